@@ -1,0 +1,191 @@
+//! The board: every table of fixed size, in one map value that a packet finds with one lookup.
+
+use crate::{paths::NextHopId, word::Word};
+
+/// Links with a liveness word: twice the adjacency limit and more, since a reload holds two sets.
+pub const MAX_LINKS: usize = 1024;
+pub const MAX_NEXT_HOPS: usize = 4096;
+/// Slots in the ingress table, which is open-addressed by ifindex.
+pub const PORT_SLOTS: usize = 4096;
+/// How far from its home slot a port may sit.
+pub const PORT_PROBES: u32 = 4;
+
+#[repr(C, align(64))]
+pub struct Board {
+    /// Zero when the detector wants to hear of the next transit packet.
+    pub traffic_seen: Word,
+    /// Mixed into the flow hash, so that routers in a row do not all split flows alike.
+    pub hash_seed: Word,
+    _padding: [u64; 6],
+    /// Nonzero while a link may carry traffic. A failover is one store here.
+    pub liveness: [Word; MAX_LINKS],
+    pub ports: [PortSlot; PORT_SLOTS],
+    pub next_hops: [NextHopSlot; MAX_NEXT_HOPS],
+    /// A bit for each IPv4 /16 that holds a local or martian address. Only sources in those need
+    /// a lookup of their own.
+    pub suspect_sources: [Word; 1024],
+}
+
+impl Board {
+    #[inline(always)]
+    pub fn port(&self, ifindex: u32) -> Option<Port> {
+        for probe in 0..PORT_PROBES {
+            let slot: &PortSlot = self.port_slot(ifindex, probe);
+            let key: u64 = slot.key.get();
+            if key as u32 == ifindex {
+                return Some(Port { flags: (key >> 32) as u32, mac: Mac(slot.mac.get()) });
+            }
+        }
+        None
+    }
+
+    #[inline(always)]
+    pub fn port_slot(&self, ifindex: u32, probe: u32) -> &PortSlot {
+        &self.ports[ifindex.wrapping_add(probe) as usize % PORT_SLOTS]
+    }
+
+    #[inline(always)]
+    pub fn next_hop(&self, id: NextHopId) -> &NextHopSlot {
+        &self.next_hops[usize::from(id.0) % MAX_NEXT_HOPS]
+    }
+
+    #[inline(always)]
+    pub fn liveness(&self, link: LinkSlot) -> &Word {
+        &self.liveness[usize::from(link.0) % MAX_LINKS]
+    }
+
+    #[inline(always)]
+    pub fn is_suspect(&self, source: u32) -> bool {
+        self.suspect_sources[(source >> 22) as usize].get() >> (source >> 16 & 63) & 1 != 0
+    }
+}
+
+/// An index into [`Board::liveness`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkSlot(pub u16);
+
+impl LinkSlot {
+    /// Never assigned, so never alive. A zeroed next hop points here.
+    pub const DEAD: Self = Self(0);
+}
+
+/// An Ethernet address, its first byte lowest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Mac(pub u64);
+
+impl Mac {
+    const MASK: u64 = (1 << 48) - 1;
+
+    pub const fn new([a, b, c, d, e, f]: [u8; 6]) -> Self {
+        Self(u64::from_le_bytes([a, b, c, d, e, f, 0, 0]))
+    }
+}
+
+/// How packets that arrive on an interface are treated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Port {
+    pub flags: u32,
+    pub mac: Mac,
+}
+
+impl Port {
+    pub const FORWARD_V4: u32 = 1;
+    pub const FORWARD_V6: u32 = 1 << 1;
+    /// An IPv4 source must have a route.
+    pub const RPF: u32 = 1 << 2;
+    /// That route must lead back through this port.
+    pub const RPF_STRICT: u32 = 1 << 3;
+    /// The program runs in the driver, so a redirect needs the egress driver's help.
+    pub const NATIVE: u32 = 1 << 4;
+    /// The sender may have left the transport checksum for hardware to finish.
+    pub const OFFLOADED_CHECKSUMS: u32 = 1 << 5;
+
+    #[inline(always)]
+    pub const fn has(self, flag: u32) -> bool {
+        self.flags & flag != 0
+    }
+}
+
+#[repr(C)]
+pub struct PortSlot {
+    /// The ifindex, zero in a free slot, with the flags above it.
+    key: Word,
+    mac: Word,
+}
+
+impl PortSlot {
+    pub fn ifindex(&self) -> u32 {
+        self.key.get() as u32
+    }
+
+    pub fn store(&self, ifindex: u32, port: Port) {
+        self.mac.set(port.mac.0);
+        self.key.set(u64::from(ifindex) | u64::from(port.flags) << 32);
+    }
+
+    pub fn clear(&self) {
+        self.key.set(0);
+    }
+}
+
+/// A gateway and the way out to it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct NextHop {
+    pub link: LinkSlot,
+    pub ifindex: u32,
+    pub flags: u16,
+    pub mtu: u16,
+    pub source: Mac,
+    /// Zero until the gateway is resolved.
+    pub destination: Mac,
+}
+
+impl NextHop {
+    /// Nothing that the operator set up on the way out needs the kernel.
+    pub const OPEN: u16 = 1;
+    /// The driver sends frames that native XDP redirects to it.
+    pub const TAKES_NATIVE: u16 = 1 << 1;
+    /// It does so for frames in several buffers too.
+    pub const TAKES_FRAGMENTS: u16 = 1 << 2;
+
+    #[inline(always)]
+    pub const fn has(&self, flag: u16) -> bool {
+        self.flags & flag != 0
+    }
+}
+
+/// Three words that each make sense alone, so a packet may meet any mix of old and new.
+#[repr(C, align(32))]
+pub struct NextHopSlot {
+    egress: Word,
+    source: Word,
+    destination: Word,
+}
+
+impl NextHopSlot {
+    pub fn store(&self, hop: NextHop) {
+        self.destination.set(hop.destination.0);
+        self.source.set(hop.source.0 | u64::from(hop.mtu) << 48);
+        let link: u64 = u64::from(hop.link.0) << 48;
+        self.egress.set(u64::from(hop.ifindex) | u64::from(hop.flags) << 32 | link);
+    }
+
+    #[inline(always)]
+    pub fn link(&self) -> LinkSlot {
+        LinkSlot((self.egress.get() >> 48) as u16)
+    }
+
+    #[inline(always)]
+    pub fn load(&self) -> NextHop {
+        let egress: u64 = self.egress.get();
+        let source: u64 = self.source.get();
+        NextHop {
+            link: LinkSlot((egress >> 48) as u16),
+            ifindex: egress as u32,
+            flags: (egress >> 32) as u16,
+            mtu: (source >> 48) as u16,
+            source: Mac(source & Mac::MASK),
+            destination: Mac(self.destination.get()),
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! Map layouts and limits that the XDP program and its controller share.
+//!
+//! Internal to `lfa`: the two sides are always built together, and nothing here is a stable API.
+//!
+//! The controller maps these tables into its memory and writes them while packets are read
+//! against them. Whatever must change as a whole is therefore packed into one 64-bit word.
+
+#![no_std]
+#![doc(hidden)]
+
+pub mod board;
+pub mod paths;
+pub mod trie;
+pub mod verdict;
+pub mod word;

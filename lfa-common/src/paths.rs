@@ -1,0 +1,68 @@
+//! Path lists: what the leaves of the trie point at, shared by all prefixes that go the same way.
+
+use crate::trie::Words;
+
+/// The most equal-cost legs that one path list spreads flows over.
+pub const MAX_LEGS: usize = 16;
+
+/// An index into [`crate::board::Board::next_hops`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NextHopId(pub u16);
+
+impl NextHopId {
+    /// Never assigned. It stands for a missing backup.
+    pub const NONE: Self = Self(0);
+}
+
+/// One equal-cost choice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Leg {
+    pub primary: NextHopId,
+    pub backup: NextHopId,
+}
+
+impl Leg {
+    pub const fn pack(self) -> u32 {
+        self.primary.0 as u32 | (self.backup.0 as u32) << 16
+    }
+
+    #[inline(always)]
+    const fn unpack(bits: u32) -> Self {
+        Self { primary: NextHopId(bits as u16), backup: NextHopId((bits >> 16) as u16) }
+    }
+}
+
+/// One arena word: the number of legs, and the only leg or the address of several.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PathList(pub u64);
+
+impl PathList {
+    pub const EMPTY: Self = Self(0);
+
+    pub const fn single(leg: Leg) -> Self {
+        Self(1 << 32 | leg.pack() as u64)
+    }
+
+    pub const fn several(address: u32, count: u32) -> Self {
+        Self((count as u64) << 32 | address as u64)
+    }
+
+    #[inline(always)]
+    pub const fn count(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    /// Where the legs are, if there are several.
+    #[inline(always)]
+    pub const fn address(self) -> Option<u32> {
+        if self.count() > 1 { Some(self.0 as u32) } else { None }
+    }
+
+    #[inline(always)]
+    pub fn leg(self, arena: &impl Words, index: u32) -> Leg {
+        Leg::unpack(match self.address() {
+            Some(address) => arena.half(address, index),
+            None => self.0 as u32,
+        })
+    }
+}

@@ -1,0 +1,96 @@
+//! What the benchmarks hold the forwarder against. `lfa` itself loads neither program.
+
+#![cfg_attr(target_arch = "bpf", no_std)]
+#![no_main]
+
+#[path = "../frame.rs"]
+mod frame;
+#[path = "../ip.rs"]
+mod ip;
+#[path = "../runtime.rs"]
+mod runtime;
+
+use aya_ebpf::{
+    Global,
+    bindings::{BPF_FIB_LOOKUP_DIRECT, bpf_fib_lookup as Query, xdp_action::XDP_PASS},
+    helpers::{bpf_fib_lookup, bpf_redirect},
+    macros::xdp,
+    programs::XdpContext,
+};
+
+use crate::{
+    frame::{ETHER_TYPE, ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
+    ip::{v4, v6},
+};
+
+const AF_INET: u8 = 2;
+const AF_INET6: u8 = 10;
+
+#[unsafe(no_mangle)]
+static EGRESS: Global<u32> = Global::new(0);
+
+/// Looks nothing up: the floor under any forwarder, the cost of measuring included.
+#[xdp]
+pub fn no_lookup(_: XdpContext) -> u32 {
+    // SAFETY: the helper takes any ifindex.
+    unsafe { bpf_redirect(EGRESS.load(), 0) as u32 }
+}
+
+/// Forwards by the kernel's own table, in its fastest mode, which skips policy rules.
+#[xdp]
+pub fn fib_lookup(ctx: XdpContext) -> u32 {
+    forward(&ctx).unwrap_or(XDP_PASS)
+}
+
+#[inline(always)]
+fn forward(ctx: &XdpContext) -> Option<u32> {
+    let ethernet: View<ETHERNET> = View::of(ctx)?;
+    // SAFETY: the query is plain data, for which all zeros is valid.
+    let mut query: Query = unsafe { core::mem::zeroed() };
+    query.ifindex = ctx.ingress_ifindex() as u32;
+    match ethernet.get::<u16>(ETHER_TYPE) {
+        ETHER_TYPE_V4 => route_v4(ctx, &mut query)?,
+        ETHER_TYPE_V6 => route_v6(ctx, &mut query)?,
+        _ => return None,
+    }
+    let ([a, b, c, d, e, f], [g, h, i, j, k, l]): ([u8; 6], [u8; 6]) = (query.dmac, query.smac);
+    ethernet.set::<u64>(0, u64::from_ne_bytes([a, b, c, d, e, f, g, h]));
+    ethernet.set::<u32>(8, u32::from_ne_bytes([i, j, k, l]));
+    // SAFETY: the helper takes any ifindex.
+    Some(unsafe { bpf_redirect(query.ifindex, 0) as u32 })
+}
+
+#[inline(always)]
+fn route_v4(ctx: &XdpContext, query: &mut Query) -> Option<()> {
+    let packet: View<{ v4::END }> = View::of(ctx)?;
+    if packet.get::<u8>(v4::VERSION) != 0x45 || packet.get::<u8>(v4::TTL) <= 1 {
+        return None;
+    }
+    query.family = AF_INET;
+    query.l4_protocol = packet.get(v4::PROTOCOL);
+    query.__bindgen_anon_1.tot_len = u16::from_be(packet.get(v4::TOTAL_LENGTH));
+    query.__bindgen_anon_3.ipv4_src = packet.get(v4::SOURCE);
+    query.__bindgen_anon_4.ipv4_dst = packet.get(v4::DESTINATION);
+    ask_kernel(ctx, query).then(|| v4::decrement_ttl(packet))
+}
+
+#[inline(always)]
+fn route_v6(ctx: &XdpContext, query: &mut Query) -> Option<()> {
+    let packet: View<{ v6::END }> = View::of(ctx)?;
+    if packet.get::<u8>(v6::VERSION) >> 4 != 6 || packet.get::<u8>(v6::HOP_LIMIT) <= 1 {
+        return None;
+    }
+    query.family = AF_INET6;
+    query.l4_protocol = packet.get(v6::NEXT_HEADER);
+    query.__bindgen_anon_1.tot_len = u16::from_be(packet.get(v6::PAYLOAD_LENGTH));
+    query.__bindgen_anon_3.ipv6_src = v6::address(packet, v6::SOURCE);
+    query.__bindgen_anon_4.ipv6_dst = v6::address(packet, v6::DESTINATION);
+    ask_kernel(ctx, query).then(|| v6::decrement_hop_limit(packet))
+}
+
+#[inline(always)]
+fn ask_kernel(ctx: &XdpContext, query: &mut Query) -> bool {
+    let size: i32 = size_of::<Query>() as i32;
+    // SAFETY: the context is the kernel's, and the query is as large as stated.
+    unsafe { bpf_fib_lookup(ctx.ctx.cast(), query, size, BPF_FIB_LOOKUP_DIRECT) == 0 }
+}

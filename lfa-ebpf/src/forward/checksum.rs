@@ -1,0 +1,36 @@
+//! Internet checksums (RFC 1071). Sums are of words as they lie in memory.
+
+use aya_ebpf::programs::XdpContext;
+
+use crate::{
+    flow::{SCTP, TCP, UDP},
+    frame::View,
+};
+
+/// Folds a sum of fewer than 65,536 32-bit words.
+#[inline(always)]
+pub fn fold(sum: u64) -> u16 {
+    let sum: u64 = (sum & 0xffff) + (sum >> 16 & 0xffff) + (sum >> 32);
+    let sum: u64 = (sum & 0xffff) + (sum >> 16);
+    (sum + (sum >> 16)) as u16
+}
+
+/// Whether a local sender left the checksum to hardware, which a veth only pretends to have.
+///
+/// The field then holds the sum of the pseudo-header. So does one finished checksum in 65,535,
+/// and that packet comes to no harm in the kernel. The field ends at `UDP_END` or `TCP_END`.
+#[inline(always)]
+pub fn is_unfinished<const UDP_END: usize, const TCP_END: usize>(
+    ctx: &XdpContext,
+    protocol: u8,
+    addresses: u64,
+    length: u16,
+) -> bool {
+    let field: Option<u16> = match protocol {
+        UDP => View::<UDP_END>::of(ctx).map(|view| view.get(UDP_END - 2)),
+        TCP => View::<TCP_END>::of(ctx).map(|view| view.get(TCP_END - 2)),
+        _ => return protocol == SCTP,
+    };
+    let rest: u64 = u64::from(u16::from(protocol).to_be()) + u64::from(length.to_be());
+    field == Some(fold(addresses + rest))
+}

@@ -1,0 +1,29 @@
+//! The flow hash that spreads packets over equal-cost legs.
+
+use aya_ebpf::programs::XdpContext;
+
+use crate::frame::View;
+
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
+pub const SCTP: u8 = 132;
+
+/// Both ports, which are the four bytes before `END`.
+#[inline(always)]
+pub fn ports<const END: usize>(ctx: &XdpContext, protocol: u8) -> Option<u32> {
+    if !matches!(protocol, TCP | UDP | SCTP) {
+        return None;
+    }
+    Some(View::<END>::of(ctx)?.get(END - 4))
+}
+
+#[inline(always)]
+pub fn mix(state: u64, value: u64) -> u64 {
+    let product: u64 = (state ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    product ^ product >> 32
+}
+
+#[inline(always)]
+pub fn finish(state: u64, protocol: u8, flow: u32) -> u32 {
+    (mix(mix(state, u64::from(protocol) << 32 | u64::from(flow)), 0) >> 32) as u32
+}

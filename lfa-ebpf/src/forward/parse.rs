@@ -1,0 +1,212 @@
+//! IPv4 and IPv6 behind one interface, so that the pipeline is written once.
+
+use aya_ebpf::programs::XdpContext;
+use lfa_common::{
+    board::{Board, Mac, Port},
+    trie::{Family, Key},
+    verdict::Verdict,
+};
+
+use crate::{
+    Ingress, checksum, flow,
+    frame::{ETHERNET, View},
+    ip::{v4, v6},
+    source,
+};
+
+const HOP_BY_HOP: u8 = 0;
+const V4_FRAGMENT: usize = ETHERNET + 6;
+/// The more-fragments flag and the offset.
+const V4_FRAGMENT_MASK: u16 = 0x3fff_u16.to_be();
+const V6_FLOW_LABEL_MASK: u32 = 0x000f_ffff_u32.to_be();
+
+pub trait Packet: Copy {
+    const FAMILY: Family;
+    /// The [`Port`] flag that lets this family through.
+    const FORWARD: u32;
+
+    fn of(ctx: &XdpContext) -> Option<Self>;
+    fn destination(self) -> Key;
+    /// The length that the header claims, itself included.
+    fn length(self) -> usize;
+    fn check_header(self) -> Result<(), Verdict>;
+    fn check_source(self, board: &Board, ingress: Ingress) -> Result<(), Verdict>;
+    fn checksum_is_unfinished(self, ctx: &XdpContext) -> bool;
+    fn flow_hash(self, ctx: &XdpContext, seed: u64) -> u32;
+    fn decrement_ttl(self);
+}
+
+#[inline(always)]
+pub fn destination_mac(ethernet: View<ETHERNET>) -> Mac {
+    let low: u32 = u32::from_le(ethernet.get(0));
+    let high: u16 = u16::from_le(ethernet.get(4));
+    Mac(u64::from(low) | u64::from(high) << 32)
+}
+
+#[derive(Clone, Copy)]
+pub struct Ipv4(View<{ v4::END }>);
+
+impl Ipv4 {
+    #[inline(always)]
+    fn word(self, offset: usize) -> u64 {
+        u64::from(self.0.get::<u32>(offset))
+    }
+
+    #[inline(always)]
+    fn is_fragment(self) -> bool {
+        self.0.get::<u16>(V4_FRAGMENT) & V4_FRAGMENT_MASK != 0
+    }
+}
+
+impl Packet for Ipv4 {
+    const FAMILY: Family = Family::V4;
+    const FORWARD: u32 = Port::FORWARD_V4;
+
+    #[inline(always)]
+    fn of(ctx: &XdpContext) -> Option<Self> {
+        View::of(ctx).map(Self)
+    }
+
+    #[inline(always)]
+    fn destination(self) -> Key {
+        Key { high: u64::from(u32::from_be(self.0.get(v4::DESTINATION))) << 32, low: 0 }
+    }
+
+    #[inline(always)]
+    fn length(self) -> usize {
+        usize::from(u16::from_be(self.0.get(v4::TOTAL_LENGTH)))
+    }
+
+    #[inline(always)]
+    fn check_header(self) -> Result<(), Verdict> {
+        match self.0.get::<u8>(v4::VERSION) {
+            0x45 => {}
+            0x46..=0x4f => return Err(Verdict::Options),
+            _ => return Err(Verdict::Malformed),
+        }
+        let sum: u64 = self.word(v4::VERSION)
+            + self.word(v4::VERSION + 4)
+            + self.word(v4::TTL)
+            + self.word(v4::SOURCE)
+            + self.word(v4::DESTINATION);
+        if checksum::fold(sum) != 0xffff || self.length() < v4::END - ETHERNET {
+            return Err(Verdict::Malformed);
+        }
+        if self.0.get::<u8>(v4::TTL) <= 1 { Err(Verdict::TtlExpired) } else { Ok(()) }
+    }
+
+    #[inline(always)]
+    fn check_source(self, board: &Board, ingress: Ingress) -> Result<(), Verdict> {
+        source::check_v4(board, ingress, u32::from_be(self.0.get(v4::SOURCE)))
+    }
+
+    #[inline(always)]
+    fn checksum_is_unfinished(self, ctx: &XdpContext) -> bool {
+        !self.is_fragment()
+            && checksum::is_unfinished::<{ v4::END + 8 }, { v4::END + 18 }>(
+                ctx,
+                self.0.get(v4::PROTOCOL),
+                self.word(v4::SOURCE) + self.word(v4::DESTINATION),
+                self.length().wrapping_sub(v4::END - ETHERNET) as u16,
+            )
+    }
+
+    #[inline(always)]
+    fn flow_hash(self, ctx: &XdpContext, seed: u64) -> u32 {
+        let protocol: u8 = self.0.get(v4::PROTOCOL);
+        // Only the first fragment has ports, and all must take the same leg.
+        let ports: Option<u32> =
+            if self.is_fragment() { None } else { flow::ports::<{ v4::END + 4 }>(ctx, protocol) };
+        let addresses: u64 = self.word(v4::SOURCE) << 32 | self.word(v4::DESTINATION);
+        flow::finish(flow::mix(seed, addresses), protocol, ports.unwrap_or(0))
+    }
+
+    #[inline(always)]
+    fn decrement_ttl(self) {
+        v4::decrement_ttl(self.0);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Ipv6(View<{ v6::END }>);
+
+impl Ipv6 {
+    #[inline(always)]
+    fn key(self, offset: usize) -> Key {
+        let [a, b, c, d]: [u32; 4] = v6::address(self.0, offset);
+        let join = |high: u32, low: u32| -> u64 {
+            u64::from(u32::from_be(high)) << 32 | u64::from(u32::from_be(low))
+        };
+        Key { high: join(a, b), low: join(c, d) }
+    }
+
+    #[inline(always)]
+    fn address_sum(self, offset: usize) -> u64 {
+        let [a, b, c, d]: [u32; 4] = v6::address(self.0, offset);
+        u64::from(a) + u64::from(b) + u64::from(c) + u64::from(d)
+    }
+}
+
+impl Packet for Ipv6 {
+    const FAMILY: Family = Family::V6;
+    const FORWARD: u32 = Port::FORWARD_V6;
+
+    #[inline(always)]
+    fn of(ctx: &XdpContext) -> Option<Self> {
+        View::of(ctx).map(Self)
+    }
+
+    #[inline(always)]
+    fn destination(self) -> Key {
+        self.key(v6::DESTINATION)
+    }
+
+    #[inline(always)]
+    fn length(self) -> usize {
+        usize::from(u16::from_be(self.0.get(v6::PAYLOAD_LENGTH))) + v6::END - ETHERNET
+    }
+
+    #[inline(always)]
+    fn check_header(self) -> Result<(), Verdict> {
+        if self.0.get::<u8>(v6::VERSION) >> 4 != 6 {
+            Err(Verdict::Malformed)
+        } else if self.0.get::<u8>(v6::NEXT_HEADER) == HOP_BY_HOP {
+            Err(Verdict::Options)
+        } else if self.0.get::<u8>(v6::HOP_LIMIT) <= 1 {
+            Err(Verdict::TtlExpired)
+        } else {
+            Ok(())
+        }
+    }
+
+    #[inline(always)]
+    fn check_source(self, _: &Board, _: Ingress) -> Result<(), Verdict> {
+        source::check_v6(u16::from_be(self.0.get(v6::SOURCE)))
+    }
+
+    #[inline(always)]
+    fn checksum_is_unfinished(self, ctx: &XdpContext) -> bool {
+        checksum::is_unfinished::<{ v6::END + 8 }, { v6::END + 18 }>(
+            ctx,
+            self.0.get(v6::NEXT_HEADER),
+            self.address_sum(v6::SOURCE) + self.address_sum(v6::DESTINATION),
+            u16::from_be(self.0.get(v6::PAYLOAD_LENGTH)),
+        )
+    }
+
+    #[inline(always)]
+    fn flow_hash(self, ctx: &XdpContext, seed: u64) -> u32 {
+        let protocol: u8 = self.0.get(v6::NEXT_HEADER);
+        let label: u32 = self.0.get::<u32>(v6::VERSION) & V6_FLOW_LABEL_MASK;
+        let flow: u32 = flow::ports::<{ v6::END + 4 }>(ctx, protocol).unwrap_or(label);
+        let source: Key = self.key(v6::SOURCE);
+        let state: u64 = flow::mix(flow::mix(seed, source.high), source.low);
+        let destination: Key = self.destination();
+        flow::finish(flow::mix(flow::mix(state, destination.high), destination.low), protocol, flow)
+    }
+
+    #[inline(always)]
+    fn decrement_ttl(self) {
+        v6::decrement_hop_limit(self.0);
+    }
+}
