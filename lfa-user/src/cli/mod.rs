@@ -1,0 +1,100 @@
+//! The command line: arguments in, results out. Logs and progress go to standard error.
+
+mod generate;
+mod lab;
+mod output;
+mod plan;
+mod router;
+mod status;
+
+use std::{
+    io::{self, IsTerminal},
+    process::ExitCode,
+};
+
+use anyhow::Result;
+use clap::{ArgAction, Parser, Subcommand};
+use tracing::Level;
+
+use self::output::Format;
+use crate::error::is_bad_input;
+
+/// IP fast reroute for Linux: loop-free backups, computed in advance and forwarded in XDP
+#[derive(Parser)]
+#[command(
+    name = "lfa",
+    version,
+    after_help = "Exit status: 0 done, 1 failed, 2 bad usage or input."
+)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// Print the result as one JSON document
+    #[arg(long, global = true, help_heading = "Output")]
+    json: bool,
+    /// Log more; given twice, also the XDP program's verdict on each packet
+    #[arg(short, long, global = true, action = ArgAction::Count, help_heading = "Output")]
+    verbose: u8,
+    /// Log warnings and errors only
+    #[arg(short, long, global = true, conflicts_with = "verbose", help_heading = "Output")]
+    quiet: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show one router's primaries and backups
+    Plan(plan::Arguments),
+    /// Build a network in namespaces, cut a link under traffic, and report the loss
+    Lab(lab::Arguments),
+    /// Forward and protect traffic on this machine
+    Run(router::RunArguments),
+    /// Show what a running router is doing
+    Status(router::State),
+    /// Show a running router's primaries and backups
+    Routes(router::State),
+    /// Have a running router read its input again
+    Reload(router::State),
+    /// Stop a router, and remove everything that it put in the kernel
+    Detach(router::State),
+    /// Write seeded input for labs and benchmarks
+    #[command(subcommand)]
+    Generate(generate::Command),
+}
+
+/// Runs the command in the process's arguments.
+pub fn main() -> ExitCode {
+    let arguments: Arguments = Arguments::parse();
+    let level: Level = match (arguments.quiet, arguments.verbose) {
+        (true, _) => Level::WARN,
+        (_, 0) => Level::INFO,
+        (_, 1) => Level::DEBUG,
+        _ => Level::TRACE,
+    };
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    match execute(arguments.command, if arguments.json { Format::Json } else { Format::Text }) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::from(if is_bad_input(&error) { 2 } else { 1 })
+        }
+    }
+}
+
+fn execute(command: Command, format: Format) -> Result<()> {
+    match command {
+        Command::Plan(arguments) => plan::run(&arguments, format),
+        Command::Lab(arguments) => lab::run(arguments, format),
+        Command::Run(arguments) => router::run(arguments),
+        Command::Status(state) => router::status(&state, format),
+        Command::Routes(state) => router::routes(&state, format),
+        Command::Reload(state) => router::reload(&state, format),
+        Command::Detach(state) => router::detach(&state, format),
+        Command::Generate(command) => generate::run(&command, format),
+    }
+}

@@ -1,0 +1,57 @@
+//! `lfa status` as text.
+
+use itertools::Itertools;
+
+use super::output::table;
+use crate::daemon::status::{AdjacencyStatus, Prefixes, Status};
+
+fn state(adjacency: &AdjacencyStatus) -> String {
+    match (adjacency.up, adjacency.restores_in_ms) {
+        (true, _) if adjacency.resolved => "up".to_owned(),
+        (true, _) => "up, unresolved".to_owned(),
+        (false, Some(wait)) => format!("back in {:.1} s", wait as f64 / 1000.0),
+        (false, None) => "down".to_owned(),
+    }
+}
+
+fn list(title: &str, items: &[String]) -> Option<String> {
+    (!items.is_empty()).then(|| format!("{title}:\n  {}", items.join("\n  ")))
+}
+
+pub fn render(status: &Status) -> String {
+    let Prefixes { total, protected, repaired, open } = status.prefixes;
+    let readiness: &str = if status.ready { "" } else { " (not ready)" };
+    let summary: String = format!(
+        "{}{readiness}: {protected} of {total} prefixes protected, {repaired} on a backup, {open} open",
+        status.root
+    );
+    let adjacencies = status.adjacencies.iter().map(|adjacency| {
+        [
+            adjacency.link.clone(),
+            adjacency.neighbor.clone(),
+            adjacency.interface.clone().unwrap_or("-".to_owned()),
+            state(adjacency),
+            adjacency.failures.to_string(),
+        ]
+    });
+    let mut ports = status.ports.iter().map(|port| match port.mode {
+        Some(mode) => format!("{} {mode}", port.interface),
+        None => format!("{} not attached", port.interface),
+    });
+    let detector: String = match status.detector.period_us {
+        Some(period) => format!("polls every {period} µs while traffic flows"),
+        None => status.detector.kind.clone(),
+    };
+    let packets: Vec<String> = (status.packets.iter().filter(|(_, count)| **count > 0))
+        .map(|(name, count)| format!("{name} {count}"))
+        .collect();
+    let parts: [Option<String>; 6] = [
+        Some(summary),
+        Some(table(["LINK", "NEIGHBOR", "INTERFACE", "STATE", "FAILURES"], adjacencies)),
+        Some(format!("XDP: {}\nDetector: {detector}", ports.join(", "))),
+        list("Packets", &packets),
+        list("Left to the kernel", &status.kernel_path),
+        list("Warnings", &status.warnings),
+    ];
+    parts.into_iter().flatten().join("\n\n")
+}

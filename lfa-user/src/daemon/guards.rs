@@ -1,0 +1,155 @@
+//! Decides what XDP may forward on one port without bypassing anything. Pure.
+
+use std::collections::BTreeSet;
+
+use lfa_common::board::{NextHop, Port};
+use netlink_packet_route::link::InfoKind;
+
+use super::system::{Settings, System};
+use crate::{
+    dataplane::Mode,
+    kernel::{driver::Takes, interfaces::Interface, obstacles::Scope},
+    net::Family,
+};
+
+/// What XDP may do on one port.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Clearance {
+    /// [`Port`] flags.
+    pub ingress: u32,
+    /// [`NextHop`] flags and the MTU, for each family.
+    pub egress: [(u16, u16); 2],
+}
+
+pub struct Guards<'a> {
+    pub system: &'a System,
+    /// The families that have routes. Nothing is said about the others.
+    pub families: &'a BTreeSet<Family>,
+    pub bypass_firewall: bool,
+    /// Some port runs the program natively.
+    pub any_native: bool,
+    /// What is left to the kernel, and why.
+    pub reasons: BTreeSet<String>,
+}
+
+impl Guards<'_> {
+    /// `is_link` tells a port with next hops from one where traffic only arrives.
+    pub fn clear(
+        &mut self,
+        interface: &Interface,
+        settings: Settings,
+        mode: Option<Mode>,
+        is_link: bool,
+    ) -> Clearance {
+        let name: &str = &interface.name;
+        if let Some(cause) = self.unsupported(interface) {
+            self.reasons.insert(format!("all traffic on {name}: {cause}"));
+            return Clearance::default();
+        }
+        let mut clearance: Clearance = Clearance::default();
+        let takes: u16 = if is_link { self.takes(interface, mode) } else { 0 };
+        for (family, flag, forwards, mtu, sysctl) in [
+            (
+                Family::V4,
+                Port::FORWARD_V4,
+                settings.forward_v4,
+                interface.mtu,
+                "net.ipv4.ip_forward",
+            ),
+            (
+                Family::V6,
+                Port::FORWARD_V6,
+                settings.forward_v6,
+                settings.mtu_v6.unwrap_or(0),
+                "net.ipv6.conf.all.forwarding",
+            ),
+        ] {
+            if !forwards {
+                self.note(
+                    family,
+                    format!("{family} from {name}: forwarding is switched off; set {sysctl}=1"),
+                );
+            }
+            if self.is_open(family, &Scope::Ingress(name.to_owned())) && forwards {
+                clearance.ingress |= flag;
+            }
+            let open: bool = is_link && self.is_open(family, &Scope::Egress(name.to_owned()));
+            let mtu: u16 = mtu.min(interface.mtu).try_into().unwrap_or(u16::MAX);
+            clearance.egress[family as usize] = (takes | if open { NextHop::OPEN } else { 0 }, mtu);
+        }
+        if settings.rp_filter != 0 {
+            clearance.ingress |=
+                Port::RPF | if settings.rp_filter == 1 { Port::RPF_STRICT } else { 0 };
+            self.note(Family::V4, format!("IPv4 from {name} whose source XDP cannot clear: the reverse-path filter (rp_filter) is on"));
+        }
+        if mode == Some(Mode::Native) {
+            clearance.ingress |= Port::NATIVE
+                | if interface.kind == Some(InfoKind::Veth) {
+                    Port::OFFLOADED_CHECKSUMS
+                } else {
+                    0
+                };
+        }
+        clearance
+    }
+
+    fn note(&mut self, family: Family, reason: String) {
+        if self.families.contains(&family) {
+            self.reasons.insert(reason);
+        }
+    }
+
+    fn unsupported(&self, interface: &Interface) -> Option<&'static str> {
+        let shares_mac = |other: &Interface| -> bool {
+            other.parent == Some(interface.index)
+                && matches!(other.kind, Some(InfoKind::Vlan | InfoKind::IpVlan))
+        };
+        if interface.mac.is_none() {
+            Some("it is not Ethernet")
+        } else if interface.controller.is_some() {
+            Some("it belongs to a bridge, bond or VRF")
+        } else if self.system.interfaces.values().any(shares_mac) {
+            Some("it has VLAN or ipvlan interfaces, whose packets XDP cannot tell from its own")
+        } else {
+            None
+        }
+    }
+
+    fn is_open(&mut self, family: Family, scope: &Scope) -> bool {
+        let mut open: bool = true;
+        for obstacle in self.system.obstacles() {
+            let applies: bool = obstacle.family.is_none_or(|other| other == family)
+                && [&Scope::All, scope].contains(&&obstacle.scope);
+            if applies && !(obstacle.firewall && self.bypass_firewall) {
+                open = false;
+                let traffic: String = match &obstacle.scope {
+                    Scope::All => format!("all {family}"),
+                    Scope::Ingress(name) => format!("{family} from {name}"),
+                    Scope::Egress(name) => format!("{family} to {name}"),
+                };
+                let remedy: &str =
+                    if obstacle.firewall { "; --bypass-firewall would skip it" } else { "" };
+                self.note(family, format!("{traffic}: {}{remedy}", obstacle.cause));
+            }
+        }
+        open
+    }
+
+    fn takes(&mut self, interface: &Interface, mode: Option<Mode>) -> u16 {
+        let takes: Takes = match &self.system.drivers {
+            Some(drivers) => drivers.get(&interface.index).copied().unwrap_or_default(),
+            // A driver that runs the program can nearly always send for it too.
+            None => Takes { frames: mode == Some(Mode::Native), fragments: false },
+        };
+        if self.any_native && !takes.frames && interface.carrier {
+            let cause: &str = if interface.kind == Some(InfoKind::Veth) {
+                "its veth peer has neither GRO nor an XDP program, and would drop redirected frames; run `ethtool -K PEER gro on`"
+            } else {
+                "its driver cannot send frames for native XDP; use --xdp-mode generic"
+            };
+            self.reasons.insert(format!("all traffic to {}: {cause}", interface.name));
+        }
+        (if takes.frames { NextHop::TAKES_NATIVE } else { 0 })
+            | if takes.fragments { NextHop::TAKES_FRAGMENTS } else { 0 }
+    }
+}

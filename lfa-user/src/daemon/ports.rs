@@ -1,0 +1,162 @@
+//! The interfaces that run the program, and their entries on the board.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result, bail};
+use clap::ValueEnum;
+use lfa_common::board::{Board, Mac, PORT_PROBES, Port, PortSlot};
+use netlink_packet_route::link::InfoKind;
+
+use super::{
+    guards::{Clearance, Guards},
+    system::{Settings, System},
+};
+use crate::{
+    dataplane::{Mode, Program},
+    kernel::interfaces::Interface,
+    net::Family,
+};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum ModeChoice {
+    /// Native where the driver has it, else generic
+    #[default]
+    Auto,
+    Native,
+    Generic,
+}
+
+pub struct PortState {
+    pub name: String,
+    pub mac: Mac,
+    pub mode: Option<Mode>,
+    pub clearance: Clearance,
+    settings: Settings,
+}
+
+pub struct Ports {
+    choice: ModeChoice,
+    bypass_firewall: bool,
+    states: BTreeMap<u32, PortState>,
+    /// Why a port is in generic mode though nobody asked for that.
+    fallbacks: BTreeMap<u32, String>,
+    /// What is left to the kernel, and why.
+    pub reasons: BTreeSet<String>,
+}
+
+impl Ports {
+    pub fn new(choice: ModeChoice, bypass_firewall: bool) -> Self {
+        Self {
+            choice,
+            bypass_firewall,
+            states: BTreeMap::new(),
+            fallbacks: BTreeMap::new(),
+            reasons: BTreeSet::new(),
+        }
+    }
+
+    pub fn get(&self, ifindex: u32) -> Option<&PortState> {
+        self.states.get(&ifindex)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &PortState> {
+        self.states.values()
+    }
+
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.fallbacks.values().cloned()
+    }
+
+    pub fn is_outdated(&self) -> bool {
+        self.iter().any(|port| Settings::read_mtu_v6(&port.name) != port.settings.mtu_v6)
+    }
+
+    /// Attaches the program, unless it is there already. It passes everything until [`Ports::sync`].
+    pub fn attach(
+        &mut self,
+        program: &mut Program,
+        system: &System,
+        interface: &Interface,
+    ) -> Result<()> {
+        let (index, name): (u32, &str) = (interface.index, &interface.name);
+        if program.mode(index).is_some() || interface.mac.is_none() {
+            return Ok(());
+        }
+        if let Some(id) = interface.xdp_program {
+            bail!(
+                "{name} already has an XDP program (id {id}); stop whatever loaded it, or remove it with `ip link set dev {name} xdp off`"
+            );
+        }
+        let mut attach = |mode: Mode| {
+            program.attach(index, mode).with_context(|| {
+                format!("cannot attach {mode} XDP to {name} (MTU {})", interface.mtu)
+            })
+        };
+        let cause: String = match self.choice {
+            ModeChoice::Native => return attach(Mode::Native),
+            ModeChoice::Generic => return attach(Mode::Generic),
+            ModeChoice::Auto if interface.kind == Some(InfoKind::Veth) && system.drivers.is_none() => {
+                "before Linux 6.3 nothing tells whether a veth's peer accepts redirected frames; if all have GRO on, use --xdp-mode native".to_owned()
+            }
+            ModeChoice::Auto => match attach(Mode::Native) {
+                Ok(()) => return Ok(()),
+                Err(error) => format!("its driver refused native mode at MTU {}: {}", interface.mtu, error.root_cause()),
+            },
+        };
+        attach(Mode::Generic)?;
+        self.fallbacks.insert(index, format!("{name} uses generic XDP, which is slower: {cause}"));
+        Ok(())
+    }
+
+    /// Makes `wanted` the ports. Its values tell which of them carry a link.
+    pub fn sync(
+        &mut self,
+        program: &mut Program,
+        system: &System,
+        wanted: &BTreeMap<u32, bool>,
+        families: &BTreeSet<Family>,
+    ) -> Result<()> {
+        let board = program.board();
+        program.retain(|ifindex| wanted.contains_key(&ifindex))?;
+        self.fallbacks.retain(|ifindex, _| wanted.contains_key(ifindex));
+        for (ifindex, _) in self.states.extract_if(.., |ifindex, _| !wanted.contains_key(ifindex)) {
+            slots(&board, ifindex)
+                .filter(|slot| slot.ifindex() == ifindex)
+                .for_each(PortSlot::clear);
+        }
+        let interfaces = || wanted.keys().filter_map(|ifindex| system.interfaces.get(ifindex));
+        let mut reasons: BTreeSet<String> = BTreeSet::new();
+        for interface in interfaces() {
+            if let Err(error) = self.attach(program, system, interface) {
+                reasons.insert(format!("all traffic from {}: {error:#}", interface.name));
+            }
+        }
+        let any_native: bool =
+            wanted.keys().any(|&ifindex| program.mode(ifindex) == Some(Mode::Native));
+        let mut guards: Guards<'_> =
+            Guards { system, families, bypass_firewall: self.bypass_firewall, any_native, reasons };
+        for interface in interfaces() {
+            let (index, name): (u32, String) = (interface.index, interface.name.clone());
+            let (settings, mode): (Settings, Option<Mode>) =
+                (Settings::read(&name), program.mode(index));
+            let clearance: Clearance = guards.clear(interface, settings, mode, wanted[&index]);
+            let mac: Mac = interface.mac.map(Mac::new).unwrap_or_default();
+            match [index, 0]
+                .into_iter()
+                .find_map(|owner| slots(&board, index).find(|slot| slot.ifindex() == owner))
+            {
+                Some(slot) => slot.store(index, Port { flags: clearance.ingress, mac }),
+                None => drop(guards.reasons.insert(format!(
+                    "all traffic from {name}: the port table has no slot for ifindex {index}"
+                ))),
+            }
+            self.states.insert(index, PortState { name, mac, mode, clearance, settings });
+        }
+        self.reasons = guards.reasons;
+        Ok(())
+    }
+}
+
+fn slots(board: &Board, ifindex: u32) -> impl Iterator<Item = &PortSlot> {
+    (0..PORT_PROBES).map(move |probe| board.port_slot(ifindex, probe))
+}

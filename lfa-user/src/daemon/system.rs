@@ -1,0 +1,100 @@
+//! A snapshot of everything in the kernel that decides what XDP may do.
+
+use std::collections::HashMap;
+
+use anyhow::{Context, Result};
+
+use crate::kernel::{
+    driver::{Drivers, Takes},
+    interfaces::{self, Interfaces},
+    netlink::Netlink,
+    obstacles::{Obstacle, Scout, iptables},
+    sysctl,
+};
+
+#[derive(Default)]
+pub struct System {
+    pub interfaces: Interfaces,
+    announced: Vec<Obstacle>,
+    legacy: Vec<Obstacle>,
+    /// None on a kernel that does not tell.
+    pub drivers: Option<HashMap<u32, Takes>>,
+}
+
+impl System {
+    pub fn obstacles(&self) -> impl Iterator<Item = &Obstacle> {
+        self.announced.iter().chain(&self.legacy)
+    }
+
+    /// Whether legacy iptables has changed, which the kernel does not announce.
+    pub fn is_outdated(&self) -> bool {
+        iptables::find() != self.legacy
+    }
+}
+
+/// One interface's sysctls, as they take effect.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Settings {
+    pub forward_v4: bool,
+    pub forward_v6: bool,
+    pub rp_filter: u32,
+    pub mtu_v6: Option<u32>,
+}
+
+impl Settings {
+    pub fn read(interface: &str) -> Self {
+        let value = |family: &str, name: &str, setting: &str| -> u32 {
+            sysctl::read(&format!("{family}/conf/{name}/{setting}")).unwrap_or(0)
+        };
+        let mtu_v6: Option<u32> = Self::read_mtu_v6(interface);
+        Self {
+            forward_v4: value("ipv4", interface, "forwarding") != 0,
+            forward_v6: mtu_v6.is_some()
+                && value("ipv6", interface, "disable_ipv6") == 0
+                && (value("ipv6", "all", "forwarding") != 0
+                    || value("ipv6", interface, "force_forwarding") != 0),
+            rp_filter: value("ipv4", "all", "rp_filter").max(value("ipv4", interface, "rp_filter")),
+            mtu_v6,
+        }
+    }
+
+    /// The one setting here whose change the kernel does not announce.
+    pub fn read_mtu_v6(interface: &str) -> Option<u32> {
+        sysctl::read(&format!("ipv6/conf/{interface}/mtu"))
+    }
+}
+
+pub struct Surveyor {
+    netlink: Netlink,
+    scout: Scout,
+    drivers: Option<Drivers>,
+}
+
+impl Surveyor {
+    pub fn open() -> Result<Self> {
+        Ok(Self { netlink: Netlink::route()?, scout: Scout::open()?, drivers: Drivers::open()? })
+    }
+
+    /// Sockets outside rtnetlink on which any message calls for a new survey.
+    pub fn listen(&self) -> Result<Vec<Netlink>> {
+        let mut sockets: Vec<Netlink> = Scout::listen()?;
+        sockets.extend(self.drivers.as_ref().map(Drivers::listen).transpose()?);
+        Ok(sockets)
+    }
+
+    pub fn survey(&mut self) -> Result<System> {
+        let interfaces: Interfaces =
+            interfaces::dump(&mut self.netlink).context("cannot list the interfaces")?;
+        Ok(System {
+            announced: self.scout.find(&mut self.netlink, &interfaces)?,
+            legacy: iptables::find(),
+            drivers: self
+                .drivers
+                .as_mut()
+                .map(Drivers::dump)
+                .transpose()
+                .context("cannot read the drivers' XDP features")?,
+            interfaces,
+        })
+    }
+}

@@ -1,0 +1,255 @@
+//! From a topology file to what the router forwards by: prefix → path list → legs → gateways.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    net::IpAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::Result;
+use ipnet::IpNet;
+use lfa_common::paths::MAX_LEGS;
+
+use crate::{
+    error::bad_input,
+    net::{self, Family},
+    plan::{Destination, Hop, Plan, Planner, Route, report::PlanReport},
+    topology::{self, End, Link, LinkId, RouterId, Topology},
+};
+
+/// Links keep their identity across reloads by name.
+pub type LinkName = Arc<str>;
+
+/// One of the root's links.
+#[derive(Clone, Debug)]
+pub struct LocalLink {
+    pub name: LinkName,
+    /// The root's addresses, by which its interface is found.
+    pub addresses: Vec<IpAddr>,
+    /// The file and line that declare it.
+    pub place: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Adjacency {
+    pub link: LinkName,
+    pub neighbor: String,
+    pub addresses: Vec<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Gateway {
+    pub link: LinkName,
+    pub address: IpAddr,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Leg {
+    pub primary: Gateway,
+    pub backup: Option<Gateway>,
+}
+
+/// What identifies a path list across reloads.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum PathKey {
+    /// When the way to an exit router changes, its prefixes stay as they are.
+    Exit(String, Family),
+    Legs(Vec<Leg>),
+}
+
+#[derive(Debug)]
+pub struct PathList {
+    pub key: PathKey,
+    pub legs: Vec<Leg>,
+    /// How many prefixes use it.
+    pub prefixes: usize,
+}
+
+#[derive(Debug, Default)]
+pub struct Tables {
+    pub links: Vec<LocalLink>,
+    pub adjacencies: Vec<Adjacency>,
+    pub path_lists: Vec<PathList>,
+    /// Prefixes in order, each with an index into `path_lists`.
+    pub routes: Vec<(IpNet, u32)>,
+    pub report: PlanReport,
+    pub warnings: Vec<String>,
+}
+
+/// Where the tables come from.
+#[derive(Clone, Debug)]
+pub struct Input {
+    pub file: PathBuf,
+    pub root: String,
+}
+
+impl Tables {
+    pub fn load(input: &Input) -> Result<Self> {
+        let topology: Topology = topology::load(&input.file)?;
+        let root: RouterId = topology
+            .find_router(&input.root)
+            .map_err(|error| error.context(input.file.display().to_string()))?;
+        let plan: Plan = Planner::new(&topology).plan(root)?;
+        Compiler {
+            topology: &topology,
+            plan: &plan,
+            file: &input.file,
+            tables: Self::default(),
+            index: HashMap::new(),
+        }
+        .compile()
+    }
+
+    pub fn gateways(&self) -> impl Iterator<Item = &Gateway> {
+        let legs = self.path_lists.iter().flat_map(|list| &list.legs);
+        legs.flat_map(|leg| std::iter::once(&leg.primary).chain(&leg.backup))
+    }
+
+    pub fn families(&self) -> BTreeSet<Family> {
+        [self.routes.first(), self.routes.last()]
+            .into_iter()
+            .flatten()
+            .map(|(network, _)| net::family(network.addr()))
+            .collect()
+    }
+
+    pub fn path_list_of(&self, network: IpNet) -> Option<u32> {
+        self.routes
+            .binary_search_by_key(&network, |(network, _)| *network)
+            .ok()
+            .map(|at| self.routes[at].1)
+    }
+}
+
+struct Compiler<'a> {
+    topology: &'a Topology,
+    plan: &'a Plan,
+    file: &'a Path,
+    tables: Tables,
+    index: HashMap<PathKey, u32>,
+}
+
+fn addresses(link: &Link, router: RouterId) -> Vec<IpAddr> {
+    link.end(router).iter().flat_map(|end: &&End| &end.addresses).map(IpNet::addr).collect()
+}
+
+impl Compiler<'_> {
+    fn compile(mut self) -> Result<Tables> {
+        let (topology, plan): (&Topology, &Plan) = (self.topology, self.plan);
+        for &hop in &plan.adjacencies {
+            self.adjacency(hop)?;
+        }
+        self.tables.routes.reserve_exact(topology.prefixes.len() + topology.routes.len());
+        let mut to_router: HashMap<RouterId, &Route> = HashMap::new();
+        for route in &plan.routes {
+            match route.destination {
+                Destination::Router(router) => drop(to_router.insert(router, route)),
+                Destination::Prefix(index) => {
+                    let network: IpNet = topology.prefixes[index].network;
+                    let legs: Vec<Leg> = self.legs(route, network)?;
+                    let list: u32 = self.path_list(PathKey::Legs(legs.clone()), legs);
+                    self.tables.routes.push((network, list));
+                }
+            }
+        }
+        let mut exits: Vec<[Option<Option<u32>>; 2]> = vec![[None; 2]; topology.routers.len()];
+        for exit in topology.routes.iter().filter(|exit| exit.via != plan.root) {
+            let known: &mut Option<Option<u32>> =
+                &mut exits[exit.via.index()][net::family(exit.network.addr()) as usize];
+            if known.is_none() {
+                *known =
+                    Some(self.exit(exit.via, to_router.get(&exit.via).copied(), exit.network)?);
+            }
+            self.tables.routes.extend(known.flatten().map(|list| (exit.network, list)));
+        }
+        self.tables.routes.sort_by_key(|(network, _)| *network);
+        for &(_, list) in &self.tables.routes {
+            self.tables.path_lists[list as usize].prefixes += 1;
+        }
+        self.tables.report = PlanReport::new(topology, plan);
+        Ok(self.tables)
+    }
+
+    fn place(&self, link: LinkId) -> String {
+        let line: String =
+            self.topology.link(link).line.map(|line| format!(":{line}")).unwrap_or_default();
+        format!("{}{line}", self.file.display())
+    }
+
+    fn adjacency(&mut self, hop: Hop) -> Result<()> {
+        let link: &Link = self.topology.link(hop.link);
+        let name: LinkName = link.name.as_str().into();
+        if !self.tables.links.iter().any(|other| other.name == name) {
+            let local: LocalLink = LocalLink {
+                name: name.clone(),
+                addresses: addresses(link, self.plan.root),
+                place: self.place(hop.link),
+            };
+            if local.addresses.is_empty() {
+                let root: &str = self.topology.name(self.plan.root);
+                return Err(bad_input!(
+                    "{}: link `{name}` has no address for `{root}`, and its interface is found by that; add `addresses`",
+                    local.place
+                ));
+            }
+            self.tables.links.push(local);
+        }
+        let neighbor: String = self.topology.name(hop.neighbor).to_owned();
+        self.tables.adjacencies.push(Adjacency {
+            link: name,
+            neighbor,
+            addresses: addresses(link, hop.neighbor),
+        });
+        Ok(())
+    }
+
+    fn exit(
+        &mut self,
+        via: RouterId,
+        route: Option<&Route>,
+        example: IpNet,
+    ) -> Result<Option<u32>> {
+        let (name, family): (&str, Family) = (self.topology.name(via), net::family(example.addr()));
+        let Some(route) = route else {
+            self.tables.warnings.push(format!(
+                "`{name}` is unreachable, so the {family} routes via it are not installed"
+            ));
+            return Ok(None);
+        };
+        let legs: Vec<Leg> = self.legs(route, example)?;
+        Ok(Some(self.path_list(PathKey::Exit(name.to_owned(), family), legs)))
+    }
+
+    fn path_list(&mut self, key: PathKey, legs: Vec<Leg>) -> u32 {
+        *self.index.entry(key).or_insert_with_key(|key| {
+            self.tables.path_lists.push(PathList { key: key.clone(), legs, prefixes: 0 });
+            self.tables.path_lists.len() as u32 - 1
+        })
+    }
+
+    fn legs(&self, route: &Route, network: IpNet) -> Result<Vec<Leg>> {
+        let legs = route.primaries.iter().take(MAX_LEGS).map(|primary| {
+            let backup =
+                primary.backup.as_ref().ok().map(|backup| self.gateway(backup.hop, network));
+            Ok(Leg { primary: self.gateway(primary.hop, network)?, backup: backup.transpose()? })
+        });
+        legs.collect()
+    }
+
+    fn gateway(&self, hop: Hop, network: IpNet) -> Result<Gateway> {
+        let (link, family): (&Link, Family) =
+            (self.topology.link(hop.link), net::family(network.addr()));
+        let address: Option<IpAddr> = addresses(link, hop.neighbor)
+            .into_iter()
+            .find(|&address| net::family(address) == family);
+        address.map(|address| Gateway { link: link.name.as_str().into(), address }).ok_or_else(|| {
+            bad_input!(
+                "{}: link `{}` has no {family} address for `{}`, a next hop of {network}; add one to `addresses`",
+                self.place(hop.link),
+                link.name,
+                self.topology.name(hop.neighbor)
+            )
+        })
+    }
+}

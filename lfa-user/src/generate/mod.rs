@@ -1,0 +1,3 @@
+//! Seeded input for labs and benchmarks.
+
+pub mod prefixes;

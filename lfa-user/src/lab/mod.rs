@@ -1,0 +1,124 @@
+//! `lfa lab`: a network of namespaces and veths, failed under traffic.
+//!
+//! The router just before the cut runs the real `lfa run`. Every other router keeps the routes
+//! that it had before the failure, as it would until its IGP converges, so a backup that loops
+//! shows as loss. Namespaces have no names and last only as long as this process holds them.
+
+mod addressing;
+mod child;
+mod interrupt;
+mod namespace;
+mod network;
+mod probes;
+mod routing;
+mod scenario;
+mod taps;
+mod trial;
+mod wiring;
+
+use std::{net::IpAddr, time::Duration};
+
+use anyhow::Result;
+use ipnet::IpNet;
+use serde::Serialize;
+use tracing::info;
+
+use self::{
+    addressing::Addressing, child::Child, network::Network, probes::Probes, scenario::Scenario,
+    trial::Trial,
+};
+pub use self::{scenario::Choice, trial::Measurement};
+use crate::{
+    daemon::status::Status,
+    error::bad_input,
+    generate,
+    kernel::privileges,
+    net::Family,
+    topology::{self, Topology},
+};
+
+const MAX_ROUTERS: usize = 1000;
+const MAX_LINKS: usize = 5000;
+/// How many addresses the probes are spread over, with a generated table.
+const DESTINATIONS: usize = 1 << 16;
+const SEED: u64 = 1;
+
+pub struct Options {
+    pub choice: Choice,
+    pub cuts: u32,
+    /// Probes a second.
+    pub rate: u32,
+    pub compare_kernel: bool,
+    /// The size of a generated table.
+    pub prefixes: Option<usize>,
+    pub family: Family,
+    pub batched_carrier: bool,
+    pub poll: Option<Duration>,
+}
+
+#[derive(Serialize)]
+pub struct Report {
+    pub from: String,
+    pub to: String,
+    pub cut: String,
+    /// The router that ran `lfa`.
+    pub repairing: String,
+    pub prefixes: usize,
+    #[serde(flatten)]
+    pub lfa: Measurement,
+    /// Its counters, which show that XDP did the forwarding.
+    pub packets: std::collections::BTreeMap<String, u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kernel: Option<Measurement>,
+}
+
+pub fn built_in() -> Result<Topology> {
+    topology::parse_toml(include_str!("../../../examples/demo.toml"))
+}
+
+pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
+    if topology.routers.len() > MAX_ROUTERS || topology.links.len() > MAX_LINKS {
+        return Err(bad_input!(
+            "the lab builds at most {MAX_ROUTERS} routers and {MAX_LINKS} links"
+        ));
+    }
+    let scenario: Scenario = Scenario::choose(&topology, options.choice)?;
+    privileges::require("lab")?;
+    interrupt::catch()?;
+
+    let table: Vec<IpNet> =
+        generate::prefixes::table(options.family, options.prefixes.unwrap_or(0), SEED);
+    let addressing: Addressing =
+        Addressing::assign(&mut topology, scenario.to, options.family, &table)?;
+    info!("building {} routers and {} links", topology.routers.len(), topology.links.len());
+    let network: Network<'_> =
+        Network::build(&topology, &addressing, &scenario, options.batched_carrier)?;
+    routing::install_static(&network, &scenario)?;
+    let destinations: Vec<IpAddr> = match options.prefixes {
+        Some(_) => generate::prefixes::destinations(&table, DESTINATIONS, SEED),
+        None => vec![addressing.sink.host.addr()],
+    };
+    let mut trial: Trial<'_> =
+        Trial::new(&network, &scenario, Probes::new(&network, destinations, options.rate)?)?;
+
+    let mut child: Child = Child::start(&network, &scenario, options.poll)?;
+    let lfa: Measurement = trial.measure(options.cuts, || child.wait_until_protected())?;
+    let status: Status = child.stop()?;
+    let kernel: Option<Measurement> = (options.compare_kernel)
+        .then(|| {
+            info!("measuring the kernel's fallback route");
+            routing::install_fallback(&network, &scenario, &table)?;
+            trial.measure(options.cuts, || Ok(()))
+        })
+        .transpose()?;
+    Ok(Report {
+        from: topology.name(scenario.from).to_owned(),
+        to: topology.name(scenario.to).to_owned(),
+        cut: topology.link(scenario.cut).name.clone(),
+        repairing: topology.name(scenario.repairing).to_owned(),
+        prefixes: status.prefixes.total,
+        lfa,
+        packets: status.packets,
+        kernel,
+    })
+}

@@ -1,0 +1,187 @@
+//! A topology as namespaces: one for each router, a source and a sink, and one for the LANs.
+
+use std::net::IpAddr;
+
+use anyhow::Result;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use super::{
+    addressing::{Addressing, Stub},
+    interrupt,
+    namespace::Namespace,
+    scenario::Scenario,
+    wiring::{Offload, Port},
+};
+use crate::{
+    kernel::sysctl,
+    net::Family,
+    plan::Hop,
+    topology::{End, Link, LinkId, RouterId, Topology},
+};
+
+pub const LOOPBACK: u32 = 1;
+/// A host's only port.
+pub const HOST_PORT: u32 = 2;
+/// The ports of the routers that the hosts hang on.
+pub const SOURCE_PORT: u32 = 3;
+pub const SINK_PORT: u32 = 4;
+const FIRST_LINK_PORT: u32 = 10;
+/// In place of a router's number, in the MAC address of a host or a bridge port.
+const NO_ROUTER: RouterId = RouterId(0xffff);
+
+/// A MAC address says whose it is, so that a frame shows which routers it passed between.
+fn mac(owner: RouterId, port: u32) -> [u8; 6] {
+    let ([.., a, b], [_, c, d, e]): ([u8; 4], [u8; 4]) =
+        (owner.0.to_be_bytes(), port.to_be_bytes());
+    [0x02, a, b, c, d, e]
+}
+
+pub fn owner_of(mac: &[u8]) -> Option<RouterId> {
+    Some(RouterId(u16::from_be_bytes([mac[1], mac[2]]).into()))
+        .filter(|&router| router != NO_ROUTER)
+}
+
+pub struct Network<'a> {
+    pub topology: &'a Topology,
+    pub addressing: &'a Addressing,
+    pub routers: Vec<Namespace>,
+    pub source: Namespace,
+    pub sink: Namespace,
+    switch: Namespace,
+    /// Each link's first interface index. Its ends follow, and on a LAN their bridge ports.
+    first_port: Vec<u32>,
+    /// The kernel reports a veth's carrier at once, unless both its ends have the same index.
+    batched_carrier: bool,
+}
+
+fn namespace(addressing: &Addressing, forwards: bool) -> Result<Namespace> {
+    interrupt::check()?;
+    let namespace: Namespace = Namespace::new()?;
+    namespace.enter(|| {
+        // A new namespace inherits these from the machine.
+        for scope in ["all", "default"] {
+            sysctl::write(&format!("ipv4/conf/{scope}/rp_filter"), 0)?;
+            sysctl::write(&format!("ipv4/conf/{scope}/send_redirects"), 0)?;
+        }
+        sysctl::write("ipv4/ip_forward", forwards.into())?;
+        if addressing.families.contains(&Family::V6) {
+            sysctl::write("ipv6/conf/all/forwarding", forwards.into())?;
+            sysctl::write("ipv6/conf/default/accept_dad", 0)?;
+            sysctl::write("ipv6/conf/default/keep_addr_on_down", 1)
+        } else if sysctl::read("ipv6/conf/default/disable_ipv6").is_some() {
+            // Its chatter would fill the neighbour table, which all namespaces share.
+            sysctl::write("ipv6/conf/default/disable_ipv6", 1)
+        } else {
+            Ok(())
+        }
+    })?;
+    Port { namespace: &namespace, index: LOOPBACK }.set_up(true)?;
+    Ok(namespace)
+}
+
+impl<'a> Network<'a> {
+    pub fn build(
+        topology: &'a Topology,
+        addressing: &'a Addressing,
+        scenario: &Scenario,
+        batched_carrier: bool,
+    ) -> Result<Self> {
+        let files: Rlimit = getrlimit(Resource::Nofile);
+        setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files })?;
+        let first_port = topology.links.iter().scan(FIRST_LINK_PORT, |next, link| {
+            Some(std::mem::replace(next, *next + 2 * link.ends.len() as u32 + 1))
+        });
+        let network: Self = Self {
+            topology,
+            addressing,
+            routers: topology
+                .router_ids()
+                .map(|_| namespace(addressing, true))
+                .collect::<Result<_>>()?,
+            source: namespace(addressing, false)?,
+            sink: namespace(addressing, false)?,
+            switch: namespace(addressing, false)?,
+            first_port: first_port.collect(),
+            batched_carrier,
+        };
+        topology.link_ids().try_for_each(|link| network.wire(link, scenario.repairing))?;
+        network.wire_host(&network.source, addressing.source, scenario.from, SOURCE_PORT)?;
+        network.wire_host(&network.sink, addressing.sink, scenario.to, SINK_PORT)?;
+        // A redirected frame cannot carry a promise to finish its checksum later.
+        Port { namespace: &network.source, index: HOST_PORT }
+            .set_offload(Offload::TxChecksum, false)?;
+        Ok(network)
+    }
+
+    pub fn router(&self, router: RouterId) -> &Namespace {
+        &self.routers[router.index()]
+    }
+
+    fn side(&self, link: LinkId, router: RouterId) -> usize {
+        self.topology
+            .link(link)
+            .ends
+            .iter()
+            .position(|end| end.router == router)
+            .expect("the router is on the link")
+    }
+
+    pub fn port(&self, link: LinkId, router: RouterId) -> Port<'_> {
+        let shared: bool = self.batched_carrier && !self.topology.link(link).lan;
+        let offset: u32 = if shared { 0 } else { self.side(link, router) as u32 };
+        Port { namespace: self.router(router), index: self.first_port[link.index()] + offset }
+    }
+
+    /// The other end of a router's veth. To set it down is to pull that router's cable.
+    pub fn far_end(&self, id: LinkId, router: RouterId) -> Port<'_> {
+        let link: &Link = self.topology.link(id);
+        if !link.lan {
+            return self.port(id, link.ends[1 - self.side(id, router)].router);
+        }
+        let offset: u32 = if self.batched_carrier { 0 } else { link.ends.len() as u32 };
+        Port { namespace: &self.switch, index: self.port(id, router).index + offset }
+    }
+
+    /// The neighbour's address in the probes' family.
+    pub fn gateway(&self, hop: Hop) -> IpAddr {
+        self.addressing
+            .pick(&self.topology.link(hop.link).ends[self.side(hop.link, hop.neighbor)].addresses)
+    }
+
+    fn wire(&self, id: LinkId, repairing: RouterId) -> Result<()> {
+        interrupt::check()?;
+        let link: &Link = self.topology.link(id);
+        let join = |router: RouterId, far_owner: RouterId| -> Result<Port<'_>> {
+            let (near, far): (Port<'_>, Port<'_>) =
+                (self.port(id, router), self.far_end(id, router));
+            near.create_veth(far, [mac(router, near.index), mac(far_owner, far.index)])
+                .map(|()| far)
+        };
+        if link.lan {
+            let index: u32 = self.first_port[id.index()] + 2 * link.ends.len() as u32;
+            let bridge: Port<'_> = Port { namespace: &self.switch, index };
+            bridge.create_bridge()?;
+            link.ends.iter().try_for_each(|end| join(end.router, NO_ROUTER)?.join(bridge))?;
+        } else {
+            join(link.ends[0].router, link.ends[1].router)?;
+        }
+        for End { router, addresses, .. } in &link.ends {
+            self.port(id, *router).add_addresses(addresses)?;
+            if *router == repairing {
+                // A veth takes frames from native XDP only with GRO on.
+                self.far_end(id, *router).set_offload(Offload::Gro, true)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn wire_host(&self, host: &Namespace, stub: Stub, router: RouterId, index: u32) -> Result<()> {
+        let (near, far): (Port<'_>, Port<'_>) = (
+            Port { namespace: self.router(router), index },
+            Port { namespace: host, index: HOST_PORT },
+        );
+        near.create_veth(far, [mac(router, index), mac(NO_ROUTER, HOST_PORT)])?;
+        near.add_addresses(&[stub.router])?;
+        far.add_addresses(&[stub.host])
+    }
+}

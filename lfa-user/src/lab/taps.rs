@@ -1,0 +1,98 @@
+//! Packet sockets in every namespace, which show the way that a tracer takes.
+//!
+//! No tap sees a frame that XDP forwards, but the next one sees whose MAC address it came from.
+
+use std::{cmp::Reverse, collections::BTreeMap, io::Read, thread};
+
+use anyhow::{Context, Result};
+use libc::{BPF_JGE, BPF_JMP, BPF_LD, BPF_LEN, BPF_RET};
+use socket2::{Domain, Protocol, SockFilter, Socket, Type};
+
+use super::{
+    namespace::Namespace,
+    network::{Network, owner_of},
+    probes::TRACER_BYTES,
+};
+use crate::{net::Family, topology::RouterId};
+
+/// A tracer's arrival somewhere. None is a host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sighting {
+    pub sender: Option<RouterId>,
+    pub receiver: Option<RouterId>,
+    /// The index of the sender's port.
+    pub port: u32,
+}
+
+pub struct Taps {
+    sockets: Vec<(Option<RouterId>, Socket)>,
+    /// Where a frame has its TTL or hop limit.
+    ttl_offset: usize,
+}
+
+fn open(namespace: &Namespace) -> Result<Socket> {
+    let everything: Protocol = i32::from((libc::ETH_P_ALL as u16).to_be()).into();
+    let socket: Socket = namespace.enter(|| {
+        Socket::new(Domain::PACKET, Type::RAW.nonblocking(), Some(everything))
+            .context("cannot open a packet socket")
+    })?;
+    // Tracers are long and probes are short, so probes are not copied.
+    socket.attach_filter(&[
+        SockFilter::new((BPF_LD | BPF_LEN) as u16, 0, 0, 0),
+        SockFilter::new((BPF_JMP | BPF_JGE) as u16, 0, 1, TRACER_BYTES as u32),
+        SockFilter::new(BPF_RET as u16, 0, 0, u32::MAX),
+        SockFilter::new(BPF_RET as u16, 0, 0, 0),
+    ])?;
+    Ok(socket)
+}
+
+impl Taps {
+    pub fn open(network: &Network<'_>) -> Result<Self> {
+        let places = network
+            .topology
+            .router_ids()
+            .map(Some)
+            .zip(&network.routers)
+            .chain([(None, &network.sink)]);
+        Ok(Self {
+            sockets: places
+                .map(|(owner, namespace)| Ok((owner, open(namespace)?)))
+                .collect::<Result<_>>()?,
+            ttl_offset: if network.addressing.family == Family::V4 { 22 } else { 21 },
+        })
+    }
+
+    /// Where the tracer with this payload arrived, in order. Forgets all others.
+    pub fn collect(&self, payload: &[u8]) -> Vec<Sighting> {
+        let mut by_ttl: BTreeMap<Reverse<u8>, Sighting> = BTreeMap::new();
+        let mut buffer: [u8; 2048] = [0; 2048];
+        for (owner, socket) in &self.sockets {
+            while let Ok(length) = (&*socket).read(&mut buffer) {
+                let frame: &[u8] = &buffer[..length];
+                // An ICMP error quotes the tracer, and so is longer by more than IPv6's headers.
+                if frame.ends_with(payload)
+                    && length <= payload.len() + 62
+                    && owner_of(frame) == *owner
+                {
+                    let port: u32 = u32::from_be_bytes([0, frame[9], frame[10], frame[11]]);
+                    by_ttl.insert(
+                        Reverse(frame[self.ttl_offset]),
+                        Sighting { sender: owner_of(&frame[6..]), receiver: *owner, port },
+                    );
+                }
+            }
+        }
+        by_ttl.into_values().collect()
+    }
+}
+
+impl Drop for Taps {
+    /// Closing a packet socket waits out a grace period, so they all wait together.
+    fn drop(&mut self) {
+        thread::scope(|scope| {
+            for tap in self.sockets.drain(..) {
+                scope.spawn(|| drop(tap));
+            }
+        });
+    }
+}

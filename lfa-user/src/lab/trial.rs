@@ -1,0 +1,187 @@
+//! Cuts the link under traffic, and works out the loss and the paths.
+
+use std::{
+    sync::OnceLock,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, bail};
+use itertools::Itertools;
+use serde::Serialize;
+use tracing::debug;
+
+use super::{
+    interrupt,
+    network::Network,
+    probes::{Probes, Stream},
+    scenario::Scenario,
+    taps::{Sighting, Taps},
+    wiring::Port,
+};
+use crate::topology::{Link, RouterId};
+
+/// Traffic before the cut, and after it.
+const LEAD: Duration = Duration::from_millis(100);
+const TAIL: Duration = Duration::from_millis(100);
+/// How long probes may stay lost. The kernel can sit on a carrier event for a second.
+const RECOVERY_PATIENCE: Duration = Duration::from_millis(1500);
+const PATH_PATIENCE: Duration = Duration::from_secs(5);
+const TRACER_FLIGHT: Duration = Duration::from_millis(5);
+
+#[derive(Clone, Copy, Serialize)]
+pub struct Cut {
+    pub sent: usize,
+    pub lost: usize,
+    pub duplicated: usize,
+    /// The lost probes times the mean gap between probes.
+    pub outage_us: u64,
+    #[serde(skip)]
+    duration: Duration,
+    #[serde(skip)]
+    recovered: bool,
+}
+
+impl Cut {
+    fn of(stream: &Stream) -> Self {
+        let (sent, lost): (usize, usize) =
+            (stream.arrivals.len(), stream.arrivals.iter().filter(|&&count| count == 0).count());
+        Self {
+            sent,
+            lost,
+            duplicated: stream
+                .arrivals
+                .iter()
+                .map(|&count| usize::from(count.saturating_sub(1)))
+                .sum(),
+            outage_us: (stream.duration.as_secs_f64() * 1e6 * lost as f64 / sent as f64).round()
+                as u64,
+            duration: stream.duration,
+            recovered: stream.is_flowing(),
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct Measurement {
+    /// These three are totals over all cuts.
+    pub sent: usize,
+    pub lost: usize,
+    pub duplicated: usize,
+    /// The median.
+    pub outage_us: u64,
+    /// Probes arrived again after every cut.
+    pub recovered: bool,
+    /// Probes a second, as really sent.
+    pub rate: u64,
+    pub before: Vec<String>,
+    pub after: Vec<String>,
+    pub cuts: Vec<Cut>,
+}
+
+pub struct Trial<'a> {
+    network: &'a Network<'a>,
+    scenario: &'a Scenario,
+    probes: Probes,
+    taps: Taps,
+}
+
+impl<'a> Trial<'a> {
+    pub fn new(network: &'a Network<'a>, scenario: &'a Scenario, probes: Probes) -> Result<Self> {
+        Ok(Self { network, scenario, probes, taps: Taps::open(network)? })
+    }
+
+    /// `settle` waits until the repairing router is ready for the next cut.
+    pub fn measure(
+        &mut self,
+        count: u32,
+        mut settle: impl FnMut() -> Result<()>,
+    ) -> Result<Measurement> {
+        let link: &Link = self.network.topology.link(self.scenario.cut);
+        let loser: RouterId = link.end(self.scenario.repairing).unwrap_or(&link.ends[0]).router;
+        let cable: Port<'_> = self.network.far_end(self.scenario.cut, loser);
+        let (mut cuts, mut before, mut after): (Vec<Cut>, Vec<Sighting>, Vec<Sighting>) =
+            Default::default();
+        for _ in 0..count {
+            settle()?;
+            before = self.find_path()?;
+            cuts.push(self.cut(cable)?);
+            after = self.trace()?;
+            cable.set_up(true)?;
+        }
+        let total = |part: fn(&Cut) -> usize| -> usize { cuts.iter().map(part).sum() };
+        let duration: Duration = cuts.iter().map(|cut| cut.duration).sum();
+        Ok(Measurement {
+            sent: total(|cut| cut.sent),
+            lost: total(|cut| cut.lost),
+            duplicated: total(|cut| cut.duplicated),
+            outage_us: cuts
+                .iter()
+                .map(|cut| cut.outage_us)
+                .sorted()
+                .nth(cuts.len() / 2)
+                .unwrap_or(0),
+            recovered: cuts.iter().all(|cut| cut.recovered),
+            rate: (total(|cut| cut.sent) as f64 / duration.as_secs_f64()).round() as u64,
+            before: self.names(&before),
+            after: self.names(&after),
+            cuts,
+        })
+    }
+
+    fn names(&self, path: &[Sighting]) -> Vec<String> {
+        let routers =
+            path.iter().flat_map(|sighting| [sighting.sender, sighting.receiver]).flatten().dedup();
+        routers.map(|router| self.network.topology.name(router).to_owned()).collect()
+    }
+
+    fn trace(&mut self) -> Result<Vec<Sighting>> {
+        let payload: Vec<u8> = self.probes.send_tracer()?;
+        thread::sleep(TRACER_FLIGHT);
+        Ok(self.taps.collect(&payload))
+    }
+
+    /// Tries flows until one reaches the sink by the planned next hop of the repairing router.
+    fn find_path(&mut self) -> Result<Vec<Sighting>> {
+        let Scenario { repairing, primary, .. } = self.scenario;
+        let planned: Sighting = Sighting {
+            sender: Some(*repairing),
+            receiver: Some(primary.hop.neighbor),
+            port: self.network.port(primary.hop.link, *repairing).index,
+        };
+        let deadline: Instant = Instant::now() + PATH_PATIENCE;
+        loop {
+            interrupt::check()?;
+            let path: Vec<Sighting> = self.trace()?;
+            if path.contains(&planned) && path.last().is_some_and(|last| last.receiver.is_none()) {
+                return Ok(path);
+            }
+            debug!("a tracer went by {:?}", self.names(&path));
+            if Instant::now() > deadline {
+                bail!(
+                    "probes do not take the planned path before the cut; they got as far as {:?}",
+                    self.names(&path)
+                );
+            }
+            self.probes.change_flow(self.network)?;
+        }
+    }
+
+    fn cut(&mut self, cable: Port<'_>) -> Result<Cut> {
+        let pulled: OnceLock<Instant> = OnceLock::new();
+        thread::scope(|scope| {
+            let puller = scope.spawn(|| {
+                thread::sleep(LEAD);
+                let outcome: Result<()> = cable.set_up(false);
+                pulled.get_or_init(Instant::now);
+                outcome
+            });
+            let stream: Result<Stream> = self.probes.stream(|stream| {
+                let since: Duration = pulled.get().map(Instant::elapsed).unwrap_or_default();
+                since < TAIL || since < RECOVERY_PATIENCE && !stream.is_flowing()
+            });
+            puller.join().expect("a panic ends the process")?;
+            Ok(Cut::of(&stream?))
+        })
+    }
+}

@@ -1,0 +1,133 @@
+//! Creates and configures the lab's interfaces.
+
+use std::os::fd::AsRawFd;
+
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::{
+    address::{AddressAttribute, AddressHeaderFlags, AddressMessage},
+    link::{InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage},
+};
+
+use super::namespace::Namespace;
+use crate::{
+    kernel::{netlink::Netlink, routes::address_family},
+    net,
+};
+
+/// An interface, named after its index. No name from a file reaches the kernel.
+#[derive(Clone, Copy)]
+pub struct Port<'a> {
+    pub namespace: &'a Namespace,
+    pub index: u32,
+}
+
+/// The legacy ethtool commands that set one feature (`linux/ethtool.h`).
+#[derive(Clone, Copy)]
+pub enum Offload {
+    TxChecksum = 0x17,
+    Gro = 0x2c,
+}
+
+impl Port<'_> {
+    pub fn name(self) -> String {
+        format!("lab{}", self.index)
+    }
+
+    fn message(self, attributes: impl IntoIterator<Item = LinkAttribute>) -> LinkMessage {
+        let mut message: LinkMessage = LinkMessage::default();
+        message.header.index = self.index;
+        message.attributes.extend(attributes);
+        message
+    }
+
+    fn create(self, infos: Vec<LinkInfo>, more: Option<LinkAttribute>) -> Result<()> {
+        let message: LinkMessage = self.message(
+            [LinkAttribute::IfName(self.name()), LinkAttribute::LinkInfo(infos)]
+                .into_iter()
+                .chain(more),
+        );
+        (self.namespace.netlink()?.request(libc::RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, &message))
+            .context(
+                "cannot create an interface; the lab needs the kernel's veth and bridge drivers",
+            )
+    }
+
+    pub fn create_bridge(self) -> Result<()> {
+        self.create(vec![LinkInfo::Kind(InfoKind::Bridge)], None)?;
+        self.set_up(true)
+    }
+
+    /// Joins two ports, each with its MAC address, and brings them up.
+    pub fn create_veth(self, peer: Self, [own_mac, peer_mac]: [[u8; 6]; 2]) -> Result<()> {
+        let far: LinkMessage = peer.message([
+            LinkAttribute::IfName(peer.name()),
+            LinkAttribute::NetNsFd(peer.namespace.fd()),
+            LinkAttribute::Address(peer_mac.into()),
+        ]);
+        let infos: Vec<LinkInfo> = vec![
+            LinkInfo::Kind(InfoKind::Veth),
+            LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(far))),
+        ];
+        self.create(infos, Some(LinkAttribute::Address(own_mac.into())))?;
+        self.set_up(true)?;
+        peer.set_up(true)
+    }
+
+    pub fn join(self, bridge: Self) -> Result<()> {
+        let message: LinkMessage = self.message([LinkAttribute::Controller(bridge.index)]);
+        self.namespace
+            .netlink()?
+            .request(libc::RTM_SETLINK, 0, &message)
+            .context("cannot add a port to a bridge")
+    }
+
+    pub fn set_up(self, up: bool) -> Result<()> {
+        let mut message: LinkMessage = self.message([]);
+        message.header.change_mask = LinkFlags::Up;
+        message.header.flags.set(LinkFlags::Up, up);
+        self.namespace
+            .netlink()?
+            .request(libc::RTM_SETLINK, 0, &message)
+            .context("cannot set an interface up or down")
+    }
+
+    pub fn add_addresses(self, addresses: &[IpNet]) -> Result<()> {
+        let mut netlink: Netlink = self.namespace.netlink()?;
+        addresses.iter().try_for_each(|address| {
+            let mut message: AddressMessage = AddressMessage::default();
+            message.header.family = address_family(net::family(address.addr()));
+            message.header.prefix_len = address.prefix_len();
+            message.header.index = self.index;
+            message.header.flags = AddressHeaderFlags::Nodad;
+            message.attributes.extend([
+                AddressAttribute::Local(address.addr()),
+                AddressAttribute::Address(address.addr()),
+            ]);
+            netlink
+                .request(libc::RTM_NEWADDR, NLM_F_CREATE, &message)
+                .with_context(|| format!("cannot add {address}"))
+        })
+    }
+
+    pub fn set_offload(self, offload: Offload, on: bool) -> Result<()> {
+        let socket: Netlink = self.namespace.netlink()?;
+        let mut value: [u32; 2] = [offload as u32, on.into()];
+        let mut request: libc::ifreq = libc::ifreq {
+            ifr_name: [0; libc::IFNAMSIZ],
+            ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: value.as_mut_ptr().cast() },
+        };
+        request
+            .ifr_name
+            .iter_mut()
+            .zip(self.name().bytes())
+            .for_each(|(slot, byte)| *slot = byte as libc::c_char);
+        // SAFETY: the request holds a terminated name and points at a live `struct ethtool_value`.
+        if unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) } != 0
+        {
+            return Err(std::io::Error::last_os_error()).context("cannot set an offload of a veth");
+        }
+        Ok(())
+    }
+}

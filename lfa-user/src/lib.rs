@@ -1,0 +1,19 @@
+//! IP fast reroute for Linux.
+//!
+//! Data flows one way: source → [`topology`] → [`plan`] → [`daemon`] → [`dataplane`]. The command
+//! line is the product's interface, so this library exports nothing but its entry point.
+
+#![allow(rustdoc::private_intra_doc_links, reason = "the overview is for contributors")]
+
+mod cli;
+mod daemon;
+mod dataplane;
+mod error;
+mod generate;
+mod kernel;
+mod lab;
+mod net;
+mod plan;
+mod topology;
+
+pub use cli::main;

@@ -1,0 +1,173 @@
+//! Assembles a [`Topology`] and enforces its rules, whatever the source. Errors give the cause;
+//! the caller knows the place.
+
+use std::collections::{HashMap, HashSet};
+
+use anyhow::{Result, bail, ensure};
+use ipnet::IpNet;
+
+use super::{
+    ExitRoute, Igp, Link, Metric, Origin, Prefix, Router, RouterId, Topology,
+    limits::{MAX_LINKS, MAX_NAME_BYTES, MAX_PREFIXES, MAX_ROUTERS},
+};
+
+pub struct Builder {
+    topology: Topology,
+    link_names: HashSet<String>,
+    prefix_index: HashMap<IpNet, usize>,
+}
+
+impl Builder {
+    pub fn new(igp: Igp) -> Self {
+        Self {
+            topology: Topology { igp, ..Topology::default() },
+            link_names: HashSet::new(),
+            prefix_index: HashMap::new(),
+        }
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.topology
+    }
+
+    /// The router of that name, declared now if it is new.
+    pub fn router(&mut self, name: &str) -> Result<RouterId> {
+        if let Some(&id) = self.topology.by_name.get(name) {
+            return Ok(id);
+        }
+        check_name("router", name)?;
+        let count: usize = self.topology.routers.len();
+        ensure!(count < MAX_ROUTERS, "more than the limit of {MAX_ROUTERS} routers");
+        self.topology.routers.push(Router { name: name.to_owned(), ..Router::default() });
+        self.topology.by_name.insert(name.to_owned(), RouterId(count as u32));
+        Ok(RouterId(count as u32))
+    }
+
+    /// A new router, for formats in which labels may repeat. A repeat gets a suffix.
+    pub fn distinct_router(&mut self, label: &str) -> Result<RouterId> {
+        let name: String =
+            with_free_suffix(label, 1, |name| self.topology.by_name.contains_key(name)).0;
+        self.router(&name)
+    }
+
+    pub fn router_mut(&mut self, id: RouterId) -> &mut Router {
+        &mut self.topology.routers[id.index()]
+    }
+
+    pub fn link_metric(&self, value: i64) -> Result<Metric> {
+        let igp: Igp = self.topology.igp;
+        in_range("metric", value, 1, igp.max_metric(), igp)
+    }
+
+    pub fn prefix_cost(&self, value: i64) -> Result<Metric> {
+        let igp: Igp = self.topology.igp;
+        in_range("cost", value, 0, igp.max_prefix_cost(), igp)
+    }
+
+    /// Adds a link. One without a name is named after its ends when the topology is finished.
+    pub fn link(&mut self, link: Link) -> Result<()> {
+        ensure!(self.topology.links.len() < MAX_LINKS, "more than the limit of {MAX_LINKS} links");
+        let mut routers: HashSet<RouterId> = HashSet::new();
+        if let Some(end) = link.ends.iter().find(|end| !routers.insert(end.router)) {
+            bail!(
+                "a link joins different routers, but `{}` is on it twice",
+                self.topology.name(end.router)
+            );
+        }
+        if !link.name.is_empty() {
+            check_name("link", &link.name)?;
+            let new: bool = self.link_names.insert(link.name.clone());
+            ensure!(new, "another link or LAN is named `{}`; give each its own name", link.name);
+        }
+        self.topology.links.push(link);
+        Ok(())
+    }
+
+    pub fn origin(&mut self, network: IpNet, origin: Origin) -> Result<()> {
+        let prefixes: &mut Vec<Prefix> = &mut self.topology.prefixes;
+        let index: usize = *self.prefix_index.entry(network).or_insert(prefixes.len());
+        if index == prefixes.len() {
+            check_prefix_count(index + 1)?;
+            prefixes.push(Prefix { network, origins: Vec::new() });
+        }
+        if prefixes[index].origins.iter().any(|other| other.router == origin.router) {
+            bail!("`{}` originates {network} twice; remove one", self.topology.name(origin.router));
+        }
+        prefixes[index].origins.push(origin);
+        Ok(())
+    }
+
+    /// Adds an exit route, after all IGP prefixes. See [`Builder::contested_route`].
+    pub fn route(&mut self, route: ExitRoute) -> Result<()> {
+        check_prefix_count(self.topology.prefixes.len() + self.topology.routes.len() + 1)?;
+        ensure!(
+            !self.prefix_index.contains_key(&route.network),
+            "{} is also a [[prefix]]; keep one of the two",
+            route.network
+        );
+        self.topology.routes.push(route);
+        Ok(())
+    }
+
+    /// Puts the exit routes in order, and returns two that give one prefix different exits.
+    pub fn contested_route(&mut self) -> Option<[ExitRoute; 2]> {
+        let routes: &mut Vec<ExitRoute> = &mut self.topology.routes;
+        routes.sort_unstable_by_key(|route| (route.network, route.via));
+        routes.dedup();
+        routes.array_windows::<2>().find(|[a, b]| a.network == b.network).copied()
+    }
+
+    pub fn finish(mut self) -> Topology {
+        let Topology { routers, links, .. } = &mut self.topology;
+        let mut last_suffix: HashMap<String, usize> = HashMap::new();
+        for link in links.iter_mut().filter(|link| link.name.is_empty()) {
+            let name = |end: usize| -> &str { &routers[link.ends[end].router.index()].name };
+            let base: String =
+                if link.lan { "lan".to_owned() } else { format!("{}-{}", name(0), name(1)) };
+            let suffix: &mut usize = last_suffix.entry(base.clone()).or_insert(1);
+            (link.name, *suffix) =
+                with_free_suffix(&base, *suffix, |name| self.link_names.contains(name));
+            self.link_names.insert(link.name.clone());
+        }
+        self.topology
+    }
+}
+
+/// The first of `base`, `base#2`, `base#3` and so on that is free, with its number.
+fn with_free_suffix(
+    base: &str,
+    mut number: usize,
+    taken: impl Fn(&str) -> bool,
+) -> (String, usize) {
+    loop {
+        let name: String = if number == 1 { base.to_owned() } else { format!("{base}#{number}") };
+        if !taken(&name) {
+            return (name, number);
+        }
+        number += 1;
+    }
+}
+
+fn check_name(kind: &str, name: &str) -> Result<()> {
+    // A link's default name is two routers' names and a suffix, and must read back.
+    let limit: usize = if kind == "link" { 2 * MAX_NAME_BYTES + 16 } else { MAX_NAME_BYTES };
+    ensure!(!name.trim().is_empty(), "a {kind} needs a name that is not blank");
+    ensure!(name.len() <= limit, "a {kind}'s name is longer than the limit of {limit} bytes");
+    ensure!(
+        !name.contains(char::is_control),
+        "the {kind} name {name:?} has a control character; remove it"
+    );
+    Ok(())
+}
+
+fn check_prefix_count(count: usize) -> Result<()> {
+    ensure!(count <= MAX_PREFIXES, "more than the limit of {MAX_PREFIXES} prefixes");
+    Ok(())
+}
+
+fn in_range(what: &str, value: i64, min: u32, max: Metric, igp: Igp) -> Result<Metric> {
+    match u32::try_from(value) {
+        Ok(value) if (min..=max.0).contains(&value) => Ok(Metric(value)),
+        _ => bail!("{what} {value} is out of range; in {igp} it must be from {min} to {}", max.0),
+    }
+}

@@ -1,0 +1,206 @@
+//! The network model, and the readers that fill it from files.
+
+mod builder;
+mod formats;
+pub mod limits;
+mod source;
+
+use std::{collections::HashMap, fmt};
+
+use anyhow::Result;
+pub use builder::Builder;
+pub use formats::{load, parse_toml, to_toml};
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{bad_input, suggest};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RouterId(pub u32);
+
+impl RouterId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(pub u32);
+
+impl LinkId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// What one link or advertisement costs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Metric(pub u32);
+
+impl Metric {
+    pub const DEFAULT: Self = Self(10);
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Igp {
+    #[default]
+    Isis,
+    Ospf,
+}
+
+impl Igp {
+    /// The metric that costs a link out (RFC 5305 section 3, RFC 6987 section 3).
+    pub fn max_metric(self) -> Metric {
+        Metric(match self {
+            Self::Isis => 0xff_ffff,
+            Self::Ospf => 0xffff,
+        })
+    }
+
+    /// The highest cost at which a prefix is still reachable.
+    fn max_prefix_cost(self) -> Metric {
+        Metric(match self {
+            Self::Isis => 0xfe00_0000,
+            Self::Ospf => 0xff_fffe,
+        })
+    }
+}
+
+impl fmt::Display for Igp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Isis => "IS-IS",
+            Self::Ospf => "OSPF",
+        })
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Router {
+    pub name: String,
+    /// It carries no transit traffic.
+    pub overload: bool,
+}
+
+/// One router's side of a link.
+#[derive(Clone, Debug, PartialEq)]
+pub struct End {
+    pub router: RouterId,
+    /// The cost of sending onto the link.
+    pub metric: Metric,
+    pub addresses: Vec<IpNet>,
+}
+
+impl End {
+    pub fn new(router: RouterId, metric: Metric) -> Self {
+        Self { router, metric, addresses: Vec::new() }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Link {
+    pub name: String,
+    /// A broadcast link, which the IGP models with a pseudonode. Any other has two ends.
+    pub lan: bool,
+    pub ends: Vec<End>,
+    pub srlgs: Vec<u32>,
+    /// Where its file declares it, for errors that show only later.
+    pub line: Option<usize>,
+}
+
+impl Link {
+    pub fn end(&self, router: RouterId) -> Option<&End> {
+        self.ends.iter().find(|end| end.router == router)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Origin {
+    pub router: RouterId,
+    pub cost: Metric,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Prefix {
+    pub network: IpNet,
+    pub origins: Vec<Origin>,
+}
+
+/// A route learnt by BGP. It goes the way of its exit router (RFC 5286 section 6.4).
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ExitRoute {
+    pub network: IpNet,
+    pub via: RouterId,
+}
+
+/// A network, checked by the [`Builder`] that made it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Topology {
+    pub igp: Igp,
+    pub routers: Vec<Router>,
+    pub links: Vec<Link>,
+    pub prefixes: Vec<Prefix>,
+    /// Sorted by network.
+    pub routes: Vec<ExitRoute>,
+    by_name: HashMap<String, RouterId>,
+}
+
+impl Topology {
+    pub fn router(&self, id: RouterId) -> &Router {
+        &self.routers[id.index()]
+    }
+
+    pub fn name(&self, id: RouterId) -> &str {
+        &self.router(id).name
+    }
+
+    pub fn link(&self, id: LinkId) -> &Link {
+        &self.links[id.index()]
+    }
+
+    pub fn router_ids(&self) -> impl Iterator<Item = RouterId> + use<> {
+        (0..self.routers.len() as u32).map(RouterId)
+    }
+
+    pub fn link_ids(&self) -> impl Iterator<Item = LinkId> + use<> {
+        (0..self.links.len() as u32).map(LinkId)
+    }
+
+    pub fn without_routes(&self) -> Self {
+        let Self { igp, routers, links, prefixes, routes: _, by_name } = self;
+        Self {
+            igp: *igp,
+            routers: routers.clone(),
+            links: links.clone(),
+            prefixes: prefixes.clone(),
+            routes: Vec::new(),
+            by_name: by_name.clone(),
+        }
+    }
+
+    pub fn find_router(&self, name: &str) -> Result<RouterId> {
+        self.by_name.get(name).copied().ok_or_else(|| {
+            let names = self.routers.iter().map(|router| router.name.as_str());
+            bad_input!("unknown router `{name}`: no link or LAN has it; {}", suggest(name, names))
+        })
+    }
+
+    /// The link of that name, or else the first that joins the routers in `A-B`, in either order.
+    pub fn find_link(&self, name: &str) -> Result<LinkId> {
+        let joins = |link: &Link| -> bool {
+            name.match_indices('-').any(|(at, _)| {
+                let on_link = |name: &str| self.by_name.get(name).and_then(|&id| link.end(id));
+                name[..at] != name[at + 1..]
+                    && on_link(&name[..at]).and(on_link(&name[at + 1..])).is_some()
+            })
+        };
+        self.link_ids()
+            .find(|&id| self.link(id).name == name)
+            .or_else(|| self.link_ids().find(|&id| joins(self.link(id))))
+            .ok_or_else(|| {
+                let names = self.links.iter().map(|link| link.name.as_str());
+                bad_input!("unknown link `{name}`; {}", suggest(name, names))
+            })
+    }
+}
