@@ -1,1 +1,90 @@
-fn main() {}
+//! Sets up, builds, tests and measures `lfa`. Builds with nothing but a Rust toolchain.
+
+mod setup;
+mod shell;
+#[path = "../../lfa-user/build/toolchain.rs"]
+mod toolchain;
+
+use std::{
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::Result;
+use clap::Parser;
+
+use self::shell::{as_root, cargo, run, workspace};
+
+/// Each task first installs what it needs and lacks
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Install the eBPF toolchain
+    Setup,
+    /// Build target/release/lfa
+    Build,
+    /// Build, then fail a link in the lab and print the result
+    Demo,
+    /// Run every test
+    Test {
+        /// For `cargo test`, such as a filter or `--test failover`
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Check formatting and lints, warnings denied
+    Lint,
+    /// Run the benchmarks, or those named
+    Bench { names: Vec<String> },
+}
+
+fn main() -> Result<()> {
+    match Task::parse() {
+        Task::Setup => setup::ensure(&[]),
+        Task::Build => build(&[]).map(drop),
+        Task::Demo => run(as_root(build(&[])?).args(["lab", "--cuts", "9", "--compare-kernel"])),
+        Task::Test { arguments } => test(&arguments),
+        Task::Lint => lint(),
+        Task::Bench { names } => bench(&names),
+    }
+}
+
+/// Returns the binary's path.
+fn build(tools: &[setup::Tool]) -> Result<PathBuf> {
+    setup::ensure(tools)?;
+    run(cargo("build").args(["--release", "--package", "lfa-user"]))?;
+    Ok(shell::target_dir().join("release/lfa"))
+}
+
+fn test(arguments: &[String]) -> Result<()> {
+    build(setup::TEST_TOOLS)?;
+    let mut command: Command = cargo("test");
+    // Only the test programs run as root, so the build directory stays the user's.
+    if !shell::is_root() {
+        command.args(["--config", r#"target.'cfg(all())'.runner = ["sudo", "--preserve-env"]"#]);
+    }
+    run(command.arg("--no-fail-fast").args(arguments))
+}
+
+fn lint() -> Result<()> {
+    setup::ensure(&[])?;
+    setup::ensure_linters()?;
+    run(Command::new("cargo").current_dir(workspace()).args(["fmt", "--all", "--check"]))?;
+    run(cargo("clippy").args([
+        "--workspace",
+        "--all-targets",
+        "--all-features",
+        "--",
+        "--deny",
+        "warnings",
+    ]))?;
+    // That test target needs data, so it is not among "all".
+    run(cargo("clippy").args(["--test", "reference", "--", "--deny", "warnings"]))
+}
+
+fn bench(names: &[String]) -> Result<()> {
+    build(setup::TEST_TOOLS)?;
+    let target_dir: &Path = &shell::target_dir();
+    let baseline: PathBuf = toolchain::build(workspace(), "baseline", &target_dir.join("ebpf"))?;
+    run(cargo("build").args(["--release", "--package", "lfa-tests", "--bin", "bench"]))?;
+    run(as_root(target_dir.join("release/bench")).arg("--baseline").arg(baseline).args(names))
+}

@@ -11,6 +11,7 @@ pub mod nexthops;
 pub mod obstacles;
 pub mod privileges;
 pub mod routes;
+pub mod socket;
 pub mod sysctl;
 
 /// Marks `lfa`'s routes and nexthop objects: `ip route show proto 176`.

@@ -1,7 +1,7 @@
 //! A blocking netlink socket: requests, dumps, batches and notifications.
 
 use std::{
-    fmt, io,
+    fmt,
     os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd},
 };
 
@@ -16,6 +16,8 @@ use rustix::{
         netlink::SocketAddrNetlink,
     },
 };
+
+use super::socket::set_socket_option;
 
 const HEADER: usize = 16;
 const NLMSGERR_ATTR_MSG: u16 = 1;
@@ -114,20 +116,7 @@ impl Netlink {
     }
 
     fn set_option(&self, name: i32, value: u32) -> Result<()> {
-        // SAFETY: the pointer and the length are those of `value`.
-        let status: i32 = unsafe {
-            libc::setsockopt(
-                self.fd.as_raw_fd(),
-                libc::SOL_NETLINK,
-                name,
-                (&raw const value).cast(),
-                4,
-            )
-        };
-        if status == 0 {
-            return Ok(());
-        }
-        Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO).into())
+        Ok(set_socket_option(&self.fd, libc::SOL_NETLINK, name, value)?)
     }
 
     fn push(&mut self, kind: u16, flags: u16, payload: &impl Emitable) {

@@ -6,6 +6,7 @@
 
 mod addressing;
 mod child;
+mod cores;
 mod interrupt;
 mod namespace;
 mod network;

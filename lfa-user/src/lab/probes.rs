@@ -1,23 +1,35 @@
 //! Numbered UDP probes from the source to the sink.
-//!
-//! On veth the sending thread also does the forwarding, so one thread sends and receives, and
-//! leaves the other cores to the routers.
 
 use std::{
     net::{IpAddr, UdpSocket},
+    sync::atomic::{AtomicBool, Ordering},
+    thread,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
-use rustix::net::sockopt::set_socket_recv_buffer_size_force;
+use rustix::{
+    net::sockopt::set_socket_recv_buffer_size_force,
+    thread::{CpuSet, sched_setaffinity},
+};
 
-use super::network::Network;
+use super::{cores, network::Network};
 use crate::net;
 
 const PORT: u16 = 5286;
 pub const TRACER_BYTES: usize = 400;
 /// The last probes have arrived, or never will, this long after they were sent.
 const LINGER: Duration = Duration::from_millis(20);
+
+/// Traffic before a fault, and after it.
+const LEAD: Duration = Duration::from_millis(100);
+const TAIL: Duration = Duration::from_millis(100);
+/// How long probes may stay lost. The kernel can sit on a carrier event for a second.
+const RECOVERY_PATIENCE: Duration = Duration::from_millis(1500);
+/// The most probes by which the sender catches up after a stall. More would distort the outage.
+const BURST: u32 = 4;
+/// Bounds a stream whatever becomes of the thread that should stop it.
+const MAX_PROBES: usize = 20_000_000;
 
 /// What became of a stream of probes.
 pub struct Stream {
@@ -26,18 +38,12 @@ pub struct Stream {
     pub duration: Duration,
 }
 
-impl Stream {
-    /// Whether the probes sent a moment ago arrive.
-    pub fn is_flowing(&self) -> bool {
-        self.arrivals.iter().rev().take(32).any(|&count| count > 0)
-    }
-}
-
 pub struct Probes {
     sender: UdpSocket,
     receiver: UdpSocket,
     destinations: Vec<IpAddr>,
     interval: Duration,
+    core: CpuSet,
     /// Numbers streams and tracers, so that a straggler is not counted in the next.
     serial: u32,
 }
@@ -55,12 +61,13 @@ impl Probes {
         let anywhere: IpAddr = net::address(network.addressing.family, 0);
         let receiver: UdpSocket = network.sink.enter(|| Ok(UdpSocket::bind((anywhere, PORT))?))?;
         receiver.set_nonblocking(true)?;
-        set_socket_recv_buffer_size_force(&receiver, 16 << 20)?;
+        set_socket_recv_buffer_size_force(&receiver, 128 << 20)?;
         Ok(Self {
             sender: open_sender(network)?,
             receiver,
             destinations,
             interval: Duration::from_secs(1) / rate,
+            core: cores::reserve()?,
             serial: 0,
         })
     }
@@ -81,48 +88,69 @@ impl Probes {
         Ok(payload)
     }
 
-    /// Sends at a steady pace for as long as `go_on` says.
-    pub fn stream(&mut self, mut go_on: impl FnMut(&Stream) -> bool) -> Result<Stream> {
+    /// Sends from before a fault until probes arrive again, or for too long.
+    pub fn stream(&mut self, fault: impl FnOnce() -> Result<()>) -> Result<Stream> {
         self.serial += 1;
-        let mut stream: Stream =
-            Stream { arrivals: Vec::with_capacity(1 << 18), duration: Duration::ZERO };
+        let stop: AtomicBool = AtomicBool::new(false);
+        let mut arrivals: Vec<u8> = Vec::new();
+        let (sent, duration): (usize, Duration) = thread::scope(|scope| {
+            let sender = scope.spawn(|| self.send(&stop));
+            self.receive(&mut arrivals, LEAD);
+            let outcome: Result<()> = fault();
+            let deadline: Instant = Instant::now() + RECOVERY_PATIENCE;
+            self.receive(&mut arrivals, TAIL);
+            while self.receive(&mut arrivals, LINGER) == 0 && Instant::now() < deadline {}
+            stop.store(true, Ordering::Relaxed);
+            outcome.and(sender.join().expect("a panic ends the process"))
+        })?;
+        while self.receive(&mut arrivals, LINGER) > 0 {}
+        arrivals.resize(sent, 0);
+        Ok(Stream { arrivals, duration })
+    }
+
+    /// Returns how many probes it sent, and in what time.
+    fn send(&self, stop: &AtomicBool) -> Result<(usize, Duration)> {
+        sched_setaffinity(None, &self.core)?;
         let start: Instant = Instant::now();
-        let mut due: Instant = start;
-        while go_on(&stream) {
+        let (mut due, mut sent): (Instant, usize) = (start, 0);
+        for &destination in self
+            .destinations
+            .iter()
+            .cycle()
+            .take(MAX_PROBES)
+            .take_while(|_| !stop.load(Ordering::Relaxed))
+        {
             let mut now: Instant = Instant::now();
             while now < due {
                 now = Instant::now();
             }
-            // After a stall it catches up by one probe at most. A burst would distort the outage.
-            due = (due + self.interval).max(now);
-            let number: usize = stream.arrivals.len();
-            let probe: u64 = u64::from(self.serial) << 32 | number as u64;
-            let destination: IpAddr = self.destinations[number % self.destinations.len()];
+            due = due.max(now - self.interval * BURST) + self.interval;
+            let probe: u64 = u64::from(self.serial) << 32 | sent as u64;
             self.sender
                 .send_to(&probe.to_be_bytes(), (destination, PORT))
                 .context("cannot send a probe")?;
-            stream.arrivals.push(0);
-            stream.duration = now + self.interval - start;
-            if number % 4 == 3 {
-                self.receive(&mut stream);
-            }
+            sent += 1;
         }
-        std::thread::sleep(LINGER);
-        self.receive(&mut stream);
-        Ok(stream)
+        Ok((sent, start.elapsed()))
     }
 
-    fn receive(&self, stream: &mut Stream) {
-        let mut bytes: [u8; 8] = [0; 8];
-        while self.receiver.recv(&mut bytes).is_ok() {
-            let probe: u64 = u64::from_be_bytes(bytes);
-            if let Some(count) = stream
-                .arrivals
-                .get_mut(probe as u32 as usize)
-                .filter(|_| (probe >> 32) as u32 == self.serial)
-            {
-                *count = count.saturating_add(1);
+    /// Counts arrivals for a while, and returns how many there were.
+    fn receive(&self, arrivals: &mut Vec<u8>, time: Duration) -> usize {
+        let end: Instant = Instant::now() + time;
+        let (mut bytes, mut count): ([u8; 8], usize) = ([0; 8], 0);
+        while Instant::now() < end {
+            while Instant::now() < end && self.receiver.recv(&mut bytes).is_ok() {
+                let probe: u64 = u64::from_be_bytes(bytes);
+                // A tracer has its own serial number.
+                if (probe >> 32) as u32 == self.serial {
+                    let number: usize = probe as u32 as usize;
+                    arrivals.resize(arrivals.len().max(number + 1), 0);
+                    arrivals[number] = arrivals[number].saturating_add(1);
+                    count += 1;
+                }
             }
+            thread::sleep(Duration::from_millis(2));
         }
+        count
     }
 }

@@ -13,7 +13,7 @@ use super::{
     network::{Network, owner_of},
     probes::TRACER_BYTES,
 };
-use crate::{net::Family, topology::RouterId};
+use crate::{kernel::socket::set_socket_option, net::Family, topology::RouterId};
 
 /// A tracer's arrival somewhere. None is a host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +28,7 @@ pub struct Taps {
     sockets: Vec<(Option<RouterId>, Socket)>,
     /// Where a frame has its TTL or hop limit.
     ttl_offset: usize,
+    payload_offset: usize,
 }
 
 fn open(namespace: &Namespace) -> Result<Socket> {
@@ -36,6 +37,7 @@ fn open(namespace: &Namespace) -> Result<Socket> {
         Socket::new(Domain::PACKET, Type::RAW.nonblocking(), Some(everything))
             .context("cannot open a packet socket")
     })?;
+    set_socket_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1)?;
     // Tracers are long and probes are short, so probes are not copied.
     socket.attach_filter(&[
         SockFilter::new((BPF_LD | BPF_LEN) as u16, 0, 0, 0),
@@ -54,11 +56,14 @@ impl Taps {
             .map(Some)
             .zip(&network.routers)
             .chain([(None, &network.sink)]);
+        let (ttl_offset, payload_offset): (usize, usize) =
+            if network.addressing.family == Family::V4 { (22, 42) } else { (21, 62) };
         Ok(Self {
             sockets: places
                 .map(|(owner, namespace)| Ok((owner, open(namespace)?)))
                 .collect::<Result<_>>()?,
-            ttl_offset: if network.addressing.family == Family::V4 { 22 } else { 21 },
+            ttl_offset,
+            payload_offset,
         })
     }
 
@@ -69,11 +74,8 @@ impl Taps {
         for (owner, socket) in &self.sockets {
             while let Ok(length) = (&*socket).read(&mut buffer) {
                 let frame: &[u8] = &buffer[..length];
-                // An ICMP error quotes the tracer, and so is longer by more than IPv6's headers.
-                if frame.ends_with(payload)
-                    && length <= payload.len() + 62
-                    && owner_of(frame) == *owner
-                {
+                // An ICMP error that quotes the tracer is longer.
+                if frame.get(self.payload_offset..) == Some(payload) && owner_of(frame) == *owner {
                     let port: u32 = u32::from_be_bytes([0, frame[9], frame[10], frame[11]]);
                     by_ttl.insert(
                         Reverse(frame[self.ttl_offset]),

@@ -1,7 +1,6 @@
 //! Cuts the link under traffic, and works out the loss and the paths.
 
 use std::{
-    sync::OnceLock,
     thread,
     time::{Duration, Instant},
 };
@@ -21,11 +20,6 @@ use super::{
 };
 use crate::topology::{Link, RouterId};
 
-/// Traffic before the cut, and after it.
-const LEAD: Duration = Duration::from_millis(100);
-const TAIL: Duration = Duration::from_millis(100);
-/// How long probes may stay lost. The kernel can sit on a carrier event for a second.
-const RECOVERY_PATIENCE: Duration = Duration::from_millis(1500);
 const PATH_PATIENCE: Duration = Duration::from_secs(5);
 const TRACER_FLIGHT: Duration = Duration::from_millis(5);
 
@@ -57,7 +51,7 @@ impl Cut {
             outage_us: (stream.duration.as_secs_f64() * 1e6 * lost as f64 / sent as f64).round()
                 as u64,
             duration: stream.duration,
-            recovered: stream.is_flowing(),
+            recovered: stream.arrivals.last().is_some_and(|&count| count > 0),
         }
     }
 }
@@ -105,7 +99,7 @@ impl<'a> Trial<'a> {
         for _ in 0..count {
             settle()?;
             before = self.find_path()?;
-            cuts.push(self.cut(cable)?);
+            cuts.push(Cut::of(&self.probes.stream(|| cable.set_up(false))?));
             after = self.trace()?;
             cable.set_up(true)?;
         }
@@ -165,23 +159,5 @@ impl<'a> Trial<'a> {
             }
             self.probes.change_flow(self.network)?;
         }
-    }
-
-    fn cut(&mut self, cable: Port<'_>) -> Result<Cut> {
-        let pulled: OnceLock<Instant> = OnceLock::new();
-        thread::scope(|scope| {
-            let puller = scope.spawn(|| {
-                thread::sleep(LEAD);
-                let outcome: Result<()> = cable.set_up(false);
-                pulled.get_or_init(Instant::now);
-                outcome
-            });
-            let stream: Result<Stream> = self.probes.stream(|stream| {
-                let since: Duration = pulled.get().map(Instant::elapsed).unwrap_or_default();
-                since < TAIL || since < RECOVERY_PATIENCE && !stream.is_flowing()
-            });
-            puller.join().expect("a panic ends the process")?;
-            Ok(Cut::of(&stream?))
-        })
     }
 }

@@ -1,0 +1,145 @@
+//! The built binary, as a command and as a running router.
+
+use std::{
+    env,
+    fs::{self, File},
+    path::PathBuf,
+    process::{Child, Command, Output},
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{eventually, namespace::succeed};
+
+/// The release build, which `cargo xtask test` makes first.
+pub fn binary() -> PathBuf {
+    let own: PathBuf = env::current_exe().unwrap();
+    let found: Option<PathBuf> =
+        own.ancestors().map(|directory| directory.join("release/lfa")).find(|path| path.is_file());
+    found.expect("target/release/lfa is missing; run the tests with `cargo xtask test`")
+}
+
+pub fn lfa(arguments: &[&str]) -> Command {
+    let mut command: Command = Command::new(binary());
+    command.args(arguments);
+    command
+}
+
+#[track_caller]
+pub fn json(command: &mut Command) -> Value {
+    serde_json::from_str(&succeed(command.arg("--json"))).unwrap()
+}
+
+/// The message of a command that must fail with this status and print no result.
+#[track_caller]
+pub fn fail(command: &mut Command, status: i32) -> String {
+    let output: Output = command.output().unwrap();
+    let message: String = String::from_utf8_lossy(&output.stderr).into_owned();
+    assert_eq!(output.status.code(), Some(status), "{command:?}:\n{message}");
+    assert_eq!(String::from_utf8_lossy(&output.stdout), "");
+    message
+}
+
+/// A directory for one test's files.
+pub struct Files(TempDir);
+
+impl Default for Files {
+    fn default() -> Self {
+        Self(TempDir::with_prefix("lfa-test-").unwrap())
+    }
+}
+
+impl Files {
+    pub fn path(&self, name: &str) -> String {
+        self.0.path().join(name).to_str().unwrap().to_owned()
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {
+        fs::write(self.path(name), content).unwrap();
+        self.path(name)
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+}
+
+/// A running `lfa run`.
+pub struct Router {
+    pub process: Child,
+    pub files: Files,
+}
+
+impl Router {
+    /// Adds `--state` to the command, and starts it.
+    pub fn spawn(mut command: Command, files: Files) -> Self {
+        command
+            .args(["--state", &files.path("state")])
+            .stderr(File::create(files.path("log")).unwrap());
+        Self { process: command.spawn().unwrap(), files }
+    }
+
+    pub fn start(command: Command, files: Files) -> Self {
+        let mut router: Self = Self::spawn(command, files);
+        eventually("the router is ready", || {
+            assert!(router.process.try_wait().unwrap().is_none(), "the router has ended");
+            let output: Output = router.command("status").arg("--json").output().unwrap();
+            serde_json::from_slice(&output.stdout)
+                .is_ok_and(|status: Value| status["ready"] == true)
+        });
+        router
+    }
+
+    pub fn command(&self, name: &str) -> Command {
+        lfa(&[name, "--state", &self.files.path("state")])
+    }
+
+    pub fn status(&self) -> Value {
+        json(&mut self.command("status"))
+    }
+
+    pub fn packets(&self, verdict: &str) -> u64 {
+        self.status()["packets"][verdict].as_u64().unwrap()
+    }
+
+    pub fn adjacency(&self, neighbor: &str) -> Value {
+        self.status()["adjacencies"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|entry| entry["neighbor"] == neighbor)
+            .unwrap()
+            .clone()
+    }
+
+    #[track_caller]
+    pub fn wait_for(&self, neighbor: &str, up: bool) {
+        eventually(&format!("{neighbor} has up = {up}"), || {
+            let adjacency: Value = self.adjacency(neighbor);
+            adjacency["up"] == up && (!up || adjacency["resolved"] == true)
+        });
+    }
+
+    /// Waits until `status` gives, or no longer gives, this reason for leaving traffic to the kernel.
+    #[track_caller]
+    pub fn wait_for_reason(&self, reason: &str, given: bool) {
+        eventually(&format!("`{reason}` is given = {given}"), || {
+            self.status()["kernel_path"].to_string().contains(reason) == given
+        });
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.process), signal).unwrap();
+    }
+}
+
+impl Drop for Router {
+    fn drop(&mut self) {
+        self.process.kill().and_then(|()| self.process.wait()).ok();
+        if std::thread::panicking() {
+            eprintln!("The router's log:\n{}", self.files.read("log"));
+        }
+    }
+}

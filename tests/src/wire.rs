@@ -1,0 +1,48 @@
+//! Raw frames on one interface.
+
+use std::io::Read;
+
+use rustix::net::{netdevice::name_to_index, sockopt::set_socket_recv_buffer_size_force};
+use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
+
+use crate::namespace::Namespace;
+
+pub struct Wire(Socket);
+
+impl Wire {
+    /// With `listen`, it receives every frame as well.
+    pub fn open(namespace: &Namespace, interface: &str, listen: bool) -> Self {
+        let socket: Socket =
+            namespace.enter(|| Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).unwrap());
+        let mut storage: SockAddrStorage = SockAddrStorage::zeroed();
+        // SAFETY: `sockaddr_ll` is a socket address, and all zeros is a valid one.
+        let link: &mut libc::sockaddr_ll = unsafe { storage.view_as() };
+        link.sll_family = libc::AF_PACKET as u16;
+        link.sll_protocol = if listen { (libc::ETH_P_ALL as u16).to_be() } else { 0 };
+        link.sll_ifindex = name_to_index(&socket, interface).unwrap() as i32;
+        // SAFETY: the storage holds an address of that family and length.
+        socket
+            .bind(&unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32) })
+            .unwrap();
+        set_socket_recv_buffer_size_force(&socket, 64 << 20).unwrap();
+        Self(socket)
+    }
+
+    pub fn send(&self, frame: &[u8]) {
+        self.0.send(frame).unwrap();
+    }
+
+    /// The frames that are waiting, sent or received.
+    pub fn drain(&self) -> Vec<Vec<u8>> {
+        let mut frames: Vec<Vec<u8>> = Vec::new();
+        let mut buffer: [u8; 16384] = [0; 16384];
+        loop {
+            match (&self.0).read(&mut buffer) {
+                Ok(length) => frames.push(buffer[..length].to_vec()),
+                // Reported once, after the interface was set down.
+                Err(error) if error.raw_os_error() == Some(libc::ENETDOWN) => {}
+                Err(_) => return frames,
+            }
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Nothing that the operator set up is bypassed in silence.
+
+use lfa_tests::{
+    assert_has, eventually,
+    frames::Packet,
+    rig::{Rig, V4, V6},
+};
+
+const DROP_PORT: &str = "nft 'add table inet wall; add chain inet wall transit { type filter hook forward priority 0; }; \
+                         add rule inet wall transit udp dport 5000 drop'";
+
+#[test]
+fn each_obstacle_takes_effect_is_named_and_is_forgotten_when_it_goes() {
+    let obstacles = [
+        (
+            V4,
+            "forwarding is switched off",
+            "echo 0 > /proc/sys/net/ipv4/ip_forward",
+            "echo 1 > /proc/sys/net/ipv4/ip_forward",
+        ),
+        (
+            V6,
+            "forwarding is switched off",
+            "echo 0 > /proc/sys/net/ipv6/conf/all/forwarding",
+            "echo 1 > /proc/sys/net/ipv6/conf/all/forwarding",
+        ),
+        (V4, "wall", DROP_PORT, "nft flush ruleset"),
+        (V6, "wall", DROP_PORT, "nft flush ruleset"),
+        (
+            V4,
+            "iptables",
+            "iptables-legacy -A FORWARD -p udp --dport 5000 -j DROP",
+            "iptables-legacy -F",
+        ),
+        (V6, "iptables", "ip6tables-legacy -P FORWARD DROP", "ip6tables-legacy -P FORWARD ACCEPT"),
+        (V4, "policy rule", "ip rule add from 10.0.0.2 blackhole", "ip rule delete from 10.0.0.2"),
+        (
+            V6,
+            "policy rule",
+            "ip -6 rule add from fd00::2 blackhole",
+            "ip -6 rule delete from fd00::2",
+        ),
+        (
+            V4,
+            "IPsec",
+            "ip xfrm policy add dst 192.0.2.0/24 dir fwd action block",
+            "ip xfrm policy flush",
+        ),
+        (
+            V4,
+            "qdisc",
+            "tc qdisc add dev p1 root tbf rate 1kbit burst 10 limit 10",
+            "tc qdisc delete dev p1 root",
+        ),
+    ];
+    let rig = Rig::new(&[10, 20]);
+    let router = rig.start(&[]);
+    for (destination, reason, set_up, remove) in obstacles {
+        rig.router.sh(set_up);
+        router.wait_for_reason(reason, true);
+        assert!(rig.is_blocked(&Packet::to(destination)), "{set_up}");
+        rig.router.sh(remove);
+        router.wait_for_reason(reason, false);
+        router.wait_for("N1", true);
+        let before = router.packets("primary");
+        assert_eq!(rig.route(&Packet::to(destination)), 1);
+        assert_eq!(router.packets("primary"), before + 1, "{remove}");
+    }
+}
+
+#[test]
+fn behind_a_firewall_the_kernel_forwards_and_repairs_what_it_allows() {
+    let rig = Rig::new(&[10, 20]);
+    rig.router.sh(DROP_PORT);
+    let router = rig.start(&[]);
+    let allowed = || Packet { ports: (4000, 6000), ..Packet::to(V4) };
+    assert!(rig.is_blocked(&Packet::to(V4)));
+    assert_eq!(rig.route(&allowed()), 1);
+    rig.cut(1);
+    router.wait_for("N1", false);
+    eventually("the kernel takes the backup", || !rig.is_blocked(&allowed()));
+    assert_eq!(rig.route(&allowed()), 2);
+    assert_eq!(router.packets("primary") + router.packets("backup"), 0);
+}
+
+#[test]
+fn nat_is_applied() {
+    let rig = Rig::new(&[10, 20]);
+    rig.router.sh("nft 'add table ip hide; add chain ip hide out { type nat hook postrouting priority 100; }; add rule ip hide out masquerade'");
+    let _router = rig.start(&[]);
+    let packet = Packet::to(V4);
+    let translated = Packet { source: "10.0.1.1".parse().unwrap(), ..packet.clone() };
+    assert_eq!(rig.exchange(&packet.arriving(0), packet.marker()), (1, translated.leaving(1)));
+}
+
+#[test]
+fn a_firewall_for_the_router_itself_costs_nothing_and_a_bypass_is_explicit() {
+    let rig = Rig::new(&[10, 20]);
+    rig.router.sh("nft 'add table inet own; add chain inet own in { type filter hook input priority 0; }; add rule inet own in tcp dport 22 drop'");
+    for options in [&[][..], &["--bypass-firewall"]] {
+        let router = rig.start(options);
+        assert_eq!(rig.route(&Packet::to(V4)), 1);
+        assert_eq!(router.packets("primary"), 1);
+        router.command("detach").output().unwrap();
+        rig.router.sh(DROP_PORT);
+    }
+}
+
+#[test]
+fn the_reverse_path_filter_is_honoured_in_xdp() {
+    let rig = Rig::new(&[10, 20]);
+    let router = rig.start(&[]);
+    let from = |source: &str| Packet { source: source.parse().unwrap(), ..Packet::to(V4) };
+    for (mode, wrong_port_passes) in [(1, false), (2, true)] {
+        rig.router.sysctl(&[&format!("ipv4/conf/p0/rp_filter={mode}")]);
+        router.wait_for_reason("rp_filter", true);
+        assert!(rig.is_blocked(&from("198.18.0.1")));
+        assert_eq!(rig.is_blocked(&from("10.0.2.2")), !wrong_port_passes);
+        let before = router.packets("primary");
+        assert_eq!(rig.route(&from("10.0.0.2")), 1);
+        assert_eq!(router.packets("primary"), before + 1);
+    }
+}
+
+#[test]
+fn a_veth_peer_without_gro_gets_its_packets_and_status_names_the_cause() {
+    let rig = Rig::new(&[10, 20]);
+    rig.peers[1].sh("ethtool -K eth0 gro off");
+    let router = rig.start(&[]);
+    assert_eq!(rig.route(&Packet::to(V4)), 1);
+    assert_eq!(router.packets("egress_unsupported"), 1);
+    assert_has(&router.status()["kernel_path"].to_string(), &["p1", "ethtool -K PEER gro on"]);
+
+    rig.peers[1].sh("ethtool -K eth0 gro on");
+    router.wait_for_reason("GRO", false);
+    assert_eq!(rig.route(&Packet::to(V4)), 1);
+    assert_eq!(router.packets("primary"), 1);
+}
+
+#[test]
+fn a_driver_without_native_xdp_gets_generic_mode_and_a_warning() {
+    let rig = Rig::new(&[10, 20]);
+    rig.router.sh("ip link add tap link p0 type macvlan; ip link set tap up");
+    let router = rig.start(&["--interface", "tap"]);
+    assert_has(&router.status()["warnings"].to_string(), &["tap uses generic XDP"]);
+    assert_has(&router.files.read("log"), &["WARN", "tap uses generic XDP"]);
+}

@@ -1,0 +1,113 @@
+//! Installs what a task needs and the machine lacks.
+
+use std::{
+    env,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::{Context, Result, bail};
+
+use crate::{
+    shell::{as_root, cargo, is_installed, run},
+    toolchain::{Compiler, find_linker},
+};
+
+/// A program, by name or absolute path, and the Debian package that has it.
+pub type Tool = (&'static str, &'static str);
+
+pub const TEST_TOOLS: &[Tool] = &[
+    ("ip", "iproute2"),
+    ("ethtool", "ethtool"),
+    ("nft", "nftables"),
+    ("iptables-legacy", "iptables"),
+    ("nsenter", "util-linux"),
+];
+
+const LINKER_VERSION: &str = "0.13.0";
+const LLVM: &str = "/usr/lib/llvm-22";
+const LLVM_TOOLS: [Tool; 2] = [
+    ("/usr/lib/llvm-22/include/llvm-c/Core.h", "llvm-22-dev"),
+    ("/usr/lib/llvm-22/lib/libPolly.a", "libpolly-22-dev"),
+];
+
+/// The eBPF toolchain, and `tools`.
+pub fn ensure(tools: &[Tool]) -> Result<()> {
+    let needs_linker: bool = find_linker().is_none();
+    let wanted = tools.iter().chain(LLVM_TOOLS.iter().filter(|_| needs_linker));
+    let mut packages: Vec<&str> =
+        wanted.filter(|(program, _)| !is_installed(program)).map(|(_, package)| *package).collect();
+    if Compiler::find().is_none() && !add_rust_source() {
+        packages.extend(["rustc-web", "libstd-rust-web-dev-bpf"]);
+    }
+    if !packages.is_empty() {
+        install_packages(&packages)?;
+    }
+    if needs_linker {
+        eprintln!("Installing bpf-linker {LINKER_VERSION} with cargo.");
+        let path = env::var_os("PATH").unwrap_or_default();
+        let directories: Vec<PathBuf> =
+            std::iter::once(Path::new(LLVM).join("bin")).chain(env::split_paths(&path)).collect();
+        run(cargo("install")
+            .args([
+                "bpf-linker",
+                "--version",
+                LINKER_VERSION,
+                "--no-default-features",
+                "--features",
+                "llvm-22",
+            ])
+            .env("PATH", env::join_paths(directories)?))?;
+    }
+    Ok(())
+}
+
+/// Where Debian has no prebuilt `core` for eBPF, rustup has its source.
+fn add_rust_source() -> bool {
+    let is_bookworm = || {
+        std::fs::read_to_string("/etc/debian_version")
+            .is_ok_and(|version| version.starts_with("12"))
+    };
+    if is_bookworm() || !is_installed("rustup") {
+        return false;
+    }
+    eprintln!("Installing rust-src with rustup.");
+    run(Command::new("rustup").args(["component", "add", "rust-src"])).is_ok()
+}
+
+pub fn ensure_linters() -> Result<()> {
+    for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
+        if !Command::new("cargo").args([subcommand, "--version"]).output()?.status.success() {
+            eprintln!("Installing {component} with rustup.");
+            run(Command::new("rustup").args(["component", "add", component]))?;
+        }
+    }
+    Ok(())
+}
+
+/// Debian starts a service when it is installed, unless a policy says no.
+const INSTALL: &str = r#"
+set -e
+policy=/usr/sbin/policy-rc.d
+if [ ! -e $policy ]; then
+    trap 'rm -f $policy' EXIT
+    trap 'exit 1' HUP INT TERM
+    printf '#!/bin/sh\nexit 101\n' > $policy
+    chmod 755 $policy
+fi
+apt-get update -qq
+DEBIAN_FRONTEND=noninteractive apt-get install -qq --yes --no-install-recommends "$@"
+"#;
+
+fn install_packages(packages: &[&str]) -> Result<()> {
+    let names: String = packages.join(" ");
+    if !is_installed("apt-get") {
+        bail!(
+            "install your distribution's counterparts of these Debian packages, and try again: {names}\n\
+             In place of LLVM, a bpf-linker on PATH will do; in place of rustc-web, the rust-src component."
+        );
+    }
+    eprintln!("Installing with apt: {names}");
+    run(as_root("sh").args(["-c", INSTALL, "sh"]).args(packages))
+        .with_context(|| format!("cannot install {names}"))
+}
