@@ -8,6 +8,7 @@
 mod cli;
 mod daemon;
 mod dataplane;
+mod draw;
 mod error;
 mod generate;
 mod kernel;

@@ -35,6 +35,13 @@ pub fn prefix(family: Family, bits: u128, length: u32) -> IpNet {
     IpNet::new_assert(address(family, bits & mask(length)), length as u8)
 }
 
+/// The prefixes that hold an address, the longest first.
+pub fn covering(address: IpAddr) -> impl Iterator<Item = IpNet> {
+    (0..=family(address).bits())
+        .rev()
+        .map(move |length| prefix(family(address), bits(address), length))
+}
+
 pub fn default_route(family: Family) -> IpNet {
     prefix(family, 0, 0)
 }

@@ -29,7 +29,12 @@ impl Wire {
     }
 
     pub fn send(&self, frame: &[u8]) {
-        self.0.send(frame).unwrap();
+        // A veth's ring fills up while its receiver is kept off the CPU.
+        let is_full = |error: &std::io::Error| error.raw_os_error() == Some(libc::ENOBUFS);
+        crate::eventually("the frame is sent", || match self.0.send(frame) {
+            Err(error) if is_full(&error) => false,
+            outcome => outcome.map(|_| true).unwrap(),
+        });
     }
 
     /// The frames that are waiting, sent or received.

@@ -5,7 +5,14 @@ use clap::{Subcommand, value_parser};
 use itertools::Itertools;
 
 use super::output::Format;
-use crate::{generate, net::Family, topology::limits::MAX_PREFIXES};
+use crate::{
+    generate,
+    net::Family,
+    topology::{
+        self,
+        limits::{MAX_PREFIXES, MAX_ROUTERS},
+    },
+};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -21,10 +28,22 @@ pub enum Command {
         #[arg(long, default_value_t = 1)]
         seed: u64,
     },
+    /// A topology shaped like an ISP's network
+    Network {
+        /// How many routers
+        #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=MAX_ROUTERS as i64))]
+        routers: u32,
+        /// The same seed gives the same network
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+    },
 }
 
 pub fn run(command: &Command, format: Format) -> Result<()> {
     match *command {
+        Command::Network { routers, seed } => {
+            format.print_toml(topology::to_toml(&generate::network::isp(routers as usize, seed)?))
+        }
         Command::Prefixes { count, ipv6, seed } => {
             let family: Family = if ipv6 { Family::V6 } else { Family::V4 };
             format.print(&generate::prefixes::table(family, count as usize, seed), |table| {

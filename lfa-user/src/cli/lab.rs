@@ -7,13 +7,13 @@ use clap::{Args, value_parser};
 
 use super::{
     output::{Format, counted, table},
-    router::{DEFAULT_POLL, Poll, parse_poll},
+    router::{DEFAULT_POLL, Poll, parse_poll, refuse_tunnels},
 };
 use crate::{
     lab::{self, Choice, Measurement, Options, Report},
     net::Family,
-    plan::Repair,
-    topology::{self, Topology},
+    plan::Method,
+    topology::{Loader, Topology},
 };
 
 #[derive(Args)]
@@ -31,7 +31,7 @@ pub struct Arguments {
     cut: Option<String>,
     /// How backups are found
     #[arg(long, value_enum, default_value_t)]
-    repair: Repair,
+    repair: Method,
     /// Cut the link this many times, and report the median outage
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=1000))]
     cuts: u32,
@@ -53,11 +53,15 @@ pub struct Arguments {
     /// How often carrier is read; `off` leaves detection to netlink
     #[arg(long, value_name = "PERIOD", default_value = DEFAULT_POLL, value_parser = parse_poll)]
     poll: Poll,
+    #[command(flatten)]
+    loader: Loader,
 }
 
 pub fn run(arguments: Arguments, format: Format) -> Result<()> {
-    let topology: Topology =
-        arguments.file.as_deref().map_or_else(lab::built_in, topology::load)?;
+    refuse_tunnels(arguments.repair)?;
+    let mut topology: Topology =
+        arguments.file.as_deref().map_or_else(lab::built_in, |file| arguments.loader.load(file))?;
+    arguments.loader.policy.apply(&mut topology.policy);
     let options: Options = Options {
         choice: Choice {
             from: arguments.from.map(|name| topology.find_router(&name)).transpose()?,

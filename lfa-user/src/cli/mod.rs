@@ -1,7 +1,11 @@
 //! The command line: arguments in, results out. Logs and progress go to standard error.
 
+mod convert;
+mod coverage;
+mod explain;
 mod generate;
 mod lab;
+mod microloops;
 mod output;
 mod plan;
 mod router;
@@ -44,6 +48,14 @@ struct Arguments {
 enum Command {
     /// Show one router's primaries and backups
     Plan(plan::Arguments),
+    /// Show every candidate for one route, with the numbers that accept or reject it
+    Explain(explain::Arguments),
+    /// Show how well the whole network is protected
+    Coverage(coverage::Arguments),
+    /// Count the loops that each link's failure can cause
+    Microloops(microloops::Arguments),
+    /// Write a topology of any format as TOML
+    Convert(convert::Arguments),
     /// Build a network in namespaces, cut a link under traffic, and report the loss
     Lab(lab::Arguments),
     /// Forward and protect traffic on this machine
@@ -89,6 +101,10 @@ pub fn main() -> ExitCode {
 fn execute(command: Command, format: Format) -> Result<()> {
     match command {
         Command::Plan(arguments) => plan::run(&arguments, format),
+        Command::Explain(arguments) => explain::run(&arguments, format),
+        Command::Coverage(arguments) => coverage::run(&arguments, format),
+        Command::Microloops(arguments) => microloops::run(&arguments, format),
+        Command::Convert(arguments) => convert::run(&arguments, format),
         Command::Lab(arguments) => lab::run(arguments, format),
         Command::Run(arguments) => router::run(arguments),
         Command::Status(state) => router::status(&state, format),

@@ -1,11 +1,19 @@
 //! Standard output.
 
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::{
+    fs,
+    io::{self, BufWriter, ErrorKind, Write},
+    path::Path,
+    time::Duration,
+};
 
 use anyhow::{Context, Result};
 use comfy_table::{Table, presets};
+use indicatif::{ProgressBar, ProgressStyle};
 use itertools::Itertools;
 use serde::Serialize;
+
+use crate::plan::analysis::Progress;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -23,6 +31,48 @@ impl Format {
             }
             writeln!(out)
         })
+    }
+
+    /// Prints a topology file, or with `--json` its tables.
+    pub fn print_toml(self, text: String) -> Result<()> {
+        let tables: toml::Table =
+            if self == Self::Json { text.parse()? } else { toml::Table::new() };
+        self.print(&tables, |_| text)
+    }
+}
+
+pub fn save(path: &Path, text: &str) -> Result<()> {
+    fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Shows a bar on a terminal, once the work has taken long enough to be worth one.
+pub fn with_progress<T>(
+    what: &'static str,
+    steps: usize,
+    work: impl FnOnce(Progress<'_>) -> T,
+) -> T {
+    const QUIET: Duration = Duration::from_millis(500);
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len}, {eta} left");
+    let bar: ProgressBar =
+        ProgressBar::hidden().with_message(what).with_style(style.expect("a literal template"));
+    bar.set_length(steps as u64);
+    let shown: std::sync::Once = std::sync::Once::new();
+    let outcome: T = work(&|| {
+        if bar.elapsed() > QUIET {
+            shown.call_once(|| bar.set_draw_target(indicatif::ProgressDrawTarget::stderr()));
+        }
+        bar.inc(1);
+    });
+    bar.finish_and_clear();
+    outcome
+}
+
+/// Keeps a spreadsheet from running a name as a formula.
+pub fn as_text_cell(name: &str) -> String {
+    if name.trim_start().starts_with(['=', '+', '-', '@']) {
+        format!("'{name}")
+    } else {
+        name.to_owned()
     }
 }
 

@@ -8,10 +8,10 @@ use clap::Args;
 use super::output::{Format, counted, percent, table};
 use crate::{
     plan::{
-        Plan, Planner, Repair,
-        report::{HopReport, PlanReport, PrimaryReport},
+        Method, Plan, Planner,
+        report::{BackupReport, HopReport, PlanReport, PrimaryReport, SegmentReport},
     },
-    topology::{self, Topology},
+    topology::{Loader, Topology},
 };
 
 #[derive(Args)]
@@ -23,22 +23,38 @@ pub struct Arguments {
     root: String,
     /// How backups are found
     #[arg(long, value_enum, default_value_t)]
-    repair: Repair,
+    repair: Method,
+    #[command(flatten)]
+    loader: Loader,
 }
 
 pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
-    let topology: Topology = topology::load(&arguments.file)?;
-    let plan: Plan = Planner::new(&topology).plan(topology.find_router(&arguments.root)?)?;
+    let topology: Topology = arguments.loader.load(&arguments.file)?;
+    let plan: Plan =
+        Planner::new(&topology).plan(topology.find_router(&arguments.root)?, arguments.repair)?;
     format.print(&PlanReport::new(&topology, &plan), render)
 }
 
 /// The link is named only where its name says more than its ends.
-fn hop(root: &str, HopReport { link, neighbor }: &HopReport) -> String {
+pub fn hop(root: &str, HopReport { link, neighbor }: &HopReport) -> String {
     if [format!("{root}-{neighbor}"), format!("{neighbor}-{root}")].contains(link) {
         neighbor.clone()
     } else {
         format!("{neighbor} on {link}")
     }
+}
+
+pub fn backup(root: &str, backup: &BackupReport) -> String {
+    let segments = backup.segments.iter().map(|segment| match segment {
+        SegmentReport::Node { node } => format!(", node {node}"),
+        SegmentReport::Adjacency { link, from, to } => {
+            format!(
+                ", adjacency {from}→{}",
+                hop(from, &HopReport { link: link.clone(), neighbor: to.clone() })
+            )
+        }
+    });
+    hop(root, &backup.hop) + &segments.collect::<String>()
 }
 
 fn protection(primary: &PrimaryReport) -> String {
@@ -61,7 +77,7 @@ pub fn render(report: &PlanReport) -> String {
             route.destination.clone(),
             route.metric.0.to_string(),
             hop(&report.root, &primary.hop),
-            primary.backup.as_ref().map_or("-".to_owned(), |backup| hop(&report.root, &backup.hop)),
+            primary.backup.as_ref().map_or("-".to_owned(), |found| backup(&report.root, found)),
             protection(primary),
         ]
     });

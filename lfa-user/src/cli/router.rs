@@ -15,7 +15,9 @@ use crate::{
         self, Input, ModeChoice, Options, Reloaded,
         control::{self, Request},
     },
-    plan::Repair,
+    error::bad_input,
+    plan::Method,
+    topology::Loader,
 };
 
 #[derive(Args)]
@@ -57,7 +59,7 @@ pub struct RunArguments {
     root: String,
     /// How backups are found
     #[arg(long, value_enum, default_value_t)]
-    repair: Repair,
+    repair: Method,
     /// Also forward what arrives here, besides the topology's own links; may be repeated
     #[arg(long = "interface", value_name = "IF")]
     interfaces: Vec<String>,
@@ -75,11 +77,24 @@ pub struct RunArguments {
     bypass_firewall: bool,
     #[command(flatten)]
     state: State,
+    #[command(flatten)]
+    loader: Loader,
+}
+
+pub fn refuse_tunnels(method: Method) -> Result<()> {
+    if method == Method::Lfa {
+        return Ok(());
+    }
+    Err(bad_input!(
+        "--repair {} needs tunnels, which the forwarder cannot send; use --repair lfa here, or study those repairs with `lfa plan`",
+        method.name()
+    ))
 }
 
 pub fn run(arguments: RunArguments) -> Result<()> {
+    refuse_tunnels(arguments.repair)?;
     daemon::run(&Options {
-        input: Input { file: arguments.file, root: arguments.root },
+        input: Input { file: arguments.file, root: arguments.root, loader: arguments.loader },
         interfaces: arguments.interfaces,
         restore_after: arguments.restore_after,
         poll: arguments.poll.0,

@@ -14,8 +14,8 @@ use lfa_common::paths::MAX_LEGS;
 use crate::{
     error::bad_input,
     net::{self, Family},
-    plan::{Destination, Hop, Plan, Planner, Route, report::PlanReport},
-    topology::{self, End, Link, LinkId, RouterId, Topology},
+    plan::{Destination, Hop, Method, Plan, Planner, Route, report::PlanReport},
+    topology::{End, Link, LinkId, Loader, RouterId, Topology},
 };
 
 /// Links keep their identity across reloads by name.
@@ -82,15 +82,16 @@ pub struct Tables {
 pub struct Input {
     pub file: PathBuf,
     pub root: String,
+    pub loader: Loader,
 }
 
 impl Tables {
     pub fn load(input: &Input) -> Result<Self> {
-        let topology: Topology = topology::load(&input.file)?;
+        let topology: Topology = input.loader.load(&input.file)?;
         let root: RouterId = topology
             .find_router(&input.root)
             .map_err(|error| error.context(input.file.display().to_string()))?;
-        let plan: Plan = Planner::new(&topology).plan(root)?;
+        let plan: Plan = Planner::new(&topology).plan(root, Method::Lfa)?;
         Compiler {
             topology: &topology,
             plan: &plan,
@@ -141,10 +142,12 @@ impl Compiler<'_> {
             self.adjacency(hop)?;
         }
         self.tables.routes.reserve_exact(topology.prefixes.len() + topology.routes.len());
-        let mut to_router: HashMap<RouterId, &Route> = HashMap::new();
+        let mut to_router: HashMap<Destination, &Route> = HashMap::new();
         for route in &plan.routes {
             match route.destination {
-                Destination::Router(router) => drop(to_router.insert(router, route)),
+                router @ (Destination::Router(_) | Destination::RouterV6(_)) => {
+                    drop(to_router.insert(router, route))
+                }
                 Destination::Prefix(index) => {
                     let network: IpNet = topology.prefixes[index].network;
                     let legs: Vec<Leg> = self.legs(route, network)?;
@@ -158,8 +161,10 @@ impl Compiler<'_> {
             let known: &mut Option<Option<u32>> =
                 &mut exits[exit.via.index()][net::family(exit.network.addr()) as usize];
             if known.is_none() {
+                let router: Destination =
+                    Destination::exit(topology, exit.via, net::family(exit.network.addr()));
                 *known =
-                    Some(self.exit(exit.via, to_router.get(&exit.via).copied(), exit.network)?);
+                    Some(self.exit(exit.via, to_router.get(&router).copied(), exit.network)?);
             }
             self.tables.routes.extend(known.flatten().map(|list| (exit.network, list)));
         }

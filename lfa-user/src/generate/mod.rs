@@ -1,3 +1,4 @@
 //! Seeded input for labs and benchmarks.
 
+pub mod network;
 pub mod prefixes;

@@ -88,10 +88,7 @@ impl Addressing {
 
         let mut subnets: Subnets = Subnets { used: 0 };
         let (source, sink): (Stub, Stub) = (subnets.stub(family)?, subnets.stub(family)?);
-        topology.prefixes.push(Prefix {
-            network: sink.host.trunc(),
-            origins: vec![Origin { router: to, cost: Metric(0) }],
-        });
+        topology.prefixes.push(Prefix::new(sink.host.trunc(), vec![Origin::new(to, Metric(0))]));
         let networks = topology
             .prefixes
             .iter()

@@ -40,7 +40,7 @@ pub struct Child {
 
 /// Writes the topology, with exit routes in lists of their own, which read much faster.
 fn write_input(topology: &Topology, directory: &TempDir) -> Result<PathBuf> {
-    let mut text: String = topology::to_toml(&topology.without_routes());
+    let mut text: String = topology::to_toml_without_routes(topology);
     for (via, routes) in
         topology.routes.iter().map(|route| (route.via, route.network)).into_group_map()
     {

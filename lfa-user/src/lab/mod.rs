@@ -83,7 +83,7 @@ pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
             "the lab builds at most {MAX_ROUTERS} routers and {MAX_LINKS} links"
         ));
     }
-    let scenario: Scenario = Scenario::choose(&topology, options.choice)?;
+    let scenario: Scenario = Scenario::choose(&topology, options.choice, options.family)?;
     privileges::require("lab")?;
     interrupt::catch()?;
 

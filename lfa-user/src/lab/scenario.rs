@@ -5,7 +5,8 @@ use tracing::warn;
 
 use crate::{
     error::bad_input,
-    plan::{Destination, Hop, Plan, Planner, Primary},
+    net::Family,
+    plan::{Destination, Hop, Method, Plan, Planner, Primary},
     topology::{LinkId, RouterId, Topology},
 };
 
@@ -55,22 +56,23 @@ fn merit(primaries: &[Primary], primary: &Primary) -> (bool, bool, bool) {
 }
 
 impl Scenario {
-    pub fn choose(topology: &Topology, choice: Choice) -> Result<Self> {
+    pub fn choose(topology: &Topology, choice: Choice, family: Family) -> Result<Self> {
         if choice.from.is_some() && choice.from == choice.to {
             return Err(bad_input!(
                 "--from and --to name the same router; probes need a link to cross"
             ));
         }
         let planner: Planner<'_> = Planner::new(topology);
-        let plans: Vec<Plan> =
-            topology.router_ids().map(|root| planner.plan(root)).collect::<Result<_>>()?;
+        let plans: Vec<Plan> = topology
+            .router_ids()
+            .map(|root| planner.plan(root, Method::Lfa))
+            .collect::<Result<_>>()?;
         let destinations =
             topology.router_ids().filter(|&to| choice.to.is_none_or(|named| named == to));
         let candidates = destinations.filter_map(|to| {
+            let destination: Destination = Destination::exit(topology, to, family);
             let primaries: Primaries<'_> = (plans.iter())
-                .map(|plan| {
-                    plan.route(Destination::Router(to)).map_or(&[][..], |route| &route.primaries)
-                })
+                .map(|plan| plan.route(destination).map_or(&[][..], |route| &route.primaries))
                 .collect();
             Self::toward(topology, &primaries, to, choice)
         });

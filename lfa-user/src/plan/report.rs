@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backup, Destination, Distance, Hop, Plan, Primary, Unprotected};
+use super::{Backup, Destination, Distance, Hop, Method, Plan, Primary, Protection, Segment};
 use crate::topology::{RouterId, Topology};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -41,11 +41,18 @@ pub struct PrimaryReport {
 pub struct BackupReport {
     #[serde(flatten)]
     pub hop: HopReport,
-    pub method: String,
+    pub method: Method,
     pub protects: Vec<String>,
     pub downstream: bool,
     pub metric: Distance,
-    pub segments: Vec<String>,
+    pub segments: Vec<SegmentReport>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum SegmentReport {
+    Node { node: String },
+    Adjacency { link: String, from: String, to: String },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -54,13 +61,24 @@ pub struct ExitReport {
     pub prefixes: usize,
 }
 
-impl Unprotected {
-    pub fn reason(self) -> &'static str {
-        match self {
-            Self::NoOtherNeighbor => "the root has no other adjacency",
-            Self::Loops => "no other neighbour has a path that avoids the root",
-            Self::SharesFate => "every loop-free neighbour depends on the same LAN and router",
-            Self::Ineligible => "the only loop-free neighbours are overloaded or costed out",
+impl Protection {
+    pub fn names(self) -> Vec<String> {
+        let all: [(bool, &str); 3] =
+            [(self.link, "link"), (self.node, "node"), (self.srlg, "srlg")];
+        all.iter().filter(|(holds, _)| *holds).map(|(_, name)| (*name).to_owned()).collect()
+    }
+}
+
+impl SegmentReport {
+    fn new(topology: &Topology, segment: Segment) -> Self {
+        let name = |router: RouterId| -> String { topology.name(router).to_owned() };
+        match segment {
+            Segment::Node(router) => Self::Node { node: name(router) },
+            Segment::Adjacency { link, from, to } => Self::Adjacency {
+                link: topology.link(link).name.clone(),
+                from: name(from),
+                to: name(to),
+            },
         }
     }
 }
@@ -69,6 +87,7 @@ impl Destination {
     pub fn name(self, topology: &Topology) -> String {
         match self {
             Self::Router(router) => topology.name(router).to_owned(),
+            Self::RouterV6(router) => format!("{} (IPv6)", topology.name(router)),
             Self::Prefix(index) => topology.prefixes[index].network.to_string(),
         }
     }
@@ -85,25 +104,23 @@ impl HopReport {
 
 impl BackupReport {
     fn new(topology: &Topology, backup: &Backup) -> Self {
-        let protects: [(bool, &str); 2] =
-            [(backup.protects.link, "link"), (backup.protects.node, "node")];
         Self {
             hop: HopReport::new(topology, backup.hop),
-            method: "lfa".to_owned(),
-            protects: protects
-                .iter()
-                .filter(|(holds, _)| *holds)
-                .map(|(_, name)| (*name).to_owned())
-                .collect(),
+            method: backup.method,
+            protects: backup.protects.names(),
             downstream: backup.downstream,
             metric: backup.metric,
-            segments: Vec::new(),
+            segments: backup
+                .segments
+                .iter()
+                .map(|&segment| SegmentReport::new(topology, segment))
+                .collect(),
         }
     }
 }
 
 impl PrimaryReport {
-    fn new(topology: &Topology, primary: &Primary) -> Self {
+    pub fn new(topology: &Topology, primary: &Primary) -> Self {
         Self {
             hop: HopReport::new(topology, primary.hop),
             backup: primary.backup.as_ref().ok().map(|backup| BackupReport::new(topology, backup)),

@@ -1,20 +1,27 @@
 //! Assembles a [`Topology`] and enforces its rules, whatever the source. Errors give the cause;
 //! the caller knows the place.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{BTreeSet, HashMap, HashSet},
+    net::IpAddr,
+};
 
 use anyhow::{Result, bail, ensure};
 use ipnet::IpNet;
 
 use super::{
-    ExitRoute, Igp, Link, Metric, Origin, Prefix, Router, RouterId, Topology,
-    limits::{MAX_LINKS, MAX_NAME_BYTES, MAX_PREFIXES, MAX_ROUTERS},
+    AreaId, ExitRoute, External, Hierarchy, Igp, Link, Metric, Origin, Prefix, Router, RouterId,
+    StubKind, Topology,
+    limits::{MAX_AREAS, MAX_LINKS, MAX_NAME_BYTES, MAX_PREFIXES, MAX_ROUTERS},
 };
+use crate::net::{self, Family};
 
 pub struct Builder {
     topology: Topology,
     link_names: HashSet<String>,
     prefix_index: HashMap<IpNet, usize>,
+    areas: HashSet<AreaId>,
+    members: BTreeSet<(RouterId, AreaId)>,
 }
 
 impl Builder {
@@ -23,6 +30,8 @@ impl Builder {
             topology: Topology { igp, ..Topology::default() },
             link_names: HashSet::new(),
             prefix_index: HashMap::new(),
+            areas: HashSet::new(),
+            members: BTreeSet::new(),
         }
     }
 
@@ -54,6 +63,33 @@ impl Builder {
         &mut self.topology.routers[id.index()]
     }
 
+    pub fn hierarchy_mut(&mut self) -> &mut Hierarchy {
+        &mut self.topology.hierarchy
+    }
+
+    /// The areas of the router's links so far, in order.
+    pub fn areas_of(&self, router: RouterId) -> impl Iterator<Item = AreaId> {
+        self.members.range((router, AreaId(0))..=(router, AreaId(u32::MAX))).map(|(_, area)| *area)
+    }
+
+    pub fn check_member(&self, router: RouterId, area: AreaId) -> Result<()> {
+        let (name, igp): (&str, Igp) = (self.topology.name(router), self.topology.igp);
+        ensure!(
+            self.members.contains(&(router, area)),
+            "`{name}` has no link in {}",
+            area.name(igp)
+        );
+        Ok(())
+    }
+
+    /// Whether an OSPF forwarding address has a route: an internal prefix covers it.
+    pub fn is_internal(&self, address: IpAddr) -> bool {
+        net::covering(address).any(|network| {
+            (self.prefix_index.get(&network))
+                .is_some_and(|&index| !self.topology.prefixes[index].origins.is_empty())
+        })
+    }
+
     pub fn link_metric(&self, value: i64) -> Result<Metric> {
         let igp: Igp = self.topology.igp;
         in_range("metric", value, 1, igp.max_metric(), igp)
@@ -79,22 +115,69 @@ impl Builder {
             let new: bool = self.link_names.insert(link.name.clone());
             ensure!(new, "another link or LAN is named `{}`; give each its own name", link.name);
         }
+        for &area in link.areas.ids() {
+            self.areas.insert(area);
+            self.members.extend(link.ends.iter().map(|end| (end.router, area)));
+        }
+        ensure!(self.areas.len() <= MAX_AREAS, "more than the limit of {MAX_AREAS} areas");
         self.topology.links.push(link);
         Ok(())
     }
 
-    pub fn origin(&mut self, network: IpNet, origin: Origin) -> Result<()> {
+    fn prefix(&mut self, network: IpNet) -> Result<&mut Prefix> {
         let prefixes: &mut Vec<Prefix> = &mut self.topology.prefixes;
         let index: usize = *self.prefix_index.entry(network).or_insert(prefixes.len());
         if index == prefixes.len() {
             check_prefix_count(index + 1)?;
-            prefixes.push(Prefix { network, origins: Vec::new() });
+            prefixes.push(Prefix::new(network, Vec::new()));
         }
-        if prefixes[index].origins.iter().any(|other| other.router == origin.router) {
+        Ok(&mut prefixes[index])
+    }
+
+    /// Adds an originator, after all links.
+    pub fn origin(&mut self, network: IpNet, origin: Origin) -> Result<()> {
+        origin.area.map(|area| self.check_member(origin.router, area)).transpose()?;
+        let origins: &mut Vec<Origin> = &mut self.prefix(network)?.origins;
+        if origins.iter().any(|other| Origin { cost: origin.cost, ..*other } == origin) {
             bail!("`{}` originates {network} twice; remove one", self.topology.name(origin.router));
         }
-        prefixes[index].origins.push(origin);
+        origins.push(origin);
         Ok(())
+    }
+
+    pub fn external(&mut self, network: IpNet, external: External) -> Result<()> {
+        external.nssa.map(|area| self.check_member(external.asbr, area)).transpose()?;
+        self.prefix(network)?.externals.push(external);
+        Ok(())
+    }
+
+    /// Lists the default routes that no router originates as a prefix: that of the ATT bit, and a
+    /// stub area's. They are in the families that the topology has addresses of.
+    fn imply_default_routes(&mut self) {
+        let topology: &Topology = &self.topology;
+        let implied: bool = match topology.igp {
+            Igp::Isis => topology.router_ids().any(|id| {
+                topology.router(id).attached.unwrap_or_else(|| self.areas_of(id).count() > 1)
+            }),
+            Igp::Ospf => topology.hierarchy.stubs.values().any(|&kind| kind == StubKind::Stub),
+        };
+        if !implied {
+            return;
+        }
+        let ends = topology.links.iter().flat_map(|link| &link.ends);
+        let networks = (topology.prefixes.iter().map(|prefix| &prefix.network))
+            .chain(topology.routes.iter().map(|route| &route.network))
+            .chain(ends.flat_map(|end| &end.addresses));
+        let mut families: BTreeSet<Family> =
+            networks.map(|network| net::family(network.addr())).collect();
+        families.extend(families.is_empty().then_some(Family::V4));
+        for network in families.into_iter().map(net::default_route) {
+            if !self.prefix_index.contains_key(&network)
+                && self.topology.routes.iter().all(|route| route.network != network)
+            {
+                self.topology.prefixes.push(Prefix::new(network, Vec::new()));
+            }
+        }
     }
 
     /// Adds an exit route, after all IGP prefixes. See [`Builder::contested_route`].
@@ -118,6 +201,7 @@ impl Builder {
     }
 
     pub fn finish(mut self) -> Topology {
+        self.imply_default_routes();
         let Topology { routers, links, .. } = &mut self.topology;
         let mut last_suffix: HashMap<String, usize> = HashMap::new();
         for link in links.iter_mut().filter(|link| link.name.is_empty()) {

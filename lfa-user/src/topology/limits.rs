@@ -8,3 +8,6 @@ pub const MAX_PREFIXES: usize = 4_000_000;
 pub const MAX_ADJACENCIES: usize = 256;
 pub const MAX_FILE_BYTES: u64 = 256 << 20;
 pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_AREAS: usize = 256;
+/// Lists within lists, in GML, GraphML and JSON.
+pub const MAX_NESTING: usize = 64;

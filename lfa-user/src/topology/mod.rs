@@ -1,19 +1,30 @@
 //! The network model, and the readers that fill it from files.
 
+mod areas;
 mod builder;
 mod formats;
 pub mod limits;
+mod loader;
+mod policy;
 mod source;
 
 use std::{collections::HashMap, fmt};
 
 use anyhow::Result;
-pub use builder::Builder;
-pub use formats::{load, parse_toml, to_toml};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::error::{bad_input, suggest};
+pub use self::{
+    areas::{AreaId, Areas, External, Hierarchy, StubKind, VirtualLink},
+    builder::Builder,
+    formats::{ReadOptions, load, parse_toml, to_toml, to_toml_without_routes},
+    loader::Loader,
+    policy::{Policy, TieBreaker},
+};
+use crate::{
+    error::{bad_input, suggest},
+    net::Family,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RouterId(pub u32);
@@ -81,6 +92,14 @@ pub struct Router {
     pub name: String,
     /// It carries no transit traffic.
     pub overload: bool,
+    /// The same in the IPv6 topology, where that differs.
+    pub ipv6_overload: Option<bool>,
+    /// IS-IS's ATT bit, where it is not simply set by every router in both levels.
+    pub attached: Option<bool>,
+    /// It is also in an OSPF area that the topology lacks.
+    pub border: bool,
+    /// The ways to it as an ASBR that border routers advertise, in a partial topology.
+    pub asbr_summaries: Vec<Origin>,
 }
 
 /// One router's side of a link.
@@ -89,12 +108,18 @@ pub struct End {
     pub router: RouterId,
     /// The cost of sending onto the link.
     pub metric: Metric,
+    /// The same in the IPv6 topology, where that differs.
+    pub ipv6_metric: Option<Metric>,
     pub addresses: Vec<IpNet>,
 }
 
 impl End {
     pub fn new(router: RouterId, metric: Metric) -> Self {
-        Self { router, metric, addresses: Vec::new() }
+        Self { router, metric, ipv6_metric: None, addresses: Vec::new() }
+    }
+
+    pub fn metric_in(&self, family: Family) -> Metric {
+        self.ipv6_metric.filter(|_| family == Family::V6).unwrap_or(self.metric)
     }
 }
 
@@ -105,26 +130,52 @@ pub struct Link {
     pub lan: bool,
     pub ends: Vec<End>,
     pub srlgs: Vec<u32>,
+    pub areas: Areas,
+    /// It is in this family's topology alone (RFC 5120).
+    pub only: Option<Family>,
+    /// No backup may start on it (RFC 5286 section 3.5.1).
+    pub excluded: bool,
     /// Where its file declares it, for errors that show only later.
     pub line: Option<usize>,
 }
 
 impl Link {
+    pub fn is_in(&self, area: AreaId, family: Family) -> bool {
+        self.areas.ids().contains(&area) && self.only.is_none_or(|only| only == family)
+    }
+
     pub fn end(&self, router: RouterId) -> Option<&End> {
         self.ends.iter().find(|end| end.router == router)
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Origin {
     pub router: RouterId,
     pub cost: Metric,
+    /// None for the router's own: its lowest OSPF area, or each of its IS-IS levels.
+    pub area: Option<AreaId>,
+    /// An OSPF summary, or a prefix leaked down into IS-IS level 1.
+    pub inter_area: bool,
+}
+
+impl Origin {
+    pub fn new(router: RouterId, cost: Metric) -> Self {
+        Self { router, cost, area: None, inter_area: false }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Prefix {
     pub network: IpNet,
     pub origins: Vec<Origin>,
+    pub externals: Vec<External>,
+}
+
+impl Prefix {
+    pub fn new(network: IpNet, origins: Vec<Origin>) -> Self {
+        Self { network, origins, externals: Vec::new() }
+    }
 }
 
 /// A route learnt by BGP. It goes the way of its exit router (RFC 5286 section 6.4).
@@ -138,6 +189,8 @@ pub struct ExitRoute {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Topology {
     pub igp: Igp,
+    pub hierarchy: Hierarchy,
+    pub policy: Policy,
     pub routers: Vec<Router>,
     pub links: Vec<Link>,
     pub prefixes: Vec<Prefix>,
@@ -167,16 +220,13 @@ impl Topology {
         (0..self.links.len() as u32).map(LinkId)
     }
 
-    pub fn without_routes(&self) -> Self {
-        let Self { igp, routers, links, prefixes, routes: _, by_name } = self;
-        Self {
-            igp: *igp,
-            routers: routers.clone(),
-            links: links.clone(),
-            prefixes: prefixes.clone(),
-            routes: Vec::new(),
-            by_name: by_name.clone(),
-        }
+    /// Whether IPv6 has a topology of its own.
+    pub fn is_multi_topology(&self) -> bool {
+        let differs = |link: &Link| -> bool {
+            link.only.is_some() || link.ends.iter().any(|end| end.ipv6_metric.is_some())
+        };
+        self.links.iter().any(differs)
+            || self.routers.iter().any(|router| router.ipv6_overload.is_some())
     }
 
     pub fn find_router(&self, name: &str) -> Result<RouterId> {

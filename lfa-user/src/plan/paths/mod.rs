@@ -1,0 +1,13 @@
+//! Graphs and shortest paths. Nothing here knows about backups.
+
+mod detour;
+mod forest;
+mod graph;
+mod spf;
+
+pub use self::{
+    detour::Detour,
+    forest::Forest,
+    graph::{Arc, Arcs, Cut, Graph, Node, VIRTUAL},
+    spf::{Distance, Queue, Tree},
+};

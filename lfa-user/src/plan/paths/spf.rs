@@ -1,0 +1,119 @@
+//! Dijkstra's algorithm.
+
+use std::{cmp::Reverse, collections::BinaryHeap, fmt, ops::Add};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Arc, Arcs, Graph, Node};
+use crate::topology::Metric;
+
+/// A sum of metrics. The longest path within the limits stays below 2^41.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Distance(pub u64);
+
+impl Distance {
+    pub const UNREACHABLE: Self = Self(u64::MAX);
+
+    pub fn is_reachable(self) -> bool {
+        self != Self::UNREACHABLE
+    }
+
+    /// What is left after a first part of it.
+    pub fn beyond(self, start: Self) -> Self {
+        Self(self.0 - start.0)
+    }
+}
+
+impl Add for Distance {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+}
+
+impl From<Metric> for Distance {
+    fn from(metric: Metric) -> Self {
+        Self(metric.0.into())
+    }
+}
+
+impl fmt::Display for Distance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_reachable() { self.0.fmt(f) } else { f.write_str("∞") }
+    }
+}
+
+/// Nodes by distance, the two packed into one word. A distance may have 43 bits.
+#[derive(Default)]
+pub struct Queue(BinaryHeap<Reverse<u64>>);
+
+impl Queue {
+    /// Enough for the most routers and LANs together.
+    const NODE_BITS: u32 = 21;
+
+    pub fn push(&mut self, node: Node, distance: Distance) {
+        self.0.push(Reverse(distance.0 << Self::NODE_BITS | u64::from(node.0)));
+    }
+
+    /// Lowers `distances` outward from the queued nodes, until none is left. `follow` is asked
+    /// about each arc that would improve one.
+    pub fn spread(
+        &mut self,
+        graph: &Graph,
+        arcs: &Arcs,
+        distances: &mut [Distance],
+        mut follow: impl FnMut(Node, &Arc) -> bool,
+    ) {
+        while let Some(Reverse(key)) = self.0.pop() {
+            let node: Node = Node(key as u32 & ((1 << Self::NODE_BITS) - 1));
+            let distance: u64 = key >> Self::NODE_BITS;
+            if distance > distances[node.index()].0 {
+                continue;
+            }
+            for arc in arcs.of(node) {
+                let next: Distance = Distance(distance + u64::from(arc.metric.0));
+                if next < distances[arc.to.index()] && follow(node, arc) {
+                    distances[arc.to.index()] = next;
+                    if !graph.is_overloaded(arc.to) {
+                        self.push(arc.to, next);
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// The distances from one node, or to it.
+pub struct Tree(pub Vec<Distance>);
+
+impl Tree {
+    /// A node that reaches nothing but itself.
+    pub fn lone(graph: &Graph, start: Node) -> Self {
+        let mut distances: Vec<Distance> = vec![Distance::UNREACHABLE; graph.len()];
+        distances[start.index()] = Distance(0);
+        Self(distances)
+    }
+
+    pub fn new(graph: &Graph, arcs: &Arcs, start: Node) -> Self {
+        Self::lone(graph, start).grown(graph, arcs, start)
+    }
+
+    /// Starts from the paths by way of a neighbour, and so visits only what is closer than that.
+    pub fn beside(graph: &Graph, start: Node, metric: Metric, neighbor: &Self) -> Self {
+        let mut tree: Self = Self(neighbor.0.iter().map(|&far| far + metric.into()).collect());
+        tree.0[start.index()] = Distance(0);
+        tree.grown(graph, &graph.out, start)
+    }
+
+    fn grown(mut self, graph: &Graph, arcs: &Arcs, start: Node) -> Self {
+        let mut queue: Queue = Queue::default();
+        queue.push(start, Distance(0));
+        queue.spread(graph, arcs, &mut self.0, |_, _| true);
+        self
+    }
+
+    pub fn at(&self, node: impl Into<Node>) -> Distance {
+        self.0[node.into().index()]
+    }
+}

@@ -1,0 +1,207 @@
+//! One router in one area: its adjacencies, and what fails together with each.
+
+use std::cell::OnceCell;
+
+use crate::{
+    plan::{
+        Backup, Hop, Planner, Segment, Unprotected,
+        paths::{Arc, Cut, Distance, Forest, Graph, Tree, VIRTUAL},
+        planes::{Plane, PlaneId},
+        targets::{Hazard, Target},
+    },
+    topology::{AreaId, End, Link, LinkId, Metric, Policy, RouterId, Topology},
+};
+
+/// One shared-risk group of a link, and the ways to cross it that do not pass the root.
+pub struct Risk {
+    pub srlg: u32,
+    pub cuts: Vec<Cut>,
+}
+
+pub struct Adjacency<'a> {
+    pub hop: Hop,
+    pub metric: Distance,
+    /// The router at its far end: the neighbour, unless this starts a virtual link.
+    pub far: RouterId,
+    /// The distances from there.
+    pub tree: &'a Tree,
+    /// Why no backup may start here (RFC 5286 section 3.5).
+    pub bar: Option<Unprotected>,
+    /// The pseudonode of a LAN.
+    pub lan: Option<Cut>,
+    risks: OnceCell<Vec<Risk>>,
+}
+
+impl Adjacency<'_> {
+    pub fn is_virtual(&self) -> bool {
+        self.bar == Some(Unprotected::Hazard(Hazard::VirtualLinks))
+    }
+}
+
+pub struct Site<'a> {
+    planner: &'a Planner<'a>,
+    pub plane: PlaneId,
+    pub forest: &'a Forest<'a>,
+    pub root: RouterId,
+    /// In the order of their names, which settles ties whatever the order of the input.
+    pub adjacencies: Vec<Adjacency<'a>>,
+}
+
+impl<'a> Site<'a> {
+    pub fn new(
+        planner: &'a Planner<'a>,
+        forests: &'a [Forest<'a>],
+        plane: PlaneId,
+        root: RouterId,
+    ) -> Self {
+        let forest: &'a Forest<'a> = &forests[plane];
+        let mut site: Self = Self { planner, plane, forest, root, adjacencies: Vec::new() };
+        // First, because the neighbours' trees are quicker to make from it.
+        forest.through(root);
+        for arc in forest.graph.hops(root.into()) {
+            let far: RouterId = RouterId(arc.to.0);
+            let hops: Vec<Hop> = match arc.link {
+                VIRTUAL => site.hops_across_transit(forests, far, arc.metric),
+                link => vec![Hop { link, neighbor: far }],
+            };
+            for hop in hops {
+                site.adjacencies.push(Adjacency {
+                    hop,
+                    metric: arc.metric.into(),
+                    far,
+                    tree: forest.through(far),
+                    bar: site.bar(&arc),
+                    lan: forest.graph.pseudonode(arc.link).map(Cut::node),
+                    risks: OnceCell::new(),
+                });
+            }
+        }
+        let topology: &Topology = planner.topology;
+        site.adjacencies.sort_by_key(|Adjacency { hop, .. }| {
+            (topology.name(hop.neighbor), &topology.link(hop.link).name)
+        });
+        site
+    }
+
+    pub fn topology(&self) -> &'a Topology {
+        self.planner.topology
+    }
+
+    pub fn policy(&self) -> &'a Policy {
+        &self.topology().policy
+    }
+
+    pub fn graph(&self) -> &'a Graph {
+        self.forest.graph
+    }
+
+    fn plane(&self) -> &'a Plane {
+        &self.planner.planes.all[self.plane]
+    }
+
+    /// The real next hops of a virtual link.
+    fn hops_across_transit(
+        &self,
+        forests: &[Forest<'_>],
+        far: RouterId,
+        metric: Metric,
+    ) -> Vec<Hop> {
+        let links = self.topology().hierarchy.virtual_links.iter();
+        let areas = links.filter(|link| link.ends.contains(&self.root) && link.ends.contains(&far));
+        let mut hops: Vec<Hop> = Vec::new();
+        for area in areas.filter_map(|link| link.transit) {
+            let transit: &Forest<'_> = &forests[self.planner.planes.id(area, self.plane().family)];
+            let shortest =
+                |arc: &Arc| transit.through(arc.to).at(far) + arc.metric.into() == metric.into();
+            let arcs = transit.graph.hops(self.root.into()).filter(shortest);
+            hops.extend(arcs.map(|arc| Hop { link: arc.link, neighbor: RouterId(arc.to.0) }));
+        }
+        hops
+    }
+
+    fn bar(&self, arc: &Arc) -> Option<Unprotected> {
+        if arc.link == VIRTUAL {
+            return Some(Unprotected::Hazard(Hazard::VirtualLinks));
+        }
+        let (link, max): (&Link, Metric) =
+            (self.topology().link(arc.link), self.topology().igp.max_metric());
+        let is_max = |end: &End| end.metric_in(self.plane().family) == max;
+        let reverse_is_max: bool = link.end(RouterId(arc.to.0)).is_some_and(is_max);
+        if link.excluded {
+            Some(Unprotected::Excluded)
+        } else if arc.metric == max || (reverse_is_max && !self.policy().allow_max_reverse_metric) {
+            Some(Unprotected::CostedOut)
+        } else {
+            self.graph().is_overloaded(arc.to).then_some(Unprotected::Overloaded)
+        }
+    }
+
+    /// A tunnel's path cannot be proved where the area has virtual links.
+    pub fn allows_tunnels(&self) -> bool {
+        self.plane().area != AreaId::BACKBONE || self.topology().hierarchy.virtual_links.is_empty()
+    }
+
+    /// Whether a node segment can name this router.
+    pub fn can_end_tunnel(&self, router: RouterId) -> bool {
+        self.planner.planes.is_addressable(self.topology(), self.plane().area, self.root, router)
+    }
+
+    pub fn links_in(&self, srlg: u32) -> &'a [LinkId] {
+        &self.planner.srlgs[&srlg]
+    }
+
+    pub fn risks<'s>(&self, primary: &'s Adjacency<'_>) -> &'s [Risk] {
+        primary.risks.get_or_init(|| {
+            let root = self.root.into();
+            let risk = |&srlg: &u32| -> Risk {
+                let cuts = self
+                    .links_in(srlg)
+                    .iter()
+                    .flat_map(|&link| self.graph().cuts(self.topology(), link));
+                Risk {
+                    srlg,
+                    cuts: cuts.filter(|cut| cut.entry != root && cut.exit != root).collect(),
+                }
+            };
+            self.topology().link(primary.hop.link).srlgs.iter().map(risk).collect()
+        })
+    }
+
+    /// Whether a tunnelled repair avoids all of the primary's shared-risk groups, and it has some.
+    /// `reached` has the cost so far at the neighbour and at the end of each segment.
+    pub fn avoids_risks(
+        &self,
+        primary: &Adjacency<'_>,
+        backup: &Backup,
+        reached: &[Distance],
+        target: &Target,
+    ) -> bool {
+        let avoids = |risk: &Risk| -> bool {
+            let is_member = |link: LinkId| self.topology().link(link).srlgs.contains(&risk.srlg);
+            let clear = |from: RouterId, length: Distance, onward: &dyn Fn(&Tree) -> Distance| {
+                risk.cuts.iter().all(|cut| {
+                    length
+                        < self.forest.toward(cut.entry).at(from)
+                            + cut.length
+                            + onward(self.forest.through(cut.exit))
+                })
+            };
+            let mut at: RouterId = backup.hop.neighbor;
+            for (segment, costs) in backup.segments.iter().zip(reached.windows(2)) {
+                let holds: bool = match *segment {
+                    Segment::Node(to) => clear(at, costs[1].beyond(costs[0]), &|tree| tree.at(to)),
+                    Segment::Adjacency { link, .. } => !is_member(link),
+                };
+                if !holds {
+                    return false;
+                }
+                at = segment.end();
+            }
+            let rest: Distance = backup.metric.beyond(reached[reached.len() - 1]);
+            !is_member(backup.hop.link)
+                && (target.delivered_by(at).is_some()
+                    || clear(at, rest, &|tree| target.distance(tree)))
+        };
+        !self.risks(primary).is_empty() && self.risks(primary).iter().all(avoids)
+    }
+}

@@ -1,0 +1,147 @@
+//! The file's tables as they are written, with the place of each value.
+
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, Ipv4Addr},
+};
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::topology::{Igp, Policy, StubKind};
+
+pub type Text = Spanned<String>;
+pub type ByRouter<T> = BTreeMap<Text, T>;
+pub type Costs = Spanned<ByRouter<Spanned<i64>>>;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct File {
+    pub igp: Igp,
+    pub partial: bool,
+    pub rfc1583_compatibility: bool,
+    pub policy: Policy,
+    pub link: Vec<Spanned<LinkTable>>,
+    pub lan: Vec<Spanned<LinkTable>>,
+    pub router: Vec<RouterTable>,
+    pub area: Vec<AreaTable>,
+    pub virtual_link: Vec<VirtualLinkTable>,
+    pub prefix: Vec<PrefixTable>,
+    pub external: Vec<ExternalTable>,
+    pub asbr_summary: Vec<AsbrSummaryTable>,
+    pub route: Vec<RouteTable>,
+}
+
+/// A link, with `ends` and `metric`, or a LAN, with `metrics`.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct LinkTable {
+    pub ends: Option<Spanned<Vec<Text>>>,
+    pub metric: Option<Spanned<Metrics>>,
+    pub ipv6_metric: Option<Spanned<Metrics>>,
+    pub metrics: Option<Costs>,
+    pub ipv6_metrics: Option<Costs>,
+    pub name: Option<Text>,
+    pub srlg: Vec<u32>,
+    pub addresses: ByRouter<Vec<Text>>,
+    pub area: Option<Spanned<Area>>,
+    pub level: Option<Spanned<Levels>>,
+    pub family: Option<OnlyFamily>,
+    pub exclude: bool,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(untagged, expecting = "a metric is a whole number, or a pair of them: [there, back]")]
+pub enum Metrics {
+    Both(i64),
+    EachWay([i64; 2]),
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(untagged, expecting = "an area is a number, or dotted like \"0.0.0.1\"")]
+pub enum Area {
+    Number(u32),
+    Dotted(Ipv4Addr),
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(untagged, expecting = "a level is 1, 2 or [1, 2]")]
+pub enum Levels {
+    One(u8),
+    Both([u8; 2]),
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum OnlyFamily {
+    Ipv4,
+    Ipv6,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RouterTable {
+    pub name: Text,
+    #[serde(default)]
+    pub isolated: bool,
+    #[serde(default)]
+    pub overload: bool,
+    pub ipv6_overload: Option<bool>,
+    pub attached: Option<bool>,
+    #[serde(default)]
+    pub border: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AreaTable {
+    pub id: Spanned<Area>,
+    #[serde(rename = "type")]
+    pub kind: StubKind,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct VirtualLinkTable {
+    pub ends: [Text; 2],
+    pub area: Option<Spanned<Area>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PrefixTable {
+    pub prefix: Text,
+    pub from: Costs,
+    pub area: Option<Spanned<Area>>,
+    pub level: Option<Spanned<Levels>>,
+    #[serde(default)]
+    pub inter_area: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ExternalTable {
+    pub prefix: Text,
+    pub from: Costs,
+    pub metric_type: Option<Spanned<u8>>,
+    pub lsa_type: Option<Spanned<u8>>,
+    pub area: Option<Spanned<Area>>,
+    pub p_bit: Option<bool>,
+    pub forwarding_address: Option<Spanned<IpAddr>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AsbrSummaryTable {
+    pub asbr: Text,
+    pub area: Spanned<Area>,
+    pub from: Costs,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RouteTable {
+    pub via: Text,
+    pub file: Option<Text>,
+    pub prefixes: Option<Vec<Text>>,
+}
