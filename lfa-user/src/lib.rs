@@ -18,3 +18,14 @@ mod plan;
 mod topology;
 
 pub use cli::main;
+
+/// For the project's own benchmarks. It is not a stable interface.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::{
+        generate::network::isp,
+        plan::{Method, Planner},
+        topology::{RouterId, Topology, load},
+    };
+}

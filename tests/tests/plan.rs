@@ -53,6 +53,13 @@ fn a_graph_file_pairs_its_rows_into_links_with_one_way_metrics() {
 }
 
 #[test]
+fn the_forwarder_refuses_repairs_that_it_cannot_send() {
+    for command in [&["lab"][..], &["run", "net.toml", "--root", "S"]] {
+        assert_has(&fail(lfa(command).args(["--repair", "ti-lfa"]), 2), &["needs tunnels"]);
+    }
+}
+
+#[test]
 fn a_bad_file_is_refused_with_its_line_and_the_cause() {
     let cases = [
         ("metric = = 3", "net.toml:7", ""),

@@ -18,3 +18,34 @@ fn the_lab_chooses_a_protected_flow_and_repairs_it() {
         }
     }
 }
+
+#[test]
+fn coverage_and_micro_loops_have_the_counts_of_an_independent_model() {
+    for (name, counts, remote, loops) in [
+        ("Abilene.graph", [11, 14, 125, 125, 83, 72], 125, Some([47, 42])),
+        ("Geant2012.graph", [40, 61, 1583, 1263, 1087, 689], 1263, Some([255, 221])),
+        ("rf1755.graph", [87, 161, 8939, 7895, 6835, 5403], 7808, Some([3149, 1836])),
+        ("rf1239.graph", [315, 972, 137_890, 128_125, 124_775, 106_485], 128_123, None),
+    ] {
+        let report = json(&mut lfa(&["coverage", &map(name), "--suggest", "0"]));
+        let keys = ["routers", "links", "total", "repairable", "protected", "node_protected"];
+        assert_eq!(keys.map(|key| report[key].as_u64().unwrap()), counts, "{name}");
+        assert_eq!(report["methods"]["remote-lfa"]["protected"], remote, "{name}");
+        assert_eq!(report["methods"]["ti-lfa"]["protected"], report["repairable"], "{name}");
+        if let Some(loops) = loops {
+            let report = json(&mut lfa(&["microloops", &map(name)]));
+            assert_eq!([&report["total"], &report["local"]], loops, "{name}");
+        }
+    }
+}
+
+#[test]
+fn the_topology_zoo_s_files_open_and_its_two_formats_agree() {
+    let [gml, graphml] =
+        ["Geant2012.gml", "Geant2012.graphml"].map(|name| json(&mut lfa(&["convert", &map(name)])));
+    assert_eq!(gml, graphml);
+    let report =
+        json(&mut lfa(&["coverage", &map("Kdl.gml"), "--suggest", "0", "--repair", "ti-lfa"]));
+    assert_eq!([&report["routers"], &report["links"]], [754, 899]);
+    assert_eq!(report["protected"], report["repairable"]);
+}

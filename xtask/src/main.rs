@@ -83,8 +83,22 @@ fn lint() -> Result<()> {
 
 fn bench(names: &[String]) -> Result<()> {
     build(setup::TEST_TOOLS)?;
+    if names.is_empty() || names.iter().any(|name| name == "planner") {
+        run(cargo("bench").args([
+            "--package",
+            "lfa-user",
+            "--features",
+            "internals",
+            "--bench",
+            "planner",
+        ]))?;
+    }
+    let others: Vec<&String> = names.iter().filter(|name| *name != "planner").collect();
+    if others.is_empty() && !names.is_empty() {
+        return Ok(());
+    }
     let target_dir: &Path = &shell::target_dir();
     let baseline: PathBuf = toolchain::build(workspace(), "baseline", &target_dir.join("ebpf"))?;
     run(cargo("build").args(["--release", "--package", "lfa-tests", "--bin", "bench"]))?;
-    run(as_root(target_dir.join("release/bench")).arg("--baseline").arg(baseline).args(names))
+    run(as_root(target_dir.join("release/bench")).arg("--baseline").arg(baseline).args(others))
 }

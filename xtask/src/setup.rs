@@ -22,6 +22,7 @@ pub const TEST_TOOLS: &[Tool] = &[
     ("nft", "nftables"),
     ("iptables-legacy", "iptables"),
     ("nsenter", "util-linux"),
+    ("chromium", "chromium"),
 ];
 
 const LINKER_VERSION: &str = "0.13.0";

@@ -146,7 +146,7 @@ impl Compiler<'_> {
         for route in &plan.routes {
             match route.destination {
                 router @ (Destination::Router(_) | Destination::RouterV6(_)) => {
-                    drop(to_router.insert(router, route))
+                    to_router.insert(router, route);
                 }
                 Destination::Prefix(index) => {
                     let network: IpNet = topology.prefixes[index].network;

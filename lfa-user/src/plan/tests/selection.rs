@@ -1,0 +1,86 @@
+//! Shared-risk groups and the operator's policy.
+
+use super::{isis, route, route_by};
+use crate::plan::Method::{RemoteLfa, TiLfa};
+
+#[test]
+fn an_alternate_outside_the_primary_s_srlgs_wins_whether_they_are_local_or_remote() {
+    for (near, far) in [("srlg=[7]", ""), ("", "srlg=[7]")] {
+        let links = format!("S-D 10 srlg=[7], S-A 10 {near}, A-D 10 {far}, S-B 15, B-D 15");
+        assert_eq!(route(&isis(&links, ""), "D"), "10 D: B link+srlg");
+        assert_eq!(route(&isis(&links, "policy.tie_breakers = ['metric']"), "D"), "10 D: A link");
+    }
+}
+
+#[test]
+fn avoiding_some_srlgs_beats_avoiding_none_but_claims_nothing() {
+    let links = "S-D 10 srlg=[1,2], S-A 10 srlg=[1,2], A-D 10, S-B 15, B-D 15 srlg=[2]";
+    assert_eq!(route(&isis(links, ""), "D"), "10 D: B link");
+}
+
+#[test]
+fn ti_lfa_goes_round_srlgs_on_request() {
+    let links = "S-D 10 srlg=[7], S-A 10, A-D 10 srlg=[7], A-B 10, B-D 10";
+    assert_eq!(route_by(TiLfa, &isis(links, ""), "S", "D"), "10 D: A link");
+    assert_eq!(
+        route_by(TiLfa, &isis(links, "policy.srlg_protection = true"), "S", "D"),
+        "10 D: A (B) link+srlg"
+    );
+}
+
+#[test]
+fn each_tie_breaker_has_its_own_winner() {
+    // L is cheap but passes E, and N avoids E.
+    let links = "S-E 10, E-D 10, S-L 3, L-E 8, S-N 10, N-D 25";
+    for (order, expected) in [("'node'", "N link+node"), ("'metric'", "L link")] {
+        let network = isis(links, &format!("policy.tie_breakers = [{order}]"));
+        assert_eq!(route(&network, "D"), format!("20 E: {expected}"));
+    }
+    let upstream = "S-D 10, S-A 1, A-D 10, S-W 30, W-D 1";
+    assert_eq!(
+        route(&isis(upstream, "policy.tie_breakers = ['downstream', 'metric']"), "D"),
+        "10 D: W link"
+    );
+    let ecmp = "S-E 10, E-D 10, S-Q 10, Q-D 10, S-N 10, N-D 15";
+    for (order, expected) in
+        [("'primary'", "Q link+node, Q: E"), ("'non-primary'", "N link+node, Q: N")]
+    {
+        let network = isis(ecmp, &format!("policy.tie_breakers = [{order}]"));
+        assert_eq!(route(&network, "D"), format!("20 E: {expected} link+node"));
+    }
+}
+
+#[test]
+fn staying_off_the_lan_ranks_first_unless_the_operator_puts_the_node_first() {
+    let (links, lan) =
+        ("E-D 5, N-D 8, S-L 10, L-E 5", "lan = [{ metrics = { S = 5, N = 5, E = 5 } }]\n");
+    assert_eq!(route(&isis(links, lan), "D"), "10 E: L link");
+    assert_eq!(
+        route(&isis(links, &format!("{lan}policy.tie_breakers = ['node', 'lan-disjoint']")), "D"),
+        "10 E: N node"
+    );
+}
+
+#[test]
+fn downstream_only_turns_down_other_alternates_and_pq_nodes() {
+    let policy = "policy.downstream_only = true";
+    assert_eq!(route(&isis("S-D 10, S-N 10, N-D 10", policy), "D"), "10 D: NotDownstream");
+    assert_eq!(route(&isis("S-D 10, S-N 10, N-D 9", policy), "D"), "10 D: N link");
+    assert_eq!(
+        route_by(RemoteLfa, &isis("S-D 10, S-A 10, A-B 10, B-D 10", policy), "S", "D"),
+        "10 D: NoPqNode"
+    );
+    assert_eq!(
+        route_by(RemoteLfa, &isis("S-D 10, S-A 10, A-B 11, B-D 9", policy), "S", "D"),
+        "10 D: A (B) link"
+    );
+}
+
+#[test]
+fn per_next_hop_shares_the_neighbor_s_alternate_or_has_none() {
+    let policy = "policy.per_next_hop = true";
+    let square = "S-E 5, S-N 8, E-D 4, N-D 10";
+    assert_eq!(route(&isis(square, ""), "D"), "9 E: N link+node");
+    assert_eq!(route(&isis(square, policy), "D"), "9 E: NoSharedAlternate");
+    assert_eq!(route(&isis(&format!("{square}, S-L 5, L-E 5"), policy), "D"), "9 E: L link");
+}
