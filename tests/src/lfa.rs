@@ -3,11 +3,12 @@
 use std::{
     env,
     fs::{self, File},
+    os::unix::process::CommandExt,
     path::PathBuf,
     process::{Child, Command, Output},
 };
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -40,6 +41,13 @@ pub fn fail(command: &mut Command, status: i32) -> String {
     assert_eq!(output.status.code(), Some(status), "{command:?}:\n{message}");
     assert_eq!(String::from_utf8_lossy(&output.stdout), "");
     message
+}
+
+/// Starts a process that ends with the calling thread, even if that aborts.
+pub fn spawn_mortal(command: &mut Command) -> Child {
+    // SAFETY: the closure makes one system call, which is safe between fork and exec.
+    unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
+    command.spawn().unwrap()
 }
 
 /// A directory for one test's files.
@@ -78,7 +86,7 @@ impl Router {
         command
             .args(["--state", &files.path("state")])
             .stderr(File::create(files.path("log")).unwrap());
-        Self { process: command.spawn().unwrap(), files }
+        Self { process: spawn_mortal(&mut command), files }
     }
 
     pub fn start(command: Command, files: Files) -> Self {

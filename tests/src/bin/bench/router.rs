@@ -155,10 +155,10 @@ pub fn load() {
         peak.add(megabytes(&router, "VmHWM:"));
         let wire: Wire = Wire::open(&rig.peers[0], "eth0", false);
         let trickle = || {
-            frames
-                .iter()
-                .inspect(|frame| wire.send(frame))
-                .for_each(|_| thread::sleep(Duration::from_millis(1)))
+            for frame in &frames {
+                wire.send(frame);
+                thread::sleep(Duration::from_millis(1));
+            }
         };
         detector.add(cpu(&router, "lfa-detector", trickle));
         succeed(&mut router.command("detach"));
