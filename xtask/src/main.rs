@@ -84,12 +84,13 @@ fn lint() -> Result<()> {
 fn bench(names: &[String]) -> Result<()> {
     build(setup::TEST_TOOLS)?;
     if names.is_empty() || names.iter().any(|name| name == "planner") {
-        run(cargo("bench").args([
+        run(cargo("run").args([
+            "--release",
             "--package",
             "lfa-user",
             "--features",
             "internals",
-            "--bench",
+            "--example",
             "planner",
         ]))?;
     }

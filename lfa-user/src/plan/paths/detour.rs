@@ -1,6 +1,6 @@
 //! Distances after a failure, recomputed only where a shortest path crossed it.
 
-use super::{Arc, Arcs, Distance, Graph, Node, Queue};
+use super::{Arc, Arcs, Distance, Graph, Node, Queue, spf::may_improve};
 use crate::topology::LinkId;
 
 pub struct Detour<'a> {
@@ -83,7 +83,10 @@ impl<'a> Detour<'a> {
                 .map(|arc| self.after(arc.to) + arc.metric.into())
                 .fold(self.after(node), Ord::min);
             self.after[node.index()] = best;
-            if best.is_reachable() && self.carries_on(node) {
+            if best.is_reachable()
+                && self.carries_on(node)
+                && may_improve(self.ahead.of(node), best, &self.after)
+            {
                 queue.push(node, best);
             }
         }

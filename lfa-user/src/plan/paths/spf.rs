@@ -75,13 +75,21 @@ impl Queue {
                 let next: Distance = Distance(distance + u64::from(arc.metric.0));
                 if next < distances[arc.to.index()] && follow(node, arc) {
                     distances[arc.to.index()] = next;
-                    if !graph.is_overloaded(arc.to) {
+                    if !graph.is_overloaded(arc.to) && may_improve(arcs.of(arc.to), next, distances)
+                    {
                         self.push(arc.to, next);
                     }
                 }
             }
         }
     }
+}
+
+/// Most routers of a real network have few links and lead nowhere new. Looking ahead keeps them
+/// out of the queue, which is where the time goes.
+pub fn may_improve(arcs: &[Arc], distance: Distance, distances: &[Distance]) -> bool {
+    arcs.len() > 4
+        || arcs.iter().any(|arc| distance + arc.metric.into() < distances[arc.to.index()])
 }
 
 /// The distances from one node, or to it.

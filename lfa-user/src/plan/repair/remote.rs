@@ -5,7 +5,7 @@
 //! one search from all of P-space, cheapest tunnel first, finds a PQ node for every destination,
 //! where the RFCs' method takes a tree for each.
 
-use std::collections::HashMap;
+use smallvec::SmallVec;
 
 use super::{Adjacency, Site, Wanted};
 use crate::{
@@ -21,7 +21,7 @@ use crate::{
 const OFFSET: u64 = 1 << 41;
 /// Routers are tried one by one until the search has done this many times a tree's work. From
 /// then on they go in batches of doubling size, and the PQ node may not be the very nearest.
-const EXACT_WORK: usize = 32;
+const EXACT_WORK: usize = 8;
 
 /// A router in the extended P-space, and the cheapest way there.
 #[derive(Clone, Copy)]
@@ -64,7 +64,7 @@ impl<'a> Site<'a> {
         }
         let mut space: Vec<Tunnel<'_>> =
             best.into_iter().flatten().filter(|tunnel| self.can_end_tunnel(tunnel.end)).collect();
-        space.sort_unstable_by_key(|tunnel| (tunnel.cost, self.topology().name(tunnel.end)));
+        space.sort_unstable_by_key(|tunnel| (tunnel.cost, tunnel.end));
         space
     }
 
@@ -108,14 +108,14 @@ impl<'s> Search<'s> {
 
     fn run(&self, found: &mut [Option<Backup>]) {
         let site: &Site<'_> = self.site;
-        let mut waiting: HashMap<Node, Vec<usize>> = HashMap::new();
+        let mut waiting: Vec<SmallVec<[usize; 1]>> = vec![SmallVec::new(); site.graph().len()];
         let mut open: usize = 0;
         for (index, target) in
             self.wanted.iter().enumerate().filter(|&(index, _)| found[index].is_none())
         {
             let exits = || target.exits.iter().map(|exit| Node::from(exit.router));
             open += usize::from(exits().any(|exit| exit != self.point));
-            exits().for_each(|exit| waiting.entry(exit).or_default().push(index));
+            exits().for_each(|exit| waiting[exit.index()].push(index));
         }
         if open == 0 {
             return;
@@ -133,11 +133,7 @@ impl<'s> Search<'s> {
         while open > 0 && next < space.len() {
             for (at, tunnel) in space.iter().enumerate().skip(next).take(batch) {
                 let end: Node = tunnel.end.into();
-                for &index in waiting
-                    .get(&end)
-                    .into_iter()
-                    .flatten()
-                    .filter(|_| !site.policy().downstream_only)
+                for &index in waiting[end.index()].iter().filter(|_| !site.policy().downstream_only)
                 {
                     if let (None, Some(cost)) =
                         (&found[index], self.wanted[index].delivered_by(tunnel.end))
@@ -159,7 +155,7 @@ impl<'s> Search<'s> {
             });
             (next, work) = (next + batch, work + lowered.len());
             batch *= if work > EXACT_WORK * slack.len() { 2 } else { 1 };
-            for &index in lowered.drain(..).filter_map(|node| waiting.get(&node)).flatten() {
+            for &index in lowered.drain(..).flat_map(|node| &waiting[node.index()]) {
                 let target: &Target = self.wanted[index];
                 let ways = target
                     .exits
