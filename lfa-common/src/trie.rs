@@ -66,7 +66,7 @@ pub struct Key {
 }
 
 /// A child in the trie: a two-bit tag and a 30-bit value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Entry(pub u32);
 
 /// What an [`Entry`] stands for. Numbers are word addresses in the arena.

@@ -11,11 +11,13 @@ mod dataplane;
 mod draw;
 mod error;
 mod generate;
+mod igp;
 mod kernel;
 mod lab;
 mod net;
 mod plan;
 mod topology;
+mod wire;
 
 pub use cli::main;
 

@@ -23,6 +23,8 @@ pub const TEST_TOOLS: &[Tool] = &[
     ("iptables-legacy", "iptables"),
     ("nsenter", "util-linux"),
     ("chromium", "chromium"),
+    ("/usr/lib/frr/zebra", "frr"),
+    ("bird", "bird2"),
 ];
 
 const LINKER_VERSION: &str = "0.13.0";

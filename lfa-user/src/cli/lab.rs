@@ -1,19 +1,22 @@
 //! `lfa lab`.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
 use clap::{Args, value_parser};
 
 use super::{
-    output::{Format, counted, table},
-    router::{DEFAULT_POLL, Poll, parse_poll, refuse_tunnels},
+    output::{Format, counted, save, table},
+    run::refuse_tunnels,
+    values::{DEFAULT_POLL, Poll, parse_poll, parse_wait},
 };
 use crate::{
-    lab::{self, Choice, Measurement, Options, Report},
+    error::bad_input,
+    igp::Kind,
+    lab::{self, Choice, IgpOptions, Measurement, Options, Report},
     net::Family,
     plan::Method,
-    topology::{Loader, Topology},
+    topology::{Areas, Igp, Link, LinkId, Loader, Metric, Topology},
 };
 
 #[derive(Args)]
@@ -29,6 +32,9 @@ pub struct Arguments {
     /// The link or LAN to cut
     #[arg(long, value_name = "LINK")]
     cut: Option<String>,
+    /// Fail this whole router in place of a link
+    #[arg(long, value_name = "ROUTER", conflicts_with = "cut")]
+    fail_router: Option<String>,
     /// How backups are found
     #[arg(long, value_enum, default_value_t)]
     repair: Method,
@@ -53,8 +59,86 @@ pub struct Arguments {
     /// How often carrier is read; `off` leaves detection to netlink
     #[arg(long, value_name = "PERIOD", default_value = DEFAULT_POLL, value_parser = parse_poll)]
     poll: Poll,
+    /// Draw the loss of every run on one time line, as SVG
+    #[arg(long, value_name = "FILE")]
+    timeline: Option<PathBuf>,
+    #[command(flatten)]
+    daemons: Daemons,
     #[command(flatten)]
     loader: Loader,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Routing daemons")]
+struct Daemons {
+    /// Run this daemon on every router, and measure with and without lfa
+    #[arg(long, value_enum, value_name = "DAEMON", conflicts_with = "compare_kernel")]
+    igp: Option<Kind>,
+    /// With --ipv6, OSPF is version 3 [default: the topology's; ospf with BIRD]
+    #[arg(long, value_enum, requires = "igp")]
+    protocol: Option<Igp>,
+    /// Have this router install its new routes late
+    #[arg(long, value_name = "ROUTER", requires = "igp")]
+    slow: Option<String>,
+    /// By this much
+    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = parse_wait)]
+    slow_by: Duration,
+    /// Give a link another metric in place of any failure
+    #[arg(long, value_name = "LINK=METRIC", requires = "igp", conflicts_with_all = ["cut", "fail_router"])]
+    set_metric: Option<String>,
+    /// As for `lfa run`
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_wait)]
+    microloop_delay: Duration,
+    /// As for `lfa run`
+    #[arg(long, value_name = "TIME", value_parser = parse_wait, requires = "igp")]
+    link_up_delay: Option<Duration>,
+}
+
+impl Daemons {
+    /// Also gives the topology the protocol that is to run.
+    fn options(&self, topology: &mut Topology) -> Result<Option<IgpOptions>> {
+        let Some(kind) = self.igp else { return Ok(None) };
+        let protocol: Igp =
+            self.protocol.unwrap_or(if kind == Kind::Bird { Igp::Ospf } else { topology.igp });
+        let fits = |link: &Link| {
+            link.areas == Areas::default()
+                && link.ends.iter().all(|end| end.metric < protocol.max_metric())
+        };
+        if kind == Kind::Bird && (protocol == Igp::Isis || self.link_up_delay.is_some()) {
+            return Err(bad_input!(
+                "BIRD has no IS-IS, and cannot take --link-up-delay; use --igp frr"
+            ));
+        } else if let Some(link) =
+            topology.links.iter().find(|link| protocol != topology.igp && !fits(link))
+        {
+            return Err(bad_input!(
+                "link `{}` has an area, level or metric that {protocol} cannot take",
+                link.name
+            ));
+        }
+        topology.igp = protocol;
+        let new_metric = |text: &String| -> Result<(LinkId, Metric)> {
+            let parts = text
+                .rsplit_once('=')
+                .and_then(|(link, metric)| Some((link, Metric(metric.parse().ok()?))));
+            let (link, metric) = (parts
+                .filter(|(_, metric)| (Metric(1)..protocol.max_metric()).contains(metric)))
+            .ok_or_else(|| bad_input!("--set-metric takes a link and a metric, as in A-B=50"))?;
+            Ok((topology.find_link(link)?, metric))
+        };
+        Ok(Some(IgpOptions {
+            kind,
+            slow: self
+                .slow
+                .as_ref()
+                .map(|name| topology.find_router(name))
+                .transpose()?
+                .map(|router| (router, self.slow_by)),
+            new_metric: self.set_metric.as_ref().map(new_metric).transpose()?,
+            microloop_delay: self.microloop_delay,
+            link_up_delay: self.link_up_delay,
+        }))
+    }
 }
 
 pub fn run(arguments: Arguments, format: Format) -> Result<()> {
@@ -63,10 +147,15 @@ pub fn run(arguments: Arguments, format: Format) -> Result<()> {
         arguments.file.as_deref().map_or_else(lab::built_in, |file| arguments.loader.load(file))?;
     arguments.loader.policy.apply(&mut topology.policy);
     let options: Options = Options {
+        igp: arguments.daemons.options(&mut topology)?,
         choice: Choice {
             from: arguments.from.map(|name| topology.find_router(&name)).transpose()?,
             to: arguments.to.map(|name| topology.find_router(&name)).transpose()?,
             cut: arguments.cut.map(|name| topology.find_link(&name)).transpose()?,
+            failed_router: arguments
+                .fail_router
+                .map(|name| topology.find_router(&name))
+                .transpose()?,
         },
         cuts: arguments.cuts,
         rate: arguments.rate,
@@ -76,7 +165,9 @@ pub fn run(arguments: Arguments, format: Format) -> Result<()> {
         batched_carrier: arguments.batched_carrier,
         poll: arguments.poll.0,
     };
-    format.print(&lab::run(topology, &options)?, render)
+    let report: Report = lab::run(topology, &options)?;
+    format.print(&report, render)?;
+    arguments.timeline.iter().try_for_each(|path| save(path, &lab::timeline::draw(&report)))
 }
 
 fn row(name: &str, measurement: &Measurement) -> [String; 6] {
@@ -96,9 +187,8 @@ fn row(name: &str, measurement: &Measurement) -> [String; 6] {
 }
 
 fn render(report: &Report) -> String {
-    let Report { lfa, kernel, .. } = report;
-    let rows = std::iter::once(row("lfa", lfa))
-        .chain(kernel.iter().map(|kernel| row("kernel fallback", kernel)));
+    let (lfa, rows) =
+        (&report.lfa, report.runs().map(|(name, measurement)| row(&name, measurement)));
     format!(
         "Cut {} {} under {} probes a second. {} repairs, with {}.\n\nBefore  {}\nAfter   {}{}\n\n{}",
         report.cut,

@@ -1,15 +1,19 @@
 //! The command line: arguments in, results out. Logs and progress go to standard error.
 
+mod config;
 mod convert;
 mod coverage;
 mod explain;
+mod export;
 mod generate;
 mod lab;
 mod microloops;
 mod output;
 mod plan;
 mod router;
+mod run;
 mod status;
+mod values;
 
 use std::{
     io::{self, IsTerminal},
@@ -59,15 +63,19 @@ enum Command {
     /// Build a network in namespaces, cut a link under traffic, and report the loss
     Lab(lab::Arguments),
     /// Forward and protect traffic on this machine
-    Run(router::RunArguments),
+    Run(Box<run::Arguments>),
     /// Show what a running router is doing
     Status(router::State),
     /// Show a running router's primaries and backups
-    Routes(router::State),
+    Routes(router::RoutesArguments),
     /// Have a running router read its input again
     Reload(router::State),
     /// Stop a router, and remove everything that it put in the kernel
     Detach(router::State),
+    /// Write a routing daemon's view of the network as a topology file
+    Export(export::Arguments),
+    #[command(hide = true)]
+    RestoreMetrics(router::State),
     /// Write seeded input for labs and benchmarks
     #[command(subcommand)]
     Generate(generate::Command),
@@ -106,9 +114,11 @@ fn execute(command: Command, format: Format) -> Result<()> {
         Command::Microloops(arguments) => microloops::run(&arguments, format),
         Command::Convert(arguments) => convert::run(&arguments, format),
         Command::Lab(arguments) => lab::run(arguments, format),
-        Command::Run(arguments) => router::run(arguments),
+        Command::Run(_) => run::run(),
+        Command::Export(arguments) => export::run(arguments, format),
+        Command::RestoreMetrics(state) => router::restore_metrics(&state),
         Command::Status(state) => router::status(&state, format),
-        Command::Routes(state) => router::routes(&state, format),
+        Command::Routes(arguments) => router::routes(&arguments, format),
         Command::Reload(state) => router::reload(&state, format),
         Command::Detach(state) => router::detach(&state, format),
         Command::Generate(command) => generate::run(&command, format),

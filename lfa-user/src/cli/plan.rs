@@ -83,6 +83,14 @@ pub fn render(report: &PlanReport) -> String {
     });
     let mut text: String =
         table(["DESTINATION", "METRIC", "PRIMARY", "BACKUP", "PROTECTS"], rows) + "\n\n";
+    for route in &report.routes {
+        text.extend(
+            route
+                .kernel
+                .iter()
+                .map(|why| format!("{} is left to the kernel: {why}.\n", route.destination)),
+        );
+    }
     for exit in &report.exits {
         text += &format!(
             "{} the way of {}.\n",

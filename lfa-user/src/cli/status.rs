@@ -45,10 +45,24 @@ pub fn render(status: &Status) -> String {
     let packets: Vec<String> = (status.packets.iter().filter(|(_, count)| **count > 0))
         .map(|(name, count)| format!("{name} {count}"))
         .collect();
+    let igp = status.igp.as_ref().map(|igp| {
+        let instances = igp
+            .instances
+            .iter()
+            .map(|instance| format!("{} with {} routers", instance.name, instance.routers));
+        let notes = (igp.stale.then(|| "stale".to_owned()).into_iter())
+            .chain(
+                igp.delaying
+                    .iter()
+                    .map(|link| format!("{} prefixes wait after {link} failed", igp.held)),
+            )
+            .chain(igp.raised.iter().map(|link| format!("{link} is at maximum metric")));
+        format!("\nIGP: {}, {}", igp.daemon, instances.chain(notes).join(", "))
+    });
     let parts: [Option<String>; 6] = [
         Some(summary),
         Some(table(["LINK", "NEIGHBOR", "INTERFACE", "STATE", "FAILURES"], adjacencies)),
-        Some(format!("XDP: {}\nDetector: {detector}", ports.join(", "))),
+        Some(format!("XDP: {}\nDetector: {detector}{}", ports.join(", "), igp.unwrap_or_default())),
         list("Packets", &packets),
         list("Left to the kernel", &status.kernel_path),
         list("Warnings", &status.warnings),

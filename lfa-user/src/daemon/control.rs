@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt},
@@ -27,7 +28,8 @@ const MAX_REQUEST: u64 = 4096;
 #[serde(rename_all = "lowercase")]
 pub enum Request {
     Status,
-    Routes,
+    /// All, or the one that holds this.
+    Routes(Option<IpNet>),
     Reload,
     Detach,
 }

@@ -1,7 +1,7 @@
 //! The control loop: the tasks that keep a [`Router`] in step with the system.
 //!
 //! Most notifications only say that something changed, and the answer is a new survey. That is
-//! right after an overflow too. Neighbours and new routes are urgent, and are followed one by one.
+//! right after an overflow too. Neighbours and routes are urgent, and are followed one by one.
 
 use std::{
     cell::RefCell,
@@ -13,20 +13,24 @@ use std::{
 use anyhow::{Context, Result};
 use tokio::{
     io::{Interest, unix::AsyncFd},
-    sync::{Notify, mpsc::UnboundedReceiver},
-    task::{JoinSet, spawn_blocking},
+    sync::{Mutex, Notify, mpsc::UnboundedReceiver},
+    task::{JoinSet, spawn_blocking, yield_now},
     time::{MissedTickBehavior, interval, sleep, sleep_until},
 };
 use tracing::warn;
 
-use super::{detector::Watch, foreign::Foreign, keeper::IdRange, router::Router};
+use super::{
+    chassis::Chores,
+    detector::Watch,
+    router::{Router, Routing},
+};
 use crate::{
     dataplane::Logger,
     kernel::{
+        interfaces,
         neighbors::{self, Neighbor},
         netlink::{Message, Netlink},
-        nexthops,
-        routes::{self, Route},
+        nexthops::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP},
     },
 };
 
@@ -36,19 +40,19 @@ const TICKS_PER_PROBE: u32 = 3;
 /// The least time between two surveys, and between two dumps of the routes.
 const SURVEY_PAUSE: Duration = Duration::from_millis(10);
 const DUMP_PAUSE: Duration = Duration::from_millis(100);
+/// The most notifications that are read before other tasks get a turn.
+const BATCH: usize = 8192;
 
 /// What the tasks share. The router is never borrowed across an await.
-pub struct Shared {
-    pub router: RefCell<Router>,
-    ids: IdRange,
-    survey_due: Notify,
-    dump_due: Notify,
-    /// Routes announced since the latest dump began, which it may have missed.
-    arrivals: RefCell<Vec<Route>>,
+pub struct Shared<R> {
+    pub router: RefCell<Router<R>>,
+    pub chores: Rc<Chores>,
+    /// One load of tables at a time.
+    pub loading: Mutex<()>,
 }
 
-/// An rtnetlink socket for [`Shared::spawn`]. `writer` is the keeper's socket.
-pub fn listen(writer: &Netlink) -> Result<Netlink> {
+/// An rtnetlink socket for [`Shared::spawn`].
+pub fn listen() -> Result<Netlink> {
     use libc::{
         RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_NETCONF, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV4_RULE,
         RTNLGRP_IPV6_IFADDR, RTNLGRP_IPV6_NETCONF, RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV6_RULE,
@@ -68,44 +72,36 @@ pub fn listen(writer: &Netlink) -> Result<Netlink> {
         RTNLGRP_IPV6_ROUTE,
         RTNLGRP_IPV6_RULE,
     ];
-    let socket: Netlink = Netlink::listen(None, &groups).context("cannot listen to rtnetlink")?;
-    routes::mute_own(&socket, writer.port()?).context("cannot filter rtnetlink")?;
-    Ok(socket)
+    Netlink::listen(None, &groups).context("cannot listen to rtnetlink")
 }
 
-pub fn dump_foreign(ids: &IdRange) -> Result<Vec<Route>> {
-    let foreign = |payload: &[u8]| {
-        if ids.owner_of(payload).is_some() { None } else { routes::parse(payload) }
-    };
-    routes::dump(&mut Netlink::route()?, foreign).context("cannot list the kernel's routes")
-}
-
-/// Waits for messages and visits them. Returns whether some were lost.
+/// Waits for messages and visits some. Returns whether any were lost.
 async fn receive(socket: &mut AsyncFd<Netlink>, visit: impl FnMut(Message<'_>)) -> Result<bool> {
     let mut guard = socket.ready_mut(Interest::READABLE | Interest::ERROR).await?;
-    guard.clear_ready();
-    Ok(guard.get_inner_mut().drain(visit).is_err())
+    let outcome = guard.get_inner_mut().drain_some(BATCH, visit);
+    if matches!(outcome, Ok(true)) {
+        guard.clear_ready();
+    }
+    Ok(outcome.is_err())
 }
 
-/// Makes [`Netlink`] and [`Logger`] pollable.
-fn register<T: AsRawFd>(owner: T) -> Result<AsyncFd<T>> {
-    // SAFETY: both types own one descriptor for their whole life.
+/// Makes a socket or the logger pollable.
+pub fn register<T: AsRawFd>(owner: T) -> Result<AsyncFd<T>> {
+    // SAFETY: these types own one descriptor for their whole life.
     Ok(unsafe { AsyncFd::register_with_interest(owner, Interest::READABLE | Interest::ERROR) }
         .map_err(std::io::Error::from)?)
 }
 
-impl Shared {
-    pub fn new(router: Router, ids: IdRange) -> Rc<Self> {
+impl<R: Routing> Shared<R> {
+    pub fn new(router: Router<R>) -> Rc<Self> {
         Rc::new(Self {
+            chores: router.chassis.chores.clone(),
             router: RefCell::new(router),
-            ids,
-            survey_due: Notify::new(),
-            dump_due: Notify::new(),
-            arrivals: RefCell::default(),
+            loading: Mutex::new(()),
         })
     }
 
-    /// Starts the tasks. One that ends has failed.
+    /// Starts the tasks. One that ends with an error ends the router.
     pub fn spawn(
         self: &Rc<Self>,
         tasks: &mut JoinSet<Result<()>>,
@@ -113,6 +109,7 @@ impl Shared {
         others: Vec<Netlink>,
         failures: UnboundedReceiver<Watch>,
     ) {
+        R::spawn(self, tasks);
         tasks.spawn_local(self.clone().follow_rtnetlink(rtnetlink));
         for socket in others {
             tasks.spawn_local(self.clone().follow_other(socket));
@@ -120,94 +117,93 @@ impl Shared {
         tasks.spawn_local(self.clone().follow_detector(failures));
         tasks.spawn_local(self.clone().survey());
         tasks.spawn_local(self.clone().dump_routes());
+        tasks.spawn_local(self.clone().keep_time());
         tasks.spawn_local(self.clone().tick());
     }
 
-    /// Has the system surveyed soon.
-    pub fn ask_for_survey(&self) {
-        self.survey_due.notify_one();
+    /// Works on the router. An error there comes of the system changing under it, and is answered
+    /// with another look at the system.
+    pub fn with(&self, work: impl FnOnce(&mut Router<R>) -> Result<()>) {
+        if let Err(error) = work(&mut self.router.borrow_mut()) {
+            warn!("{error:#}; trying again");
+            self.chores.survey.notify_one();
+        }
+        self.chores.timers.notify_one();
     }
 
     async fn follow_rtnetlink(self: Rc<Self>, socket: Netlink) -> Result<()> {
         let mut socket: AsyncFd<Netlink> = register(socket)?;
         loop {
-            let mut added: Vec<Route> = Vec::new();
-            let lost: bool =
-                receive(&mut socket, |message| self.dispatch(message, &mut added)).await?;
-            let mut router = self.router.borrow_mut();
-            if !added.is_empty() {
-                router.add_foreign(&added);
-                self.arrivals.borrow_mut().append(&mut added);
+            if receive(&mut socket, |message| self.with(|router| self.dispatch(router, message)))
+                .await?
+            {
+                self.chores.survey.notify_one();
+                self.chores.dump.notify_one();
+                self.router.borrow_mut().routing.lost_track();
             }
-            if lost {
-                self.ask_for_survey();
-                self.dump_due.notify_one();
-                router.keeper.check(true);
-            }
-            router.is_ready();
+            self.with(Router::settle);
+            yield_now().await;
         }
     }
 
-    fn dispatch(&self, message: Message<'_>, added: &mut Vec<Route>) {
-        let mut router = self.router.borrow_mut();
+    fn dispatch(&self, router: &mut Router<R>, message: Message<'_>) -> Result<()> {
         match message.kind {
             libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
                 if let Some((key, neighbor)) = neighbors::parse(message.payload) {
                     let gone: bool = message.kind == libc::RTM_DELNEIGH;
                     router
+                        .chassis
                         .next_hops
                         .neighbor_changed(key, if gone { Neighbor::default() } else { neighbor });
                 }
+                return Ok(());
             }
-            libc::RTM_NEWROUTE | libc::RTM_DELROUTE
-                if self.ids.owner_of(message.payload).is_some() =>
-            {
-                router.keeper.check(true)
-            }
-            // To add is safe at once. What a removal or replacement leaves, only a dump tells.
-            libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
-                if let Some(route) = routes::parse(message.payload) {
-                    added.extend((message.kind == libc::RTM_NEWROUTE).then_some(route));
-                    self.dump_due.notify_one();
+            libc::RTM_NEWROUTE | libc::RTM_DELROUTE | RTM_NEWNEXTHOP | RTM_DELNEXTHOP => {}
+            libc::RTM_NEWLINK | libc::RTM_DELLINK => {
+                self.chores.survey.notify_one();
+                // The failure must be known before what it does to the routes is.
+                let down: Option<u32> = interfaces::reported_down(message);
+                if router
+                    .chassis
+                    .links
+                    .iter()
+                    .any(|(_, link)| down.is_some() && link.live_ifindex() == down)
+                {
+                    router.refresh()?;
                 }
             }
-            nexthops::RTM_DELNEXTHOP => match nexthops::parse(message.payload) {
-                Some(nexthop) if self.ids.owns(&nexthop) => router.keeper.check(false),
-                _ => self.dump_due.notify_one(),
-            },
-            kind if kind < nexthops::RTM_NEWNEXTHOP => self.ask_for_survey(),
-            _ => {}
+            kind => {
+                if kind < RTM_NEWNEXTHOP {
+                    self.chores.survey.notify_one();
+                }
+                return Ok(());
+            }
         }
+        router.routing.notice(&mut router.chassis, message)
     }
 
     async fn follow_other(self: Rc<Self>, socket: Netlink) -> Result<()> {
         let mut socket: AsyncFd<Netlink> = register(socket)?;
         loop {
             receive(&mut socket, |_| {}).await?;
-            self.ask_for_survey();
+            self.chores.survey.notify_one();
         }
     }
 
     async fn follow_detector(self: Rc<Self>, mut failures: UnboundedReceiver<Watch>) -> Result<()> {
         loop {
             let watch: Watch = failures.recv().await.context("the detector has stopped")?;
-            self.router.borrow_mut().link_failed(watch);
-            self.ask_for_survey();
+            self.with(|router| router.link_failed(watch));
         }
     }
 
     async fn survey(self: Rc<Self>) -> Result<()> {
         loop {
-            let deadline: Option<Instant> = self.router.borrow().links.deadline();
-            tokio::select! {
-                () = self.survey_due.notified() => {}
-                () = sleep_until(deadline.unwrap_or_else(Instant::now).into()), if deadline.is_some() => {}
-            }
-            let outcome: Result<bool> = self.router.borrow_mut().refresh();
+            self.chores.survey.notified().await;
+            let outcome: Result<()> = self.router.borrow_mut().refresh();
             match outcome {
-                Ok(true) => self.dump_due.notify_one(),
-                Ok(false) => {}
-                Err(error) => retry(&self.survey_due, &error).await,
+                Ok(()) => self.with(Router::settle),
+                Err(error) => retry(&self.chores.survey, &error).await,
             }
             sleep(SURVEY_PAUSE).await;
         }
@@ -215,17 +211,28 @@ impl Shared {
 
     async fn dump_routes(self: Rc<Self>) -> Result<()> {
         loop {
-            self.dump_due.notified().await;
-            self.arrivals.borrow_mut().clear();
-            let ids: IdRange = self.ids.clone();
-            match spawn_blocking(move || dump_foreign(&ids)).await? {
-                Ok(mut routes) => {
-                    routes.append(&mut self.arrivals.borrow_mut());
-                    self.router.borrow_mut().set_foreign(Foreign::new(&routes));
+            self.chores.dump.notified().await;
+            let work = self.router.borrow_mut().routing.begin_dump();
+            match spawn_blocking(work).await? {
+                Ok(dump) => {
+                    self.with(|router| router.routing.finish_dump(&mut router.chassis, dump))
                 }
-                Err(error) => retry(&self.dump_due, &error).await,
+                Err(error) => retry(&self.chores.dump, &error).await,
             }
             sleep(DUMP_PAUSE).await;
+        }
+    }
+
+    async fn keep_time(self: Rc<Self>) -> Result<()> {
+        loop {
+            let deadline: Option<Instant> = self.router.borrow().deadline();
+            tokio::select! {
+                () = self.chores.timers.notified() => {}
+                () = sleep_until(deadline.unwrap_or_else(Instant::now).into()), if deadline.is_some() => {
+                    self.with(|router| router.refresh().and_then(|()| router.settle()));
+                    sleep(Duration::from_millis(1)).await;
+                }
+            }
         }
     }
 
@@ -235,9 +242,7 @@ impl Shared {
         loop {
             for count in 1..=TICKS_PER_PROBE {
                 ticks.tick().await;
-                if self.router.borrow_mut().tick(count == TICKS_PER_PROBE) {
-                    self.ask_for_survey();
-                }
+                self.router.borrow_mut().chassis.tick(count == TICKS_PER_PROBE);
             }
         }
     }

@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use itertools::Itertools;
 use lfa_common::board::{LinkSlot, MAX_LINKS};
 use tracing::{info, warn};
@@ -15,8 +15,8 @@ use tracing::{info, warn};
 use super::{
     detector::{Detector, Watch},
     hold_down::HoldDown,
+    needs::{LinkName, LocalLink, Seat},
     slots::Slots,
-    tables::{LinkName, LocalLink},
 };
 use crate::{
     error::bad_input,
@@ -26,22 +26,29 @@ use crate::{
     },
 };
 
-/// The interface that holds the root's addresses on a link.
+/// The interface that a link is on.
 pub fn locate<'a>(link: &LocalLink, interfaces: &'a Interfaces) -> Result<&'a Interface> {
+    let (addresses, place): (&[IpAddr], &str) = match &link.seat {
+        Seat::Addressed { addresses, place } => (addresses, place),
+        Seat::Named | Seat::Egress => {
+            let found: Option<&Interface> =
+                interfaces.values().find(|interface| *interface.name == *link.name);
+            return found.with_context(|| format!("there is no interface {}", link.name));
+        }
+    };
     // A link-local address may be on every interface, so it only breaks ties.
     let is_local = |address: &&IpAddr| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
-    let needs_global: bool = !link.addresses.iter().all(|address| is_local(&address));
+    let needs_global: bool = !addresses.iter().all(|address| is_local(&address));
     let held = |interface: &Interface| -> (usize, usize) {
         let held: Vec<&IpAddr> =
-            link.addresses.iter().filter(|address| interface.addresses.contains(address)).collect();
+            addresses.iter().filter(|address| interface.addresses.contains(address)).collect();
         (held.iter().filter(|address| !is_local(address)).count(), held.len())
     };
     let holders = interfaces.values().filter(|interface| {
         let (global, all): (usize, usize) = held(interface);
         interface.name != "lo" && if needs_global { global > 0 } else { all > 0 }
     });
-    let (place, name, addresses): (&str, &str, String) =
-        (&link.place, &link.name, link.addresses.iter().join(" or "));
+    let (name, addresses): (&str, String) = (&link.name, addresses.iter().join(" or "));
     match holders.max_set_by_key(|interface| held(interface))[..] {
         [interface] => Ok(interface),
         [] => Err(bad_input!(
@@ -106,6 +113,10 @@ impl Links {
 
     pub fn get(&self, name: &str) -> Option<&LinkState> {
         self.states.get(name)
+    }
+
+    pub fn is_live(&self, name: &str) -> bool {
+        self.get(name).is_some_and(|link| link.live_ifindex().is_some())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&LinkName, &LinkState)> {

@@ -1,72 +1,63 @@
 //! `lfa run`: start, serve the control socket, reload, stop.
 //!
-//! Three threads share the work. The [`detector`] alone acts on a failure, with one write. The
-//! [`keeper`] maintains the kernel's copy of the routes. The control loop in [`events`] does the
-//! rest, and however busy it is, it cannot delay a failover.
+//! Routes come from a topology file, in [`own`], or from the kernel, in [`mirror`]. Either drives
+//! the same [`chassis`]. The [`detector`] thread alone acts on a failure, with one write. The
+//! control loop in [`events`] does the rest, and however busy it is, it cannot delay a failover.
 
+mod chassis;
 pub mod control;
 mod detector;
 mod events;
-mod fib;
-mod foreign;
 mod guards;
 mod hold_down;
-mod keeper;
 mod links;
+mod martians;
+mod mirror;
+mod needs;
 mod next_hops;
+mod options;
+mod own;
 mod ports;
 mod router;
 mod slots;
 mod state_dir;
 pub mod status;
 mod system;
-mod tables;
 
-use std::{
-    path::{Path, PathBuf},
-    rc::Rc,
-    sync::Arc,
-    time::Duration,
-};
+use std::{path::Path, rc::Rc};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use tokio::{
     net::{UnixListener, UnixStream},
     signal::unix::{Signal, SignalKind, signal},
-    sync::{Mutex, mpsc},
-    task::{JoinSet, LocalSet, spawn_blocking},
+    sync::mpsc,
+    task::{JoinSet, LocalSet},
 };
 use tracing::{Level, info, warn};
 
 use self::{
+    chassis::Chassis,
     control::{Call, Request},
     events::Shared,
-    foreign::Foreign,
-    keeper::{IdRange, Keeper},
-    router::Router,
+    mirror::Mirror,
+    own::{Own, Tables},
+    router::{Router, Routing},
     state_dir::StateDir,
     system::Surveyor,
-    tables::Tables,
 };
-pub use self::{ports::ModeChoice, tables::Input};
+pub use self::{
+    mirror::{Endpoint, MirrorInput, StaticBackup},
+    options::{Options, Reread, Source},
+    own::Input,
+    ports::ModeChoice,
+};
 use crate::{
     dataplane::Dataplane,
+    error::bad_input,
+    igp::frr::metrics::Journal,
     kernel::{netlink::Netlink, privileges},
 };
-
-#[derive(Clone, Debug)]
-pub struct Options {
-    pub input: Input,
-    /// Ports where traffic only arrives.
-    pub interfaces: Vec<String>,
-    pub restore_after: Duration,
-    /// How often carrier is read while traffic flows.
-    pub poll: Option<Duration>,
-    pub mode: ModeChoice,
-    pub bypass_firewall: bool,
-    pub state: PathBuf,
-}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Reloaded {
@@ -74,14 +65,44 @@ pub struct Reloaded {
 }
 
 /// Forwards until told to stop. However it ends, it leaves nothing behind.
-pub fn run(options: &Options) -> Result<()> {
-    let tables: Tables = Tables::load(&options.input)?;
+pub fn run(reread: Reread) -> Result<()> {
+    let options: Options = reread()?;
+    match &options.source {
+        Source::File(input) => {
+            let tables: Tables = Tables::load(input)?;
+            run_with(&options, reread, tables.routes.len(), |chassis, state, rtnetlink| {
+                Own::start(chassis, tables, state.ids(), rtnetlink)
+            })
+        }
+        Source::Kernel(input) => run_with(&options, reread, 0, |chassis, _, rtnetlink| {
+            Mirror::start(chassis, input, rtnetlink)
+        }),
+    }
+}
+
+fn run_with<R: Routing>(
+    options: &Options,
+    reread: Reread,
+    prefixes: usize,
+    routing: impl FnOnce(&mut Chassis, &StateDir, &Netlink) -> Result<R>,
+) -> Result<()> {
     privileges::require("run")?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome: Result<()> = LocalSet::new().block_on(&runtime, async {
+        let signals: [Signal; 3] = [
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::hangup())?,
+        ];
         let state: StateDir = StateDir::lock(&options.state)?;
         let mut tasks: JoinSet<Result<()>> = JoinSet::new();
-        let outcome: Result<Option<Call>> = serve(options, tables, &state, &mut tasks).await;
+        let outcome: Result<Option<Call>> =
+            match start(options, prefixes, &mut tasks, |chassis, socket| {
+                routing(chassis, &state, socket)
+            }) {
+                Ok(shared) => serve(shared, reread, &state, signals, &mut tasks).await,
+                Err(error) => Err(error),
+            };
         // The tasks hold the router, and dropping that undoes its work.
         tasks.shutdown().await;
         drop(state);
@@ -102,40 +123,52 @@ pub fn detach(state: &Path) -> Result<bool> {
         return Ok(true);
     }
     privileges::require("detach")?;
-    let state: StateDir = StateDir::lock(state)?;
-    Ok(keeper::remove_all(&mut Netlink::route()?, &state.ids())? > 0)
+    let locked: StateDir = StateDir::lock(state)?;
+    let had_routes: bool = own::remove_all(&mut Netlink::route()?, &locked.ids())? > 0;
+    Ok(Journal::new(state).restore(|_| false)? || had_routes)
+}
+
+/// Builds the router, and starts following the system.
+fn start<R: Routing>(
+    options: &Options,
+    prefixes: usize,
+    tasks: &mut JoinSet<Result<()>>,
+    routing: impl FnOnce(&mut Chassis, &Netlink) -> Result<R>,
+) -> Result<Rc<Shared<R>>> {
+    // Listen first and look afterwards, so that no change falls in between.
+    let (rtnetlink, surveyor): (Netlink, Surveyor) = (events::listen()?, Surveyor::open()?);
+    let others: Vec<Netlink> = surveyor.listen()?;
+    let mut dataplane: Dataplane = Dataplane::load(prefixes, tracing::enabled!(Level::TRACE))?;
+    if let Some(logger) = dataplane.program().take_logger()? {
+        tasks.spawn_local(events::forward_xdp_log(logger));
+    }
+    let (reports, failures) = mpsc::unbounded_channel();
+    let mut chassis: Chassis = Chassis::new(options.clone(), dataplane, surveyor, reports)?;
+    let routing: R = routing(&mut chassis, &rtnetlink)?;
+    let shared: Rc<Shared<R>> = Shared::new(Router::new(chassis, routing));
+    shared.spawn(tasks, rtnetlink, others, failures);
+    Ok(shared)
 }
 
 /// Returns the request to detach, if that is what ended it.
-async fn serve(
-    options: &Options,
-    tables: Tables,
+async fn serve<R: Routing>(
+    shared: Rc<Shared<R>>,
+    reread: Reread,
     state: &StateDir,
+    [mut interrupt, mut terminate, mut hangup]: [Signal; 3],
     tasks: &mut JoinSet<Result<()>>,
 ) -> Result<Option<Call>> {
-    let [mut interrupt, mut terminate, mut hangup]: [Signal; 3] = [
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::hangup())?,
-    ];
-    let shared: Rc<Shared> = start(options, &tables, state.ids(), tasks)?;
     let listener: UnixListener = UnixListener::from_std(state.listen()?)?;
     let (stop, mut detach): (mpsc::UnboundedSender<Call>, mpsc::UnboundedReceiver<Call>) =
         mpsc::unbounded_channel();
-    let server: Rc<Server> =
-        Rc::new(Server { shared, input: options.input.clone(), loading: Mutex::new(()), stop });
-    let first: Rc<Server> = server.clone();
-    tasks.spawn_local(async move {
-        let _turn = first.loading.lock().await;
-        first.load(Arc::new(tables)).await
-    });
+    let server: Rc<Server<R>> = Rc::new(Server { shared, reread, stop });
     loop {
         tokio::select! {
             _ = interrupt.recv() => return Ok(None),
             _ = terminate.recv() => return Ok(None),
             call = detach.recv() => return Ok(call),
             _ = hangup.recv() => {
-                let server: Rc<Server> = server.clone();
+                let server: Rc<Server<R>> = server.clone();
                 // A failed reload is logged, and is no reason to stop.
                 tasks.spawn_local(async move { server.reload().await.map(drop).or(Ok(())) });
             }
@@ -145,44 +178,13 @@ async fn serve(
     }
 }
 
-/// Builds the router, attached but without tables, and starts following the system.
-fn start(
-    options: &Options,
-    tables: &Tables,
-    ids: IdRange,
-    tasks: &mut JoinSet<Result<()>>,
-) -> Result<Rc<Shared>> {
-    // Listen first and look afterwards, so that no change falls in between.
-    let writer: Netlink = Netlink::route()?;
-    let rtnetlink: Netlink = events::listen(&writer)?;
-    let surveyor: Surveyor = Surveyor::open()?;
-    let others: Vec<Netlink> = surveyor.listen()?;
-    let keeper: Keeper = Keeper::start(writer, ids.clone())?;
-    let foreign: Foreign = Foreign::new(&events::dump_foreign(&ids)?);
-
-    let mut dataplane: Dataplane =
-        Dataplane::load(tables.routes.len(), tracing::enabled!(Level::TRACE))?;
-    if let Some(logger) = dataplane.program().take_logger()? {
-        tasks.spawn_local(events::forward_xdp_log(logger));
-    }
-    let (reports, failures) = mpsc::unbounded_channel();
-    let mut router: Router =
-        Router::new(options.clone(), dataplane, foreign, keeper, surveyor, reports)?;
-    router.admit(tables)?;
-    let shared: Rc<Shared> = Shared::new(router, ids);
-    shared.spawn(tasks, rtnetlink, others, failures);
-    Ok(shared)
-}
-
-struct Server {
-    shared: Rc<Shared>,
-    input: Input,
-    /// One load at a time.
-    loading: Mutex<()>,
+struct Server<R> {
+    shared: Rc<Shared<R>>,
+    reread: Reread,
     stop: mpsc::UnboundedSender<Call>,
 }
 
-impl Server {
+impl<R: Routing> Server<R> {
     async fn answer(self: Rc<Self>, stream: UnixStream) -> Result<()> {
         let Some(call) = Call::accept(stream).await else { return Ok(()) };
         match call.request {
@@ -190,9 +192,9 @@ impl Server {
                 let status = self.shared.router.borrow_mut().status();
                 call.reply(status).await;
             }
-            Request::Routes => {
-                let tables: Arc<Tables> = self.shared.router.borrow().tables.clone();
-                call.reply(Ok(&tables.report)).await;
+            Request::Routes(wanted) => {
+                let routes = self.shared.router.borrow().routes(wanted);
+                call.reply(routes).await;
             }
             Request::Reload => call.reply(self.reload().await).await,
             // If the receiver is gone, so is the router.
@@ -201,42 +203,27 @@ impl Server {
         Ok(())
     }
 
-    /// Returns when XDP and the kernel both have the tables.
-    async fn load(&self, tables: Arc<Tables>) -> Result<()> {
-        let generation: u64 = self.shared.router.borrow_mut().adopt(tables)?;
-        release_memory();
-        let mut progress = self.shared.router.borrow().keeper.progress.clone();
-        let error: Option<String> =
-            progress.wait_for(|progress| progress.generation >= generation).await?.error.clone();
-        release_memory();
-        self.shared.router.borrow_mut().is_ready();
-        error.map_or(Ok(()), |error| Err(anyhow!(error)))
-    }
-
     async fn reload(&self) -> Result<Reloaded> {
-        let _turn = self.loading.lock().await;
-        let outcome: Result<Reloaded> = self.replace_tables().await.context("the old tables stay");
+        let _turn = self.shared.loading.lock().await;
+        let outcome: Result<Reloaded> = self.replace_input().await.context("the old tables stay");
         match &outcome {
-            Ok(_) => info!("reloaded {}", self.input.file.display()),
+            Ok(_) => info!("reloaded"),
             Err(error) => warn!("reload failed: {error:#}"),
         }
         // Lets go of any port that was attached in vain.
-        self.shared.ask_for_survey();
+        self.shared.chores.survey.notify_one();
         release_memory();
         outcome
     }
 
-    async fn replace_tables(&self) -> Result<Reloaded> {
-        let input: Input = self.input.clone();
-        let tables: Tables = spawn_blocking(move || Tables::load(&input)).await??;
-        self.shared.router.borrow_mut().admit(&tables)?;
-        let (old, prefixes): (Arc<Tables>, usize) =
-            (self.shared.router.borrow().tables.clone(), tables.routes.len());
-        if let Err(error) = self.load(Arc::new(tables)).await {
-            self.load(old).await?;
-            return Err(error);
+    async fn replace_input(&self) -> Result<Reloaded> {
+        let options: Options = (self.reread)()?;
+        if options.fixed() != self.shared.router.borrow().chassis.options.fixed() {
+            return Err(bad_input!(
+                "an option has changed that only a restart applies; a reload takes the topology, the policy and the backups"
+            ));
         }
-        Ok(Reloaded { prefixes })
+        R::reload(&self.shared, options).await
     }
 }
 

@@ -11,18 +11,22 @@ use std::{
 use anyhow::{Context, Result};
 use lfa_common::{
     board::{MAX_NEXT_HOPS, Mac, NextHop},
-    paths::NextHopId,
+    paths::{self, NextHopId},
 };
 use tracing::debug;
 
-use super::{links::Links, ports::Ports, slots::Slots, tables::Gateway};
+use super::{
+    links::Links,
+    needs::{Gateway, Leg},
+    ports::Ports,
+    slots::Slots,
+};
 use crate::{
     dataplane::SharedBoard,
     kernel::{
         neighbors::{self, Neighbor, NeighborKey},
         netlink::Netlink,
     },
-    net,
 };
 
 struct State {
@@ -63,8 +67,17 @@ impl NextHops {
     }
 
     /// A gateway that has no slot is never alive, which leaves its traffic to the kernel.
-    pub fn id(&self, gateway: &Gateway) -> NextHopId {
+    fn id(&self, gateway: &Gateway) -> NextHopId {
         self.states.get(gateway).map_or(NextHopId::NONE, |state| state.id)
+    }
+
+    /// Legs as XDP has them. Their gateways have been added.
+    pub fn legs(&self, legs: &[Leg]) -> Vec<paths::Leg> {
+        let backup =
+            |leg: &Leg| leg.backup.as_ref().map_or(NextHopId::NONE, |backup| self.id(backup));
+        legs.iter()
+            .map(|leg| paths::Leg { primary: self.id(&leg.primary), backup: backup(leg) })
+            .collect()
     }
 
     pub fn add(&mut self, gateway: &Gateway) {
@@ -84,7 +97,7 @@ impl NextHops {
     }
 
     /// Forgets all other gateways. No packet may be using them any more.
-    pub fn retain(&mut self, gateways: &HashSet<&Gateway>) {
+    pub fn retain(&mut self, gateways: &HashSet<Gateway>) {
         for (_, state) in self.states.extract_if(|gateway, _| !gateways.contains(gateway)) {
             self.board.next_hop(state.id).store(NextHop::default());
             self.slots.give_back(state.id.0);
@@ -104,8 +117,7 @@ impl NextHops {
             if let Some((ifindex, port)) =
                 link.ifindex().and_then(|ifindex| Some((ifindex, ports.get(ifindex)?)))
             {
-                let (flags, mtu): (u16, u16) =
-                    port.clearance.egress[net::family(gateway.address) as usize];
+                let (flags, mtu): (u16, u16) = port.clearance.egress[gateway.family as usize];
                 state.egress = NextHop { ifindex, flags, mtu, source: port.mac, ..state.egress };
                 state.reachable = port.mac != Mac::default() && link.hold_down.is_up();
             }

@@ -26,7 +26,18 @@ pub enum ModeChoice {
     Generic,
 }
 
+/// What an interface is to the router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Traffic only arrives.
+    Edge,
+    Link,
+    /// Routes lead out of it, but nobody asked for the program there.
+    Egress,
+}
+
 pub struct PortState {
+    pub role: Role,
     pub name: String,
     pub mac: Mac,
     pub mode: Option<Mode>,
@@ -108,16 +119,18 @@ impl Ports {
         Ok(())
     }
 
-    /// Makes `wanted` the ports. Its values tell which of them carry a link.
+    /// Makes `wanted` the ports.
     pub fn sync(
         &mut self,
         program: &mut Program,
         system: &System,
-        wanted: &BTreeMap<u32, bool>,
+        wanted: &BTreeMap<u32, Role>,
         families: &BTreeSet<Family>,
     ) -> Result<()> {
         let board = program.board();
-        program.retain(|ifindex| wanted.contains_key(&ifindex))?;
+        let is_attached =
+            |ifindex: u32| wanted.get(&ifindex).is_some_and(|&role| role != Role::Egress);
+        program.retain(is_attached)?;
         self.fallbacks.retain(|ifindex, _| wanted.contains_key(ifindex));
         for (ifindex, _) in self.states.extract_if(.., |ifindex, _| !wanted.contains_key(ifindex)) {
             slots(&board, ifindex)
@@ -126,7 +139,7 @@ impl Ports {
         }
         let interfaces = || wanted.keys().filter_map(|ifindex| system.interfaces.get(ifindex));
         let mut reasons: BTreeSet<String> = BTreeSet::new();
-        for interface in interfaces() {
+        for interface in interfaces().filter(|interface| is_attached(interface.index)) {
             if let Err(error) = self.attach(program, system, interface) {
                 reasons.insert(format!("all traffic from {}: {error:#}", interface.name));
             }
@@ -139,7 +152,8 @@ impl Ports {
             let (index, name): (u32, String) = (interface.index, interface.name.clone());
             let (settings, mode): (Settings, Option<Mode>) =
                 (Settings::read(&name), program.mode(index));
-            let clearance: Clearance = guards.clear(interface, settings, mode, wanted[&index]);
+            let clearance: Clearance =
+                guards.clear(interface, settings, mode, wanted[&index] != Role::Edge);
             let mac: Mac = interface.mac.map(Mac::new).unwrap_or_default();
             match [index, 0]
                 .into_iter()
@@ -150,7 +164,10 @@ impl Ports {
                     "all traffic from {name}: the port table has no slot for ifindex {index}"
                 ))),
             }
-            self.states.insert(index, PortState { name, mac, mode, clearance, settings });
+            self.states.insert(
+                index,
+                PortState { role: wanted[&index], name, mac, mode, clearance, settings },
+            );
         }
         self.reasons = guards.reasons;
         Ok(())

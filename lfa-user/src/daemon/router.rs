@@ -1,346 +1,144 @@
-//! One running router: its tables, and every part that follows from them and from the system.
+//! One running router: a [`Chassis`], and a source of routes on it.
 
-use std::{
-    collections::{BTreeMap, BTreeSet, HashSet},
-    sync::Arc,
-    time::Instant,
-};
+use std::{collections::BTreeSet, rc::Rc, time::Instant};
 
 use anyhow::Result;
-use lfa_common::verdict::Verdict;
-use tokio::sync::mpsc::UnboundedSender;
+use ipnet::IpNet;
+use lfa_common::trie::Entry;
+use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use super::{
-    Options,
-    detector::{Detector, Watch},
-    fib::Fib,
-    foreign::Foreign,
-    keeper::{Keeper, Wanted},
-    links::{self, LinkState, Links},
-    next_hops::NextHops,
-    ports::Ports,
-    state_dir::stable_hash,
-    status::{AdjacencyStatus, DetectorStatus, PortStatus, Prefixes, Status},
-    system::{Surveyor, System},
-    tables::{Adjacency, Gateway, Tables},
-};
+use super::{Options, Reloaded, chassis::Chassis, detector::Watch, events::Shared, status::Status};
 use crate::{
-    dataplane::{Dataplane, SharedBoard},
-    error::{bad_input, suggest},
-    kernel::{interfaces::Interface, mounts::PrivateMount, routes::Route},
+    error::bad_input,
+    kernel::netlink::Message,
+    plan::{
+        Distance,
+        report::{PlanReport, RouteReport},
+    },
 };
 
+/// A source of routes. The control loop tells it what happens.
+pub trait Routing: Sized + 'static {
+    /// What it wants of the kernel's whole table.
+    type Dump: Send + 'static;
+
+    /// Starts its own tasks.
+    fn spawn(shared: &Rc<Shared<Self>>, tasks: &mut JoinSet<Result<()>>);
+    /// Links may have failed or returned. With `reshaped`, interfaces or addresses changed.
+    fn follow_links(&mut self, chassis: &mut Chassis, reshaped: bool) -> Result<()>;
+    /// A notification of a route, a nexthop object or a link.
+    fn notice(&mut self, chassis: &mut Chassis, message: Message<'_>) -> Result<()>;
+    /// Some notifications were lost. A dump follows.
+    fn lost_track(&mut self);
+    /// Acts on the notifications so far, and on whatever is due.
+    fn settle(&mut self, chassis: &mut Chassis, now: Instant) -> Result<()>;
+    /// When `settle` is next due.
+    fn deadline(&self) -> Option<Instant>;
+    /// Returns the work, which is done on another thread.
+    fn begin_dump(&mut self) -> impl FnOnce() -> Result<Self::Dump> + Send + 'static + use<Self>;
+    fn finish_dump(&mut self, chassis: &mut Chassis, dump: Self::Dump) -> Result<()>;
+    fn is_loaded(&self) -> bool;
+    fn warnings(&self) -> Vec<String>;
+    /// Fills in its part of the status.
+    fn describe(&self, chassis: &Chassis, status: &mut Status);
+    fn report(&self, chassis: &Chassis) -> PlanReport;
+    /// A prefix that XDP forwards by this leaf.
+    fn report_one(&self, network: IpNet, entry: Entry) -> Option<RouteReport>;
+    fn root(&self) -> String;
+    async fn reload(shared: &Rc<Shared<Self>>, options: Options) -> Result<Reloaded>;
+}
+
 /// Fields drop in order: XDP goes first, so the kernel's routes are there until the end.
-pub struct Router {
-    pub fib: Fib,
-    pub keeper: Keeper,
-    pub links: Links,
-    pub next_hops: NextHops,
-    ports: Ports,
-    surveyor: Surveyor,
-    system: System,
-    pub tables: Arc<Tables>,
-    options: Options,
-    /// The keeper's generation in which the tables are in the kernel.
-    loaded_at: u64,
+pub struct Router<R> {
+    pub chassis: Chassis,
+    pub routing: R,
     ready: bool,
     /// What the log has said and still holds.
     logged: BTreeSet<String>,
 }
 
-impl Router {
-    /// A router without tables, attached to nothing.
-    pub fn new(
-        options: Options,
-        mut dataplane: Dataplane,
-        foreign: Foreign,
-        keeper: Keeper,
-        surveyor: Surveyor,
-        failures: UnboundedSender<Watch>,
-    ) -> Result<Self> {
-        let board: SharedBoard = dataplane.program().board();
-        board.hash_seed.set(stable_hash(options.input.root.as_bytes()));
-        let sysfs: Option<PrivateMount> = options.poll.and_then(|_| {
-            PrivateMount::new("sysfs")
-                .inspect_err(|error| {
-                    warn!("cannot mount sysfs, so only netlink reports failures: {error}")
-                })
-                .ok()
-        });
-        let period = options.poll.filter(|_| sysfs.is_some());
-        let detector: Detector =
-            Detector::start(board.clone(), dataplane.program().take_doorbell()?, period, failures)?;
-        Ok(Self {
-            fib: Fib::new(dataplane, foreign),
-            keeper,
-            links: Links::new(detector, sysfs, options.restore_after),
-            next_hops: NextHops::new(board)?,
-            ports: Ports::new(options.mode, options.bypass_firewall),
-            surveyor,
-            system: System::default(),
-            tables: Arc::default(),
-            options,
-            loaded_at: u64::MAX,
-            ready: false,
-            logged: BTreeSet::new(),
-        })
+impl<R: Routing> Router<R> {
+    pub fn new(chassis: Chassis, routing: R) -> Self {
+        Self { chassis, routing, ready: false, logged: BTreeSet::new() }
     }
 
-    /// Checks that the interfaces for `tables` exist, and attaches to them. A link that the router
-    /// already has may be away for now, unless this is the start.
-    pub fn admit(&mut self, tables: &Tables) -> Result<()> {
-        self.system = self.surveyor.survey()?;
-        let interfaces = &self.system.interfaces;
-        let mut needed: Vec<&Interface> = Vec::new();
-        for link in &tables.links {
-            if !self
-                .tables
-                .links
-                .iter()
-                .any(|known| known.name == link.name && known.addresses == link.addresses)
-            {
-                needed.push(links::locate(link, interfaces)?);
-            }
+    /// Looks at the system again.
+    pub fn refresh(&mut self) -> Result<()> {
+        let reshaped: bool = self.chassis.refresh()?;
+        if reshaped {
+            self.chassis.chores.dump.notify_one();
         }
-        for name in self.options.interfaces.iter().filter(|_| self.loaded_at == u64::MAX) {
-            needed.push(interfaces.values().find(|interface| interface.name == *name).ok_or_else(
-                || {
-                    let names = interfaces.values().map(|interface| interface.name.as_str());
-                    bad_input!(
-                        "--interface {name}: there is no such interface; {}",
-                        suggest(name, names)
-                    )
-                },
-            )?);
-        }
-        needed.into_iter().try_for_each(|interface| {
-            self.ports.attach(self.fib.dataplane.program(), &self.system, interface)
-        })
-    }
-
-    /// Moves to new tables: first what they need, then the routes, then away with the rest.
-    /// Returns the keeper's generation in which the kernel has them too.
-    pub fn adopt(&mut self, tables: Arc<Tables>) -> Result<u64> {
-        tables.gateways().for_each(|gateway| self.next_hops.add(gateway));
-        self.tables = tables.clone();
-        self.refresh()?;
-        (self.loaded_at, self.ready) = (self.instruct_keeper(), false);
-        self.fib.set_tables(tables.clone(), &self.next_hops);
-        self.fib.dataplane.quiesce();
-        self.next_hops.retain(&tables.gateways().collect::<HashSet<&Gateway>>());
-        self.links.retain(&tables.links);
-        self.refresh()?;
-        Ok(self.loaded_at)
-    }
-
-    /// Looks at the system again. Returns whether routes may have vanished with no notification.
-    pub fn refresh(&mut self) -> Result<bool> {
-        let old: System = std::mem::replace(&mut self.system, self.surveyor.survey()?);
-        let live_before: Vec<Option<u32>> = self.live_links();
-        self.links.observe(&self.tables.links, &self.system.interfaces, Instant::now());
-        let edges = self
-            .system
-            .interfaces
-            .values()
-            .filter(|interface| self.options.interfaces.contains(&interface.name));
-        let wanted: BTreeMap<u32, bool> = (edges.map(|interface| (interface.index, false)))
-            .chain(self.links.iter().filter_map(|(_, link)| Some((link.ifindex()?, true))))
-            .collect();
-        self.ports.sync(
-            self.fib.dataplane.program(),
-            &self.system,
-            &wanted,
-            &self.tables.families(),
-        )?;
-        self.next_hops.sync(&self.links, &self.ports)?;
-        let shape = |interface: &Interface| {
-            (
-                interface.index,
-                interface.admin_up,
-                interface.carrier_losses,
-                interface.addresses.clone(),
-            )
-        };
-        let reshaped: bool =
-            !old.interfaces.values().map(shape).eq(self.system.interfaces.values().map(shape));
-        if reshaped || live_before != self.live_links() {
-            self.instruct_keeper();
-        }
+        self.routing.follow_links(&mut self.chassis, reshaped)?;
         self.log_news();
-        Ok(reshaped)
+        Ok(())
     }
 
-    fn live_links(&self) -> Vec<Option<u32>> {
-        self.links.iter().map(|(_, link)| link.live_ifindex()).collect()
+    pub fn link_failed(&mut self, watch: Watch) -> Result<()> {
+        self.chassis.links.failed(watch, Instant::now());
+        self.refresh()
     }
 
-    fn instruct_keeper(&mut self) -> u64 {
-        let mut displaced = self.fib.foreign().displacing();
-        displaced.retain(|&network| self.tables.path_list_of(network).is_some());
-        self.keeper.want(Wanted {
-            tables: self.tables.clone(),
-            live: self
-                .links
-                .iter()
-                .filter_map(|(name, link)| Some((name.clone(), link.live_ifindex()?)))
-                .collect(),
-            displaced,
-        })
+    pub fn settle(&mut self) -> Result<()> {
+        self.routing.settle(&mut self.chassis, Instant::now())?;
+        self.is_ready();
+        Ok(())
     }
 
-    pub fn link_failed(&mut self, watch: Watch) {
-        self.links.failed(watch, Instant::now());
-        self.instruct_keeper();
-    }
-
-    pub fn add_foreign(&mut self, routes: &[Route]) {
-        self.fib.add_foreign(routes);
-        self.instruct_keeper();
-    }
-
-    pub fn set_foreign(&mut self, foreign: Foreign) {
-        if foreign != *self.fib.foreign() {
-            self.fib.set_foreign(foreign);
-            self.instruct_keeper();
-        }
-    }
-
-    /// The periodic chores. Returns whether a refresh is due for a reason that has no notification.
-    pub fn tick(&mut self, probe_neighbors: bool) -> bool {
-        self.next_hops.solicit(probe_neighbors);
-        if self.fib.dataplane.has_garbage() {
-            self.fib.dataplane.quiesce();
-        }
-        self.system.is_outdated()
-            || self.ports.is_outdated()
-            || self.links.iter().any(|(_, link)| !link.hold_down.is_up())
+    pub fn deadline(&self) -> Option<Instant> {
+        self.chassis.links.deadline().into_iter().chain(self.routing.deadline()).min()
     }
 
     /// Stays true, once it is, until the next tables.
     pub fn is_ready(&mut self) -> bool {
-        let progress = self.keeper.progress.borrow();
-        if !self.ready
-            && progress.generation >= self.loaded_at
-            && progress.error.is_none()
-            && self.next_hops.unresolved().next().is_none()
-        {
-            self.ready = true;
-            info!("ready: {} prefixes in XDP and in the kernel", self.tables.routes.len());
+        let was: bool = self.ready;
+        self.ready = self.routing.is_loaded() && (was || self.chassis.has_resolved_neighbors());
+        if self.ready && !was {
+            info!("ready");
         }
         self.ready
     }
 
-    fn standing_warnings(&self) -> Vec<String> {
-        let mut warnings: Vec<String> = self.tables.warnings.clone();
-        warnings.extend(self.ports.warnings());
-        warnings.extend(self.links.iter().filter_map(|(_, link)| link.missing.clone()));
-        let mut outranked = self
-            .fib
-            .foreign()
-            .outranking()
-            .filter(|&network| self.tables.path_list_of(network).is_some());
-        if let Some(first) = outranked.next() {
-            let count: usize = 1 + outranked.count();
-            warnings.push(format!("other routes in the kernel outrank {count} of lfa's, such as {first}; the kernel forwards those, unprotected"));
-        }
-        if self.fib.dataplane.overflowed() {
-            warnings
-                .push("the XDP table ran out of memory; the kernel forwards the excess".to_owned());
-        }
-        warnings
-    }
-
-    fn log_news(&mut self) {
-        let left = self.ports.reasons.iter().map(|reason| format!("left to the kernel: {reason}"));
-        let current: BTreeSet<String> = left.chain(self.standing_warnings()).collect();
+    pub fn log_news(&mut self) {
+        let left =
+            self.chassis.ports.reasons.iter().map(|reason| format!("left to the kernel: {reason}"));
+        let current: BTreeSet<String> =
+            left.chain(self.chassis.standing_warnings()).chain(self.routing.warnings()).collect();
         current.difference(&self.logged).for_each(|news| warn!("{news}"));
         self.logged.difference(&current).for_each(|over| info!("no longer so: {over}"));
         self.logged = current;
     }
 
     pub fn status(&mut self) -> Result<Status> {
-        let packets: BTreeMap<String, u64> = self.fib.dataplane.program().counters()?;
-        let mut warnings: Vec<String> = self.standing_warnings();
-        warnings.extend(self.keeper.progress.borrow().error.clone());
-        warnings.extend(self.next_hops.unresolved().map(|(link, address)| {
-            format!("{address} on link {link} has not answered ARP or neighbour discovery")
-        }));
-        if packets[Verdict::ChecksumOffloaded.name()] * 1000
-            > packets[Verdict::Primary.name()] + packets[Verdict::Backup.name()]
-        {
-            warnings.push("a veth peer sends unfinished checksums, which only the kernel can forward; run `ethtool -K PEER tx off`".to_owned());
-        }
-        let period = self.options.poll.filter(|_| self.links.polls());
-        Ok(Status {
-            root: self.options.input.root.clone(),
-            ready: self.is_ready(),
-            prefixes: self.prefixes(),
-            detector: DetectorStatus {
-                kind: if period.is_some() { "poll" } else { "netlink" }.to_owned(),
-                period_us: period.map(|period| period.as_micros() as u64),
-            },
-            adjacencies: self
-                .tables
-                .adjacencies
-                .iter()
-                .map(|adjacency| self.adjacency_status(adjacency))
-                .collect(),
-            ports: self
-                .ports
-                .iter()
-                .map(|port| PortStatus { interface: port.name.clone(), mode: port.mode })
-                .collect(),
-            kernel_path: self.ports.reasons.iter().cloned().collect(),
-            warnings,
-            packets,
-        })
+        let mut status: Status =
+            Status { root: self.routing.root(), ready: self.is_ready(), ..self.chassis.status()? };
+        status.warnings.splice(..0, self.routing.warnings());
+        self.routing.describe(&self.chassis, &mut status);
+        Ok(status)
     }
 
-    fn adjacency_status(&self, adjacency: &Adjacency) -> AdjacencyStatus {
-        let link: Option<&LinkState> = self.links.get(&adjacency.link);
-        let waiting = link
-            .and_then(|link| link.hold_down.deadline())
-            .map(|until| until.saturating_duration_since(Instant::now()));
-        let unresolved: bool = self.next_hops.unresolved().any(|(name, address)| {
-            name == &*adjacency.link && adjacency.addresses.contains(&address)
-        });
-        AdjacencyStatus {
-            link: adjacency.link.to_string(),
-            neighbor: adjacency.neighbor.clone(),
-            interface: link.and_then(|link| Some(self.ports.get(link.ifindex()?)?.name.clone())),
-            up: link.is_some_and(|link| link.live_ifindex().is_some()),
-            restores_in_ms: waiting.map(|waiting| waiting.as_millis() as u64),
-            resolved: !unresolved && link.is_some_and(|link| link.hold_down.is_up()),
-            failures: link.map_or(0, |link| link.failures),
-        }
-    }
-
-    fn prefixes(&self) -> Prefixes {
-        let is_live = |gateway: &Gateway| {
-            self.links.get(&gateway.link).is_some_and(|link| link.live_ifindex().is_some())
-        };
-        let mut prefixes: Prefixes =
-            Prefixes { total: self.tables.routes.len(), ..Prefixes::default() };
-        for list in &self.tables.path_lists {
-            // A backup on the primary's own link fails with it.
-            let mut backups = list.legs.iter().map(|leg| {
-                leg.backup
-                    .as_ref()
-                    .is_some_and(|backup| is_live(backup) && backup.link != leg.primary.link)
-            });
-            if list
-                .legs
-                .iter()
-                .any(|leg| !is_live(&leg.primary) && leg.backup.as_ref().is_some_and(is_live))
-            {
-                prefixes.repaired += list.prefixes;
-            } else if backups.all(|usable| usable) {
-                prefixes.protected += list.prefixes;
-            } else {
-                prefixes.open += list.prefixes;
+    /// All routes, or the one by which XDP forwards to `wanted`.
+    pub fn routes(&self, wanted: Option<IpNet>) -> Result<PlanReport> {
+        let Some(wanted) = wanted else { return Ok(self.routing.report(&self.chassis)) };
+        let (network, entry) = self
+            .chassis
+            .dataplane
+            .longest_match(wanted)
+            .ok_or_else(|| bad_input!("there is no route to {wanted}"))?;
+        let why: &str = match entry {
+            Entry::LOCAL => "it is this machine's own, or is never forwarded",
+            _ if entry.kernel_interface().is_some() => {
+                "the kernel's route leads straight out of an interface"
             }
-        }
-        prefixes
+            _ => "the kernel's route is not plain forwarding to a gateway",
+        };
+        let route: RouteReport =
+            self.routing.report_one(network, entry).unwrap_or_else(|| RouteReport {
+                destination: network.to_string(),
+                metric: Distance(0),
+                primaries: Vec::new(),
+                kernel: Some(why.to_owned()),
+            });
+        Ok(PlanReport { root: self.routing.root(), routes: vec![route], exits: Vec::new() })
     }
 }

@@ -16,7 +16,7 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 
-use super::keeper::IdRange;
+use super::own::IdRange;
 
 const SOCKET: &str = "control.sock";
 

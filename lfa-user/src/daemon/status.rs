@@ -4,14 +4,17 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::{links::Links, needs::Leg};
 use crate::dataplane::Mode;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Status {
     pub root: String,
     /// The tables are loaded and the neighbours were resolved.
     pub ready: bool,
     pub prefixes: Prefixes,
+    /// None without a routing daemon.
+    pub igp: Option<IgpStatus>,
     pub detector: DetectorStatus,
     pub adjacencies: Vec<AdjacencyStatus>,
     pub ports: Vec<PortStatus>,
@@ -33,7 +36,47 @@ pub struct Prefixes {
     pub open: usize,
 }
 
+impl Prefixes {
+    /// Counts the prefixes of one path list.
+    pub fn add(&mut self, count: usize, legs: &[Leg], links: &Links) {
+        let has_backup =
+            |leg: &Leg| leg.backup.as_ref().is_some_and(|backup| links.is_live(&backup.link));
+        // A backup on the primary's own link fails with it.
+        let is_apart =
+            |leg: &Leg| leg.backup.as_ref().is_some_and(|backup| backup.link != leg.primary.link);
+        self.total += count;
+        if legs.iter().any(|leg| !links.is_live(&leg.primary.link) && has_backup(leg)) {
+            self.repaired += count;
+        } else if !legs.is_empty() && legs.iter().all(|leg| has_backup(leg) && is_apart(leg)) {
+            self.protected += count;
+        } else {
+            self.open += count;
+        }
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
+pub struct IgpStatus {
+    pub daemon: String,
+    /// The database could not be read at the latest try, so backups may be out of date or gone.
+    pub stale: bool,
+    pub instances: Vec<InstanceStatus>,
+    /// Prefixes that keep a repair, whatever the kernel has for them now.
+    pub held: usize,
+    /// The failed link whose local delay is running.
+    pub delaying: Option<String>,
+    /// Links whose metric `lfa` has raised in the daemon.
+    pub raised: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct InstanceStatus {
+    pub name: String,
+    pub routers: usize,
+    pub prefixes: usize,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct DetectorStatus {
     /// `poll` or `netlink`.
     pub kind: String,

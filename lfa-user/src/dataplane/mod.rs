@@ -25,6 +25,8 @@ pub use self::{
     program::{Doorbell, Logger, Mode, Program},
 };
 
+use crate::net;
+
 /// A guess that spares most tables a second load of the program.
 const WORDS_PER_PREFIX: usize = 2;
 
@@ -66,6 +68,13 @@ impl Dataplane {
 
     pub fn route(&self, network: IpNet) -> Option<Entry> {
         self.trie.route(network)
+    }
+
+    /// The longest prefix that holds `wanted`, and its leaf.
+    pub fn longest_match(&self, wanted: IpNet) -> Option<(IpNet, Entry)> {
+        let covering = || net::covering(wanted.addr()).filter(|network| network.contains(&wanted));
+        let routes = || covering().filter_map(|network| Some((network, self.route(network)?)));
+        routes().find(|(_, entry)| *entry == Entry::LOCAL).or_else(|| routes().next())
     }
 
     pub fn routes(&self) -> impl Iterator<Item = (IpNet, Entry)> {

@@ -2,6 +2,7 @@
 
 use std::{
     fmt,
+    net::IpAddr,
     os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd},
 };
 
@@ -104,10 +105,13 @@ impl Netlink {
         groups
             .iter()
             .try_for_each(|&group| socket.set_option(libc::NETLINK_ADD_MEMBERSHIP, group))?;
-        // Without the privilege the default size stays, and overflows are handled anyway.
-        let _: rustix::io::Result<()> =
-            net::sockopt::set_socket_recv_buffer_size_force(&socket.fd, 4 << 20);
+        socket.set_backlog(4 << 20);
         Ok(socket)
+    }
+
+    /// Without the privilege the old size stays, and overflows are handled anyway.
+    pub fn set_backlog(&self, bytes: usize) {
+        net::sockopt::set_socket_recv_buffer_size_force(&self.fd, bytes).ok();
     }
 
     /// The number that notifications of this socket's changes carry.
@@ -231,16 +235,22 @@ impl Netlink {
     }
 
     /// Visits what is waiting. The error is `NOBUFS`, after the rest, if some messages were lost.
-    pub fn drain(&mut self, mut visit: impl FnMut(Message<'_>)) -> Result<()> {
+    pub fn drain(&mut self, visit: impl FnMut(Message<'_>)) -> Result<()> {
+        self.drain_some(usize::MAX, visit).map(drop)
+    }
+
+    /// The same, up to a limit. Returns whether nothing is left.
+    pub fn drain_some(&mut self, limit: usize, mut visit: impl FnMut(Message<'_>)) -> Result<bool> {
         let mut outcome: Result<()> = Ok(());
-        loop {
+        for _ in 0..limit {
             match self.receive(RecvFlags::DONTWAIT) {
                 Ok(messages) => messages.for_each(&mut visit),
-                Err(error) if error.errno == Errno::AGAIN => return outcome,
+                Err(error) if error.errno == Errno::AGAIN => return outcome.map(|()| true),
                 Err(error) if error.errno == Errno::NOBUFS => outcome = Err(error),
                 Err(error) => return Err(error),
             }
         }
+        outcome.map(|()| false)
     }
 }
 
@@ -297,6 +307,13 @@ pub fn attribute(bytes: &[u8], kind: u16) -> Option<&[u8]> {
 
 pub fn read_u32(value: &[u8]) -> Option<u32> {
     Some(u32::from_ne_bytes(*value.first_chunk()?))
+}
+
+pub fn read_address(value: &[u8]) -> Option<IpAddr> {
+    <[u8; 4]>::try_from(value)
+        .map(IpAddr::from)
+        .or_else(|_| <[u8; 16]>::try_from(value).map(IpAddr::from))
+        .ok()
 }
 
 pub fn read_text(value: &[u8]) -> String {

@@ -20,6 +20,7 @@ const NHA_GROUP: u16 = 2;
 const NHA_GROUP_TYPE: u16 = 3;
 const NHA_OIF: u16 = 5;
 const NHA_GATEWAY: u16 = 6;
+const NHA_ENCAP: u16 = 8;
 const NHA_RES_GROUP: u16 = 12;
 const NHA_RES_GROUP_BUCKETS: u16 = 1;
 const NHA_RES_GROUP_IDLE_TIMER: u16 = 2;
@@ -30,34 +31,48 @@ const RTNH_F_ONLINK: u32 = 4;
 /// numbers of legs.
 const BUCKETS: u16 = 120;
 
-/// A member of a resilient group.
+/// A member of a group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Member {
     pub id: u32,
-    /// It has too little weight for a bucket, so it carries nothing until the others are gone.
-    pub standby: bool,
+    pub weight: u16,
 }
 
-#[derive(Debug)]
+impl Member {
+    /// A standby has too little weight for a bucket, so it carries nothing until the others are
+    /// gone.
+    pub fn new(id: u32, standby: bool) -> Self {
+        Self { id, weight: if standby { 1 } else { 256 } }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Nexthop {
     pub id: u32,
     pub protocol: u8,
     /// Empty unless it is a group.
     pub members: Vec<Member>,
+    pub ifindex: Option<u32>,
+    pub gateway: Option<IpAddr>,
+    pub encapsulates: bool,
 }
 
 pub fn parse(payload: &[u8]) -> Option<Nexthop> {
     let attributes: &[u8] = payload.get(HEADER..)?;
-    let (entries, _): (&[[u8; 8]], &[u8]) =
-        netlink::attribute(attributes, NHA_GROUP).unwrap_or_default().as_chunks();
-    let member = |&[a, b, c, d, weight, ..]: &[u8; 8]| Member {
+    let find = |kind: u16| netlink::attribute(attributes, kind);
+    let (entries, _): (&[[u8; 8]], &[u8]) = find(NHA_GROUP).unwrap_or_default().as_chunks();
+    // The field holds the weight less one.
+    let member = |&[a, b, c, d, low, high, ..]: &[u8; 8]| Member {
         id: u32::from_ne_bytes([a, b, c, d]),
-        standby: weight == 0,
+        weight: u16::from_le_bytes([low, high]).saturating_add(1),
     };
     Some(Nexthop {
-        id: netlink::read_u32(netlink::attribute(attributes, NHA_ID)?)?,
+        id: netlink::read_u32(find(NHA_ID)?)?,
         protocol: payload[2],
         members: entries.iter().map(member).collect(),
+        ifindex: find(NHA_OIF).and_then(netlink::read_u32),
+        gateway: find(NHA_GATEWAY).and_then(netlink::read_address),
+        encapsulates: find(NHA_ENCAP).is_some(),
     })
 }
 
@@ -88,10 +103,7 @@ pub fn add_gateway(
 
 /// Creates a group or changes its members. A standby must come last.
 pub fn set_group(netlink: &mut Netlink, id: u32, members: &[Member]) -> netlink::Result<()> {
-    // The field holds the weight less one.
-    let entry = |member: &Member| {
-        [member.id.to_ne_bytes(), [if member.standby { 0 } else { 255 }, 0, 0, 0]]
-    };
+    let entry = |member: &Member| [member.id.to_ne_bytes(), [(member.weight - 1) as u8, 0, 0, 0]];
     let entries: Vec<u8> = members.iter().flat_map(entry).flatten().collect();
     // With no idle time, buckets move at once when the members change.
     let resilience: Raw = Raw::new(&[])

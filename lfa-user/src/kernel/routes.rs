@@ -3,12 +3,13 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, Parseable};
+use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::{
     AddressFamily,
-    route::{RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteProtocol, RouteType},
+    route::{RouteAttribute, RouteMessage, RouteProtocol, RouteType},
 };
 use rustix::io::Errno;
+use smallvec::SmallVec;
 
 use super::{
     PROTOCOL,
@@ -18,7 +19,10 @@ use crate::net::{self, Family};
 
 const ROUTE_HEADER: usize = 12;
 const PROTOCOL_OFFSET: usize = 5;
+const RTA_VIA: u16 = 18;
+const RTA_ENCAP: u16 = 22;
 const RTA_NH_ID: u16 = 30;
+const RTAX_MTU: u16 = 2;
 
 /// The metric of `lfa`'s routes: a little above the default of `ip route add`, so that the
 /// operator's own routes win.
@@ -36,60 +40,118 @@ pub fn address_family(family: Family) -> AddressFamily {
     }
 }
 
+/// One way out. Without a gateway, the destination is on the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Hop {
+    pub ifindex: u32,
+    pub gateway: Option<IpAddr>,
+    pub weight: u16,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Way {
+    /// A nexthop object.
+    Object(u32),
+    Hops(SmallVec<[Hop; 1]>),
+    /// More than plain forwarding: a blackhole, a tunnel, an MTU of its own.
+    Special,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
     pub network: IpNet,
     /// In the local table, which is consulted first.
     pub local: bool,
-    /// The subnet of one of this machine's addresses.
-    pub connected: bool,
     /// It holds for some sources or type-of-service values only.
     pub partial: bool,
+    pub protocol: u8,
     pub metric: u32,
+    pub way: Way,
     /// The way out, for a unicast route that has just one.
     pub ifindex: Option<u32>,
 }
 
+impl Route {
+    /// The subnet of one of this machine's addresses.
+    pub fn is_connected(&self) -> bool {
+        self.protocol == libc::RTPROT_KERNEL
+    }
+}
+
+/// By hand, because a mirror reads a million of these at a time.
 pub fn parse(payload: &[u8]) -> Option<Route> {
-    let RouteMessage { header, attributes, .. } = RouteMessage::parse(payload).ok()?;
+    let (&[family, length, source_length, tos, table, protocol, _, kind, a, b, c, d], rest) =
+        payload.split_first_chunk::<ROUTE_HEADER>()?;
     let family: Family =
-        Family::BOTH.into_iter().find(|&family| address_family(family) == header.address_family)?;
-    if ![libc::RT_TABLE_MAIN, libc::RT_TABLE_LOCAL].contains(&header.table)
-        || header.flags.contains(RouteFlags::Cloned)
+        Family::BOTH.into_iter().find(|&known| u8::from(address_family(known)) == family)?;
+    if ![libc::RT_TABLE_MAIN, libc::RT_TABLE_LOCAL].contains(&table)
+        || u32::from_ne_bytes([a, b, c, d]) & libc::RTM_F_CLONED != 0
     {
         return None;
     }
-    let mut route: Route = Route {
-        network: net::default_route(family),
-        local: header.table == libc::RT_TABLE_LOCAL,
-        connected: header.protocol == RouteProtocol::Kernel,
-        partial: header.tos != 0 || header.source_prefix_length != 0,
-        metric: 0,
-        ifindex: None,
-    };
-    for attribute in attributes {
-        match attribute {
-            RouteAttribute::Destination(address) => {
-                route.network = IpNet::new(ip_address(&address)?, header.destination_prefix_length)
-                    .ok()?
-                    .trunc();
+    let (mut network, mut metric, mut object, mut multipath) =
+        (net::default_route(family), 0, None, None);
+    let mut hop: Hop = Hop { ifindex: 0, gateway: None, weight: 1 };
+    let mut is_plain: bool = kind == libc::RTN_UNICAST;
+    for (kind, value) in netlink::attributes(rest) {
+        match kind {
+            libc::RTA_DST => {
+                network = IpNet::new(netlink::read_address(value)?, length).ok()?.trunc()
             }
-            RouteAttribute::Priority(metric) => route.metric = metric,
-            RouteAttribute::Oif(ifindex) if header.kind == RouteType::Unicast => {
-                route.ifindex = Some(ifindex)
-            }
-            _ => {}
+            libc::RTA_PRIORITY => metric = netlink::read_u32(value)?,
+            libc::RTA_OIF => hop.ifindex = netlink::read_u32(value)?,
+            libc::RTA_METRICS => is_plain &= netlink::attribute(value, RTAX_MTU).is_none(),
+            libc::RTA_MULTIPATH => multipath = Some(value),
+            RTA_NH_ID => object = netlink::read_u32(value),
+            _ => is_plain &= hop.take(kind, value),
         }
     }
-    Some(route)
+    let way: Way = match (object, multipath) {
+        _ if !is_plain => Way::Special,
+        (Some(id), _) => Way::Object(id),
+        (None, Some(hops)) => parse_multipath(hops).map_or(Way::Special, Way::Hops),
+        (None, None) => Way::Hops(SmallVec::from_buf([hop])),
+    };
+    Some(Route {
+        network,
+        local: table == libc::RT_TABLE_LOCAL,
+        partial: tos != 0 || source_length != 0,
+        protocol,
+        metric,
+        way,
+        ifindex: Some(hop.ifindex).filter(|&ifindex| ifindex != 0 && kind == libc::RTN_UNICAST),
+    })
 }
 
-fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
-    match *address {
-        RouteAddress::Inet(address) => Some(address.into()),
-        RouteAddress::Inet6(address) => Some(address.into()),
-        _ => None,
+impl Hop {
+    /// Takes in one attribute. False if it asks for an encapsulation.
+    fn take(&mut self, kind: u16, value: &[u8]) -> bool {
+        match kind {
+            libc::RTA_GATEWAY => self.gateway = netlink::read_address(value),
+            RTA_VIA => self.gateway = value.get(2..).and_then(netlink::read_address),
+            _ => {}
+        }
+        kind != RTA_ENCAP
     }
+}
+
+/// A list of `struct rtnexthop`, each with attributes of its own.
+fn parse_multipath(mut bytes: &[u8]) -> Option<SmallVec<[Hop; 1]>> {
+    let mut hops: SmallVec<[Hop; 1]> = SmallVec::new();
+    while let Some(&[low, high, _, extra_weight, a, b, c, d]) = bytes.first_chunk() {
+        let length: usize = u16::from_ne_bytes([low, high]).into();
+        let mut hop: Hop = Hop {
+            ifindex: u32::from_ne_bytes([a, b, c, d]),
+            gateway: None,
+            weight: u16::from(extra_weight) + 1,
+        };
+        netlink::attributes(bytes.get(8..length)?)
+            .all(|(kind, value)| hop.take(kind, value))
+            .then_some(())?;
+        hops.push(hop);
+        bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
+    }
+    Some(hops)
 }
 
 /// The nexthop object of a route that some `lfa` installed. Cheap enough for a million routes.
@@ -105,6 +167,20 @@ pub fn dump<T>(
     mut parse: impl FnMut(&[u8]) -> Option<T>,
 ) -> netlink::Result<Vec<T>> {
     netlink.dump(libc::RTM_GETROUTE, &RouteMessage::default(), &mut parse)
+}
+
+/// The interface by which the kernel would send to an address.
+pub fn get(netlink: &mut Netlink, address: IpAddr) -> Option<u32> {
+    let mut ifindex: Option<u32> = None;
+    let mut query: RouteMessage = message(address.into(), 0);
+    query.attributes.truncate(1);
+    let visit = |answer: netlink::Message<'_>| {
+        ifindex = answer
+            .payload
+            .get(ROUTE_HEADER..)
+            .and_then(|rest| netlink::read_u32(netlink::attribute(rest, libc::RTA_OIF)?));
+    };
+    netlink.exchange(libc::RTM_GETROUTE, NLM_F_ACK, &query, visit).ok().and(ifindex)
 }
 
 /// A unicast route in the main table, for the caller to give a next hop.

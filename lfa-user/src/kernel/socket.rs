@@ -3,6 +3,7 @@
 use std::{io, os::fd::AsRawFd};
 
 use rustix::io::Errno;
+use socket2::{SockAddr, SockAddrStorage, Socket};
 
 pub fn set_socket_option(
     socket: &impl AsRawFd,
@@ -16,4 +17,20 @@ pub fn set_socket_option(
         0 => Ok(()),
         _ => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)),
     }
+}
+
+/// A packet socket's address: an EtherType, an interface or zero for all, and a MAC address.
+pub fn link_address(protocol: u16, ifindex: u32, [a, b, c, d, e, f]: [u8; 6]) -> SockAddr {
+    let mut storage: SockAddrStorage = SockAddrStorage::zeroed();
+    // SAFETY: `sockaddr_ll` is a socket address, and all zeros is a valid one.
+    let link: &mut libc::sockaddr_ll = unsafe { storage.view_as() };
+    (link.sll_family, link.sll_protocol, link.sll_ifindex) =
+        (libc::AF_PACKET as u16, protocol.to_be(), ifindex as i32);
+    (link.sll_halen, link.sll_addr) = (6, [a, b, c, d, e, f, 0, 0]);
+    // SAFETY: the storage holds an address of that family and length.
+    unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32) }
+}
+
+pub fn bind_to_link(socket: &Socket, protocol: u16, ifindex: u32) -> io::Result<()> {
+    socket.bind(&link_address(protocol, ifindex, [0; 6]))
 }

@@ -1,22 +1,26 @@
-//! The repairing router's `lfa run`, as a process of its own.
+//! A router's `lfa run`, as a process of its own.
 
 use std::{
     env,
+    ffi::OsString,
     fs::{self, File},
     os::unix::process::CommandExt,
     path::PathBuf,
     process::{self, Command, Stdio},
-    thread,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
+use ipnet::IpNet;
 use itertools::Itertools;
 use rustix::process::{Signal, set_parent_process_death_signal};
+use serde::de::DeserializeOwned;
 use tempfile::TempDir;
+use tracing::debug;
 
 use super::{
-    interrupt,
+    Options, interrupt,
+    namespace::Namespace,
     network::{Network, SOURCE_PORT},
     scenario::Scenario,
     wiring::Port,
@@ -26,11 +30,12 @@ use crate::{
         control::{self, Request},
         status::Status,
     },
-    topology::{self, Topology},
+    igp::Daemon,
+    plan::report::PlanReport,
+    topology::{self, RouterId, Topology},
 };
 
 const PATIENCE: Duration = Duration::from_secs(120);
-const PAUSE: Duration = Duration::from_millis(10);
 
 pub struct Child {
     process: process::Child,
@@ -56,69 +61,122 @@ fn write_input(topology: &Topology, directory: &TempDir) -> Result<PathBuf> {
     Ok(path)
 }
 
+/// Starts a process in a namespace. It gets `farewell` when the lab ends, however that is.
+pub fn spawn(
+    namespace: &Namespace,
+    command: &mut Command,
+    farewell: Signal,
+) -> Result<process::Child> {
+    // Out of the reach of Ctrl-C, which is the lab's to handle.
+    command.process_group(0);
+    // SAFETY: the closure makes one system call, which is safe between fork and exec.
+    unsafe { command.pre_exec(move || Ok(set_parent_process_death_signal(Some(farewell))?)) };
+    namespace.enter(|| Ok(command.spawn()?))
+}
+
+fn temporary() -> Result<TempDir> {
+    TempDir::with_prefix("lfa-lab-").context("cannot create a temporary directory")
+}
+
 impl Child {
+    /// On the lab's topology.
     pub fn start(
         network: &Network<'_>,
         scenario: &Scenario,
-        poll: Option<Duration>,
+        router: RouterId,
+        options: &Options,
     ) -> Result<Self> {
-        let directory: TempDir =
-            TempDir::with_prefix("lfa-lab-").context("cannot create a temporary directory")?;
-        let namespace = network.router(scenario.repairing);
+        let directory: TempDir = temporary()?;
+        let file: PathBuf =
+            write_input(network.topology, &directory).context("cannot write the lab's topology")?;
+        let mut arguments: Vec<OsString> =
+            vec![file.into(), format!("--root={}", network.topology.name(router)).into()];
+        let edge: String = Port { namespace: network.router(router), index: SOURCE_PORT }.name();
+        arguments.extend((scenario.from == router).then(|| format!("--interface={edge}").into()));
+        Self::run(network.router(router), directory, arguments, options)
+    }
+
+    /// Beside a routing daemon.
+    pub fn beside(
+        network: &Network<'_>,
+        router: RouterId,
+        daemon: &Daemon,
+        more: &[String],
+        options: &Options,
+    ) -> Result<Self> {
+        let mut arguments: Vec<OsString> = vec![
+            format!("--igp={}", daemon.name().to_lowercase()).into(),
+            "--igp-socket".into(),
+            daemon.path().into(),
+        ];
+        arguments.extend(more.iter().map(OsString::from));
+        Self::run(network.router(router), temporary()?, arguments, options)
+    }
+
+    fn run(
+        namespace: &Namespace,
+        directory: TempDir,
+        arguments: Vec<OsString>,
+        options: &Options,
+    ) -> Result<Self> {
         let mut command: Command = Command::new(env::current_exe()?);
         command
-            .arg("run")
-            .arg(
-                write_input(network.topology, &directory)
-                    .context("cannot write the lab's topology")?,
-            )
-            .arg(format!("--root={}", network.topology.name(scenario.repairing)))
-            .arg("--restore-after=0s")
-            .arg(poll.map_or("--poll=off".to_owned(), |period| {
+            .args(["run", "--restore-after=0s"])
+            .args(arguments)
+            .arg(options.poll.map_or("--poll=off".to_owned(), |period| {
                 format!("--poll={}ns", period.as_nanos())
             }))
             .arg("--state")
             .arg(directory.path())
             .stdin(Stdio::null())
             .stdout(Stdio::null())
-            .stderr(File::create(directory.path().join("log"))?)
-            // Out of the reach of Ctrl-C, which is the lab's to handle.
-            .process_group(0);
-        if scenario.from == scenario.repairing {
-            command.args(["--interface", &Port { namespace, index: SOURCE_PORT }.name()]);
-        }
-        // SAFETY: the closure makes one system call, which is safe between fork and exec.
-        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
-        Ok(Self { process: namespace.enter(|| Ok(command.spawn()?))?, directory })
+            .stderr(File::create(directory.path().join("log"))?);
+        Ok(Self { process: spawn(namespace, &mut command, Signal::KILL)?, directory })
     }
 
     fn log(&self) -> String {
         fs::read_to_string(self.directory.path().join("log")).unwrap_or_default()
     }
 
-    /// Waits until the tables are loaded and every neighbour is up and resolved.
-    pub fn wait_until_protected(&mut self) -> Result<()> {
-        let deadline: Instant = Instant::now() + PATIENCE;
-        loop {
-            interrupt::check()?;
-            if self.process.try_wait()?.is_some() {
-                bail!("the lab's `lfa run` ended:\n{}", self.log());
-            }
-            let status: Option<Status> =
-                control::try_ask(self.directory.path(), Request::Status).ok().flatten();
-            if status.is_some_and(|status| {
-                status.ready
-                    && status.adjacencies.iter().all(|adjacency| adjacency.up && adjacency.resolved)
-            }) {
-                return Ok(());
-            }
+    fn wait_for<T: DeserializeOwned>(
+        &mut self,
+        what: &str,
+        request: Request,
+        holds: impl Fn(T) -> bool,
+    ) -> Result<()> {
+        let came: bool = interrupt::wait_until(PATIENCE, || {
             ensure!(
-                Instant::now() < deadline,
-                "the lab's `lfa run` did not become ready:\n{}",
+                self.process.try_wait()?.is_none(),
+                "the lab's `lfa run` ended:\n{}",
                 self.log()
             );
-            thread::sleep(PAUSE);
-        }
+            Ok(control::try_ask(self.directory.path(), request).ok().flatten().is_some_and(&holds))
+        })?;
+        ensure!(came, "the lab's `lfa run` did not {what}:\n{}", self.log());
+        Ok(())
+    }
+
+    /// Waits until the tables are loaded and every neighbour is up and resolved.
+    pub fn wait_until_protected(&mut self) -> Result<()> {
+        self.wait_for("become ready", Request::Status, |status: Status| {
+            status.ready
+                && status.adjacencies.iter().all(|adjacency| adjacency.up && adjacency.resolved)
+        })
+    }
+
+    pub fn wait_for_backup(&mut self, host: IpNet, is_expected: bool) -> Result<()> {
+        self.wait_for(
+            "protect the probes",
+            Request::Routes(Some(host.trunc())),
+            |report: PlanReport| {
+                !is_expected
+                    || report
+                        .routes
+                        .iter()
+                        .flat_map(|route| &route.primaries)
+                        .any(|primary| primary.backup.is_some())
+            },
+        )
     }
 
     /// Detaches it, and returns its last status.
@@ -126,6 +184,7 @@ impl Child {
         let status: Status = control::ask(self.directory.path(), Request::Status)?;
         control::ask::<()>(self.directory.path(), Request::Detach)?;
         self.process.wait()?;
+        debug!("the log of `lfa run`:\n{}", self.log());
         Ok(status)
     }
 }

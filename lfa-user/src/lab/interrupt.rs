@@ -7,6 +7,10 @@ use std::sync::{
 
 use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
@@ -20,4 +24,17 @@ pub fn catch() -> Result<()> {
 pub fn check() -> Result<()> {
     ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
     Ok(())
+}
+
+/// Waits for something, and returns whether it came in time.
+pub fn wait_until(patience: Duration, mut holds: impl FnMut() -> Result<bool>) -> Result<bool> {
+    let deadline: Instant = Instant::now() + patience;
+    while Instant::now() < deadline {
+        check()?;
+        if holds()? {
+            return Ok(true);
+        }
+        thread::sleep(Duration::from_millis(10));
+    }
+    Ok(false)
 }

@@ -7,6 +7,7 @@
 mod addressing;
 mod child;
 mod cores;
+mod igp;
 mod interrupt;
 mod namespace;
 mod network;
@@ -14,6 +15,7 @@ mod probes;
 mod routing;
 mod scenario;
 mod taps;
+pub mod timeline;
 mod trial;
 mod wiring;
 
@@ -28,13 +30,13 @@ use self::{
     addressing::Addressing, child::Child, network::Network, probes::Probes, scenario::Scenario,
     trial::Trial,
 };
-pub use self::{scenario::Choice, trial::Measurement};
+pub use self::{igp::IgpOptions, scenario::Choice, trial::Measurement};
 use crate::{
     daemon::status::Status,
     error::bad_input,
     generate,
     kernel::privileges,
-    net::Family,
+    net::{self, Family},
     topology::{self, Topology},
 };
 
@@ -55,6 +57,8 @@ pub struct Options {
     pub family: Family,
     pub batched_carrier: bool,
     pub poll: Option<Duration>,
+    /// With routing daemons in place of static routes.
+    pub igp: Option<IgpOptions>,
 }
 
 #[derive(Serialize)]
@@ -71,6 +75,25 @@ pub struct Report {
     pub packets: std::collections::BTreeMap<String, u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kernel: Option<Measurement>,
+    /// The routing daemon alone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub daemon: Option<Measurement>,
+}
+
+impl Report {
+    /// Every measurement, with its name.
+    pub fn runs(&self) -> impl Iterator<Item = (String, &Measurement)> {
+        let all = [
+            ("lfa", Some(&self.lfa)),
+            ("kernel fallback", self.kernel.as_ref()),
+            ("daemon alone", self.daemon.as_ref()),
+        ];
+        let all = all.into_iter().filter_map(|(name, measurement)| Some((name, measurement?)));
+        let returns = all.clone().filter_map(|(name, measurement)| {
+            Some((format!("{name}, on return"), measurement.restored.as_deref()?))
+        });
+        all.map(|(name, measurement)| (name.to_owned(), measurement)).chain(returns)
+    }
 }
 
 pub fn built_in() -> Result<Topology> {
@@ -89,12 +112,15 @@ pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
 
     let table: Vec<IpNet> =
         generate::prefixes::table(options.family, options.prefixes.unwrap_or(0), SEED);
+    if options.igp.is_some() {
+        (topology.prefixes, topology.routes) = Default::default();
+    }
     let addressing: Addressing =
         Addressing::assign(&mut topology, scenario.to, options.family, &table)?;
     info!("building {} routers and {} links", topology.routers.len(), topology.links.len());
     let network: Network<'_> =
         Network::build(&topology, &addressing, &scenario, options.batched_carrier)?;
-    routing::install_static(&network, &scenario)?;
+
     let destinations: Vec<IpAddr> = match options.prefixes {
         Some(_) => generate::prefixes::destinations(&table, DESTINATIONS, SEED),
         None => vec![addressing.sink.host.addr()],
@@ -102,24 +128,51 @@ pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
     let mut trial: Trial<'_> =
         Trial::new(&network, &scenario, Probes::new(&network, destinations, options.rate)?)?;
 
-    let mut child: Child = Child::start(&network, &scenario, options.poll)?;
-    let lfa: Measurement = trial.measure(options.cuts, || child.wait_until_protected())?;
-    let status: Status = child.stop()?;
-    let kernel: Option<Measurement> = (options.compare_kernel)
-        .then(|| {
-            info!("measuring the kernel's fallback route");
-            routing::install_fallback(&network, &scenario, &table)?;
-            trial.measure(options.cuts, || Ok(()))
-        })
-        .transpose()?;
+    let (lfa, status, baseline): (Measurement, Status, Option<Measurement>) = match options.igp {
+        Some(igp) => igp::run(&mut trial, &table, options, igp)
+            .map(|(lfa, status, alone)| (lfa, status, Some(alone)))?,
+        None => run_static(&mut trial, &table, options)?,
+    };
+    let (kernel, daemon) = if options.igp.is_some() { (None, baseline) } else { (baseline, None) };
     Ok(Report {
         from: topology.name(scenario.from).to_owned(),
         to: topology.name(scenario.to).to_owned(),
-        cut: topology.link(scenario.cut).name.clone(),
+        cut: match (scenario.failed_router, options.igp.and_then(|igp| igp.new_metric)) {
+            (Some(router), _) => topology.name(router).to_owned(),
+            (None, changed) => {
+                topology.link(changed.map_or(scenario.cut, |(link, _)| link)).name.clone()
+            }
+        },
         repairing: topology.name(scenario.repairing).to_owned(),
         prefixes: status.prefixes.total,
         lfa,
         packets: status.packets,
         kernel,
+        daemon,
     })
+}
+
+/// Returns the measurement with `lfa`, its last status, and perhaps that of the kernel alone.
+fn run_static(
+    trial: &mut Trial<'_>,
+    table: &[IpNet],
+    options: &Options,
+) -> Result<(Measurement, Status, Option<Measurement>)> {
+    let (network, scenario): (&Network<'_>, &Scenario) = (trial.network, trial.scenario);
+    routing::install_hosts(network, scenario, &[net::default_route(options.family)])?;
+    let mut child: Child = Child::start(network, scenario, scenario.repairing, options)?;
+    let settle =
+        || routing::install_static(network, scenario).and_then(|()| child.wait_until_protected());
+    let lfa: Measurement = trial.measure(options.cuts, settle)?;
+    let status: Status = child.stop()?;
+    if !options.compare_kernel {
+        return Ok((lfa, status, None));
+    }
+    info!("measuring the kernel's fallback route");
+    routing::install_fallback(network, scenario, table)?;
+    Ok((
+        lfa,
+        status,
+        Some(trial.measure(options.cuts, || routing::install_static(network, scenario))?),
+    ))
 }

@@ -142,6 +142,23 @@ impl<'a> Network<'a> {
         Port { namespace: &self.switch, index: self.port(id, router).index + offset }
     }
 
+    /// Pulls the cable of the link, or all cables of the router, or puts them back.
+    pub fn set_failed(&self, scenario: &Scenario, failed: bool) -> Result<()> {
+        let link: &Link = self.topology.link(scenario.cut);
+        let Some(router) = scenario.failed_router else {
+            let loser: RouterId = link.end(scenario.repairing).unwrap_or(&link.ends[0]).router;
+            return self.far_end(scenario.cut, loser).set_up(!failed);
+        };
+        // The kernel takes milliseconds over each. In a real failure all would go at once.
+        let others = self
+            .topology
+            .link_ids()
+            .filter(|&id| id != scenario.cut && self.topology.link(id).end(router).is_some());
+        std::iter::once(scenario.cut)
+            .chain(others)
+            .try_for_each(|id| self.port(id, router).set_up(!failed))
+    }
+
     /// The neighbour's address in the probes' family.
     pub fn gateway(&self, hop: Hop) -> IpAddr {
         self.addressing

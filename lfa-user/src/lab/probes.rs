@@ -13,7 +13,7 @@ use rustix::{
     thread::{CpuSet, sched_setaffinity},
 };
 
-use super::{cores, network::Network};
+use super::{cores, interrupt, network::Network};
 use crate::net;
 
 const PORT: u16 = 5286;
@@ -22,7 +22,7 @@ pub const TRACER_BYTES: usize = 400;
 const LINGER: Duration = Duration::from_millis(20);
 
 /// Traffic before a fault, and after it.
-const LEAD: Duration = Duration::from_millis(100);
+pub const LEAD: Duration = Duration::from_millis(100);
 const TAIL: Duration = Duration::from_millis(100);
 /// How long probes may stay lost. The kernel can sit on a carrier event for a second.
 const RECOVERY_PATIENCE: Duration = Duration::from_millis(1500);
@@ -88,8 +88,12 @@ impl Probes {
         Ok(payload)
     }
 
-    /// Sends from before a fault until probes arrive again, or for too long.
-    pub fn stream(&mut self, fault: impl FnOnce() -> Result<()>) -> Result<Stream> {
+    /// Sends from before a fault until it `is_over` and probes arrive again, or for too long.
+    pub fn stream(
+        &mut self,
+        fault: impl FnOnce() -> Result<()>,
+        mut is_over: impl FnMut() -> bool,
+    ) -> Result<Stream> {
         self.serial += 1;
         let stop: AtomicBool = AtomicBool::new(false);
         let mut arrivals: Vec<u8> = Vec::new();
@@ -97,8 +101,11 @@ impl Probes {
             let sender = scope.spawn(|| self.send(&stop));
             self.receive(&mut arrivals, LEAD);
             let outcome: Result<()> = fault();
-            let deadline: Instant = Instant::now() + RECOVERY_PATIENCE;
             self.receive(&mut arrivals, TAIL);
+            while outcome.is_ok() && interrupt::check().is_ok() && !is_over() {
+                self.receive(&mut arrivals, LINGER);
+            }
+            let deadline: Instant = Instant::now() + RECOVERY_PATIENCE;
             while self.receive(&mut arrivals, LINGER) == 0 && Instant::now() < deadline {}
             stop.store(true, Ordering::Relaxed);
             outcome.and(sender.join().expect("a panic ends the process"))

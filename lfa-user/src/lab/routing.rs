@@ -5,7 +5,11 @@ use std::net::IpAddr;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use netlink_packet_core::NLM_F_CREATE;
-use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteScope, RouteType};
+use netlink_packet_route::route::{
+    RouteAttribute, RouteMessage, RouteProtocol, RouteScope, RouteType,
+};
+
+use rustix::io::Errno;
 
 use super::{
     addressing::Addressing,
@@ -43,9 +47,11 @@ fn add(
             message
                 .attributes
                 .extend([RouteAttribute::Gateway(address.into()), RouteAttribute::Oif(ifindex)]);
+            // Which routing daemons take for the kernel's own.
+            message.header.protocol = RouteProtocol::Boot;
             (libc::RTM_NEWROUTE, NLM_F_CREATE, message)
         });
-        netlink.batch(requests, &[]).context("cannot add the lab's routes")?;
+        netlink.batch(requests, &[Errno::EXIST]).context("cannot add the lab's routes")?;
     }
     Ok(neighbors::resolve(&mut netlink, NeighborKey { ifindex, address })?)
 }
@@ -62,6 +68,7 @@ fn hold_everything(sink: &Namespace, family: Family) -> Result<()> {
 }
 
 /// Probes are the only traffic, so each router needs one route: a default toward the sink.
+/// A port that was set down has lost its route, so this is done before each cut.
 pub fn install_static(network: &Network<'_>, scenario: &Scenario) -> Result<()> {
     let addressing: &Addressing = network.addressing;
     let everything: [IpNet; 1] = [net::default_route(addressing.family)];
@@ -76,17 +83,29 @@ pub fn install_static(network: &Network<'_>, scenario: &Scenario) -> Result<()> 
             )?;
         }
     }
+    Ok(())
+}
+
+/// The source's default route, and the last router's routes to these networks at the sink.
+pub fn install_hosts(network: &Network<'_>, scenario: &Scenario, networks: &[IpNet]) -> Result<()> {
+    let addressing: &Addressing = network.addressing;
     if addressing.sink_holds_table {
         hold_everything(&network.sink, addressing.family)?;
     }
     add(
         network.router(scenario.to),
-        &everything,
+        networks,
         SINK_PORT,
         addressing.sink.host.addr(),
         PRIMARY_METRIC,
     )?;
-    add(&network.source, &everything, HOST_PORT, addressing.source.router.addr(), PRIMARY_METRIC)
+    add(
+        &network.source,
+        &[net::default_route(addressing.family)],
+        HOST_PORT,
+        addressing.source.router.addr(),
+        PRIMARY_METRIC,
+    )
 }
 
 /// The best that the kernel can do alone: the same backup as a second route with a higher metric,

@@ -16,6 +16,7 @@ pub struct Choice {
     pub from: Option<RouterId>,
     pub to: Option<RouterId>,
     pub cut: Option<LinkId>,
+    pub failed_router: Option<RouterId>,
 }
 
 #[derive(Debug)]
@@ -23,6 +24,8 @@ pub struct Scenario {
     pub from: RouterId,
     pub to: RouterId,
     pub cut: LinkId,
+    /// The router beyond the cut, if all of it fails.
+    pub failed_router: Option<RouterId>,
     /// The router before the cut, or `from` if the flow does not cross it.
     pub repairing: RouterId,
     /// Its way to `to`.
@@ -67,8 +70,9 @@ impl Scenario {
             .router_ids()
             .map(|root| planner.plan(root, Method::Lfa))
             .collect::<Result<_>>()?;
-        let destinations =
-            topology.router_ids().filter(|&to| choice.to.is_none_or(|named| named == to));
+        let destinations = topology.router_ids().filter(|&to| {
+            choice.to.is_none_or(|named| named == to) && choice.failed_router != Some(to)
+        });
         let candidates = destinations.filter_map(|to| {
             let destination: Destination = Destination::exit(topology, to, family);
             let primaries: Primaries<'_> = (plans.iter())
@@ -77,7 +81,9 @@ impl Scenario {
             Self::toward(topology, &primaries, to, choice)
         });
         let (_, scenario) = candidates.max_by_key(|(merit, _)| *merit).ok_or_else(|| {
-            bad_input!("no shortest path fits --from, --to and --cut; `lfa plan` shows the paths")
+            bad_input!(
+                "no shortest path fits --from, --to and what is to fail; `lfa plan` shows the paths"
+            )
         })?;
         let name: &str = topology.name(scenario.repairing);
         if scenario.primary.hop.link != scenario.cut {
@@ -106,11 +112,15 @@ impl Scenario {
                 primaries[router.index()].iter().rev().map(move |primary| (router, primary))
             })
             .filter(|(_, primary)| choice.cut.is_none_or(|cut| cut == primary.hop.link))
+            .filter(|(_, primary)| {
+                choice.failed_router.is_none_or(|router| router == primary.hop.neighbor)
+            })
             .max_by_key(|(router, primary)| merit(primaries[router.index()], primary));
         let named_flow = || {
             choice
                 .to
                 .and(choice.from)
+                .filter(|_| choice.failed_router.is_none())
                 .and_then(|from| Some((from, primaries[from.index()].first()?)))
         };
         let (repairing, primary): (RouterId, &Primary) = on_path.or_else(named_flow)?;
@@ -125,6 +135,7 @@ impl Scenario {
             from: choice.from.unwrap_or(repairing),
             to,
             cut: choice.cut.unwrap_or(primary.hop.link),
+            failed_router: choice.failed_router,
             repairing,
             primary: primary.clone(),
             next_hops,

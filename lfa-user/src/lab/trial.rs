@@ -16,20 +16,21 @@ use super::{
     probes::{Probes, Stream},
     scenario::Scenario,
     taps::{Sighting, Taps},
-    wiring::Port,
 };
-use crate::topology::{Link, RouterId};
 
 const PATH_PATIENCE: Duration = Duration::from_secs(5);
 const TRACER_FLIGHT: Duration = Duration::from_millis(5);
 
-#[derive(Clone, Copy, Serialize)]
+#[derive(Clone, Serialize)]
 pub struct Cut {
     pub sent: usize,
     pub lost: usize,
     pub duplicated: usize,
     /// The lost probes times the mean gap between probes.
     pub outage_us: u64,
+    /// Each run of lost probes: when it began, counted from the first, and how long it was.
+    #[serde(skip)]
+    pub losses_us: Vec<[u64; 2]>,
     #[serde(skip)]
     duration: Duration,
     #[serde(skip)]
@@ -40,6 +41,15 @@ impl Cut {
     fn of(stream: &Stream) -> Self {
         let (sent, lost): (usize, usize) =
             (stream.arrivals.len(), stream.arrivals.iter().filter(|&&count| count == 0).count());
+        let microseconds = |probes: usize| {
+            (stream.duration.as_secs_f64() * 1e6 * probes as f64 / sent as f64).round() as u64
+        };
+        let starts = stream
+            .arrivals
+            .chunk_by(|a, b| (*a == 0) == (*b == 0))
+            .scan(0, |next, run| Some((std::mem::replace(next, *next + run.len()), run)));
+        let runs: Vec<(usize, usize)> =
+            starts.filter(|(_, run)| run[0] == 0).map(|(start, run)| (start, run.len())).collect();
         Self {
             sent,
             lost,
@@ -48,8 +58,11 @@ impl Cut {
                 .iter()
                 .map(|&count| usize::from(count.saturating_sub(1)))
                 .sum(),
-            outage_us: (stream.duration.as_secs_f64() * 1e6 * lost as f64 / sent as f64).round()
-                as u64,
+            outage_us: microseconds(lost),
+            losses_us: runs
+                .iter()
+                .map(|&(start, count)| [microseconds(start - runs[0].0), microseconds(count)])
+                .collect(),
             duration: stream.duration,
             recovered: stream.arrivals.last().is_some_and(|&count| count > 0),
         }
@@ -71,11 +84,38 @@ pub struct Measurement {
     pub before: Vec<String>,
     pub after: Vec<String>,
     pub cuts: Vec<Cut>,
+    /// The same for the end of the fault, with routing daemons.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restored: Option<Box<Measurement>>,
+}
+
+impl Measurement {
+    pub fn new(cuts: Vec<Cut>, before: Vec<String>, after: Vec<String>) -> Self {
+        let total = |part: fn(&Cut) -> usize| -> usize { cuts.iter().map(part).sum() };
+        let duration: Duration = cuts.iter().map(|cut| cut.duration).sum();
+        Self {
+            sent: total(|cut| cut.sent),
+            lost: total(|cut| cut.lost),
+            duplicated: total(|cut| cut.duplicated),
+            outage_us: cuts
+                .iter()
+                .map(|cut| cut.outage_us)
+                .sorted()
+                .nth(cuts.len() / 2)
+                .unwrap_or(0),
+            recovered: cuts.iter().all(|cut| cut.recovered),
+            rate: (total(|cut| cut.sent) as f64 / duration.as_secs_f64()).round() as u64,
+            before,
+            after,
+            cuts,
+            restored: None,
+        }
+    }
 }
 
 pub struct Trial<'a> {
-    network: &'a Network<'a>,
-    scenario: &'a Scenario,
+    pub network: &'a Network<'a>,
+    pub scenario: &'a Scenario,
     probes: Probes,
     taps: Taps,
 }
@@ -91,36 +131,30 @@ impl<'a> Trial<'a> {
         count: u32,
         mut settle: impl FnMut() -> Result<()>,
     ) -> Result<Measurement> {
-        let link: &Link = self.network.topology.link(self.scenario.cut);
-        let loser: RouterId = link.end(self.scenario.repairing).unwrap_or(&link.ends[0]).router;
-        let cable: Port<'_> = self.network.far_end(self.scenario.cut, loser);
-        let (mut cuts, mut before, mut after): (Vec<Cut>, Vec<Sighting>, Vec<Sighting>) =
+        let (mut cuts, mut before, mut after): (Vec<Cut>, Vec<String>, Vec<String>) =
             Default::default();
+        let (network, scenario): (&Network<'_>, &Scenario) = (self.network, self.scenario);
         for _ in 0..count {
             settle()?;
             before = self.find_path()?;
-            cuts.push(Cut::of(&self.probes.stream(|| cable.set_up(false))?));
-            after = self.trace()?;
-            cable.set_up(true)?;
+            cuts.push(self.stream(|| network.set_failed(scenario, true), || true)?);
+            after = self.path()?;
+            network.set_failed(scenario, false)?;
         }
-        let total = |part: fn(&Cut) -> usize| -> usize { cuts.iter().map(part).sum() };
-        let duration: Duration = cuts.iter().map(|cut| cut.duration).sum();
-        Ok(Measurement {
-            sent: total(|cut| cut.sent),
-            lost: total(|cut| cut.lost),
-            duplicated: total(|cut| cut.duplicated),
-            outage_us: cuts
-                .iter()
-                .map(|cut| cut.outage_us)
-                .sorted()
-                .nth(cuts.len() / 2)
-                .unwrap_or(0),
-            recovered: cuts.iter().all(|cut| cut.recovered),
-            rate: (total(|cut| cut.sent) as f64 / duration.as_secs_f64()).round() as u64,
-            before: self.names(&before),
-            after: self.names(&after),
-            cuts,
-        })
+        Ok(Measurement::new(cuts, before, after))
+    }
+
+    pub fn stream(
+        &mut self,
+        fault: impl FnOnce() -> Result<()>,
+        is_over: impl FnMut() -> bool,
+    ) -> Result<Cut> {
+        self.probes.stream(fault, is_over).map(|stream| Cut::of(&stream))
+    }
+
+    /// The routers that a probe crosses now.
+    pub fn path(&mut self) -> Result<Vec<String>> {
+        self.trace().map(|path| self.names(&path))
     }
 
     fn names(&self, path: &[Sighting]) -> Vec<String> {
@@ -136,7 +170,7 @@ impl<'a> Trial<'a> {
     }
 
     /// Tries flows until one reaches the sink by the planned next hop of the repairing router.
-    fn find_path(&mut self) -> Result<Vec<Sighting>> {
+    pub fn find_path(&mut self) -> Result<Vec<String>> {
         let Scenario { repairing, primary, .. } = self.scenario;
         let planned: Sighting = Sighting {
             sender: Some(*repairing),
@@ -148,7 +182,7 @@ impl<'a> Trial<'a> {
             interrupt::check()?;
             let path: Vec<Sighting> = self.trace()?;
             if path.contains(&planned) && path.last().is_some_and(|last| last.receiver.is_none()) {
-                return Ok(path);
+                return Ok(self.names(&path));
             }
             debug!("a tracer went by {:?}", self.names(&path));
             if Instant::now() > deadline {

@@ -1,6 +1,6 @@
 //! A plan with names in place of numbers: the JSON of `lfa plan` and `lfa routes`.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, net::IpAddr};
 
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +20,9 @@ pub struct RouteReport {
     pub destination: String,
     pub metric: Distance,
     pub primaries: Vec<PrimaryReport>,
+    /// Why a running router's XDP program leaves it to the kernel.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kernel: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +35,9 @@ pub struct HopReport {
 pub struct PrimaryReport {
     #[serde(flatten)]
     pub hop: HopReport,
+    /// The neighbour's address, where a running router is asked for one route.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gateway: Option<IpAddr>,
     pub backup: Option<BackupReport>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unprotected: Option<String>,
@@ -123,6 +129,7 @@ impl PrimaryReport {
     pub fn new(topology: &Topology, primary: &Primary) -> Self {
         Self {
             hop: HopReport::new(topology, primary.hop),
+            gateway: None,
             backup: primary.backup.as_ref().ok().map(|backup| BackupReport::new(topology, backup)),
             unprotected: primary.backup.as_ref().err().map(|why| why.reason().to_owned()),
         }
@@ -138,6 +145,7 @@ impl PlanReport {
         let routes = plan.routes.iter().map(|route| RouteReport {
             destination: route.destination.name(topology),
             metric: route.metric,
+            kernel: None,
             primaries: route
                 .primaries
                 .iter()

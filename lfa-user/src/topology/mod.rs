@@ -2,6 +2,7 @@
 
 mod areas;
 mod builder;
+pub mod change;
 mod formats;
 pub mod limits;
 mod loader;
@@ -19,7 +20,8 @@ pub use self::{
     builder::Builder,
     formats::{ReadOptions, load, parse_toml, to_toml, to_toml_without_routes},
     loader::Loader,
-    policy::{Policy, TieBreaker},
+    policy::{Policy, PolicyOptions, TieBreaker},
+    source::Source,
 };
 use crate::{
     error::{bad_input, suggest},
@@ -52,7 +54,7 @@ impl Metric {
     pub const DEFAULT: Self = Self(10);
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Igp {
     #[default]
@@ -110,12 +112,14 @@ pub struct End {
     pub metric: Metric,
     /// The same in the IPv6 topology, where that differs.
     pub ipv6_metric: Option<Metric>,
+    /// No backup may start toward this router on the link (RFC 5286 section 3.5.1).
+    pub excluded: bool,
     pub addresses: Vec<IpNet>,
 }
 
 impl End {
     pub fn new(router: RouterId, metric: Metric) -> Self {
-        Self { router, metric, ipv6_metric: None, addresses: Vec::new() }
+        Self { router, metric, ipv6_metric: None, excluded: false, addresses: Vec::new() }
     }
 
     pub fn metric_in(&self, family: Family) -> Metric {
@@ -133,8 +137,7 @@ pub struct Link {
     pub areas: Areas,
     /// It is in this family's topology alone (RFC 5120).
     pub only: Option<Family>,
-    /// No backup may start on it (RFC 5286 section 3.5.1).
-    pub excluded: bool,
+
     /// Where its file declares it, for errors that show only later.
     pub line: Option<usize>,
 }

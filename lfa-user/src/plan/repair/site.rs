@@ -127,7 +127,7 @@ impl<'a> Site<'a> {
             (self.topology().link(arc.link), self.topology().igp.max_metric());
         let is_max = |end: &End| end.metric_in(self.plane().family) == max;
         let reverse_is_max: bool = link.end(RouterId(arc.to.0)).is_some_and(is_max);
-        if link.excluded {
+        if link.end(RouterId(arc.to.0)).is_some_and(|end| end.excluded) {
             Some(Unprotected::Excluded)
         } else if arc.metric == max || (reverse_is_max && !self.policy().allow_max_reverse_metric) {
             Some(Unprotected::CostedOut)

@@ -25,15 +25,14 @@ fn random_network(seed: u64) -> Topology {
         rng.shuffle(&mut routers);
         let (lan, both) = (rng.u8(..6) == 0, rng.u32(1..=top));
         let members = routers.iter().take(if lan { rng.usize(2..5) } else { 2 });
-        let ends = members
+        let mut ends: Vec<_> = members
             .map(|&router| {
                 End::new(router, Metric(if symmetric { both } else { rng.u32(1..=top) }))
             })
             .collect();
+        ends.iter_mut().for_each(|end| end.excluded = rng.u8(..20) == 0);
         let srlgs = (1..3).filter(|_| rng.u8(..4) == 0).collect();
-        builder
-            .link(Link { lan, ends, srlgs, excluded: rng.u8(..20) == 0, ..Link::default() })
-            .unwrap();
+        builder.link(Link { lan, ends, srlgs, ..Link::default() }).unwrap();
     }
     for &router in &routers {
         builder.router_mut(router).overload = rng.u8(..12) == 0;
@@ -176,11 +175,15 @@ impl Twin<'_> {
             .collect()
     }
 
+    fn is_excluded(&self, hop: Hop) -> bool {
+        self.topology.link(hop.link).end(hop.neighbor).unwrap().excluded
+    }
+
     fn first_hops(&self, even_overloaded: bool) -> Vec<(Hop, u64)> {
         let mut all = hops(self.topology, self.root);
         all.retain(|(hop, _)| {
             *hop != self.primary
-                && !self.topology.link(hop.link).excluded
+                && !self.is_excluded(*hop)
                 && (even_overloaded || !self.topology.router(hop.neighbor).overload)
         });
         all
@@ -278,7 +281,7 @@ impl Twin<'_> {
             self.outcome(backup.hop, &backup.segments).expect("the backup loops or is dropped")
         });
         assert_eq!(backup.map(|backup| backup.protects), walked.map(|(protects, _)| protects));
-        assert!(backup.is_none_or(|backup| !self.topology.link(backup.hop.link).excluded));
+        assert!(backup.is_none_or(|backup| !self.is_excluded(backup.hop)));
         let protects = walked.map(|(protects, _)| (protects.link, protects.node, protects.srlg));
         match method {
             Method::RemoteLfa if self.best_lfa().is_none() => {

@@ -110,7 +110,9 @@ impl Sketch {
                 links.push(link);
             }
         }
-        for link in self.pair(links, source, options) {
+        // In an order of their own, since two forms of one network may list them differently.
+        let order = |link: &Link| link.ends.iter().map(|end| end.router).minmax().into_option();
+        for link in self.pair(links, source, options).into_iter().sorted_by_key(order) {
             let line: usize = link.line.unwrap_or(1);
             builder.link(link).map_err(|cause| source.error_on(line, cause))?;
         }

@@ -6,7 +6,9 @@ use anyhow::Result;
 use ipnet::IpNet;
 use toml::Spanned;
 
-use super::tables::{Costs, File, LinkTable, Metrics, OnlyFamily, PrefixTable, RouterTable, Text};
+use super::tables::{
+    Costs, Excluded, File, LinkTable, Metrics, OnlyFamily, PrefixTable, RouterTable, Text,
+};
 use crate::{
     net::{self, Family},
     topology::{
@@ -157,6 +159,18 @@ impl Reader<'_> {
                 end.addresses.push(address);
             }
         }
+        match table.exclude.as_ref().map(|exclude| (exclude.span(), exclude.get_ref())) {
+            Some((_, Excluded::All(all))) => {
+                link.ends.iter_mut().for_each(|end| end.excluded = *all)
+            }
+            Some((span, Excluded::Toward(names))) => {
+                for name in names {
+                    self.end_of(&mut link, &Spanned::new(span.clone(), name.clone()))?.excluded =
+                        true;
+                }
+            }
+            None => {}
+        }
         let added: Result<()> = self.builder.link(Link {
             name: table.name.as_ref().map(|name| name.get_ref().clone()).unwrap_or_default(),
             srlgs: table.srlg.clone(),
@@ -165,7 +179,7 @@ impl Reader<'_> {
                 OnlyFamily::Ipv4 => Family::V4,
                 OnlyFamily::Ipv6 => Family::V6,
             }),
-            excluded: table.exclude,
+
             line: Some(self.source.line_of(place.span().start)),
             ..link
         });

@@ -125,8 +125,9 @@ impl Reader<'_> {
     fn nssa(&self, table: &ExternalTable, asbr: RouterId, name: &Text) -> Result<Option<AreaId>> {
         let named: Option<AreaId> = table.area.as_ref().map(|area| self.area(area)).transpose()?;
         let areas: Vec<AreaId> = self.builder.areas_of(asbr).collect();
-        let only_in_stubs: bool =
-            !areas.is_empty() && areas.iter().all(|&area| self.stub_kind(area).is_some());
+        let only_in_stubs: bool = !areas.is_empty()
+            && !self.builder.topology().router(asbr).border
+            && areas.iter().all(|&area| self.stub_kind(area).is_some());
         let type_7: Option<bool> = self.choice(table.lsa_type.as_ref(), [5, 7])?;
         if type_7.unwrap_or(named.is_some() || only_in_stubs) {
             let fits = |&area: &AreaId| {

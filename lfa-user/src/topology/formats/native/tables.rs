@@ -47,7 +47,14 @@ pub struct LinkTable {
     pub area: Option<Spanned<Area>>,
     pub level: Option<Spanned<Levels>>,
     pub family: Option<OnlyFamily>,
-    pub exclude: bool,
+    pub exclude: Option<Spanned<Excluded>>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "`exclude` is true, or a list of routers on the link")]
+pub enum Excluded {
+    All(bool),
+    Toward(Vec<String>),
 }
 
 #[derive(Clone, Copy, Deserialize)]

@@ -186,7 +186,17 @@ fn write_link(out: &mut String, topology: &Topology, link: &Link) -> fmt::Result
     if let Some(family) = link.only {
         writeln!(out, "family = \"{}\"", family.to_string().to_lowercase())?;
     }
-    flag(out, "exclude", link.excluded.then_some(true))?;
+    match link
+        .ends
+        .iter()
+        .filter(|end| end.excluded)
+        .map(|end| topology.name(end.router))
+        .collect_vec()
+    {
+        all if all.len() == link.ends.len() => writeln!(out, "exclude = true")?,
+        some if !some.is_empty() => writeln!(out, "exclude = {}", list(some))?,
+        _ => {}
+    }
     if link.lan || link.name != names.join("-") {
         writeln!(out, "name = {}", quoted(&link.name))?;
     }

@@ -16,7 +16,10 @@ use itertools::{EitherOrBoth, Itertools};
 
 use super::Wanted;
 use crate::{
-    daemon::tables::{Gateway, PathKey, PathList},
+    daemon::{
+        needs::Gateway,
+        own::tables::{PathKey, PathList},
+    },
     kernel::{
         PROTOCOL,
         netlink::Netlink,
@@ -196,7 +199,7 @@ impl Reconciler {
         let members: Vec<Member> = (primaries.iter().map(|&gateway| (gateway, false)))
             .chain(standby.map(|gateway| (gateway, true)))
             .map(|(gateway, standby)| {
-                self.gateway(gateway, wanted.live[&gateway.link]).map(|id| Member { id, standby })
+                self.gateway(gateway, wanted.live[&gateway.link]).map(|id| Member::new(id, standby))
             })
             .try_collect()?;
         if members.is_empty() {

@@ -8,21 +8,10 @@ use ipnet::IpNet;
 use lfa_common::trie::Entry;
 
 use crate::{
+    daemon::martians,
     kernel::routes::{Route, own_metric},
     net,
 };
-
-/// Destinations that no router forwards: this network, loopback, link-local, multicast, broadcast.
-const MARTIANS: [&str; 8] = [
-    "0.0.0.0/8",
-    "127.0.0.0/8",
-    "169.254.0.0/16",
-    "224.0.0.0/4",
-    "255.255.255.255/32",
-    "::/127",
-    "fe80::/10",
-    "ff00::/8",
-];
 
 /// All the foreign routes for one prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,12 +29,7 @@ pub struct Foreign(BTreeMap<IpNet, Claim>);
 impl Foreign {
     pub fn new(routes: &[Route]) -> Self {
         let martian: Claim = Claim { entry: Entry::LOCAL, outranks: true, displaces: false };
-        let mut foreign: Self = Self(
-            MARTIANS
-                .iter()
-                .map(|text| (text.parse().expect("a literal prefix"), martian))
-                .collect(),
-        );
+        let mut foreign: Self = Self(martians::all().map(|network| (network, martian)).collect());
         routes.iter().for_each(|route| foreign.add(route));
         foreign
     }
@@ -65,9 +49,10 @@ impl Foreign {
         if claim.entry != entry && claim.entry != Entry::LOCAL {
             claim.entry = if entry == Entry::LOCAL { entry } else { Entry::KERNEL };
         }
-        claim.outranks |= route.local || route.connected || route.partial || route.metric <= own;
+        claim.outranks |=
+            route.local || route.is_connected() || route.partial || route.metric <= own;
         claim.displaces |=
-            !route.local && !route.partial && (route.connected || route.metric == own);
+            !route.local && !route.partial && (route.is_connected() || route.metric == own);
     }
 
     /// What the trie holds for a prefix, given our own route for it.
@@ -94,17 +79,7 @@ impl Foreign {
         self.networks_where(|claim| claim.displaces).collect()
     }
 
-    /// The value of `Board::suspect_sources`.
-    pub fn suspect_sources(&self) -> [u64; 1024] {
-        let mut bits: [u64; 1024] = [0; 1024];
-        for network in self.networks_where(|claim| claim.entry == Entry::LOCAL) {
-            if let IpNet::V4(network) = network {
-                for block in network.network().to_bits() >> 16..=network.broadcast().to_bits() >> 16
-                {
-                    bits[block as usize / 64] |= 1 << (block % 64);
-                }
-            }
-        }
-        bits
+    pub fn local(&self) -> impl Iterator<Item = IpNet> {
+        self.networks_where(|claim| claim.entry == Entry::LOCAL)
     }
 }

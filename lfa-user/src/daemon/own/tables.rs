@@ -1,10 +1,9 @@
 //! From a topology file to what the router forwards by: prefix → path list → legs → gateways.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::HashMap,
     net::IpAddr,
     path::{Path, PathBuf},
-    sync::Arc,
 };
 
 use anyhow::Result;
@@ -12,43 +11,12 @@ use ipnet::IpNet;
 use lfa_common::paths::MAX_LEGS;
 
 use crate::{
+    daemon::needs::{Adjacency, Gateway, Leg, LinkName, LocalLink, Needs, Seat},
     error::bad_input,
     net::{self, Family},
     plan::{Destination, Hop, Method, Plan, Planner, Route, report::PlanReport},
     topology::{End, Link, LinkId, Loader, RouterId, Topology},
 };
-
-/// Links keep their identity across reloads by name.
-pub type LinkName = Arc<str>;
-
-/// One of the root's links.
-#[derive(Clone, Debug)]
-pub struct LocalLink {
-    pub name: LinkName,
-    /// The root's addresses, by which its interface is found.
-    pub addresses: Vec<IpAddr>,
-    /// The file and line that declare it.
-    pub place: String,
-}
-
-#[derive(Clone, Debug)]
-pub struct Adjacency {
-    pub link: LinkName,
-    pub neighbor: String,
-    pub addresses: Vec<IpAddr>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Gateway {
-    pub link: LinkName,
-    pub address: IpAddr,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Leg {
-    pub primary: Gateway,
-    pub backup: Option<Gateway>,
-}
 
 /// What identifies a path list across reloads.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -58,16 +26,20 @@ pub enum PathKey {
     Legs(Vec<Leg>),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct PathList {
     pub key: PathKey,
     pub legs: Vec<Leg>,
     /// How many prefixes use it.
     pub prefixes: usize,
+    /// A route of the report that goes this way.
+    pub reported: usize,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Tables {
+    /// Without its exit routes.
+    pub topology: Topology,
     pub links: Vec<LocalLink>,
     pub adjacencies: Vec<Adjacency>,
     pub path_lists: Vec<PathList>,
@@ -78,7 +50,7 @@ pub struct Tables {
 }
 
 /// Where the tables come from.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Input {
     pub file: PathBuf,
     pub root: String,
@@ -87,32 +59,44 @@ pub struct Input {
 
 impl Tables {
     pub fn load(input: &Input) -> Result<Self> {
-        let topology: Topology = input.loader.load(&input.file)?;
+        let mut topology: Topology = input.loader.load(&input.file)?;
         let root: RouterId = topology
             .find_router(&input.root)
             .map_err(|error| error.context(input.file.display().to_string()))?;
         let plan: Plan = Planner::new(&topology).plan(root, Method::Lfa)?;
-        Compiler {
+        let compiler: Compiler<'_> = Compiler {
             topology: &topology,
             plan: &plan,
             file: &input.file,
             tables: Self::default(),
             index: HashMap::new(),
+        };
+        let tables: Self = compiler.compile()?;
+        topology.routes = Vec::new();
+        Ok(Self { topology, ..tables })
+    }
+
+    pub fn needs(&self) -> Needs {
+        let ends = [self.routes.first(), self.routes.last()].into_iter().flatten();
+        Needs {
+            links: self.links.clone(),
+            adjacencies: self.adjacencies.clone(),
+            gateways: self
+                .path_lists
+                .iter()
+                .flat_map(|list| &list.legs)
+                .flat_map(Leg::gateways)
+                .cloned()
+                .collect(),
+            families: ends.map(|(network, _)| net::family(network.addr())).collect(),
         }
-        .compile()
     }
 
-    pub fn gateways(&self) -> impl Iterator<Item = &Gateway> {
-        let legs = self.path_lists.iter().flat_map(|list| &list.legs);
-        legs.flat_map(|leg| std::iter::once(&leg.primary).chain(&leg.backup))
-    }
-
-    pub fn families(&self) -> BTreeSet<Family> {
-        [self.routes.first(), self.routes.last()]
-            .into_iter()
-            .flatten()
-            .map(|(network, _)| net::family(network.addr()))
-            .collect()
+    pub fn count_prefixes(&mut self) {
+        self.path_lists.iter_mut().for_each(|list| list.prefixes = 0);
+        for &(_, list) in &self.routes {
+            self.path_lists[list as usize].prefixes += 1;
+        }
     }
 
     pub fn path_list_of(&self, network: IpNet) -> Option<u32> {
@@ -142,16 +126,16 @@ impl Compiler<'_> {
             self.adjacency(hop)?;
         }
         self.tables.routes.reserve_exact(topology.prefixes.len() + topology.routes.len());
-        let mut to_router: HashMap<Destination, &Route> = HashMap::new();
-        for route in &plan.routes {
+        let mut to_router: HashMap<Destination, usize> = HashMap::new();
+        for (at, route) in plan.routes.iter().enumerate() {
             match route.destination {
                 router @ (Destination::Router(_) | Destination::RouterV6(_)) => {
-                    to_router.insert(router, route);
+                    to_router.insert(router, at);
                 }
                 Destination::Prefix(index) => {
                     let network: IpNet = topology.prefixes[index].network;
                     let legs: Vec<Leg> = self.legs(route, network)?;
-                    let list: u32 = self.path_list(PathKey::Legs(legs.clone()), legs);
+                    let list: u32 = self.path_list(PathKey::Legs(legs.clone()), legs, at);
                     self.tables.routes.push((network, list));
                 }
             }
@@ -169,9 +153,7 @@ impl Compiler<'_> {
             self.tables.routes.extend(known.flatten().map(|list| (exit.network, list)));
         }
         self.tables.routes.sort_by_key(|(network, _)| *network);
-        for &(_, list) in &self.tables.routes {
-            self.tables.path_lists[list as usize].prefixes += 1;
-        }
+        self.tables.count_prefixes();
         self.tables.report = PlanReport::new(topology, plan);
         Ok(self.tables)
     }
@@ -186,19 +168,17 @@ impl Compiler<'_> {
         let link: &Link = self.topology.link(hop.link);
         let name: LinkName = link.name.as_str().into();
         if !self.tables.links.iter().any(|other| other.name == name) {
-            let local: LocalLink = LocalLink {
-                name: name.clone(),
-                addresses: addresses(link, self.plan.root),
-                place: self.place(hop.link),
-            };
-            if local.addresses.is_empty() {
+            let (addresses, place): (Vec<IpAddr>, String) =
+                (addresses(link, self.plan.root), self.place(hop.link));
+            if addresses.is_empty() {
                 let root: &str = self.topology.name(self.plan.root);
                 return Err(bad_input!(
-                    "{}: link `{name}` has no address for `{root}`, and its interface is found by that; add `addresses`",
-                    local.place
+                    "{place}: link `{name}` has no address for `{root}`, and its interface is found by that; add `addresses`"
                 ));
             }
-            self.tables.links.push(local);
+            self.tables
+                .links
+                .push(LocalLink { name: name.clone(), seat: Seat::Addressed { addresses, place } });
         }
         let neighbor: String = self.topology.name(hop.neighbor).to_owned();
         self.tables.adjacencies.push(Adjacency {
@@ -209,12 +189,7 @@ impl Compiler<'_> {
         Ok(())
     }
 
-    fn exit(
-        &mut self,
-        via: RouterId,
-        route: Option<&Route>,
-        example: IpNet,
-    ) -> Result<Option<u32>> {
+    fn exit(&mut self, via: RouterId, route: Option<usize>, example: IpNet) -> Result<Option<u32>> {
         let (name, family): (&str, Family) = (self.topology.name(via), net::family(example.addr()));
         let Some(route) = route else {
             self.tables.warnings.push(format!(
@@ -222,13 +197,13 @@ impl Compiler<'_> {
             ));
             return Ok(None);
         };
-        let legs: Vec<Leg> = self.legs(route, example)?;
-        Ok(Some(self.path_list(PathKey::Exit(name.to_owned(), family), legs)))
+        let legs: Vec<Leg> = self.legs(&self.plan.routes[route], example)?;
+        Ok(Some(self.path_list(PathKey::Exit(name.to_owned(), family), legs, route)))
     }
 
-    fn path_list(&mut self, key: PathKey, legs: Vec<Leg>) -> u32 {
+    fn path_list(&mut self, key: PathKey, legs: Vec<Leg>, reported: usize) -> u32 {
         *self.index.entry(key).or_insert_with_key(|key| {
-            self.tables.path_lists.push(PathList { key: key.clone(), legs, prefixes: 0 });
+            self.tables.path_lists.push(PathList { key: key.clone(), legs, prefixes: 0, reported });
             self.tables.path_lists.len() as u32 - 1
         })
     }
@@ -248,7 +223,7 @@ impl Compiler<'_> {
         let address: Option<IpAddr> = addresses(link, hop.neighbor)
             .into_iter()
             .find(|&address| net::family(address) == family);
-        address.map(|address| Gateway { link: link.name.as_str().into(), address }).ok_or_else(|| {
+        address.map(|address| Gateway { link: link.name.as_str().into(), address, family }).ok_or_else(|| {
             bad_input!(
                 "{}: link `{}` has no {family} address for `{}`, a next hop of {network}; add one to `addresses`",
                 self.place(hop.link),

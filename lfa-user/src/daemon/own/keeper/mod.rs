@@ -19,8 +19,8 @@ use tracing::{error, warn};
 
 use self::reconcile::Reconciler;
 pub use self::reconcile::{IdRange, remove_all};
-use super::tables::{LinkName, Tables};
-use crate::kernel::netlink::Netlink;
+use super::tables::Tables;
+use crate::{daemon::needs::LinkName, kernel::netlink::Netlink};
 
 /// A link that fails midway spoils a round, and news of it follows at once.
 const QUICK_RETRIES: u32 = 5;

@@ -1,0 +1,151 @@
+//! `lfa run`: its options, from the command line and the config file.
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use clap::Args;
+
+use super::{
+    config,
+    values::{DEFAULT_POLL, Poll, parse_poll, parse_wait},
+};
+use crate::{
+    daemon::{self, Input, MirrorInput, ModeChoice, Options, Source, StaticBackup},
+    error::bad_input,
+    igp::{Daemon, Kind},
+    plan::Method,
+    topology::Loader,
+};
+
+#[derive(Args)]
+pub struct Arguments {
+    /// The topology file. Without one, lfa protects the routes that the kernel has
+    #[arg(id = "topology", value_name = "FILE")]
+    file: Option<PathBuf>,
+    /// This machine's name in the topology
+    #[arg(long, value_name = "ROUTER")]
+    root: Option<String>,
+    /// Learn the network from this routing daemon
+    #[arg(long, value_enum, value_name = "DAEMON")]
+    igp: Option<Kind>,
+    /// FRR's socket directory or BIRD's control socket, if it is not in the usual place
+    #[arg(long, value_name = "PATH")]
+    igp_socket: Option<PathBuf>,
+    /// A TOML file with any of these options, and [[backup]] gateways
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// How backups are found
+    #[arg(long, value_enum, default_value_t)]
+    repair: Method,
+    /// Also forward what arrives here, besides the network's own links; may be repeated
+    #[arg(long = "interface", value_name = "IF")]
+    interfaces: Vec<String>,
+    /// Where the XDP program runs
+    #[arg(long, value_enum, value_name = "MODE", default_value_t)]
+    xdp_mode: ModeChoice,
+    /// Forward in XDP even past firewall and NAT rules, which then do not see that traffic
+    #[arg(long)]
+    bypass_firewall: bool,
+    #[command(flatten)]
+    state: super::router::State,
+    #[command(flatten)]
+    timers: Timers,
+    #[command(flatten)]
+    loader: Loader,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Timers")]
+struct Timers {
+    /// How often carrier is read while traffic flows; `off` leaves detection to netlink
+    #[arg(long, value_name = "PERIOD", default_value = DEFAULT_POLL, value_parser = parse_poll)]
+    poll: Poll,
+    /// How long a link must stay up before traffic returns; 0s also turns flap damping off
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_wait)]
+    restore_after: Duration,
+    /// How long protected traffic stays on its repair while the neighbours converge; 0s is off
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_wait)]
+    microloop_delay: Duration,
+    /// The longest that a repair lasts beside a daemon that does not converge
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_wait)]
+    hold_down: Duration,
+    /// Drop the backups when the daemon's database cannot be read for this long
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_wait)]
+    stale_after: Duration,
+    /// Have FRR advertise a returning link at maximum metric until this router has used it this long
+    #[arg(long, value_name = "TIME", value_parser = parse_wait)]
+    link_up_delay: Option<Duration>,
+}
+
+pub fn refuse_tunnels(method: Method) -> Result<()> {
+    if method == Method::Lfa {
+        return Ok(());
+    }
+    Err(bad_input!(
+        "--repair {} needs tunnels, which the forwarder cannot send; use --repair lfa here, or study those repairs with `lfa plan`",
+        method.name()
+    ))
+}
+
+/// The arguments are parsed anew each time, together with the config file as it is then.
+pub fn run() -> Result<()> {
+    daemon::run(Arc::new(|| {
+        config::arguments().and_then(|(arguments, backups)| arguments.options(backups))
+    }))
+}
+
+impl Arguments {
+    fn options(self, backups: Vec<StaticBackup>) -> Result<Options> {
+        refuse_tunnels(self.repair)?;
+        let Timers { poll, restore_after, microloop_delay, hold_down, stale_after, link_up_delay } =
+            self.timers;
+        let rules: [(bool, &str); 7] = [
+            (self.file.is_some() && self.igp.is_some(), "give a topology file or --igp, not both"),
+            (
+                self.file.is_some() && !backups.is_empty(),
+                "[[backup]] is for routes that the kernel has; a topology file brings its own",
+            ),
+            (
+                self.file.is_none() && self.igp.is_none() && backups.is_empty(),
+                "give a topology file with --root, or --igp frr or bird, or a --config with [[backup]] gateways",
+            ),
+            (
+                self.file.is_some() != self.root.is_some(),
+                "a topology file and --root, this machine's name in it, go together",
+            ),
+            (self.igp_socket.is_some() && self.igp.is_none(), "--igp-socket needs --igp"),
+            (
+                link_up_delay.is_some() && self.igp != Some(Kind::Frr),
+                "--link-up-delay needs --igp frr; BIRD cannot change a metric while it runs",
+            ),
+            (
+                self.file.is_none() && microloop_delay > hold_down,
+                "--microloop-delay cannot be longer than --hold-down",
+            ),
+        ];
+        if let Some((_, rule)) = rules.iter().find(|(is_broken, _)| *is_broken) {
+            return Err(bad_input!("{rule}"));
+        }
+        let source: Source = match self.file.zip(self.root) {
+            Some((file, root)) => Source::File(Input { file, root, loader: self.loader }),
+            None => Source::Kernel(MirrorInput {
+                daemon: self.igp.map(|kind| Daemon { kind, socket: self.igp_socket }),
+                backups,
+                policy: self.loader.policy,
+                hold_down,
+                stale_after,
+                link_up_delay,
+            }),
+        };
+        Ok(Options {
+            source,
+            interfaces: self.interfaces,
+            restore_after,
+            microloop_delay,
+            poll: poll.0,
+            mode: self.xdp_mode,
+            bypass_firewall: self.bypass_firewall,
+            state: self.state.state,
+        })
+    }
+}

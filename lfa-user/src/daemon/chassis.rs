@@ -1,0 +1,256 @@
+//! The parts of a router that are the same wherever its routes come from: the program, the ports,
+//! the links and the gateways.
+
+use std::{collections::BTreeMap, rc::Rc, time::Instant};
+
+use anyhow::Result;
+use lfa_common::verdict::Verdict;
+use tokio::sync::{Notify, mpsc::UnboundedSender};
+use tracing::warn;
+
+use super::{
+    Options,
+    detector::{Detector, Watch},
+    links::{self, LinkState, Links},
+    needs::{Adjacency, LocalLink, Needs, Seat},
+    next_hops::NextHops,
+    ports::{Ports, Role},
+    state_dir::stable_hash,
+    status::{AdjacencyStatus, DetectorStatus, PortStatus, Status},
+    system::{Surveyor, System},
+};
+use crate::{
+    dataplane::{Dataplane, SharedBoard},
+    error::{bad_input, suggest},
+    kernel::{interfaces::Interface, mounts::PrivateMount},
+};
+
+/// Work that the control loop is asked to do soon.
+#[derive(Default)]
+pub struct Chores {
+    pub survey: Notify,
+    pub dump: Notify,
+    /// A deadline has moved.
+    pub timers: Notify,
+}
+
+pub struct Chassis {
+    pub dataplane: Dataplane,
+    pub links: Links,
+    pub next_hops: NextHops,
+    pub ports: Ports,
+    surveyor: Surveyor,
+    pub system: System,
+    pub needs: Needs,
+    pub options: Options,
+    pub chores: Rc<Chores>,
+}
+
+impl Chassis {
+    /// Attached to the edge ports alone.
+    pub fn new(
+        options: Options,
+        mut dataplane: Dataplane,
+        mut surveyor: Surveyor,
+        failures: UnboundedSender<Watch>,
+    ) -> Result<Self> {
+        let (board, system): (SharedBoard, System) =
+            (dataplane.program().board(), surveyor.survey()?);
+        let macs: Vec<u8> =
+            system.interfaces.values().flat_map(|interface| interface.mac).flatten().collect();
+        board.hash_seed.set(stable_hash(&macs));
+        let sysfs: Option<PrivateMount> = options.poll.and_then(|_| {
+            PrivateMount::new("sysfs")
+                .inspect_err(|error| {
+                    warn!("cannot mount sysfs, so only netlink reports failures: {error}")
+                })
+                .ok()
+        });
+        let period = options.poll.filter(|_| sysfs.is_some());
+        let detector: Detector =
+            Detector::start(board.clone(), dataplane.program().take_doorbell()?, period, failures)?;
+        let mut ports: Ports = Ports::new(options.mode, options.bypass_firewall);
+        for name in &options.interfaces {
+            let names = system.interfaces.values().map(|interface| interface.name.as_str());
+            let interface: &Interface =
+                (system.interfaces.values().find(|interface| interface.name == *name)).ok_or_else(
+                    || {
+                        bad_input!(
+                            "--interface {name}: there is no such interface; {}",
+                            suggest(name, names)
+                        )
+                    },
+                )?;
+            ports.attach(dataplane.program(), &system, interface)?;
+        }
+        Ok(Self {
+            dataplane,
+            links: Links::new(detector, sysfs, options.restore_after),
+            next_hops: NextHops::new(board)?,
+            ports,
+            surveyor,
+            system,
+            needs: Needs::default(),
+            options,
+            chores: Rc::default(),
+        })
+    }
+
+    /// Checks that new links have their interfaces, and attaches to them. A link that the router
+    /// already has may be away for now.
+    pub fn admit(&mut self, links: &[LocalLink]) -> Result<()> {
+        self.system = self.surveyor.survey()?;
+        let is_same = |a: &LocalLink, b: &LocalLink| match (&a.seat, &b.seat) {
+            (Seat::Addressed { addresses: ours, .. }, Seat::Addressed { addresses, .. }) => {
+                a.name == b.name && ours == addresses
+            }
+            _ => a.name == b.name,
+        };
+        let new =
+            links.iter().filter(|link| !self.needs.links.iter().any(|known| is_same(known, link)));
+        let needed: Vec<&Interface> =
+            new.map(|link| links::locate(link, &self.system.interfaces)).collect::<Result<_>>()?;
+        needed.into_iter().try_for_each(|interface| {
+            self.ports.attach(self.dataplane.program(), &self.system, interface)
+        })
+    }
+
+    /// Adds what is needed now. What was needed before stays until [`Chassis::release`].
+    pub fn provide(&mut self, needs: Needs) -> Result<()> {
+        needs.gateways.iter().for_each(|gateway| self.next_hops.add(gateway));
+        self.needs = needs;
+        self.apply()
+    }
+
+    /// Frees whatever the tables no longer have, once no packet can be using it.
+    pub fn release(&mut self) -> Result<()> {
+        self.dataplane.quiesce();
+        self.next_hops.retain(&self.needs.gateways);
+        self.links.retain(&self.needs.links);
+        self.apply()
+    }
+
+    /// Looks at the system again. Returns whether routes may have vanished with no notification.
+    pub fn refresh(&mut self) -> Result<bool> {
+        let old: System = std::mem::replace(&mut self.system, self.surveyor.survey()?);
+        self.apply()?;
+        let shape = |interface: &Interface| {
+            (
+                interface.index,
+                interface.name.clone(),
+                interface.admin_up,
+                interface.carrier_losses,
+                interface.addresses.clone(),
+            )
+        };
+        Ok(!old.interfaces.values().map(shape).eq(self.system.interfaces.values().map(shape)))
+    }
+
+    fn apply(&mut self) -> Result<()> {
+        self.links.observe(&self.needs.links, &self.system.interfaces, Instant::now());
+        let edges = self
+            .system
+            .interfaces
+            .values()
+            .filter(|interface| self.options.interfaces.contains(&interface.name));
+        let mut wanted: BTreeMap<u32, Role> =
+            edges.map(|interface| (interface.index, Role::Edge)).collect();
+        for link in &self.needs.links {
+            let Some(ifindex) = self.links.get(&link.name).and_then(LinkState::ifindex) else {
+                continue;
+            };
+            let is_attached: bool =
+                wanted.contains_key(&ifindex) || !matches!(link.seat, Seat::Egress);
+            wanted.insert(ifindex, if is_attached { Role::Link } else { Role::Egress });
+        }
+        self.ports.sync(self.dataplane.program(), &self.system, &wanted, &self.needs.families)?;
+        self.chores.timers.notify_one();
+        self.next_hops.sync(&self.links, &self.ports)
+    }
+
+    /// The periodic chores. Some changes have no notification.
+    pub fn tick(&mut self, probe_neighbors: bool) {
+        self.next_hops.solicit(probe_neighbors);
+        if self.dataplane.has_garbage() {
+            self.dataplane.quiesce();
+        }
+        if self.system.is_outdated()
+            || self.ports.is_outdated()
+            || self.links.iter().any(|(_, link)| !link.hold_down.is_up())
+        {
+            self.chores.survey.notify_one();
+        }
+    }
+
+    fn is_unresolved(&self, adjacency: &Adjacency) -> bool {
+        self.next_hops.unresolved().any(|(link, address)| {
+            *link == *adjacency.link && adjacency.addresses.contains(&address)
+        })
+    }
+
+    pub fn has_resolved_neighbors(&self) -> bool {
+        !self.needs.adjacencies.iter().any(|adjacency| self.is_unresolved(adjacency))
+    }
+
+    /// Those that the log tells of too.
+    pub fn standing_warnings(&self) -> Vec<String> {
+        let missing = self.links.iter().filter_map(|(_, link)| link.missing.clone());
+        let overflow: &str = "the XDP table ran out of memory; the kernel forwards the excess";
+        self.ports
+            .warnings()
+            .chain(missing)
+            .chain(self.dataplane.overflowed().then(|| overflow.to_owned()))
+            .collect()
+    }
+
+    /// Its part of the status.
+    pub fn status(&mut self) -> Result<Status> {
+        let packets: BTreeMap<String, u64> = self.dataplane.program().counters()?;
+        let mut warnings: Vec<String> = self.standing_warnings();
+        warnings.extend(self.next_hops.unresolved().map(|(link, address)| {
+            format!("{address} on link {link} has not answered ARP or neighbour discovery")
+        }));
+        if packets[Verdict::ChecksumOffloaded.name()] * 1000
+            > packets[Verdict::Primary.name()] + packets[Verdict::Backup.name()]
+        {
+            warnings.push("a veth peer sends unfinished checksums, which only the kernel can forward; run `ethtool -K PEER tx off`".to_owned());
+        }
+        let period = self.options.poll.filter(|_| self.links.polls());
+        Ok(Status {
+            detector: DetectorStatus {
+                kind: if period.is_some() { "poll" } else { "netlink" }.to_owned(),
+                period_us: period.map(|period| period.as_micros() as u64),
+            },
+            adjacencies: self
+                .needs
+                .adjacencies
+                .iter()
+                .map(|adjacency| self.adjacency_status(adjacency))
+                .collect(),
+            ports: (self.ports.iter().filter(|port| port.role != Role::Egress))
+                .map(|port| PortStatus { interface: port.name.clone(), mode: port.mode })
+                .collect(),
+            kernel_path: self.ports.reasons.iter().cloned().collect(),
+            warnings,
+            packets,
+            ..Status::default()
+        })
+    }
+
+    fn adjacency_status(&self, adjacency: &Adjacency) -> AdjacencyStatus {
+        let link: Option<&LinkState> = self.links.get(&adjacency.link);
+        let waiting = link
+            .and_then(|link| link.hold_down.deadline())
+            .map(|until| until.saturating_duration_since(Instant::now()));
+        AdjacencyStatus {
+            link: adjacency.link.to_string(),
+            neighbor: adjacency.neighbor.clone(),
+            interface: link.and_then(|link| Some(self.ports.get(link.ifindex()?)?.name.clone())),
+            up: self.links.is_live(&adjacency.link),
+            restores_in_ms: waiting.map(|waiting| waiting.as_millis() as u64),
+            resolved: !self.is_unresolved(adjacency)
+                && link.is_some_and(|link| link.hold_down.is_up()),
+            failures: link.map_or(0, |link| link.failures),
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! The thread that talks to the routing daemon, and plans whenever its database has changed.
+//!
+//! An update on the wire is the cue to read. It can pass before the daemon has acted on it, so
+//! reads repeat at growing intervals, down to a slow poll.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    os::fd::OwnedFd,
+    path::PathBuf,
+    sync::{Arc, mpsc},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+use tokio::sync::mpsc::UnboundedSender;
+use tracing::warn;
+
+use super::knowledge::Knowledge;
+use crate::{
+    daemon::needs::LinkName,
+    igp::{self, BgpRoutes, Daemon, Reading, View, frr::metrics::Journal, trigger::Trigger},
+    topology::{Areas, End, Metric, PolicyOptions},
+};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const SLOW_POLL: Duration = Duration::from_secs(2);
+/// A read takes the daemon's time too. After a cue, and in the slow poll, the pause is at least
+/// this many times as long as the read.
+const REST: [u32; 2] = [3, 50];
+
+pub enum Order {
+    Read,
+    /// Plans by another policy from now on.
+    Policy(PolicyOptions),
+    /// These links are to have their metrics raised, and no others.
+    Raise(BTreeSet<LinkName>),
+}
+
+/// The outcome of one read.
+#[derive(Default)]
+pub struct News {
+    /// Those that were read well. One that has not changed is the same `Arc`.
+    pub instances: BTreeMap<String, Arc<Knowledge>>,
+    pub bgp: Option<BgpRoutes>,
+    pub errors: Vec<String>,
+}
+
+/// Dropping it puts raised metrics back.
+pub struct Follower {
+    orders: Option<mpsc::Sender<Order>>,
+    wake: Arc<OwnedFd>,
+    thread: Option<thread::JoinHandle<()>>,
+}
+
+impl Follower {
+    pub fn start(
+        daemon: Daemon,
+        policy: PolicyOptions,
+        state: PathBuf,
+        news: UnboundedSender<News>,
+    ) -> Result<Self> {
+        let (orders, inbox) = mpsc::channel();
+        let wake: Arc<OwnedFd> =
+            Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+        let worker: Worker = Worker {
+            daemon,
+            policy,
+            journal: Journal::new(&state),
+            known: BTreeMap::new(),
+            raised: BTreeSet::new(),
+            applied: BTreeSet::new(),
+            true_metrics: HashMap::new(),
+        };
+        let (trigger, woken): (Trigger, Arc<OwnedFd>) = (Trigger::open()?, wake.clone());
+        let thread = thread::Builder::new()
+            .name("lfa-igp".to_owned())
+            .spawn(move || worker.run(trigger, &woken, &inbox, &news))?;
+        Ok(Self { orders: Some(orders), wake, thread: Some(thread) })
+    }
+
+    pub fn send(&self, order: Order) {
+        self.orders
+            .as_ref()
+            .and_then(|orders| orders.send(order).ok())
+            .expect("the follower runs until it is dropped");
+        self.ring();
+    }
+
+    fn ring(&self) {
+        rustix::io::write(&self.wake, &1_u64.to_ne_bytes()).expect("an eventfd takes a write");
+    }
+}
+
+impl Drop for Follower {
+    fn drop(&mut self) {
+        self.orders = None;
+        self.ring();
+        self.thread.take().map(thread::JoinHandle::join);
+    }
+}
+
+struct Worker {
+    daemon: Daemon,
+    policy: PolicyOptions,
+    journal: Journal,
+    known: BTreeMap<String, Arc<Knowledge>>,
+    raised: BTreeSet<LinkName>,
+    /// The instances and links whose metric has been raised, and still shows so or may.
+    applied: BTreeSet<(String, LinkName)>,
+    /// The root's metric on each link of each instance, as it was before any raising.
+    true_metrics: HashMap<(String, LinkName), Vec<(Areas, Metric)>>,
+}
+
+impl Worker {
+    fn run(
+        mut self,
+        mut trigger: Trigger,
+        wake: &OwnedFd,
+        inbox: &mpsc::Receiver<Order>,
+        news: &UnboundedSender<News>,
+    ) {
+        let (mut pause, mut due, mut rested): (Duration, Instant, Instant) =
+            (FIRST_PAUSE, Instant::now(), Instant::now());
+        loop {
+            let timeout = due.saturating_duration_since(Instant::now()).try_into().ok();
+            poll(
+                &mut [PollFd::new(&trigger, PollFlags::IN), PollFd::new(wake, PollFlags::IN)],
+                timeout.as_ref(),
+            )
+            .ok();
+            rustix::io::read(wake, &mut [0_u8; 8]).ok();
+            let mut is_cued: bool = trigger.take();
+            loop {
+                match inbox.try_recv() {
+                    Ok(Order::Read) => {}
+                    Ok(Order::Policy(policy)) => self.policy = policy,
+                    Ok(Order::Raise(links)) => self.raised = links,
+                    Err(mpsc::TryRecvError::Empty) => break,
+                    Err(mpsc::TryRecvError::Disconnected) => {
+                        return self
+                            .journal
+                            .restore(|_| false)
+                            .map_or_else(|error| warn!("{error:#}"), drop);
+                    }
+                }
+                is_cued = true;
+            }
+            if is_cued {
+                (pause, due) = (FIRST_PAUSE, due.min(rested.max(Instant::now() + FIRST_PAUSE)));
+            }
+            if Instant::now() >= due {
+                let start: Instant = Instant::now();
+                // A failure may only mean that the database changed between two commands.
+                let outcome: News = Some(self.read())
+                    .filter(|news| news.errors.is_empty() || start.elapsed() > SLOW_POLL)
+                    .unwrap_or_else(|| self.read());
+                let took: Duration =
+                    if outcome.errors.is_empty() { start.elapsed() } else { Duration::ZERO };
+                news.send(outcome).ok();
+                rested = Instant::now() + took * REST[0];
+                due = rested.max(
+                    Instant::now()
+                        + if pause < SLOW_POLL { pause } else { SLOW_POLL.max(took * REST[1]) },
+                );
+                pause = (pause * 4).min(SLOW_POLL);
+            }
+        }
+    }
+
+    fn read(&mut self) -> News {
+        let mut news: News = News::default();
+        news.errors.extend(self.adjust_metrics().err().map(|error| format!("{error:#}")));
+        let Reading { views, bgp } = match self.daemon.read() {
+            Ok(reading) => reading,
+            Err(error) => return News { errors: vec![format!("{error:#}")], ..news },
+        };
+        news.bgp = Some(bgp);
+        for (name, view) in views {
+            match view.and_then(|view| self.plan(&name, view)) {
+                Ok(knowledge) => drop(news.instances.insert(name, knowledge)),
+                Err(error) => news.errors.push(format!("{name}: {error:#}")),
+            }
+        }
+        self.known.extend(news.instances.clone());
+        news
+    }
+
+    fn plan(&mut self, name: &str, mut view: View) -> Result<Arc<Knowledge>> {
+        self.policy.apply(&mut view.topology.policy);
+        self.use_true_metrics(name, &mut view);
+        match self.known.get(name).filter(|known| known.view == view) {
+            Some(known) => Ok(known.clone()),
+            None => Knowledge::new(view).map(Arc::new),
+        }
+    }
+
+    /// Also puts back what an earlier process left raised.
+    fn adjust_metrics(&mut self) -> Result<()> {
+        self.journal.restore(|link| self.raised.contains(link))?;
+        for key in self.true_metrics.keys().filter(|(_, link)| self.raised.contains(link)) {
+            if !self.applied.contains(key) {
+                self.journal.raise(&self.daemon.path(), &key.0, &key.1)?;
+                self.applied.insert(key.clone());
+            }
+        }
+        Ok(())
+    }
+
+    /// The plan is for the network as it will be, with each raised metric back.
+    fn use_true_metrics(&mut self, name: &str, view: &mut View) {
+        let mut seen: HashMap<(String, LinkName), Vec<(Areas, Metric)>> = HashMap::new();
+        for link in &mut view.topology.links {
+            let key: (String, LinkName) = (name.to_owned(), igp::interface_of(link).into());
+            let Some(End { metric, .. }) = link.ends.iter_mut().find(|end| end.router == view.root)
+            else {
+                continue;
+            };
+            seen.entry(key.clone()).or_default().push((link.areas, *metric));
+            let before = self
+                .true_metrics
+                .get(&key)
+                .filter(|_| self.applied.contains(&key))
+                .into_iter()
+                .flatten();
+            let overlapping = before.filter(|(areas, _)| {
+                areas.ids().iter().any(|area| link.areas.ids().contains(area))
+            });
+            *metric = overlapping.map(|(_, metric)| *metric).min().unwrap_or(*metric);
+        }
+        for (key, metrics) in seen
+            .into_iter()
+            .filter(|(key, _)| view.interfaces.contains(&*key.1) && !self.raised.contains(&key.1))
+        {
+            if !metrics.iter().any(|(_, metric)| igp::frr::metrics::is_raised(*metric)) {
+                self.applied.remove(&key);
+            }
+            if !self.applied.contains(&key) {
+                self.true_metrics.insert(key, metrics);
+            }
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! One protocol instance's plan, in terms of interfaces and addresses. Pure.
+
+use std::{collections::HashMap, net::IpAddr, sync::Arc};
+
+use anyhow::Result;
+use ipnet::IpNet;
+use itertools::Itertools;
+
+use crate::{
+    daemon::needs::{Adjacency, Gateway},
+    igp::{self, View},
+    net::{self, Family},
+    plan::{
+        Destination, Hop, Method, Plan, Planner, Primary, Unprotected,
+        report::{HopReport, PlanReport, PrimaryReport},
+    },
+};
+
+/// A primary and its backup.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Choice {
+    pub primary: Arc<Adjacency>,
+    pub backup: Result<Arc<Adjacency>, &'static str>,
+}
+
+impl Adjacency {
+    pub fn owns(&self, gateway: &Gateway) -> bool {
+        self.link == gateway.link && self.addresses.contains(&gateway.address)
+    }
+
+    /// Its first address of one family, as a gateway for traffic of another or the same.
+    pub fn gateway(&self, of: Family, family: Family) -> Option<Gateway> {
+        let address: IpAddr =
+            self.addresses.iter().copied().find(|&address| net::family(address) == of)?;
+        Some(Gateway { link: self.link.clone(), address, family })
+    }
+}
+
+pub struct Knowledge {
+    pub view: View,
+    pub adjacencies: Vec<Arc<Adjacency>>,
+    /// Each IGP prefix's choices, and its place in the report.
+    pub prefixes: HashMap<IpNet, (Arc<[Choice]>, usize)>,
+    /// The backup for the way to each neighbour, which BGP's routes through it inherit (RFC 5286
+    /// section 3.8). It holds for the family that its topology is of.
+    pub next_hops: Vec<(Choice, Option<Family>, PrimaryReport)>,
+    pub report: PlanReport,
+}
+
+impl Knowledge {
+    pub fn new(view: View) -> Result<Self> {
+        let topology = &view.topology;
+        let plan: Plan = Planner::new(topology).plan(view.root, Method::Lfa)?;
+        let adjacency = |(&(link, neighbor), addresses): (&_, &Vec<IpAddr>)| {
+            let (name, addresses) = (topology.name(neighbor).to_owned(), addresses.clone());
+            (
+                Hop { link, neighbor },
+                Arc::new(Adjacency {
+                    link: igp::interface_of(topology.link(link)).into(),
+                    neighbor: name,
+                    addresses,
+                }),
+            )
+        };
+        let adjacencies: HashMap<Hop, Arc<Adjacency>> =
+            view.gateways.iter().map(adjacency).collect();
+        let choice = |primary: &Primary| -> Option<Choice> {
+            let backup = primary.backup.as_ref().map_err(|why| why.reason()).and_then(|backup| {
+                adjacencies.get(&backup.hop).cloned().ok_or(Unprotected::Excluded.reason())
+            });
+            Some(Choice { primary: adjacencies.get(&primary.hop)?.clone(), backup })
+        };
+        let mut report: PlanReport = PlanReport::new(topology, &plan);
+        for primary in report.routes.iter_mut().flat_map(|route| &mut route.primaries) {
+            for HopReport { link, .. } in [&mut primary.hop]
+                .into_iter()
+                .chain(primary.backup.as_mut().map(|backup| &mut backup.hop))
+            {
+                link.truncate(link.find(' ').unwrap_or(link.len()));
+            }
+        }
+        let (mut prefixes, mut next_hops) = (HashMap::new(), Vec::new());
+        let mut shared: HashMap<Vec<Choice>, Arc<[Choice]>> = HashMap::new();
+        let ipv4_alone: Option<Family> = topology.is_multi_topology().then_some(Family::V4);
+        for (at, route) in plan.routes.iter().enumerate() {
+            let (router, family) = match route.destination {
+                Destination::Router(router) => (router, ipv4_alone),
+                Destination::RouterV6(router) => (router, Some(Family::V6)),
+                Destination::Prefix(index) => {
+                    let choices: Vec<Choice> = route.primaries.iter().filter_map(choice).collect();
+                    let choices: &mut Arc<[Choice]> =
+                        shared.entry(choices).or_insert_with_key(|choices| choices[..].into());
+                    prefixes.insert(topology.prefixes[index].network, (choices.clone(), at));
+                    continue;
+                }
+            };
+            let direct = route
+                .primaries
+                .iter()
+                .zip(&report.routes[at].primaries)
+                .filter(|(primary, _)| primary.hop.neighbor == router);
+            next_hops.extend(direct.filter_map(|(primary, reported)| {
+                Some((choice(primary)?, family, reported.clone()))
+            }));
+        }
+        let adjacencies: Vec<Arc<Adjacency>> = adjacencies.into_values().sorted().dedup().collect();
+        Ok(Self { view, adjacencies, prefixes, next_hops, report })
+    }
+}

@@ -1,0 +1,446 @@
+//! Routes from the kernel's table, which a routing daemon or the operator keeps.
+//!
+//! The [`rib`] copies that table, the [`follower`] plans on the daemon's database, [`protection`]
+//! says where the two agree, and [`lists`] puts the outcome in XDP.
+
+mod delay;
+mod follower;
+mod igp_state;
+mod knowledge;
+mod lists;
+mod protection;
+mod report;
+mod returning;
+mod rib;
+mod wanted;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    net::IpAddr,
+    rc::Rc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail};
+use ipnet::IpNet;
+use lfa_common::trie::Entry;
+use tokio::task::JoinSet;
+use tracing::info;
+
+use self::{
+    delay::{Delay, End},
+    follower::{News, Order},
+    igp_state::IgpState,
+    lists::{Inputs, Lists},
+    protection::{Class, Protection},
+    rib::{Changes, Event, Rib},
+};
+use super::{
+    Options, Reloaded, Source, chassis::Chassis, events::Shared, martians, needs::LinkName,
+    release_memory, router::Routing, status::Status,
+};
+use crate::{
+    igp::Daemon,
+    kernel::{
+        netlink::{Message, Netlink},
+        nexthops, routes,
+    },
+    plan::report::{PlanReport, RouteReport},
+    topology::PolicyOptions,
+};
+
+/// How long a removed IPv6 route stays in XDP. The kernel removes those before it tells of the
+/// link failure that caused it, and FRR changes one by removing and adding it.
+const LINGER: Duration = Duration::from_millis(30);
+/// How long the daemon gets to install a route, once nothing else is being waited for.
+const GRACE: Duration = Duration::from_secs(2);
+/// Room for the notifications of about a fifth of a full table.
+const BACKLOG: usize = 128 << 20;
+
+/// A gateway as the operator names it. A link-local one needs its interface.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    pub address: IpAddr,
+    pub interface: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct StaticBackup {
+    pub gateway: Endpoint,
+    pub via: Endpoint,
+    /// The file and line that declare it.
+    pub place: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct MirrorInput {
+    pub daemon: Option<Daemon>,
+    pub backups: Vec<StaticBackup>,
+    pub policy: PolicyOptions,
+    /// The longest that a repair outlives its link.
+    pub hold_down: Duration,
+    /// How long backups outlive the last good read of the database.
+    pub stale_after: Duration,
+    pub link_up_delay: Option<Duration>,
+}
+
+pub struct Mirror {
+    input: MirrorInput,
+    rib: Rib,
+    changes: Changes,
+    lingering: VecDeque<(Instant, IpNet)>,
+    /// What has happened since a dump began.
+    replay: Option<Vec<Event>>,
+    lists: Lists,
+    protection: Protection,
+    /// Lists may need other legs.
+    is_outdated: bool,
+    igp: Option<IgpState>,
+    delay: Delay,
+    /// Each link's failures so far, and since when it has had no carrier.
+    failures: BTreeMap<LinkName, (u64, Option<Instant>)>,
+    /// When gateways that no list has any more are let go.
+    cleanup: Option<Instant>,
+}
+
+fn dump() -> Result<Rib> {
+    let mut netlink: Netlink = Netlink::route()?;
+    let objects =
+        nexthops::dump(&mut netlink).context("cannot list the kernel's nexthop objects")?;
+    let mut rib: Rib = Rib::default();
+    objects
+        .into_iter()
+        .for_each(|object| rib.apply(Event::Object(object), &mut Changes::default()));
+    // Straight into the table, since a list of a million routes would be larger than that.
+    let mut changes: Changes = Changes::default();
+    let add = |payload: &[u8]| -> Option<()> {
+        rib.apply(Event::Added(routes::parse(payload)?, 0), &mut changes);
+        changes.prefixes.clear();
+        None
+    };
+    routes::dump(&mut netlink, add).context("cannot list the kernel's routes")?;
+    Ok(rib)
+}
+
+impl Mirror {
+    pub fn start(chassis: &mut Chassis, input: &MirrorInput, rtnetlink: &Netlink) -> Result<Self> {
+        rtnetlink.set_backlog(BACKLOG);
+        let rib: Rib = dump()?;
+        wanted::check_backups(&input.backups, &rib, chassis)?;
+        let mut mirror: Self = Self {
+            changes: Changes {
+                prefixes: rib.networks().chain(martians::all()).collect(),
+                ..Changes::default()
+            },
+            rib,
+            lingering: VecDeque::new(),
+            replay: None,
+            lists: Lists::new(),
+            protection: Protection::default(),
+            is_outdated: true,
+            igp: input
+                .daemon
+                .clone()
+                .map(|daemon| IgpState::start(daemon, input, &chassis.options.state))
+                .transpose()?,
+            delay: Delay::new(chassis.options.microloop_delay, input.hold_down),
+            failures: BTreeMap::new(),
+            cleanup: None,
+            input: input.clone(),
+        };
+        mirror.follow_links(chassis, true)?;
+        release_memory();
+        Ok(mirror)
+    }
+
+    fn link_failed(&mut self, chassis: &Chassis, link: &LinkName, now: Instant) {
+        // A link that nothing uses changes no route, and must not end another's delay.
+        let is_used: bool = self
+            .lists
+            .iter()
+            .flat_map(|list| &list.legs)
+            .flat_map(|leg| leg.gateways())
+            .any(|gateway| gateway.link == *link);
+        if !is_used {
+            return;
+        }
+        let end: Option<End> = self.delay.link_failed(now);
+        self.end_delay(chassis, end, now);
+        self.lists.hold(chassis, link, now + self.input.hold_down);
+        if let Some(igp) = &mut self.igp {
+            igp.link_failed(link, &self.protection);
+        }
+        self.judge_database(chassis, now);
+    }
+
+    fn judge_database(&mut self, chassis: &Chassis, now: Instant) {
+        if self.delay.deadline().is_some() || self.lists.deadline().is_some() {
+            let change = IgpState::change_since_failure(self.igp.as_ref(), &self.protection);
+            let end: Option<End> = self.delay.database_shows(change, now);
+            self.end_delay(chassis, end, now);
+        }
+    }
+
+    /// BGP may take long over a full table, so its routes have the whole hold-down if all is calm.
+    fn end_delay(&mut self, chassis: &Chassis, end: Option<End>, now: Instant) {
+        let Some(end) = end else { return };
+        self.lists.shorten(now + GRACE, |class| {
+            end == End::Disturbed || matches!(class, Class::Planned(..))
+        });
+        let held: Vec<IpNet> = self.lists.held_prefixes(chassis);
+        if !held.is_empty() {
+            info!(
+                "repaired routes follow the kernel again: {}",
+                if end == End::Elapsed { "the delay is over" } else { "more has changed" }
+            );
+        }
+        self.changes.prefixes.extend(held);
+    }
+
+    fn take_news(&mut self, chassis: &mut Chassis, news: News, now: Instant) {
+        let Some(igp) = &mut self.igp else { return };
+        if news.bgp.as_ref().is_some_and(|bgp| *bgp != self.protection.bgp) {
+            self.changes.prefixes.extend(self.rib.networks());
+        }
+        let replaced = igp.take(news, &mut self.protection, now);
+        self.follow_plans(chassis, &replaced, now);
+    }
+
+    /// `touched` are the plans that came or went.
+    fn follow_plans(
+        &mut self,
+        chassis: &Chassis,
+        touched: &[std::sync::Arc<knowledge::Knowledge>],
+        now: Instant,
+    ) {
+        if !touched.is_empty() {
+            self.changes.prefixes.extend(touched.iter().flat_map(|known| known.prefixes.keys()));
+            (self.is_outdated, self.lists.needs_changed) = (true, true);
+            self.judge_database(chassis, now);
+        }
+    }
+
+    fn expiries(&self) -> impl Iterator<Item = (&LinkName, Instant)> {
+        self.failures
+            .iter()
+            .filter_map(|(link, (_, since))| Some((link, (*since)? + self.input.hold_down)))
+    }
+
+    fn follow_timers(&mut self, chassis: &Chassis, now: Instant) {
+        let end: Option<End> = self.delay.advance(now);
+        self.end_delay(chassis, end, now);
+        if self.lists.deadline().is_some_and(|until| now >= until) {
+            self.changes.prefixes.extend(self.lists.held_prefixes(chassis));
+        }
+        while let Some((_, network)) = self.lingering.pop_front_if(|(until, _)| now >= *until) {
+            self.changes.prefixes.push(network);
+        }
+        let expired: BTreeSet<LinkName> =
+            self.expiries().filter(|(_, at)| now >= *at).map(|(link, _)| link.clone()).collect();
+        self.is_outdated |=
+            std::mem::replace(&mut self.protection.expired, expired) != self.protection.expired;
+        if let Some(igp) = &mut self.igp {
+            let dropped = igp.drop_stale(&mut self.protection, now);
+            self.is_outdated |= igp.follow_returning_links(chassis, &mut self.protection, now);
+            self.follow_plans(chassis, &dropped, now);
+        }
+    }
+}
+
+impl Routing for Mirror {
+    type Dump = Rib;
+
+    fn spawn(shared: &Rc<Shared<Self>>, tasks: &mut JoinSet<Result<()>>) {
+        let Some(mut inbox) =
+            shared.router.borrow_mut().routing.igp.as_mut().and_then(IgpState::take_inbox)
+        else {
+            return;
+        };
+        let shared: Rc<Shared<Self>> = shared.clone();
+        tasks.spawn_local(async move {
+            while let Some(news) = inbox.recv().await {
+                shared.with(|router| {
+                    // A failure that the news tells of must be known first, while the old plan is.
+                    if IgpState::is_fresh(&news, &router.routing.protection) {
+                        router.refresh()?;
+                    }
+                    router.routing.take_news(&mut router.chassis, news, Instant::now());
+                    router.settle().map(|()| router.log_news())
+                });
+            }
+            bail!("the reader of the daemon's database has stopped")
+        });
+    }
+
+    fn follow_links(&mut self, chassis: &mut Chassis, reshaped: bool) -> Result<()> {
+        let now: Instant = Instant::now();
+        let before: BTreeMap<LinkName, (u64, Option<Instant>)> = std::mem::take(&mut self.failures);
+        for (name, link) in chassis.links.iter() {
+            let (failures, since): (u64, Option<Instant>) =
+                before.get(name).copied().unwrap_or((link.failures, None));
+            self.failures.insert(
+                name.clone(),
+                (link.failures, (!link.hold_down.is_up()).then(|| since.unwrap_or(now))),
+            );
+            if link.failures != failures {
+                self.link_failed(chassis, name, now);
+            } else if since.is_some() && link.hold_down.is_up() {
+                self.changes.prefixes.extend(self.lists.held_prefixes(chassis));
+            }
+        }
+        let configured = wanted::locate_backups(
+            &self.input.backups,
+            &self.rib,
+            chassis,
+            &self.protection.configured,
+        );
+        if reshaped || configured != self.protection.configured {
+            (self.protection.configured, self.is_outdated, self.lists.needs_changed) =
+                (configured, true, true);
+        }
+        self.settle(chassis, now)
+    }
+
+    fn notice(&mut self, _: &mut Chassis, message: Message<'_>) -> Result<()> {
+        let Some(event) = Event::parse(message) else { return Ok(()) };
+        self.replay.iter_mut().for_each(|events| events.push(event.clone()));
+        let lingers: bool = matches!(&event, Event::Removed(route) if route.network.addr().is_ipv6() && !route.local && !route.is_connected());
+        self.rib.apply(event, &mut self.changes);
+        if let Some(network) = self.changes.prefixes.pop_if(|_| lingers) {
+            self.lingering.push_back((Instant::now() + LINGER, network));
+        }
+        Ok(())
+    }
+
+    fn lost_track(&mut self) {
+        info!("the kernel's notifications overflowed, so its whole table is read again");
+    }
+
+    fn settle(&mut self, chassis: &mut Chassis, now: Instant) -> Result<()> {
+        self.follow_timers(chassis, now);
+        let Changes { mut prefixes, objects, in_doubt } = std::mem::take(&mut self.changes);
+        if in_doubt {
+            chassis.chores.dump.notify_one();
+        }
+        if objects {
+            prefixes.extend(self.lists.held_prefixes(chassis));
+        }
+        let inputs: Inputs<'_> = Inputs {
+            rib: &self.rib,
+            protection: &self.protection,
+            delaying: self.delay.holds(),
+            now,
+        };
+        if !prefixes.is_empty() {
+            self.lists.reconsider(chassis, inputs, prefixes);
+        }
+        if std::mem::take(&mut self.is_outdated) || objects {
+            self.lists.rewrite(chassis, inputs);
+        }
+        if std::mem::take(&mut self.lists.needs_changed) {
+            self.cleanup.get_or_insert(now + GRACE);
+            let needs = wanted::needs(&self.lists, &self.protection, chassis);
+            if needs != chassis.needs {
+                chassis.provide(needs)?;
+                chassis.chores.survey.notify_one();
+            }
+        }
+        if self.cleanup.take_if(|due| now >= *due).is_some() {
+            self.rib.collect_garbage();
+            chassis.needs = wanted::needs(&self.lists, &self.protection, chassis);
+            chassis.release()?;
+            release_memory();
+        }
+        Ok(())
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let expiries = self
+            .expiries()
+            .filter(|(link, _)| !self.protection.expired.contains(*link))
+            .map(|(_, at)| at);
+        let lingering: Option<Instant> = self.lingering.front().map(|(until, _)| *until);
+        let timers = [
+            self.delay.deadline(),
+            self.lists.deadline(),
+            lingering,
+            self.cleanup,
+            self.igp.as_ref().and_then(IgpState::deadline),
+        ];
+        timers.into_iter().flatten().chain(expiries).min()
+    }
+
+    fn begin_dump(&mut self) -> impl FnOnce() -> Result<Rib> + Send + 'static + use<> {
+        self.replay = Some(Vec::new());
+        dump
+    }
+
+    fn finish_dump(&mut self, chassis: &mut Chassis, mut rib: Rib) -> Result<()> {
+        // The dump may have shown a failure's effects before the failure was told of.
+        let reshaped: bool = chassis.refresh()?;
+        self.follow_links(chassis, reshaped)?;
+        let mut replayed: Changes = Changes::default();
+        self.replay.take().into_iter().flatten().for_each(|event| rib.apply(event, &mut replayed));
+        self.changes.prefixes.extend(self.rib.differences(&rib));
+        (self.changes.objects, self.changes.in_doubt, self.rib) =
+            (true, reshaped || replayed.in_doubt, rib);
+        self.settle(chassis, Instant::now()).map(|()| release_memory())
+    }
+
+    fn is_loaded(&self) -> bool {
+        self.igp.as_ref().is_none_or(IgpState::has_tried)
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.igp.iter().flat_map(IgpState::warnings).collect()
+    }
+
+    fn describe(&self, chassis: &Chassis, status: &mut Status) {
+        self.lists
+            .iter()
+            .for_each(|list| status.prefixes.add(list.prefixes, &list.legs, &chassis.links));
+        let held: usize = self
+            .lists
+            .iter()
+            .filter(|list| list.held_until.is_some())
+            .map(|list| list.prefixes)
+            .sum();
+        status.igp =
+            self.igp.as_ref().map(|igp| igp.status(&self.protection, held, self.delay.holds()));
+    }
+
+    fn report(&self, chassis: &Chassis) -> PlanReport {
+        report::all(self, chassis)
+    }
+
+    fn report_one(&self, network: IpNet, entry: Entry) -> Option<RouteReport> {
+        report::one(self, network, self.lists.get(entry)?)
+    }
+
+    fn root(&self) -> String {
+        let planned: Option<String> =
+            self.protection.instances.values().next().map(|known| known.report.root.clone());
+        planned.unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned())
+    }
+
+    async fn reload(shared: &Rc<Shared<Self>>, options: Options) -> Result<Reloaded> {
+        let Source::Kernel(input) = options.source else {
+            bail!("the source of routes has changed")
+        };
+        let router = &mut *shared.router.borrow_mut();
+        let mirror: &mut Self = &mut router.routing;
+        let is_new = |backup: &&StaticBackup| {
+            !mirror
+                .input
+                .backups
+                .iter()
+                .any(|old| (&old.gateway, &old.via) == (&backup.gateway, &backup.via))
+        };
+        wanted::check_backups(input.backups.iter().filter(is_new), &mirror.rib, &router.chassis)?;
+        mirror.igp.iter().for_each(|igp| igp.follower.send(Order::Policy(input.policy.clone())));
+        mirror.input = input;
+        mirror.follow_links(&mut router.chassis, true)?;
+        shared.chores.dump.notify_one();
+        Ok(Reloaded { prefixes: mirror.lists.iter().map(|list| list.prefixes).sum() })
+    }
+}

@@ -1,0 +1,48 @@
+//! What `lfa run` was asked to do.
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use anyhow::Result;
+
+use super::{mirror::MirrorInput, own::Input, ports::ModeChoice};
+
+/// Where the routes come from.
+#[derive(Clone, Debug)]
+pub enum Source {
+    File(Input),
+    /// The kernel's table, which someone else keeps.
+    Kernel(MirrorInput),
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub source: Source,
+    /// Ports where traffic only arrives.
+    pub interfaces: Vec<String>,
+    pub restore_after: Duration,
+    /// How long protected traffic stays on its repair while the neighbours converge.
+    pub microloop_delay: Duration,
+    /// How often carrier is read while traffic flows.
+    pub poll: Option<Duration>,
+    pub mode: ModeChoice,
+    pub bypass_firewall: bool,
+    pub state: PathBuf,
+}
+
+/// Reads the options again, for a reload.
+pub type Reread = Arc<dyn Fn() -> Result<Options> + Send + Sync>;
+
+impl Options {
+    /// All that a reload cannot change, in a form to compare.
+    pub fn fixed(&self) -> String {
+        let source: Source = match self.source.clone() {
+            Source::File(_) => Source::File(Input::default()),
+            Source::Kernel(input) => Source::Kernel(MirrorInput {
+                backups: Vec::new(),
+                policy: Default::default(),
+                ..input
+            }),
+        };
+        format!("{:?}", Self { source, ..self.clone() })
+    }
+}

@@ -1,0 +1,88 @@
+//! BIRD, whose one socket serves all its protocols.
+
+pub(super) mod ospf;
+mod state;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+};
+
+use anyhow::{Context, Result, ensure};
+use ipnet::IpNet;
+
+use super::{
+    BgpRoutes,
+    database::Database,
+    session::{Ask, Session},
+};
+
+/// A line starts with a code and `-`, or with a space to repeat the code. A code and a space
+/// start the last one.
+struct Control(Session);
+
+fn is_whole(answer: &[u8]) -> bool {
+    let last =
+        answer.strip_suffix(b"\n").and_then(|lines| lines.rsplit(|&byte| byte == b'\n').next());
+    last.is_some_and(|line| {
+        line.len() > 4 && line[..4].iter().all(u8::is_ascii_digit) && line[4] == b' '
+    })
+}
+
+impl Ask for Control {
+    fn ask(&mut self, command: &str) -> Result<String> {
+        let answer: Vec<u8> = self
+            .0
+            .exchange(format!("{command}\n").as_bytes(), is_whole)
+            .with_context(|| format!("`{command}`"))?;
+        let mut text: String = String::new();
+        for line in String::from_utf8_lossy(&answer).lines() {
+            ensure!(!line.starts_with(['8', '9']), "`{command}` was refused: {line:.200}");
+            text += line.strip_prefix(' ').or(line.get(5..)).unwrap_or_default();
+            text.push('\n');
+        }
+        Ok(text)
+    }
+}
+
+pub fn read(path: &Path) -> Result<(BTreeMap<String, Result<Database>>, BgpRoutes)> {
+    let mut session: Session =
+        Session::connect(path).context("start BIRD, or give --igp-socket")?;
+    session.exchange(&[], is_whole).context("BIRD's greeting")?;
+    let mut control: Control = Control(session);
+    let status: String = control.ask("show status")?;
+    let router_id: &str = status
+        .lines()
+        .find_map(|line| line.strip_prefix("Router ID is "))
+        .context("`show status` has no router id")?;
+    let protocols: String = control.ask("show protocols")?;
+    let running = |wanted: &'static str| {
+        protocols.lines().filter_map(move |line| {
+            match line.split_whitespace().collect::<Vec<&str>>()[..] {
+                [name, kind, _, "up", ..] if kind == wanted => Some(name),
+                _ => None,
+            }
+        })
+    };
+    let mut databases: BTreeMap<String, Result<Database>> = BTreeMap::new();
+    for name in running("OSPF") {
+        databases.insert(
+            name.to_owned(),
+            Ok(ospf::read(&mut control, name, router_id).with_context(|| name.to_owned())?),
+        );
+    }
+    ensure!(!databases.is_empty(), "BIRD at {} runs no OSPF", path.display());
+    let has_others: bool =
+        ["RIP", "Babel", "Pipe", "Aggregator"].into_iter().flat_map(running).next().is_some();
+    if has_others || running("BGP").next().is_none() {
+        return Ok((databases, BgpRoutes::Marked));
+    }
+    let mut statics: BTreeSet<IpNet> = BTreeSet::new();
+    for name in running("Static") {
+        let text: String = control.ask(&format!("show static '{name}'"))?;
+        statics.extend(
+            text.lines().filter_map(|line| line.split_whitespace().next()?.parse::<IpNet>().ok()),
+        );
+    }
+    Ok((databases, BgpRoutes::AllBut(statics)))
+}

@@ -1,0 +1,144 @@
+//! A link-state database, whatever its protocol. Routers and LANs go by the protocol's own ids.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::{IpAddr, Ipv4Addr},
+};
+
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+
+use crate::{
+    net::Family,
+    topology::{AreaId, Hierarchy, Igp, Router},
+};
+
+/// OSPF's cost of a summary or external that is withdrawn.
+pub const LS_INFINITY: u32 = 0xff_ffff;
+/// The age of an LSA that is being flushed.
+pub const MAX_AGE: u16 = 3600;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Peer {
+    Router(String),
+    Lan(String),
+    Virtual(String),
+}
+
+/// What one router says of one of its links.
+#[derive(Clone, Debug)]
+pub struct Advert {
+    pub area: AreaId,
+    /// None where both families share a topology.
+    pub family: Option<Family>,
+    pub from: String,
+    pub to: Peer,
+    pub metric: u32,
+}
+
+#[derive(Default)]
+pub struct Lan {
+    pub members: BTreeSet<String>,
+    pub prefixes: Vec<IpNet>,
+}
+
+/// A router's claim to reach something: a prefix, or an ASBR.
+pub struct Reach<T> {
+    pub target: T,
+    pub from: String,
+    pub cost: u32,
+    pub area: AreaId,
+    pub inter_area: bool,
+}
+
+pub struct ExternalRoute {
+    pub network: IpNet,
+    pub from: String,
+    pub cost: u32,
+    pub type_2: bool,
+    pub nssa: Option<AreaId>,
+    pub p_bit: bool,
+    pub forwarding_address: Option<IpAddr>,
+}
+
+/// An adjacency of the root that is up.
+#[derive(Debug)]
+pub struct Neighbor {
+    pub id: String,
+    pub interface: String,
+    pub addresses: Vec<IpAddr>,
+    pub area: AreaId,
+    /// The interface's.
+    pub metric: u32,
+    pub lan: Option<String>,
+}
+
+#[derive(Default)]
+pub struct Database {
+    pub igp: Igp,
+    pub root: String,
+    /// Those with a name or a flag. A blank name stands for the id.
+    pub routers: BTreeMap<String, Router>,
+    pub adverts: Vec<Advert>,
+    pub lans: BTreeMap<(AreaId, String), Lan>,
+    pub prefixes: Vec<Reach<IpNet>>,
+    pub asbr_summaries: Vec<Reach<String>>,
+    pub externals: Vec<ExternalRoute>,
+    /// Without virtual links, which are among the adverts.
+    pub hierarchy: Hierarchy,
+    pub neighbors: Vec<Neighbor>,
+    pub interfaces: BTreeSet<String>,
+}
+
+impl Database {
+    pub fn new(igp: Igp, root: String) -> Self {
+        Self { igp, root, ..Self::default() }
+    }
+
+    pub fn router(&mut self, id: &str) -> &mut Router {
+        self.routers.entry(id.to_owned()).or_default()
+    }
+
+    pub fn lan(&mut self, area: AreaId, id: &str) -> &mut Lan {
+        self.lans.entry((area, id.to_owned())).or_default()
+    }
+
+    pub fn advertise(&mut self, area: AreaId, from: &str, to: Peer, metric: u32) {
+        self.adverts.push(Advert { area, family: None, from: from.to_owned(), to, metric });
+    }
+
+    pub fn originate(
+        &mut self,
+        area: AreaId,
+        from: &str,
+        network: IpNet,
+        cost: u32,
+        inter_area: bool,
+    ) {
+        self.prefixes.push(Reach {
+            target: network.trunc(),
+            from: from.to_owned(),
+            cost,
+            area,
+            inter_area,
+        });
+    }
+
+    pub fn summarise_asbr(&mut self, area: AreaId, from: &str, asbr: String, cost: u32) {
+        self.asbr_summaries.push(Reach {
+            target: asbr,
+            from: from.to_owned(),
+            cost,
+            area,
+            inter_area: true,
+        });
+    }
+}
+
+/// An OSPF area as daemons print it: dotted or a number, perhaps with a remark after it.
+pub fn parse_area(text: &str) -> Result<AreaId> {
+    let word: &str = text.split_whitespace().next().unwrap_or_default();
+    let number: Option<u32> =
+        word.parse::<Ipv4Addr>().map(u32::from).ok().or_else(|| word.parse().ok());
+    number.map(AreaId).with_context(|| format!("`{text}` is not an area"))
+}

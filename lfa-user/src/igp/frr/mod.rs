@@ -1,0 +1,80 @@
+//! FRR, where each protocol has a daemon with a socket of its own.
+
+pub(super) mod isis;
+mod isis_local;
+pub mod metrics;
+pub(super) mod ospf;
+pub(super) mod ospf6;
+
+use std::{collections::BTreeMap, path::Path};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::de::DeserializeOwned;
+
+use super::{
+    database::Database,
+    session::{Ask, Session},
+};
+
+type Reader = fn(&mut dyn Ask) -> Result<Option<Database>>;
+
+const DAEMONS: [(&str, Reader); 3] =
+    [("isisd", isis::read), ("ospfd", ospf::read), ("ospf6d", ospf6::read)];
+
+/// A command ends with a NUL, and its answer with three and a status.
+pub struct Vty(Session);
+
+impl Vty {
+    pub fn connect(directory: &Path, daemon: &str) -> Result<Self> {
+        Session::connect(&directory.join(format!("{daemon}.vty"))).map(Self)
+    }
+
+    /// Applies lines of configuration.
+    pub fn configure(&mut self, lines: &[String]) -> Result<()> {
+        let all =
+            ["enable", "configure terminal"].into_iter().chain(lines.iter().map(String::as_str));
+        all.chain(["end"]).try_for_each(|line| self.ask(line).map(drop))
+    }
+}
+
+impl Ask for Vty {
+    fn ask(&mut self, command: &str) -> Result<String> {
+        let is_whole = |answer: &[u8]| matches!(answer, [.., 0, 0, 0, _]);
+        let answer: Vec<u8> = self
+            .0
+            .exchange(format!("{command}\0").as_bytes(), is_whole)
+            .with_context(|| format!("`{command}`"))?;
+        let (text, end): (&[u8], &[u8]) = answer.split_at(answer.len() - 4);
+        let text: String = String::from_utf8_lossy(text).into_owned();
+        ensure!(end[3] == 0, "`{command}` was refused: {:.200}", text.trim());
+        Ok(text)
+    }
+}
+
+/// Every daemon that runs and has its protocol set up.
+pub fn read(directory: &Path) -> Result<BTreeMap<String, Result<Database>>> {
+    let mut databases: BTreeMap<String, Result<Database>> = BTreeMap::new();
+    let mut absence: Option<anyhow::Error> = None;
+    for (name, reader) in DAEMONS {
+        match Vty::connect(directory, name) {
+            Ok(mut vty) => databases
+                .extend(reader(&mut vty).transpose().map(|outcome| (name.to_owned(), outcome))),
+            Err(error) if directory.join(format!("{name}.vty")).exists() => absence = Some(error),
+            Err(_) => {}
+        }
+    }
+    match absence {
+        _ if !databases.is_empty() => Ok(databases),
+        Some(error) => Err(error),
+        None => bail!(
+            "no isisd, ospfd or ospf6d with its protocol set up has a socket in {}; start FRR, or give --igp-socket",
+            directory.display()
+        ),
+    }
+}
+
+fn json<T: DeserializeOwned>(vty: &mut dyn Ask, command: &str) -> Result<T> {
+    let text: String = vty.ask(command)?;
+    serde_json::from_str(if text.trim().is_empty() { "{}" } else { &text })
+        .with_context(|| format!("the answer to `{command}` is not understood"))
+}

@@ -1,0 +1,98 @@
+//! A routing daemon's link-state database, read from its control socket into a [`Topology`].
+//!
+//! Each reader fills a [`Database`], which is the same for every protocol, and [`assemble`] makes
+//! links of its one-way advertisements. Output that is not understood is an error, never a guess.
+
+mod assemble;
+mod bird;
+mod database;
+pub mod frr;
+mod session;
+#[cfg(test)]
+mod tests;
+pub mod trigger;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    net::IpAddr,
+    path::PathBuf,
+};
+
+use anyhow::Result;
+use ipnet::IpNet;
+
+use self::database::Database;
+use crate::topology::{Link, LinkId, RouterId, Topology};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Kind {
+    Frr,
+    Bird,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Daemon {
+    pub kind: Kind,
+    /// FRR's socket directory or BIRD's socket, if it is not in the usual place.
+    pub socket: Option<PathBuf>,
+}
+
+/// One protocol instance's network, as the root sees it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct View {
+    pub topology: Topology,
+    pub root: RouterId,
+    /// Every interface that the protocol runs on, passive ones too.
+    pub interfaces: BTreeSet<String>,
+    /// The addresses of each neighbour that is up, by the link to it.
+    pub gateways: HashMap<(LinkId, RouterId), Vec<IpAddr>>,
+}
+
+/// The interface of one of the root's links in a [`View`]. Where an interface has several, as in
+/// two IS-IS levels, the later names go on after a space, which no interface's name has.
+pub fn interface_of(link: &Link) -> &str {
+    link.name.split(' ').next().unwrap_or_default()
+}
+
+/// Which of the daemon's routes in the kernel it learnt by BGP.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum BgpRoutes {
+    /// Those that the kernel has marked so.
+    #[default]
+    Marked,
+    /// BIRD marks all its routes alike. Besides its IGP's, all are BGP's but these.
+    AllBut(BTreeSet<IpNet>),
+}
+
+#[derive(Default)]
+pub struct Reading {
+    /// By the instance's name.
+    pub views: BTreeMap<String, Result<View>>,
+    pub bgp: BgpRoutes,
+}
+
+impl Daemon {
+    pub fn name(&self) -> &'static str {
+        if self.kind == Kind::Frr { "FRR" } else { "BIRD" }
+    }
+
+    /// The one that was named, or else the first of the usual ones that exists.
+    pub fn path(&self) -> PathBuf {
+        let usual: &[&str] = match self.kind {
+            Kind::Frr => &["/run/frr", "/var/run/frr"],
+            Kind::Bird => &["/run/bird/bird.ctl", "/run/bird.ctl", "/usr/local/var/run/bird.ctl"],
+        };
+        let found = || usual.iter().map(PathBuf::from).find(|path| path.exists());
+        self.socket.clone().or_else(found).unwrap_or_else(|| usual[0].into())
+    }
+
+    pub fn read(&self) -> Result<Reading> {
+        let (databases, bgp): (BTreeMap<String, Result<Database>>, BgpRoutes) = match self.kind {
+            Kind::Frr => (frr::read(&self.path())?, BgpRoutes::Marked),
+            Kind::Bird => bird::read(&self.path())?,
+        };
+        let views =
+            databases.into_iter().map(|(name, database)| (name, database.and_then(assemble::view)));
+        Ok(Reading { views: views.collect(), bgp })
+    }
+}

@@ -1,0 +1,177 @@
+//! A routing daemon in each router's namespace, each with a directory of its own.
+
+use std::{
+    fs::{self, File, Permissions},
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    process::{Child, Command, Stdio},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use super::config::Config;
+use crate::{
+    igp::{Daemon, Kind, frr::Vty},
+    lab::{child, interrupt, network::Network, scenario::Scenario},
+    topology::{LinkId, Metric, RouterId},
+};
+
+pub struct Daemons<'a> {
+    network: &'a Network<'a>,
+    scenario: &'a Scenario,
+    kind: Kind,
+    directory: TempDir,
+    /// Each is `timeout`, which stays root and so learns of the lab's end. FRR gives up its
+    /// privileges, and that signal with them.
+    wrappers: Vec<Child>,
+}
+
+fn program(kind: Kind, name: &str) -> Result<PathBuf> {
+    let found = ["/usr/lib/frr", "/usr/libexec/frr", "/usr/sbin", "/usr/bin", "/usr/local/sbin"]
+        .iter()
+        .map(|directory| Path::new(directory).join(name));
+    let package: &str = if kind == Kind::Frr { "frr" } else { "bird2" };
+    found.into_iter().find(|path| path.is_file()).with_context(|| {
+        format!("{name} is not installed; on Debian it is in the package {package}")
+    })
+}
+
+impl<'a> Daemons<'a> {
+    pub fn start(network: &'a Network<'a>, scenario: &'a Scenario, kind: Kind) -> Result<Self> {
+        let directory: TempDir =
+            TempDir::with_prefix("lfa-lab-").context("cannot create a temporary directory")?;
+        // FRR's own user must get through to its directory, and nobody can list the way there.
+        fs::set_permissions(directory.path(), Permissions::from_mode(0o711))?;
+        let mut daemons: Self = Self { network, scenario, kind, directory, wrappers: Vec::new() };
+        network.topology.router_ids().try_for_each(|router| daemons.start_on(router))?;
+        Ok(daemons)
+    }
+
+    fn home(&self, router: RouterId) -> PathBuf {
+        self.directory.path().join(router.0.to_string())
+    }
+
+    pub fn daemon(&self, router: RouterId) -> Daemon {
+        let home: PathBuf = self.home(router);
+        Daemon {
+            kind: self.kind,
+            socket: Some(if self.kind == Kind::Frr { home } else { home.join("bird.ctl") }),
+        }
+    }
+
+    fn start_on(&mut self, router: RouterId) -> Result<()> {
+        let (home, config): (PathBuf, Config<'_>) =
+            (self.home(router), Config::new(self.network, self.scenario, router, None));
+        fs::create_dir(&home)?;
+        if self.kind == Kind::Bird {
+            fs::write(home.join("bird.conf"), config.bird())?;
+            return self.spawn(
+                router,
+                "bird",
+                &["-f", "-c", "bird.conf", "-s", "bird.ctl", "-P", "bird.pid"],
+            );
+        }
+        let daemon: &str = config.frr_daemon();
+        program(self.kind, daemon)?;
+        fs::write(home.join("zebra.conf"), "")?;
+        fs::write(home.join(format!("{daemon}.conf")), config.frr())?;
+        ensure!(
+            Command::new("chown").args(["-R", "frr:"]).arg(&home).status()?.success(),
+            "FRR's user `frr` does not exist"
+        );
+        for name in ["zebra", daemon] {
+            let file = |name: &str| home.join(name).to_string_lossy().into_owned();
+            let (conf, pid): (String, String) =
+                (file(&format!("{name}.conf")), file(&format!("{name}.pid")));
+            self.spawn(
+                router,
+                name,
+                &[
+                    "-f",
+                    &conf,
+                    "-i",
+                    &pid,
+                    "-z",
+                    &file("zserv.api"),
+                    "--vty_socket",
+                    &file(""),
+                    "-P",
+                    "0",
+                    "--log",
+                    "stdout",
+                ],
+            )?;
+            let started: bool = interrupt::wait_until(Duration::from_secs(30), || {
+                Ok(home.join(format!("{name}.vty")).exists())
+            })?;
+            ensure!(started, "{name} did not start:\n{}", self.log(router));
+        }
+        Ok(())
+    }
+
+    fn spawn(&mut self, router: RouterId, name: &str, arguments: &[&str]) -> Result<()> {
+        let log: File =
+            File::options().create(true).append(true).open(self.home(router).join("log"))?;
+        let mut command: Command = Command::new("timeout");
+        command
+            .args(["--kill-after=3", "1d"])
+            .arg(program(self.kind, name)?)
+            .args(arguments)
+            .current_dir(self.home(router));
+        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        self.wrappers.push(child::spawn(self.network.router(router), &mut command, Signal::TERM)?);
+        Ok(())
+    }
+
+    pub fn log(&self, router: RouterId) -> String {
+        fs::read_to_string(self.home(router).join("log")).unwrap_or_default()
+    }
+
+    /// Signals the process that puts a router's routes in the kernel.
+    pub fn signal(&self, router: RouterId, signal: Signal) -> Result<()> {
+        let file: PathBuf =
+            self.home(router).join(if self.kind == Kind::Frr { "zebra.pid" } else { "bird.pid" });
+        let pid: Option<Pid> =
+            fs::read_to_string(&file)?.trim().parse().ok().and_then(Pid::from_raw);
+        Ok(kill_process(
+            pid.with_context(|| format!("{} holds no process id", file.display()))?,
+            signal,
+        )?)
+    }
+
+    /// Gives a link another metric at all its ends, or with None its own again.
+    pub fn set_metric(&self, link: LinkId, metric: Option<Metric>) -> Result<()> {
+        for end in &self.network.topology.link(link).ends {
+            let (home, config) = (
+                self.home(end.router),
+                Config::new(
+                    self.network,
+                    self.scenario,
+                    end.router,
+                    metric.map(|metric| (link, metric)),
+                ),
+            );
+            if self.kind == Kind::Frr {
+                Vty::connect(&home, config.frr_daemon())?.configure(&config.frr_metrics())?;
+            } else {
+                fs::write(home.join("bird.conf"), config.bird())?;
+                self.signal(end.router, Signal::HUP)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Daemons<'_> {
+    fn drop(&mut self) {
+        for wrapper in &self.wrappers {
+            kill_process(Pid::from_child(wrapper), Signal::TERM).ok();
+        }
+        for wrapper in &mut self.wrappers {
+            wrapper.wait().ok();
+        }
+    }
+}
