@@ -138,6 +138,36 @@ impl Router {
         });
     }
 
+    /// The route that an address takes, or null.
+    pub fn route(&self, address: &str) -> Value {
+        let output: Output = self.command("routes").args([address, "--json"]).output().unwrap();
+        serde_json::from_slice(&output.stdout)
+            .map_or(Value::Null, |report: Value| report["routes"][0].clone())
+    }
+
+    /// Waits until the legs for an address are these, each as `primary>backup` by its links.
+    #[track_caller]
+    pub fn wait_for_route(&self, address: &str, expected: &str) {
+        let mut last: Value = Value::Null;
+        eventually(&format!("{address} goes {expected}"), || {
+            let route: Value = self.route(address);
+            let leg = |primary: &Value| {
+                format!(
+                    "{}>{}",
+                    primary["link"].as_str().unwrap(),
+                    primary["backup"]["link"].as_str().unwrap_or("-")
+                )
+            };
+            let mut legs: Vec<String> =
+                route["primaries"].as_array().into_iter().flatten().map(leg).collect();
+            legs.sort();
+            if std::mem::replace(&mut last, route) != last {
+                eprintln!("{address}: {last}");
+            }
+            legs.join(" ") == expected
+        });
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.process), signal).unwrap();
     }

@@ -5,6 +5,7 @@
 pub mod frames;
 pub mod lfa;
 pub mod namespace;
+pub mod network;
 pub mod rig;
 pub mod wire;
 

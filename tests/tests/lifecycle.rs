@@ -206,3 +206,23 @@ fn reloads_under_traffic_lose_and_misroute_nothing() {
     assert_eq!(rig.route(&Packet::to("192.0.2.33")), 2);
     assert_eq!(rig.router.sh("ip route show proto 176 | grep -c nhid"), "50004\n");
 }
+
+#[test]
+fn a_reload_that_only_drops_a_local_link_keeps_the_repair_until_another_change() {
+    let rig = Rig::new(&[10, 1, 90]);
+    // N2 reaches D through S, so the backup is N3 and the new primary N2.
+    let before = rig.topology().replace("[\"N2\", \"D\"]", "[\"N2\", \"D\"]\nmetric = 50");
+    let files = Files::default();
+    files.write("topology.toml", &before);
+    let router = rig.start_with(files, &["--microloop-delay", "10m"]);
+    rig.cut(1);
+    router.wait_for("N1", false);
+    let after = &before[before.find("[[link]]\nends = [\"N1\"").unwrap()..];
+    for (text, port) in
+        [(after.to_owned(), 3), (after.to_owned(), 3), (after.replace("= 50", "= 51"), 2)]
+    {
+        router.files.write("topology.toml", text);
+        succeed(&mut router.command("reload"));
+        assert_eq!(rig.route(&Packet::to(V4)), port);
+    }
+}

@@ -25,6 +25,7 @@ pub const TEST_TOOLS: &[Tool] = &[
     ("chromium", "chromium"),
     ("/usr/lib/frr/zebra", "frr"),
     ("bird", "bird2"),
+    ("ping", "iputils-ping"),
 ];
 
 const LINKER_VERSION: &str = "0.13.0";

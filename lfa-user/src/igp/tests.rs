@@ -1,1 +1,200 @@
+//! The readers on output that real daemons give only in rare states.
 
+use anyhow::{Context, Result};
+
+use super::{View, assemble, bird, frr, session::Ask};
+use crate::{
+    plan::{Method, Planner, report::PlanReport},
+    topology,
+};
+
+/// Answers each command that contains a key.
+struct Script(Vec<(&'static str, String)>);
+
+impl Ask for Script {
+    fn ask(&mut self, command: &str) -> Result<String> {
+        self.0
+            .iter()
+            .find(|(key, _)| command.contains(key))
+            .map(|(_, answer)| answer.clone())
+            .context("unknown command")
+    }
+}
+
+const HOSTNAMES: &str = "vrf     : default
+Level  System ID      Dynamic Hostname
+2      0000.0000.0002 a-very-long-name-one
+2      0000.0000.0003 a-very-long-name-two
+     * 0000.0000.0001 s
+";
+
+/// S has a link to the first, and a LAN with both. Names are cut to 14 characters.
+const DATABASE: &str = "Area x:
+IS-IS Level-2 link-state database:
+LSP ID                  PduLen  SeqNumber   Chksum  Holdtime  ATT/P/OL
+s.00-00              *    100   0x00000003  0x1111    1100    0/0/0
+  Hostname: s
+  Extended Reachability: 0000.0000.0002.00 (Metric: 5)
+  Extended Reachability: 0000.0000.0001.07 (Metric: 10)
+    Some Future Sub-TLV: 1
+
+s.07-00              *     60   0x00000001  0x2222    1100    0/0/0
+  Extended Reachability: 0000.0000.0001.00 (Metric: 0)
+  Extended Reachability: 0000.0000.0003.00 (Metric: 0)
+
+a-very-long-na.00-00      100   0x00000003  0x3333    1100    0/0/0
+  Hostname: a-very-long-name-one
+  IS Reachability: 0000.0000.0001.00 (Metric: 5)
+  IS Reachability: 0000.0000.0003.00 (Metric: 5)
+
+a-very-long-na.00-01       50   0x00000002  0x4444    1100    0/0/0
+  IP Reachability: 192.0.2.0/24 (Metric: 1)
+
+a-very-long-na.00-02       27   0x00000002  0x0000     (42)   0/0/0
+  IP Reachability: 198.51.100.0/24 (Metric: 1)
+
+a-very-long-na.00-00      100   0x00000003  0x5555    1100    0/0/0
+  Hostname: a-very-long-name-two
+  Extended Reachability: 0000.0000.0002.00 (Metric: 5)
+  Extended Reachability: 0000.0000.0001.07 (Metric: 10)
+  Extended Reachability: 0000.0000.0009.00 (Metric: 1)
+
+    6 LSPs
+";
+
+const INTERFACES: &str = "Area x:
+  Interface: e1, State: Up, Active, Circuit Id: 0x0
+    Level-2 Information:
+      Metric: 5, Active neighbors: 1
+
+  Interface: e2, State: Up, Active, Circuit Id: 0x7
+    Level-2 Information:
+      Metric: 10, Active neighbors: 1
+";
+
+const NEIGHBORS: &str = "Area x:
+ a-very-long-name-one
+    Interface: e1, Level: 2, State: Up, Expires in 10s
+    IPv4 Address(es):
+      10.0.1.2
+
+ a-very-long-name-two
+    Interface: e2, Level: 2, State: Up, Expires in 9s
+    SNPA: 0200.0000.0003, LAN id: s.07
+    IPv4 Address(es):
+      10.0.2.2
+";
+
+fn isis(database: &str, neighbors: &str) -> Result<View> {
+    let answers = [
+        ("hostname", HOSTNAMES),
+        ("database", database),
+        ("interface", INTERFACES),
+        ("neighbor", neighbors),
+    ];
+    assemble::view(
+        frr::isis::read(&mut Script(answers.map(|(key, text)| (key, text.to_owned())).into()))?
+            .unwrap(),
+    )
+}
+
+/// The link and the backup's link of each prefix.
+fn prefixes(view: &View) -> Vec<String> {
+    let exported = topology::parse_toml(&topology::to_toml(&view.topology)).unwrap();
+    let root = exported.find_router(view.topology.name(view.root)).unwrap();
+    let report =
+        PlanReport::new(&exported, &Planner::new(&exported).plan(root, Method::Lfa).unwrap());
+    let routes = report.routes.iter().filter(|route| route.destination.contains('/'));
+    routes
+        .map(|route| {
+            let primary = &route.primaries[0];
+            format!(
+                "{} {} {}",
+                route.destination,
+                primary.hop.link,
+                primary.backup.as_ref().map_or("-", |backup| &backup.hop.link)
+            )
+        })
+        .collect()
+}
+
+#[test]
+fn fragments_narrow_metrics_and_cut_names_are_read_and_a_purged_fragment_is_not() {
+    assert_eq!(prefixes(&isis(DATABASE, NEIGHBORS).unwrap()), ["192.0.2.0/24 e1 e2"]);
+}
+
+#[test]
+fn a_lan_neighbor_that_is_gone_but_still_in_the_database_is_no_backup() {
+    let initializing =
+        NEIGHBORS.replace("State: Up, Expires in 9s", "State: Initializing, Expires in 9s");
+    for neighbors in [&NEIGHBORS[..NEIGHBORS.find(" a-very-long-name-two").unwrap()], &initializing]
+    {
+        assert_eq!(prefixes(&isis(DATABASE, neighbors).unwrap()), ["192.0.2.0/24 e1 -"]);
+    }
+}
+
+#[test]
+fn a_router_whose_first_fragment_is_purged_is_gone() {
+    let purged = DATABASE
+        .replace("0x3333    1100", "0x0000     (59)")
+        .replace("  Hostname: a-very-long-name-one\n", "");
+    assert_eq!(prefixes(&isis(&purged, NEIGHBORS).unwrap()), [""; 0]);
+}
+
+#[test]
+fn what_is_cut_short_or_unknown_is_an_error() {
+    for (database, cause) in [
+        (DATABASE[..DATABASE.find("    6 LSPs").unwrap()].to_owned(), "lists 6 LSPs but counts 0"),
+        (
+            DATABASE.replace("IP Reachability: 192", "Novel Reachability: 192"),
+            "`Novel Reachability`",
+        ),
+        (DATABASE.replace("(Metric: 1)", "(Cost: 1)"), "not understood"),
+        (DATABASE.replace("0x00000001", "one"), "not understood"),
+    ] {
+        let error = format!("{:#}", isis(&database, NEIGHBORS).unwrap_err());
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn bird_s_stub_routers_show_in_its_distances_and_a_new_kind_of_line_is_an_error() {
+    let state = "
+area 0.0.0.0
+\trouter 1.1.1.1\n\t\tdistance 0\n\t\trouter 2.2.2.2 metric 1\n\t\trouter 3.3.3.3 metric 9
+\trouter 2.2.2.2\n\t\tdistance 1\n\t\trouter 1.1.1.1 metric 1\n\t\trouter 3.3.3.3 metric 1
+\trouter 3.3.3.3\n\t\tdistance 9\n\t\trouter 1.1.1.1 metric 9\n\t\trouter 2.2.2.2 metric 1
+\t\texternal 2001:db8::/32 metric2 20 tag 00000007\n";
+    let read = |state: &str| {
+        let interface = "Interface e1 (IID 0)\n\tArea: 0.0.0.0 (0)\n\tCost: 1\n";
+        let answers = [
+            ("state", state),
+            ("interface", interface),
+            ("neighbors", "o:\nRouter ID\n"),
+            ("", "RFC1583 compatibility: disabled"),
+        ];
+        bird::ospf::read(
+            &mut Script(answers.map(|(key, text)| (key, text.to_owned())).into()),
+            "o",
+            "9.9.9.9",
+        )
+        .and_then(assemble::view)
+    };
+    let view = read(state).unwrap();
+    let overloaded = view
+        .topology
+        .routers
+        .iter()
+        .filter(|router| router.overload)
+        .map(|router| router.name.as_str());
+    assert_eq!(
+        (view.topology.name(view.root), overloaded.collect::<Vec<_>>()),
+        ("1.1.1.1", vec!["2.2.2.2"])
+    );
+    assert!(
+        read(&state.replace("external", "novel"))
+            .unwrap_err()
+            .to_string()
+            .contains("novel 2001:db8::/32")
+    );
+}

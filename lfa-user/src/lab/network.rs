@@ -108,8 +108,9 @@ impl<'a> Network<'a> {
         network.wire_host(&network.source, addressing.source, scenario.from, SOURCE_PORT)?;
         network.wire_host(&network.sink, addressing.sink, scenario.to, SINK_PORT)?;
         // A redirected frame cannot carry a promise to finish its checksum later.
-        Port { namespace: &network.source, index: HOST_PORT }
-            .set_offload(Offload::TxChecksum, false)?;
+        let source: Port<'_> = Port { namespace: &network.source, index: HOST_PORT };
+        source.set_offload(Offload::TxChecksum, false)?;
+        source.set_offload(Offload::Gro, true)?;
         Ok(network)
     }
 

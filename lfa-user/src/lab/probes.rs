@@ -28,6 +28,8 @@ const TAIL: Duration = Duration::from_millis(100);
 const RECOVERY_PATIENCE: Duration = Duration::from_millis(1500);
 /// The most probes by which the sender catches up after a stall. More would distort the outage.
 const BURST: u32 = 4;
+/// Sleep is not this precise, so the end of each wait is spent spinning.
+const SPIN: Duration = Duration::from_micros(150);
 /// Bounds a stream whatever becomes of the thread that should stop it.
 const MAX_PROBES: usize = 20_000_000;
 
@@ -127,6 +129,7 @@ impl Probes {
             .take(MAX_PROBES)
             .take_while(|_| !stop.load(Ordering::Relaxed))
         {
+            thread::sleep(due.saturating_duration_since(Instant::now() + SPIN));
             let mut now: Instant = Instant::now();
             while now < due {
                 now = Instant::now();

@@ -1,0 +1,294 @@
+//! Routers in namespaces with real routing daemons, and a host on the first.
+//!
+//! Link `n` is the interface `l{n}` at each of its ends, in 10.1.n.0/24 and fd01:n::/64. Router `n`
+//! has the host number `n` there, and the loopbacks 10.9.0.n and fd09::n. Both count from one.
+
+use std::{
+    fs::{self, File, Permissions},
+    os::unix::{fs::PermissionsExt, process::CommandExt},
+    path::Path,
+    process::{Child, Command},
+};
+
+use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
+
+use crate::{
+    eventually,
+    lfa::{Files, Router, binary},
+    namespace::{Namespace, succeed},
+};
+
+/// The routers on it by number, its metric, and its OSPF area. Area 1 is IS-IS level 1.
+pub type Link = (&'static [usize], u32, u32);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Igp {
+    Isis,
+    /// Both versions.
+    FrrOspf,
+    BirdOspf,
+}
+
+pub struct Network {
+    pub igp: Igp,
+    links: Vec<Link>,
+    routers: Vec<Namespace>,
+    switch: Namespace,
+    pub host: Namespace,
+    pub files: Files,
+    /// Each is `timeout`, which passes the test's end on to a daemon that is no longer root.
+    wrappers: Vec<Child>,
+}
+
+impl Network {
+    pub fn new(igp: Igp, links: &[Link]) -> Self {
+        let count: usize = *links.iter().flat_map(|(ends, ..)| *ends).max().unwrap();
+        let routers: Vec<Namespace> = (0..count).map(|_| Namespace::default()).collect();
+        let (switch, host, files) = Default::default();
+        let network: Self =
+            Self { igp, links: links.to_vec(), routers, switch, host, files, wrappers: Vec::new() };
+        fs::set_permissions(network.files.path(""), Permissions::from_mode(0o711)).unwrap();
+        for number in 1..=count {
+            network.router(number).sysctl(&["ipv4/ip_forward=1", "ipv6/conf/all/forwarding=1"]);
+            network.router(number).sh(&format!(
+                "ip address add 10.9.0.{number}/32 dev lo; ip address add fd09::{number}/128 dev lo"
+            ));
+        }
+        for (link, (ends, ..)) in (1..).zip(links) {
+            network.wire(link, ends);
+        }
+        network.router(1).sh(&format!(
+            "ip link add host type veth peer name eth0 netns {}; ip link set host up
+             ip address add 10.0.0.1/24 dev host; ip address add fd00::1/64 dev host",
+            network.host.name
+        ));
+        network.host.sh("ip link set eth0 up; ip address add 10.0.0.2/24 dev eth0; ip address add fd00::2/64 dev eth0
+             ip route add default via 10.0.0.1; ip route add default via fd00::1; ethtool -K eth0 gro on tx off");
+        network
+    }
+
+    fn wire(&self, link: usize, ends: &[usize]) {
+        if let [a, b] = *ends {
+            let far: &str = &self.router(b).name;
+            self.router(a).sh(&format!(
+                "ip link add l{link} index {} type veth peer name l{link} index {} netns {far}",
+                100 + link,
+                200 + link
+            ));
+        } else {
+            self.switch.sh(&format!("ip link add name lan{link} up type bridge"));
+            for end in ends {
+                let (port, far): (String, &str) =
+                    (format!("l{link}r{end}"), &self.router(*end).name);
+                self.switch.sh(&format!(
+                    "ip link add {port} type veth peer name l{link} index {} netns {far}; ip link set {port} master lan{link} up; ethtool -K {port} gro on",
+                    100 + link
+                ));
+            }
+        }
+        for end in ends {
+            self.router(*end).sh(&format!(
+                "ip address add 10.1.{link}.{end}/24 dev l{link}; ip address add fd01:{link}::{end}/64 dev l{link}
+                 ip link set l{link} up; ethtool -K l{link} gro on tx off"
+            ));
+        }
+    }
+
+    pub fn router(&self, number: usize) -> &Namespace {
+        &self.routers[number - 1]
+    }
+
+    /// A router's interfaces: name, metric, area and whether it is point-to-point or else passive.
+    fn interfaces(&self, router: usize) -> Vec<(String, u32, u32, Option<bool>)> {
+        let links = (1..).zip(&self.links).filter(|(_, (ends, ..))| ends.contains(&router));
+        let mut all: Vec<_> = links
+            .map(|(link, (ends, metric, area))| {
+                (format!("l{link}"), *metric, *area, Some(ends.len() == 2))
+            })
+            .collect();
+        let home: u32 = all.iter().map(|(_, _, area, _)| *area).min().unwrap();
+        all.extend(
+            ["lo"]
+                .into_iter()
+                .chain((router == 1).then_some("host"))
+                .map(|name| (name.to_owned(), 1, home, None)),
+        );
+        all
+    }
+
+    fn frr_config(&self, router: usize, daemon: &str, more: &str) -> String {
+        let interfaces = self.interfaces(router);
+        let mut text: String = match daemon {
+            "isisd" => {
+                let has = |area: u32| interfaces.iter().any(|interface| interface.2 == area);
+                let level: &str = if !has(1) {
+                    "2-only"
+                } else if has(0) {
+                    "1-2"
+                } else {
+                    "1"
+                };
+                format!(
+                    "router isis t\nis-type level-{level}\nlsp-gen-interval 1\nspf-interval 1\nnet 49.0001.0000.0000.000{router}.00"
+                )
+            }
+            "ospfd" => format!(
+                "router ospf\nospf router-id 10.9.0.{router}\ntimers throttle lsa all 0\ntimers lsa min-arrival 0"
+            ),
+            "ospf6d" => {
+                format!("router ospf6\nospf6 router-id 10.9.0.{router}\ntimers lsa min-arrival 0")
+            }
+            _ => return more.to_owned(),
+        } + &format!("\n{more}\nhostname r{router}\n");
+        for (name, metric, area, is_p2p) in interfaces {
+            let (lead, own): (&str, String) = match daemon {
+                "isisd" => (
+                    "isis",
+                    format!(
+                        "metric {metric},circuit-type level-{},csnp-interval 1",
+                        ["2-only", "1"][area as usize]
+                    ),
+                ),
+                _ => (
+                    if daemon == "ospfd" { "ip ospf" } else { "ipv6 ospf6" },
+                    format!("cost {metric},dead-interval 4,retransmit-interval 1,area {area}"),
+                ),
+            };
+            let kind: Option<&str> =
+                is_p2p.map_or(Some("passive"), |is_p2p| is_p2p.then_some("network point-to-point"));
+            text += &format!(
+                "interface {name}\n{}",
+                if daemon == "isisd" { "ip router isis t\nipv6 router isis t\n" } else { "" }
+            );
+            text.extend(
+                kind.into_iter()
+                    .chain(["hello-interval 1"])
+                    .chain(own.split(','))
+                    .map(|line| format!("{lead} {line}\n")),
+            );
+        }
+        text
+    }
+
+    fn bird_config(&self, router: usize, more: &str) -> String {
+        let interfaces = self.interfaces(router);
+        let area = |area: u32| -> Option<String> {
+            let own = interfaces.iter().filter(|interface| interface.2 == area).map(|(name, metric, _, is_p2p)| {
+                let kind: &str = is_p2p.map_or("stub", |is_p2p| if is_p2p { "type ptp" } else { "type broadcast" });
+                format!("interface \"{name}\" {{ {kind}; cost {metric}; hello 1; wait 2; dead 4; retransmit 2; }};")
+            });
+            let kind: &str = if area == 2 { "nssa; summary yes;" } else { "" };
+            Some(own.collect::<String>())
+                .filter(|own| !own.is_empty())
+                .map(|own| format!("area {area} {{ {kind} {own} }};"))
+        };
+        let instance = |(version, family): (u8, &str)| {
+            format!(
+                "protocol kernel {{ learn; merge paths; {family} {{ export where source != RTS_INHERIT; }}; }}
+                 protocol ospf v{version} o{version} {{ {more} {family} {{ export where source = RTS_INHERIT; }}; {} }}\n",
+                (0..3).filter_map(area).collect::<String>()
+            )
+        };
+        format!(
+            "router id 10.9.0.{router}; protocol device {{}}\n{}",
+            [(2, "ipv4"), (3, "ipv6")].map(instance).concat()
+        )
+    }
+
+    pub fn daemons(&self) -> &'static [&'static str] {
+        match self.igp {
+            Igp::Isis => &["zebra", "isisd"],
+            Igp::FrrOspf => &["zebra", "ospfd", "ospf6d"],
+            Igp::BirdOspf => &["bird"],
+        }
+    }
+
+    /// `more` gives a router's and a daemon's further lines, inside its protocol's section.
+    pub fn start(&mut self, more: impl Fn(usize, &str) -> &'static str) {
+        for router in 1..=self.routers.len() {
+            for daemon in self.daemons() {
+                self.start_daemon(router, daemon, more(router, daemon));
+            }
+        }
+    }
+
+    pub fn start_daemon(&mut self, router: usize, daemon: &str, more: &str) {
+        let home: String = self.files.path(&router.to_string());
+        let [config, pid] = ["conf", "pid"].map(|extension| format!("{home}/{daemon}.{extension}"));
+        fs::create_dir_all(&home).unwrap();
+        let mut command: Command = self.router(router).command("timeout");
+        command.args(["--kill-after=2", "20m"]);
+        let socket: String = if daemon == "bird" {
+            fs::write(&config, self.bird_config(router, more)).unwrap();
+            command.args(["bird", "-f", "-c", &config, "-s", &self.socket(router), "-P", &pid]);
+            self.socket(router)
+        } else {
+            fs::write(&config, self.frr_config(router, daemon, more)).unwrap();
+            succeed(Command::new("chown").args(["-R", "frr:", &home]));
+            let zebra: String = format!("{home}/zserv.api");
+            command.arg(format!("/usr/lib/frr/{daemon}")).args([
+                "-f",
+                &config,
+                "-i",
+                &pid,
+                "-z",
+                &zebra,
+                "--vty_socket",
+                &home,
+                "-P",
+                "0",
+            ]);
+            format!("{home}/{daemon}.vty")
+        };
+        fs::remove_file(&socket).ok();
+        let log: File = File::create(format!("{home}/{daemon}.log")).unwrap();
+        // SAFETY: the closure makes one system call, which is safe between fork and exec.
+        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
+        self.wrappers.push(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
+        eventually(&format!("{daemon} has its socket"), || Path::new(&socket).exists());
+    }
+
+    pub fn signal(&self, router: usize, daemon: &str, signal: Signal) {
+        let pid: i32 = self.files.read(&format!("{router}/{daemon}.pid")).trim().parse().unwrap();
+        kill_process(Pid::from_raw(pid).unwrap(), signal).unwrap();
+    }
+
+    pub fn socket(&self, router: usize) -> String {
+        self.files
+            .path(&format!("{router}{}", if self.igp == Igp::BirdOspf { "/bird.ctl" } else { "" }))
+    }
+
+    /// The options that point `lfa` at a router's daemon.
+    pub fn options(&self, router: usize) -> [String; 2] {
+        [
+            format!("--igp={}", if self.igp == Igp::BirdOspf { "bird" } else { "frr" }),
+            format!("--igp-socket={}", self.socket(router)),
+        ]
+    }
+
+    pub fn protect(&self, router: usize, options: &[&str]) -> Router {
+        let mut command: Command = self.router(router).command(binary());
+        command.args(["run", "--poll=500us"]).args(self.options(router)).args(options);
+        Router::start(command, Files::default())
+    }
+
+    pub fn vtysh(&self, router: usize, commands: &[&str]) -> String {
+        let mut command: Command = Command::new("vtysh");
+        succeed(
+            command
+                .args(["--vty_socket", &self.socket(router)])
+                .args(commands.iter().flat_map(|line| ["-c", line])),
+        )
+    }
+}
+
+impl Drop for Network {
+    fn drop(&mut self) {
+        for wrapper in &self.wrappers {
+            kill_process(Pid::from_child(wrapper), Signal::TERM).ok();
+        }
+        for wrapper in &mut self.wrappers {
+            wrapper.wait().ok();
+        }
+    }
+}
