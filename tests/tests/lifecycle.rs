@@ -212,7 +212,7 @@ fn a_reload_that_only_drops_a_local_link_keeps_the_repair_until_another_change()
     let rig = Rig::new(&[10, 1, 90]);
     // N2 reaches D through S, so the backup is N3 and the new primary N2.
     let before = rig.topology().replace("[\"N2\", \"D\"]", "[\"N2\", \"D\"]\nmetric = 50");
-    let files = Files::default();
+    let files = rig.files("");
     files.write("topology.toml", &before);
     let router = rig.start_with(files, &["--microloop-delay", "10m"]);
     rig.cut(1);

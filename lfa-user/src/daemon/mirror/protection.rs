@@ -187,6 +187,6 @@ mod tests {
         assert_eq!(shares(&[30, 10]), [3, 1]);
         assert_eq!(shares(&[255, 1]), [15, 1]);
         assert_eq!(shares(&[100, 51, 50]), [8, 4, 4]);
-        assert_eq!(shares(&[1; 17]), []);
+        assert!(shares(&[1; 17]).is_empty());
     }
 }
