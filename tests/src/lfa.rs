@@ -6,6 +6,8 @@ use std::{
     os::unix::process::CommandExt,
     path::PathBuf,
     process::{Child, Command, Output},
+    thread,
+    time::{Duration, Instant},
 };
 
 use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
@@ -165,6 +167,18 @@ impl Router {
                 eprintln!("{address}: {last}");
             }
             legs.join(" ") == expected
+        });
+    }
+
+    /// Waits until the routes have stood still for longer than a daemon's timers.
+    pub fn wait_until_calm(&self) {
+        let (mut last, mut since): (Value, Instant) = (Value::Null, Instant::now());
+        eventually("the routes stand still", || {
+            if std::mem::replace(&mut last, json(&mut self.command("routes"))) != last {
+                since = Instant::now();
+            }
+            thread::sleep(Duration::from_millis(200));
+            since.elapsed() > Duration::from_secs(6)
         });
     }
 

@@ -53,6 +53,8 @@ impl Network {
             network.router(number).sh(&format!(
                 "ip address add 10.9.0.{number}/32 dev lo; ip address add fd09::{number}/128 dev lo"
             ));
+            // BIRD's OSPFv3 passes over an interface that has none.
+            network.router(number).sh("ip address add fe80::1/64 dev lo");
         }
         for (link, (ends, ..)) in (1..).zip(links) {
             network.wire(link, ends);

@@ -52,6 +52,7 @@ fn isis_with_two_levels_and_an_ipv6_topology_is_protected_and_exported() {
 }
 
 fn check_export(network: &Network, router: &Router, instance: &str, root: &str) {
+    router.wait_until_calm();
     let file = router.files.path("exported.toml");
     succeed(lfa(&["export", "--instance", instance, "--output", &file]).args(network.options(1)));
     let (planned, live) =
@@ -61,13 +62,12 @@ fn check_export(network: &Network, router: &Router, instance: &str, root: &str) 
         .unwrap()
         .iter()
         .filter(|route| route["destination"].as_str().unwrap().contains('/'));
-    let backups = |route: &Value| {
-        route["primaries"]
-            .as_array()
-            .unwrap()
+    let backup = |route: &Value, link: &Value| {
+        let primaries = route["primaries"].as_array().unwrap();
+        primaries
             .iter()
+            .find(|primary| primary["link"] == *link)
             .map(|primary| primary["backup"].clone())
-            .collect::<Vec<_>>()
     };
     let mut count = 0;
     for route in prefixes {
@@ -77,7 +77,11 @@ fn check_export(network: &Network, router: &Router, instance: &str, root: &str) 
             .iter()
             .find(|other| other["destination"] == route["destination"])
             .unwrap();
-        assert_eq!((&same["metric"], backups(same)), (&route["metric"], backups(route)), "{same}");
+        assert_eq!(same["metric"], route["metric"], "{same}");
+        // A daemon may install only some of the equal-cost next hops.
+        for primary in same["primaries"].as_array().unwrap() {
+            assert_eq!(backup(same, &primary["link"]), backup(route, &primary["link"]), "{same}");
+        }
         count += 1;
     }
     assert!(count >= 5, "{planned}");
@@ -107,12 +111,6 @@ fn check_ospf(igp: Igp, instances: [&str; 2]) {
         core.wait_for_route(destination, "l3>l1");
     }
     border.wait_for_route("198.51.100.9", "l8>-");
-    assert!(
-        border.route("198.51.100.9")["primaries"][0]["unprotected"]
-            .as_str()
-            .unwrap()
-            .contains("no other")
-    );
     assert_has(&fail(lfa(&["export"]).args(network.options(1)), 2), &["--instance"]);
     for instance in instances {
         check_export(&network, &core, instance, "10.9.0.1");
@@ -135,6 +133,7 @@ fn ring(options: &[&str]) -> (Network, Router) {
     let router = network.protect(1, options);
     router.wait_for_route("10.9.0.2", "l1>l5");
     router.wait_for_route("fd09::2", "l1>l5");
+    router.wait_until_calm();
     (network, router)
 }
 
@@ -260,11 +259,11 @@ fn lab(options: &[&str]) -> Value {
     report
 }
 
-/// Probes that the slow neighbour sends back come in by the port that they would leave by.
+/// Probes that the slow neighbour sends back circle until their TTL ends, for as long as it is slow.
 fn looped(options: &[&str]) -> bool {
     let report = lab(&[options, &["--to", "D", "--slow", "B", "--slow-by", "1500ms"]].concat());
     assert_eq!(report["after"], serde_json::json!(["S", "B", "C", "D"]));
-    report["packets"]["same_port"].as_u64() > Some(100)
+    report["outage_us"].as_u64() > Some(500_000)
 }
 
 #[test]

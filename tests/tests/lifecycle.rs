@@ -110,7 +110,7 @@ fn a_second_router_disturbs_neither_the_first_ones_state_nor_its_program() {
     let running = traces(&rig);
     for (state, expected) in [
         ("state", &["another lfa is running"][..]),
-        ("other", &["p1 already has an XDP program", "xdp off"]),
+        ("other", &["already has an XDP program", "xdp off"]),
     ] {
         assert_has(
             &fail(

@@ -184,6 +184,7 @@ impl<'a> Config<'a> {
         lines.extend(self.areas().filter_map(|(area, kind)| {
             Some(format!("area {} {}", Ipv4Addr::from(area.0), stub_word(kind?)))
         }));
+        lines.push("exit".to_owned());
         for Interface { name, areas, lan, passive, .. } in &self.interfaces {
             let area: String = format!("area {}", Ipv4Addr::from(areas.ids()[0].0));
             let settings =
@@ -197,6 +198,7 @@ impl<'a> Config<'a> {
                     .sorted_by_key(|setting| *setting == area)
                     .map(|setting| format!("{ip} {ospf} {setting}")),
             );
+            lines.push("exit".to_owned());
         }
         lines
     }

@@ -1,6 +1,8 @@
 //! The benchmarks of docs/benchmarks.md. Each figure is measured beside its baseline, in turns.
 
+mod daemons;
 mod figures;
+mod mirror;
 mod outage;
 mod router;
 mod table;
@@ -14,6 +16,8 @@ enum Benchmark {
     Outage,
     Packet,
     Load,
+    Daemons,
+    Mirror,
 }
 
 #[derive(Parser)]
@@ -34,6 +38,8 @@ fn main() {
             Benchmark::Outage => outage::run(),
             Benchmark::Packet => router::per_packet(&baseline),
             Benchmark::Load => router::load(),
+            Benchmark::Daemons => daemons::run(),
+            Benchmark::Mirror => mirror::run(),
         }
     }
 }

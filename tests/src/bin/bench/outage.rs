@@ -6,11 +6,17 @@ use serde_json::Value;
 use crate::figures::{Samples, heading};
 
 /// The shortest paths that a failover can have, which leaves the sender most time for its pace.
-const TRIANGLE: &str =
+pub const TRIANGLE: &str =
     r#"link = [{ ends = ["S", "D"] }, { ends = ["S", "N"] }, { ends = ["N", "D"] }]"#;
 
-fn outages(run: &Value) -> Samples {
+pub fn outages(run: &Value) -> Samples {
     run["cuts"].as_array().unwrap().iter().map(|cut| cut["outage_us"].as_f64().unwrap()).collect()
+}
+
+/// An outage below one gap between probes reads as zero, and counts here as that gap.
+pub fn ratio(own: &Value, baseline: &Value) -> String {
+    let median = |run: &Value| outages(run).median().max(1e6 / own["rate"].as_f64().unwrap());
+    format!("1/{:.1}", median(baseline) / median(own))
 }
 
 pub fn run() {
@@ -42,11 +48,11 @@ pub fn run() {
             .args(options),
         );
         let (own, kernel): (Samples, Samples) = (outages(&report), outages(&report["kernel"]));
-        // An outage below one gap between probes reads as zero, and counts here as that gap.
-        let ratio: f64 = kernel.median() / own.median().max(1e6 / report["rate"].as_f64().unwrap());
         println!(
-            "| {name} | {own} | {kernel} | 1/{ratio:.1} | {}, {} |",
-            report["rate"], report["kernel"]["rate"]
+            "| {name} | {own} | {kernel} | {} | {}, {} |",
+            ratio(&report, &report["kernel"]),
+            report["rate"],
+            report["kernel"]["rate"]
         );
     }
 }
