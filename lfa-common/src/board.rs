@@ -1,10 +1,20 @@
 //! The board: every table of fixed size, in one map value that a packet finds with one lookup.
 
-use crate::{paths::NextHopId, word::Word};
+use crate::{
+    paths::NextHopId,
+    session::{MAX_SESSIONS, SessionSlot},
+    tunnel::TunnelSlot,
+    word::Word,
+};
 
 /// Links with a liveness word: twice the adjacency limit and more, since a reload holds two sets.
 pub const MAX_LINKS: usize = 1024;
-pub const MAX_NEXT_HOPS: usize = 4096;
+/// Neighbours that BFD may find silent.
+pub const MAX_PEERS: usize = 1024;
+/// A gateway takes one for each tunnel through it.
+pub const MAX_NEXT_HOPS: usize = 1 << 15;
+/// The smallest ring buffer that suits 64 KiB pages too.
+pub const DOORBELL_BYTES: u32 = 1 << 16;
 /// Slots in the ingress table, which is open-addressed by ifindex.
 pub const PORT_SLOTS: usize = 4096;
 /// How far from its home slot a port may sit.
@@ -16,14 +26,26 @@ pub struct Board {
     pub traffic_seen: Word,
     /// Mixed into the flow hash, so that routers in a row do not all split flows alike.
     pub hash_seed: Word,
-    _padding: [u64; 6],
+    /// What the first 64 bits of all local SIDs have in common, which spares other packets a lookup.
+    pub sid_prefix: Word,
+    pub sid_mask: Word,
+    /// When the next ICMP error may be sent.
+    pub next_icmp: Word,
+    _padding: [u64; 3],
     /// Nonzero while a link may carry traffic. A failover is one store here.
     pub liveness: [Word; MAX_LINKS],
+    /// For each of those, the ifindex whose carrier it follows.
+    pub carriers: [Word; MAX_LINKS],
+    /// Nonzero while BFD has a neighbour down. The first is never.
+    pub silences: [Word; MAX_PEERS],
+    pub sessions: [SessionSlot; MAX_SESSIONS],
     pub ports: [PortSlot; PORT_SLOTS],
     pub next_hops: [NextHopSlot; MAX_NEXT_HOPS],
     /// A bit for each IPv4 /16 that holds a local or martian address. Only sources in those need
     /// a lookup of their own.
     pub suspect_sources: [Word; 1024],
+    /// One for each next hop, written before anything refers to that.
+    pub tunnels: [TunnelSlot; MAX_NEXT_HOPS],
 }
 
 impl Board {
@@ -55,6 +77,16 @@ impl Board {
     }
 
     #[inline(always)]
+    pub fn tunnel(&self, id: NextHopId) -> &TunnelSlot {
+        &self.tunnels[usize::from(id.0) % MAX_NEXT_HOPS]
+    }
+
+    #[inline(always)]
+    pub fn silence(&self, peer: PeerSlot) -> &Word {
+        &self.silences[usize::from(peer.0) % MAX_PEERS]
+    }
+
+    #[inline(always)]
     pub fn is_suspect(&self, source: u32) -> bool {
         self.suspect_sources[(source >> 22) as usize].get() >> (source >> 16 & 63) & 1 != 0
     }
@@ -68,6 +100,10 @@ impl LinkSlot {
     /// Never assigned, so never alive. A zeroed next hop points here.
     pub const DEAD: Self = Self(0);
 }
+
+/// An index into [`Board::silences`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct PeerSlot(pub u16);
 
 /// An Ethernet address, its first byte lowest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -99,6 +135,8 @@ impl Port {
     pub const NATIVE: u32 = 1 << 4;
     /// The sender may have left the transport checksum for hardware to finish.
     pub const OFFLOADED_CHECKSUMS: u32 = 1 << 5;
+    /// It is one of the network's own links, so labels and SIDs are accepted on it.
+    pub const CORE: u32 = 1 << 6;
 
     #[inline(always)]
     pub const fn has(self, flag: u32) -> bool {
@@ -132,7 +170,13 @@ impl PortSlot {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct NextHop {
     pub link: LinkSlot,
+    pub peer: PeerSlot,
+    /// Of the parent, for a VLAN.
     pub ifindex: u32,
+    /// Zero for none.
+    pub vlan: u16,
+    /// The labels or SIDs in its tunnel.
+    pub depth: u8,
     pub flags: u16,
     pub mtu: u16,
     pub source: Mac,
@@ -147,6 +191,8 @@ impl NextHop {
     pub const TAKES_NATIVE: u16 = 1 << 1;
     /// It does so for frames in several buffers too.
     pub const TAKES_FRAGMENTS: u16 = 1 << 2;
+    /// Its tunnel is of SIDs, and not of labels.
+    pub const SRV6: u16 = 1 << 3;
 
     #[inline(always)]
     pub const fn has(&self, flag: u16) -> bool {
@@ -154,16 +200,19 @@ impl NextHop {
     }
 }
 
-/// Three words that each make sense alone, so a packet may meet any mix of old and new.
+/// Four words that each make sense alone, so a packet may meet any mix of old and new.
 #[repr(C, align(32))]
 pub struct NextHopSlot {
     egress: Word,
     source: Word,
     destination: Word,
+    extras: Word,
 }
 
 impl NextHopSlot {
     pub fn store(&self, hop: NextHop) {
+        self.extras
+            .set(u64::from(hop.peer.0) | u64::from(hop.vlan) << 16 | u64::from(hop.depth) << 32);
         self.destination.set(hop.destination.0);
         self.source.set(hop.source.0 | u64::from(hop.mtu) << 48);
         let link: u64 = u64::from(hop.link.0) << 48;
@@ -176,10 +225,19 @@ impl NextHopSlot {
     }
 
     #[inline(always)]
+    pub fn peer(&self) -> PeerSlot {
+        PeerSlot(self.extras.get() as u16)
+    }
+
+    #[inline(always)]
     pub fn load(&self) -> NextHop {
         let egress: u64 = self.egress.get();
         let source: u64 = self.source.get();
+        let extras: u64 = self.extras.get();
         NextHop {
+            peer: PeerSlot(extras as u16),
+            vlan: (extras >> 16) as u16,
+            depth: (extras >> 32) as u8,
             link: LinkSlot((egress >> 48) as u16),
             ifindex: egress as u32,
             flags: (egress >> 32) as u16,

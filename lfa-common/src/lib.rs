@@ -9,7 +9,10 @@
 #![doc(hidden)]
 
 pub mod board;
+pub mod index;
 pub mod paths;
+pub mod session;
 pub mod trie;
+pub mod tunnel;
 pub mod verdict;
 pub mod word;

@@ -24,9 +24,9 @@ macro_rules! verdicts {
 verdicts! {
     /// Forwarded by its primary next hop.
     Primary = "primary",
-    /// Forwarded by its backup. Every verdict below hands the packet to the kernel, untouched.
+    /// Forwarded by its backup. The verdicts below hand the packet to the kernel.
     Backup = "backup",
-    /// Not untagged IPv4 or IPv6 to this port's MAC address.
+    /// Not IP or MPLS, in a known VLAN, to this port's MAC address.
     NotIp = "not_ip",
     /// A wrong version, length or header checksum.
     Malformed = "malformed",
@@ -52,4 +52,20 @@ verdicts! {
     EgressUnsupported = "egress_unsupported",
     /// A veth peer left the checksum unfinished, and a redirect would lose that fact.
     ChecksumOffloaded = "checksum_offloaded",
+    UnknownLabel = "unknown_label",
+    /// A packet of `lfa`'s own BFD session. This verdict and those below drop the packet.
+    Bfd = "bfd",
+    /// A label stack or a segment routing header that is cut short or makes no sense.
+    BadTunnelHeader = "bad_tunnel_header",
+    /// One of this router's labels or SIDs, on a port that is not one of the network's own links.
+    TunnelFromEdge = "tunnel_from_edge",
+    TunnelTooBig = "tunnel_too_big",
+    LabelExpired = "label_expired",
+}
+
+impl Verdict {
+    #[inline(always)]
+    pub const fn is_drop(self) -> bool {
+        self as u32 >= Self::Bfd as u32
+    }
 }

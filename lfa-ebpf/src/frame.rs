@@ -14,7 +14,13 @@ pub struct View<const N: usize>(usize);
 impl<const N: usize> View<N> {
     #[inline(always)]
     pub fn of(ctx: &XdpContext) -> Option<Self> {
-        let start: usize = ctx.data();
+        Self::at(ctx, 0)
+    }
+
+    /// The same for the bytes from `offset` on.
+    #[inline(always)]
+    pub fn at(ctx: &XdpContext, offset: usize) -> Option<Self> {
+        let start: usize = ctx.data() + offset;
         (start + N <= ctx.data_end()).then_some(Self(start))
     }
 

@@ -9,7 +9,7 @@ pub mod v4 {
     pub const TOTAL_LENGTH: usize = ETHERNET + 2;
     pub const TTL: usize = ETHERNET + 8;
     pub const PROTOCOL: usize = ETHERNET + 9;
-    const CHECKSUM: usize = ETHERNET + 10;
+    pub const CHECKSUM: usize = ETHERNET + 10;
     pub const SOURCE: usize = ETHERNET + 12;
     pub const DESTINATION: usize = ETHERNET + 16;
     pub const END: usize = ETHERNET + 20;

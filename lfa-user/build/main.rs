@@ -1,4 +1,4 @@
-//! Builds the XDP program from source, for the binary to embed.
+//! Builds the eBPF programs from source, for the binary to embed.
 
 mod toolchain;
 
@@ -15,7 +15,9 @@ fn main() -> Result<()> {
         println!("cargo::rerun-if-changed={}", workspace.join(input).display());
     }
     let target_dir: PathBuf = Path::new(&env::var("OUT_DIR")?).join("ebpf");
-    let object: PathBuf = toolchain::build(&workspace, "forward", &target_dir)?;
-    println!("cargo::rustc-env=LFA_XDP_OBJECT={}", object.display());
+    for (program, variable) in [("forward", "LFA_XDP_OBJECT"), ("carrier", "LFA_CARRIER_OBJECT")] {
+        let object: PathBuf = toolchain::build(&workspace, program, &target_dir)?;
+        println!("cargo::rustc-env={variable}={}", object.display());
+    }
     Ok(())
 }

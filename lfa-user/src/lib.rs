@@ -16,6 +16,7 @@ mod kernel;
 mod lab;
 mod net;
 mod plan;
+mod protocol;
 mod topology;
 mod wire;
 

@@ -44,3 +44,14 @@ impl<'a> Cursor<'a> {
         }
     }
 }
+
+/// The Internet checksum (RFC 1071) of several parts, all but the last of an even length. It is
+/// zero over a message that holds its own.
+pub fn checksum(parts: &[&[u8]]) -> u16 {
+    let words = parts
+        .iter()
+        .flat_map(|part| part.chunks(2))
+        .map(|pair| u64::from(pair[0]) << 8 | u64::from(pair.get(1).copied().unwrap_or(0)));
+    let sum: u64 = words.sum();
+    !if sum == 0 { 0 } else { ((sum - 1) % 0xffff + 1) as u16 }
+}

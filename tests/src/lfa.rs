@@ -45,10 +45,10 @@ pub fn fail(command: &mut Command, status: i32) -> String {
     message
 }
 
-/// Starts a process that ends with the calling thread, even if that aborts.
-pub fn spawn_mortal(command: &mut Command) -> Child {
+/// Starts a process that gets `farewell` when the calling thread ends, even if that aborts.
+pub fn spawn_mortal(command: &mut Command, farewell: Signal) -> Child {
     // SAFETY: the closure makes one system call, which is safe between fork and exec.
-    unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
+    unsafe { command.pre_exec(move || Ok(set_parent_process_death_signal(Some(farewell))?)) };
     command.spawn().unwrap()
 }
 
@@ -88,18 +88,22 @@ impl Router {
         command
             .args(["--state", &files.path("state")])
             .stderr(File::create(files.path("log")).unwrap());
-        Self { process: spawn_mortal(&mut command), files }
+        Self { process: spawn_mortal(&mut command, Signal::KILL), files }
     }
 
     pub fn start(command: Command, files: Files) -> Self {
         let mut router: Self = Self::spawn(command, files);
+        router.wait_until_ready();
+        router
+    }
+
+    pub fn wait_until_ready(&mut self) {
         eventually("the router is ready", || {
-            assert!(router.process.try_wait().unwrap().is_none(), "the router has ended");
-            let output: Output = router.command("status").arg("--json").output().unwrap();
+            assert!(self.process.try_wait().unwrap().is_none(), "the router has ended");
+            let output: Output = self.command("status").arg("--json").output().unwrap();
             serde_json::from_slice(&output.stdout)
                 .is_ok_and(|status: Value| status["ready"] == true)
         });
-        router
     }
 
     pub fn command(&self, name: &str) -> Command {

@@ -3,10 +3,14 @@
 //! Everything here needs root, and panics where something goes wrong.
 
 pub mod frames;
+pub mod guest;
 pub mod lfa;
+pub mod mesh;
 pub mod namespace;
 pub mod network;
 pub mod rig;
+pub mod services;
+pub mod tshark;
 pub mod wire;
 
 use std::{
@@ -17,10 +21,11 @@ use std::{
 /// Waits for something that must happen, however slow the machine.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline: Instant = Instant::now() + Duration::from_secs(60);
+    let deadline: Instant =
+        Instant::now() + Duration::from_secs(if guest::is_guest() { 240 } else { 60 });
     while !holds() {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
-        thread::sleep(Duration::from_millis(10));
+        thread::sleep(Duration::from_millis(if guest::is_guest() { 500 } else { 10 }));
     }
 }
 

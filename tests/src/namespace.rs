@@ -3,6 +3,7 @@
 use std::{
     ffi::OsStr,
     fs::File,
+    net::{IpAddr, UdpSocket},
     os::fd::AsFd,
     process::{self, Command, Output},
     sync::atomic::{AtomicU32, Ordering},
@@ -73,6 +74,13 @@ impl Namespace {
                 std::fs::write(format!("/proc/sys/net/{path}"), value).unwrap();
             }
         });
+    }
+
+    /// A socket that does not block.
+    pub fn udp(&self, address: IpAddr, port: u16) -> UdpSocket {
+        let socket: UdpSocket = self.enter(|| UdpSocket::bind((address, port)).unwrap());
+        socket.set_nonblocking(true).unwrap();
+        socket
     }
 
     /// Does `work` inside. Its sockets stay there.

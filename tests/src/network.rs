@@ -3,19 +3,14 @@
 //! Link `n` is the interface `l{n}` at each of its ends, in 10.1.n.0/24 and fd01:n::/64. Router `n`
 //! has the host number `n` there, and the loopbacks 10.9.0.n and fd09::n. Both count from one.
 
-use std::{
-    fs::{self, File, Permissions},
-    os::unix::{fs::PermissionsExt, process::CommandExt},
-    path::Path,
-    process::{Child, Command},
-};
+use std::process::Command;
 
-use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
+use rustix::process::Signal;
 
 use crate::{
-    eventually,
     lfa::{Files, Router, binary},
-    namespace::{Namespace, succeed},
+    namespace::Namespace,
+    services::Services,
 };
 
 /// The routers on it by number, its metric, and its OSPF area. Area 1 is IS-IS level 1.
@@ -31,23 +26,21 @@ pub enum Igp {
 
 pub struct Network {
     pub igp: Igp,
+    services: Services,
     links: Vec<Link>,
     routers: Vec<Namespace>,
     switch: Namespace,
     pub host: Namespace,
     pub files: Files,
-    /// Each is `timeout`, which passes the test's end on to a daemon that is no longer root.
-    wrappers: Vec<Child>,
 }
 
 impl Network {
     pub fn new(igp: Igp, links: &[Link]) -> Self {
         let count: usize = *links.iter().flat_map(|(ends, ..)| *ends).max().unwrap();
         let routers: Vec<Namespace> = (0..count).map(|_| Namespace::default()).collect();
-        let (switch, host, files) = Default::default();
+        let (switch, host, files, services) = Default::default();
         let network: Self =
-            Self { igp, links: links.to_vec(), routers, switch, host, files, wrappers: Vec::new() };
-        fs::set_permissions(network.files.path(""), Permissions::from_mode(0o711)).unwrap();
+            Self { igp, links: links.to_vec(), routers, switch, host, files, services };
         for number in 1..=count {
             network.router(number).sysctl(&["ipv4/ip_forward=1", "ipv6/conf/all/forwarding=1"]);
             network.router(number).sh(&format!(
@@ -206,58 +199,29 @@ impl Network {
     }
 
     /// `more` gives a router's and a daemon's further lines, inside its protocol's section.
-    pub fn start(&mut self, more: impl Fn(usize, &str) -> &'static str) {
+    pub fn start<S: AsRef<str>>(&mut self, more: impl Fn(usize, &str) -> S) {
         for router in 1..=self.routers.len() {
             for daemon in self.daemons() {
-                self.start_daemon(router, daemon, more(router, daemon));
+                self.start_daemon(router, daemon, more(router, daemon).as_ref());
             }
         }
     }
 
     pub fn start_daemon(&mut self, router: usize, daemon: &str, more: &str) {
-        let home: String = self.files.path(&router.to_string());
-        let [config, pid] = ["conf", "pid"].map(|extension| format!("{home}/{daemon}.{extension}"));
-        fs::create_dir_all(&home).unwrap();
-        let mut command: Command = self.router(router).command("timeout");
-        command.args(["--kill-after=2", "20m"]);
-        let socket: String = if daemon == "bird" {
-            fs::write(&config, self.bird_config(router, more)).unwrap();
-            command.args(["bird", "-f", "-c", &config, "-s", &self.socket(router), "-P", &pid]);
-            self.socket(router)
-        } else {
-            fs::write(&config, self.frr_config(router, daemon, more)).unwrap();
-            succeed(Command::new("chown").args(["-R", "frr:", &home]));
-            let zebra: String = format!("{home}/zserv.api");
-            command.arg(format!("/usr/lib/frr/{daemon}")).args([
-                "-f",
-                &config,
-                "-i",
-                &pid,
-                "-z",
-                &zebra,
-                "--vty_socket",
-                &home,
-                "-P",
-                "0",
-            ]);
-            format!("{home}/{daemon}.vty")
+        let config: String = match daemon {
+            "bird" => self.bird_config(router, more),
+            _ => self.frr_config(router, daemon, more),
         };
-        fs::remove_file(&socket).ok();
-        let log: File = File::create(format!("{home}/{daemon}.log")).unwrap();
-        // SAFETY: the closure makes one system call, which is safe between fork and exec.
-        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
-        self.wrappers.push(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
-        eventually(&format!("{daemon} has its socket"), || Path::new(&socket).exists());
+        self.services.start(&self.routers[router - 1], daemon, &config);
     }
 
     pub fn signal(&self, router: usize, daemon: &str, signal: Signal) {
-        let pid: i32 = self.files.read(&format!("{router}/{daemon}.pid")).trim().parse().unwrap();
-        kill_process(Pid::from_raw(pid).unwrap(), signal).unwrap();
+        self.services.signal(self.router(router), daemon, signal);
     }
 
     pub fn socket(&self, router: usize) -> String {
-        self.files
-            .path(&format!("{router}{}", if self.igp == Igp::BirdOspf { "/bird.ctl" } else { "" }))
+        self.services.home(self.router(router))
+            + if self.igp == Igp::BirdOspf { "/bird.ctl" } else { "" }
     }
 
     /// The options that point `lfa` at a router's daemon.
@@ -275,22 +239,6 @@ impl Network {
     }
 
     pub fn vtysh(&self, router: usize, commands: &[&str]) -> String {
-        let mut command: Command = Command::new("vtysh");
-        succeed(
-            command
-                .args(["--vty_socket", &self.socket(router)])
-                .args(commands.iter().flat_map(|line| ["-c", line])),
-        )
-    }
-}
-
-impl Drop for Network {
-    fn drop(&mut self) {
-        for wrapper in &self.wrappers {
-            kill_process(Pid::from_child(wrapper), Signal::TERM).ok();
-        }
-        for wrapper in &mut self.wrappers {
-            wrapper.wait().ok();
-        }
+        self.services.vtysh(self.router(router), commands)
     }
 }

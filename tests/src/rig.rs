@@ -130,10 +130,10 @@ impl Rig {
             .collect()
     }
 
-    /// Sends a frame from the host, and returns the first that the router makes of it.
+    /// Sends a frame in on the port that it is addressed to, and returns what the router makes of it.
     #[track_caller]
     pub fn exchange(&self, frame: &[u8], marker: &[u8]) -> (usize, Vec<u8>) {
-        self.wires[0].send(frame);
+        self.wires[usize::from(frame[4]) % self.wires.len()].send(frame);
         let mut sent: Vec<(usize, Vec<u8>)> = Vec::new();
         eventually("the router sends something", || {
             sent = self.sent(marker);

@@ -103,6 +103,35 @@ fn a_flow_without_a_backup_is_reported_as_lost() {
 }
 
 #[test]
+fn tunnelled_repairs_arrive_in_each_encapsulation() {
+    let ring = |metric: u32| {
+        format!(
+            r#"link = [{{ ends = ["S", "D"] }}, {{ ends = ["S", "A"] }}, {{ ends = ["A", "B"] }}, {{ ends = ["B", "D"], metric = {metric} }}]"#
+        )
+    };
+    for (metric, options) in [
+        (100, &["--repair=ti-lfa"][..]),
+        (100, &["--repair=ti-lfa", "--ipv6"]),
+        (100, &["--repair=ti-lfa", "--encapsulation=srv6"]),
+        (10, &["--repair=remote-lfa", "--encapsulation=ldp"]),
+    ] {
+        let report = lab(&ring(metric), &[&["--from=S", "--to=D"], options].concat());
+        assert_repaired(&report, &["S", "D"], &["S", "A", "B", "D"]);
+    }
+}
+
+#[test]
+fn a_silent_failure_in_either_direction_is_repaired() {
+    let triangle =
+        r#"link = [{ ends = ["S", "D"] }, { ends = ["S", "N"] }, { ends = ["N", "D"] }]"#;
+    for direction in ["both", "outbound", "inbound"] {
+        let report =
+            lab(triangle, &["--from=S", "--to=D", "--bfd-interval=50ms", "--silent", direction]);
+        assert_repaired(&report, &["S", "D"], &["S", "N", "D"]);
+    }
+}
+
+#[test]
 fn wrong_names_are_refused() {
     assert_has(&fail(&mut lfa(&["lab", "--from", "egde"]), 2), &["egde", "did you mean `edge`"]);
     assert_has(&fail(&mut lfa(&["lab", "--cut", "edge-peer"]), 2), &["unknown link `edge-peer`"]);

@@ -53,10 +53,14 @@ fn a_graph_file_pairs_its_rows_into_links_with_one_way_metrics() {
 }
 
 #[test]
-fn the_forwarder_refuses_repairs_that_it_cannot_send() {
-    for command in [&["lab"][..], &["run", "net.toml", "--root", "S"]] {
-        assert_has(&fail(lfa(command).args(["--repair", "ti-lfa"]), 2), &["needs tunnels"]);
-    }
+fn a_router_without_sids_refuses_repairs_that_need_them() {
+    let files = Files::default();
+    let file = files.write("net.toml", "link = [{ ends = ['S', 'D'] }]");
+    let run = |options: &[&str]| {
+        fail(lfa(&["run", &file, "--root", "S", "--repair", "ti-lfa"]).args(options), 2)
+    };
+    assert_has(&run(&[]), &["net.toml", "`S` has no SRGB"]);
+    assert_has(&run(&["--encapsulation", "ldp"]), &["cannot carry"]);
 }
 
 #[test]

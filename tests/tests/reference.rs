@@ -1,6 +1,9 @@
 //! Checks on published ISP maps, in the directory that `LFA_TOPOLOGIES` names.
 
-use lfa_tests::lfa::{json, lfa};
+use lfa_tests::{
+    lfa::{json, lfa},
+    mesh::Mesh,
+};
 
 fn map(name: &str) -> String {
     format!("{}/{name}", std::env::var("LFA_TOPOLOGIES").expect("LFA_TOPOLOGIES is not set"))
@@ -48,4 +51,12 @@ fn the_topology_zoo_s_files_open_and_its_two_formats_agree() {
         json(&mut lfa(&["coverage", &map("Kdl.gml"), "--suggest", "0", "--repair", "ti-lfa"]));
     assert_eq!([&report["routers"], &report["links"]], [754, 899]);
     assert_eq!(report["protected"], report["repairable"]);
+}
+
+#[test]
+fn abilene_survives_each_link_s_failure_in_both_encapsulations() {
+    for encapsulation in ["mpls", "srv6"] {
+        Mesh::new(&map("Abilene.graph"), Some(encapsulation))
+            .assert_survives_each_failure("ti-lfa");
+    }
 }

@@ -1,5 +1,6 @@
 //! Sets up, builds, tests and measures `lfa`. Builds with nothing but a Rust toolchain.
 
+mod guest;
 mod setup;
 mod shell;
 #[path = "../../lfa-user/build/toolchain.rs"]
@@ -57,6 +58,11 @@ fn build(tools: &[setup::Tool]) -> Result<PathBuf> {
 
 fn test(arguments: &[String]) -> Result<()> {
     build(setup::TEST_TOOLS)?;
+    if !arguments.iter().any(|word| word == "--test")
+        || arguments.iter().any(|word| word == "guest")
+    {
+        guest::ensure()?;
+    }
     let mut command: Command = cargo("test");
     // Only the test programs run as root, so the build directory stays the user's.
     if !shell::is_root() {

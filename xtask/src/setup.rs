@@ -26,6 +26,9 @@ pub const TEST_TOOLS: &[Tool] = &[
     ("/usr/lib/frr/zebra", "frr"),
     ("bird", "bird2"),
     ("ping", "iputils-ping"),
+    ("tshark", "tshark"),
+    ("qemu-system-x86_64", "qemu-system-x86"),
+    ("modprobe", "kmod"),
 ];
 
 const LINKER_VERSION: &str = "0.13.0";

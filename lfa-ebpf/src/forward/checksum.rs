@@ -1,10 +1,10 @@
 //! Internet checksums (RFC 1071). Sums are of words as they lie in memory.
 
-use aya_ebpf::programs::XdpContext;
-
 use crate::{
     flow::{SCTP, TCP, UDP},
     frame::View,
+    ip::v4,
+    link::Frame,
 };
 
 /// Folds a sum of fewer than 65,536 32-bit words.
@@ -15,20 +15,31 @@ pub fn fold(sum: u64) -> u16 {
     (sum + (sum >> 16)) as u16
 }
 
+/// Lowers an IPv4 packet's TTL to at most `limit` (RFC 1624).
+#[inline(always)]
+pub fn limit_ttl(packet: View<{ v4::END }>, limit: u8) {
+    let old: u16 = packet.get(v4::TTL);
+    packet.set::<u8>(v4::TTL, packet.get::<u8>(v4::TTL).min(limit));
+    let sum: u64 = u64::from(!packet.get::<u16>(v4::CHECKSUM))
+        + u64::from(!old)
+        + u64::from(packet.get::<u16>(v4::TTL));
+    packet.set::<u16>(v4::CHECKSUM, !fold(sum));
+}
+
 /// Whether a local sender left the checksum to hardware, which a veth only pretends to have.
 ///
 /// The field then holds the sum of the pseudo-header. So does one finished checksum in 65,535,
 /// and that packet comes to no harm in the kernel. The field ends at `UDP_END` or `TCP_END`.
 #[inline(always)]
 pub fn is_unfinished<const UDP_END: usize, const TCP_END: usize>(
-    ctx: &XdpContext,
+    frame: Frame<'_>,
     protocol: u8,
     addresses: u64,
     length: u16,
 ) -> bool {
     let field: Option<u16> = match protocol {
-        UDP => View::<UDP_END>::of(ctx).map(|view| view.get(UDP_END - 2)),
-        TCP => View::<TCP_END>::of(ctx).map(|view| view.get(TCP_END - 2)),
+        UDP => frame.view::<UDP_END>().map(|view| view.get(UDP_END - 2)),
+        TCP => frame.view::<TCP_END>().map(|view| view.get(TCP_END - 2)),
         _ => return protocol == SCTP,
     };
     let rest: u64 = u64::from(u16::from(protocol).to_be()) + u64::from(length.to_be());

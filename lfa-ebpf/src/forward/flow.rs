@@ -1,8 +1,6 @@
 //! The flow hash that spreads packets over equal-cost legs.
 
-use aya_ebpf::programs::XdpContext;
-
-use crate::frame::View;
+use crate::link::Frame;
 
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
@@ -10,11 +8,11 @@ pub const SCTP: u8 = 132;
 
 /// Both ports, which are the four bytes before `END`.
 #[inline(always)]
-pub fn ports<const END: usize>(ctx: &XdpContext, protocol: u8) -> Option<u32> {
+pub fn ports<const END: usize>(frame: Frame<'_>, protocol: u8) -> Option<u32> {
     if !matches!(protocol, TCP | UDP | SCTP) {
         return None;
     }
-    Some(View::<END>::of(ctx)?.get(END - 4))
+    Some(frame.view::<END>()?.get(END - 4))
 }
 
 #[inline(always)]

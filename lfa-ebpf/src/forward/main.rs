@@ -1,11 +1,12 @@
 //! The forwarder: parse, look up, pick a live leg, rewrite, redirect.
 //!
-//! The program never drops. What it cannot forward exactly as the kernel would, it passes to the
-//! kernel untouched, and a counter says why.
+//! What it cannot forward exactly as the kernel would, it passes to the kernel, and a counter says
+//! why. It drops only what belongs to its own tunnels and BFD sessions.
 
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![no_main]
 
+mod bfd;
 mod checksum;
 mod egress;
 mod flow;
@@ -13,38 +14,46 @@ mod flow;
 mod frame;
 #[path = "../ip.rs"]
 mod ip;
+mod link;
 mod maps;
+mod mpls;
 mod parse;
 #[path = "../runtime.rs"]
 mod runtime;
 mod select;
 mod source;
+mod srv6;
 
-use aya_ebpf::{bindings::xdp_action::XDP_PASS, macros::xdp, programs::XdpContext};
+use aya_ebpf::{
+    bindings::xdp_action::{XDP_DROP, XDP_PASS},
+    macros::xdp,
+    programs::XdpContext,
+};
 use aya_log_ebpf::debug;
 use lfa_common::{
     board::{Board, NextHop, Port},
     paths::PathList,
+    trie::Family,
     verdict::Verdict,
 };
 
 use crate::{
-    frame::{ETHER_TYPE, ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
+    frame::{ETHER_TYPE_V4, ETHER_TYPE_V6},
+    link::Frame,
+    mpls::ETHER_TYPE_MPLS,
     parse::{Ipv4, Ipv6, Packet},
+    select::Chosen,
+    srv6::{Inner, Then},
 };
 
-/// Where a packet came in.
-#[derive(Clone, Copy)]
-pub struct Ingress {
-    pub ifindex: u32,
-    pub port: Port,
-}
+/// A verdict, and the XDP action that goes with it.
+pub type Sent = (Verdict, u32);
 
 #[xdp(frags)]
 pub fn lfa_forward(ctx: XdpContext) -> u32 {
-    let (verdict, action): (Verdict, u32) = match dispatch(&ctx) {
+    let (verdict, action): Sent = match dispatch(&ctx) {
         Ok(sent) => sent,
-        Err(reason) => (reason, XDP_PASS),
+        Err(reason) => (reason, if reason.is_drop() { XDP_DROP } else { XDP_PASS }),
     };
     maps::count(verdict);
     debug!(&ctx, "ifindex {} verdict {}", ctx.ingress_ifindex(), verdict as u32);
@@ -52,46 +61,111 @@ pub fn lfa_forward(ctx: XdpContext) -> u32 {
 }
 
 #[inline(always)]
-fn dispatch(ctx: &XdpContext) -> Result<(Verdict, u32), Verdict> {
+fn dispatch(ctx: &XdpContext) -> Result<Sent, Verdict> {
     let board: &Board = maps::board().ok_or(Verdict::Guarded)?;
-    let ifindex: u32 = ctx.ingress_ifindex() as u32;
-    let ingress: Ingress = Ingress { ifindex, port: board.port(ifindex).ok_or(Verdict::Guarded)? };
-    let ethernet: View<ETHERNET> = View::of(ctx).ok_or(Verdict::NotIp)?;
-    if parse::destination_mac(ethernet) != ingress.port.mac {
-        return Err(Verdict::NotIp);
+    let frame: Frame<'_> = Frame::receive(ctx, board)?;
+    let mut then: Then = Then::Untouched;
+    if frame.ether_type() == Some(ETHER_TYPE_MPLS) {
+        match mpls::receive(frame, board)? {
+            Some(sent) => return Ok(sent),
+            None => then = Then::Route,
+        }
+    } else if frame.ether_type() == Some(ETHER_TYPE_V6) {
+        then = srv6::receive(frame, board)?;
     }
-    match ethernet.get::<u16>(ETHER_TYPE) {
-        ETHER_TYPE_V4 => forward::<Ipv4>(ctx, board, ingress, ethernet),
-        ETHER_TYPE_V6 => forward::<Ipv6>(ctx, board, ingress, ethernet),
+    let outcome: Result<Sent, Verdict> = match frame.ether_type() {
+        Some(ETHER_TYPE_V4) => forward::<Ipv4>(frame, board, then),
+        Some(ETHER_TYPE_V6) => forward::<Ipv6>(frame, board, then),
         _ => Err(Verdict::NotIp),
+    };
+    match (outcome, then) {
+        (Err(Verdict::Local), Then::Untouched) => Err(bfd::note(frame, board)),
+        _ => outcome,
     }
 }
 
 #[inline(always)]
-fn forward<P: Packet>(
-    ctx: &XdpContext,
-    board: &Board,
-    ingress: Ingress,
-    ethernet: View<ETHERNET>,
-) -> Result<(Verdict, u32), Verdict> {
-    let packet: P = P::of(ctx).ok_or(Verdict::Malformed)?;
-    let paths: PathList = select::path_list(P::FAMILY, packet.destination())?;
+fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Sent, Verdict> {
+    let packet: P = P::of(frame).ok_or(Verdict::Malformed)?;
+    let paths: PathList = match then {
+        Then::Send(paths) => paths,
+        _ => select::path_list(P::FAMILY, packet.destination())?,
+    };
     // Before the guards: the kernel's routes are repaired on the detector's word too.
     maps::announce_traffic(board);
-    if !ingress.port.has(P::FORWARD) {
+    if !frame.port.has(P::FORWARD) {
         return Err(Verdict::Guarded);
     }
     packet.check_header()?;
-    if ingress.port.has(Port::OFFLOADED_CHECKSUMS) && packet.checksum_is_unfinished(ctx) {
+    if frame.port.has(Port::OFFLOADED_CHECKSUMS) && packet.checksum_is_unfinished(frame) {
         return Err(Verdict::ChecksumOffloaded);
     }
-    packet.check_source(board, ingress)?;
-    let (verdict, hop): (Verdict, NextHop) = select::next_hop(ctx, board, paths, packet)?;
-    // A repair is brief, so it draws no redirect and may turn round.
-    if verdict == Verdict::Primary && hop.ifindex == ingress.ifindex {
+    packet.check_source(board, frame)?;
+    let chosen: Chosen<'_> =
+        select::next_hop(board, paths, || packet.flow_hash(frame, board.hash_seed.get()))?;
+    let hop: &NextHop = &chosen.hop;
+    // A repair is brief, so it draws no redirect and may turn round. So may a tunnel.
+    if chosen.verdict == Verdict::Primary
+        && matches!(then, Then::Untouched)
+        && hop.ifindex == frame.ifindex
+        && hop.vlan == 0
+        && hop.depth == 0
+    {
         return Err(Verdict::SamePort);
     }
-    egress::check(ctx, ingress.port, &hop, packet.length())?;
+    egress::check(frame, hop, packet.length())?;
+    if hop.depth != 0 {
+        return tunnel(frame, board, packet, &chosen);
+    }
+    if packet.length() > usize::from(hop.mtu) {
+        return Err(Verdict::TooBig);
+    }
     packet.decrement_ttl();
-    Ok((verdict, egress::send(ethernet, &hop)))
+    egress::reframe(frame, hop, 0, 0, P::ETHER_TYPE)?;
+    Ok((chosen.verdict, egress::send(hop)))
+}
+
+#[inline(always)]
+fn tunnel<P: Packet>(
+    frame: Frame<'_>,
+    board: &Board,
+    packet: P,
+    chosen: &Chosen<'_>,
+) -> Result<Sent, Verdict> {
+    let (hop, is_srv6): (&NextHop, bool) = (&chosen.hop, chosen.hop.has(NextHop::SRV6));
+    let added: usize = if is_srv6 { srv6::overhead(hop) } else { mpls::overhead(hop) };
+    if packet.length() + added > usize::from(hop.mtu) {
+        let room: usize = usize::from(hop.mtu).saturating_sub(added);
+        return Err(if packet.may_fragment() {
+            Verdict::TooBig
+        } else {
+            egress::refuse_oversize(frame, board, 0, room)
+        });
+    }
+    packet.decrement_ttl();
+    if is_srv6 {
+        let flow_hash: u32 = packet.flow_hash(frame, board.hash_seed.get());
+        let inner: Inner = Inner {
+            protocol: P::PROTOCOL,
+            traffic_class: packet.traffic_class(),
+            length: packet.length(),
+            flow_hash,
+        };
+        srv6::encapsulate(
+            egress::reframe(frame, hop, 0, added, ETHER_TYPE_V6)?,
+            hop,
+            chosen.tunnel,
+            &inner,
+        )?;
+    } else {
+        let fields: u32 = mpls::fields(packet.traffic_class(), packet.ttl());
+        mpls::push(
+            egress::reframe(frame, hop, 0, added, ETHER_TYPE_MPLS)?,
+            hop,
+            chosen.tunnel,
+            fields,
+            P::FAMILY == Family::V6,
+        )?;
+    }
+    Ok((chosen.verdict, egress::send(hop)))
 }

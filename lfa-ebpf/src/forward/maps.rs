@@ -1,11 +1,17 @@
 //! The program's maps.
 
 use aya_ebpf::{
-    bindings::BPF_F_MMAPABLE,
+    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
     macros::map,
-    maps::{Array, PerCpuArray, RingBuf},
+    maps::{Array, HashMap, PerCpuArray, RingBuf},
 };
-use lfa_common::{board::Board, trie::Words, verdict::Verdict, word::Word};
+use lfa_common::{
+    board::{Board, DOORBELL_BYTES},
+    index::{self, Key},
+    trie::Words,
+    verdict::Verdict,
+    word::Word,
+};
 
 #[map]
 static BOARD: Array<Board> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -17,9 +23,20 @@ static ARENA: Array<Word> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Verdict::ALL.len() as u32, 0);
 
-/// Wakes the detector. The size is the smallest that suits 64 KiB pages too.
 #[map]
-static DOORBELL: RingBuf = RingBuf::with_byte_size(1 << 16, 0);
+static INDEX: HashMap<Key, u32> = HashMap::with_max_entries(index::CAPACITY, BPF_F_NO_PREALLOC);
+
+/// BFD packets that say something new.
+#[map]
+pub static HEARD: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
+
+/// Packets that are due an ICMP error.
+#[map]
+pub static OVERSIZE: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
+
+/// Wakes the detector.
+#[map]
+static DOORBELL: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
 
 pub struct Arena;
 
@@ -33,6 +50,12 @@ impl Words for Arena {
 #[inline(always)]
 pub fn board() -> Option<&'static Board> {
     BOARD.get(0)
+}
+
+#[inline(always)]
+pub fn find(key: Key) -> Option<u32> {
+    // SAFETY: the pointer is to a value that outlives this run of the program.
+    INDEX.get_ptr(key).map(|value| unsafe { *value })
 }
 
 #[inline(always)]

@@ -1,46 +1,47 @@
 //! IPv4 and IPv6 behind one interface, so that the pipeline is written once.
 
-use aya_ebpf::programs::XdpContext;
 use lfa_common::{
-    board::{Board, Mac, Port},
+    board::{Board, Port},
     trie::{Family, Key},
     verdict::Verdict,
 };
 
 use crate::{
-    Ingress, checksum, flow,
-    frame::{ETHERNET, View},
+    checksum, flow,
+    frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     ip::{v4, v6},
-    source,
+    link::Frame,
+    source, srv6,
 };
 
 const HOP_BY_HOP: u8 = 0;
 const V4_FRAGMENT: usize = ETHERNET + 6;
 /// The more-fragments flag and the offset.
 const V4_FRAGMENT_MASK: u16 = 0x3fff_u16.to_be();
+const V4_DONT_FRAGMENT: u16 = 0x4000_u16.to_be();
 const V6_FLOW_LABEL_MASK: u32 = 0x000f_ffff_u32.to_be();
 
 pub trait Packet: Copy {
     const FAMILY: Family;
     /// The [`Port`] flag that lets this family through.
     const FORWARD: u32;
+    const ETHER_TYPE: u16;
+    /// Its number as the payload of another IP packet.
+    const PROTOCOL: u8;
 
-    fn of(ctx: &XdpContext) -> Option<Self>;
+    fn of(frame: Frame<'_>) -> Option<Self>;
     fn destination(self) -> Key;
     /// The length that the header claims, itself included.
     fn length(self) -> usize;
     fn check_header(self) -> Result<(), Verdict>;
-    fn check_source(self, board: &Board, ingress: Ingress) -> Result<(), Verdict>;
-    fn checksum_is_unfinished(self, ctx: &XdpContext) -> bool;
-    fn flow_hash(self, ctx: &XdpContext, seed: u64) -> u32;
+    fn check_source(self, board: &Board, frame: Frame<'_>) -> Result<(), Verdict>;
+    fn checksum_is_unfinished(self, frame: Frame<'_>) -> bool;
+    fn flow_hash(self, frame: Frame<'_>, seed: u64) -> u32;
     fn decrement_ttl(self);
-}
-
-#[inline(always)]
-pub fn destination_mac(ethernet: View<ETHERNET>) -> Mac {
-    let low: u32 = u32::from_le(ethernet.get(0));
-    let high: u16 = u16::from_le(ethernet.get(4));
-    Mac(u64::from(low) | u64::from(high) << 32)
+    fn ttl(self) -> u8;
+    fn traffic_class(self) -> u8;
+    /// A router may fragment it.
+    fn may_fragment(self) -> bool;
 }
 
 #[derive(Clone, Copy)]
@@ -61,10 +62,27 @@ impl Ipv4 {
 impl Packet for Ipv4 {
     const FAMILY: Family = Family::V4;
     const FORWARD: u32 = Port::FORWARD_V4;
+    const ETHER_TYPE: u16 = ETHER_TYPE_V4;
+    const PROTOCOL: u8 = srv6::IPV4_IN_IP;
 
     #[inline(always)]
-    fn of(ctx: &XdpContext) -> Option<Self> {
-        View::of(ctx).map(Self)
+    fn ttl(self) -> u8 {
+        self.0.get(v4::TTL)
+    }
+
+    #[inline(always)]
+    fn traffic_class(self) -> u8 {
+        self.0.get(v4::VERSION + 1)
+    }
+
+    #[inline(always)]
+    fn may_fragment(self) -> bool {
+        self.0.get::<u16>(V4_FRAGMENT) & V4_DONT_FRAGMENT == 0
+    }
+
+    #[inline(always)]
+    fn of(frame: Frame<'_>) -> Option<Self> {
+        frame.view().map(Self)
     }
 
     #[inline(always)]
@@ -96,15 +114,15 @@ impl Packet for Ipv4 {
     }
 
     #[inline(always)]
-    fn check_source(self, board: &Board, ingress: Ingress) -> Result<(), Verdict> {
-        source::check_v4(board, ingress, u32::from_be(self.0.get(v4::SOURCE)))
+    fn check_source(self, board: &Board, frame: Frame<'_>) -> Result<(), Verdict> {
+        source::check_v4(board, frame, u32::from_be(self.0.get(v4::SOURCE)))
     }
 
     #[inline(always)]
-    fn checksum_is_unfinished(self, ctx: &XdpContext) -> bool {
+    fn checksum_is_unfinished(self, frame: Frame<'_>) -> bool {
         !self.is_fragment()
             && checksum::is_unfinished::<{ v4::END + 8 }, { v4::END + 18 }>(
-                ctx,
+                frame,
                 self.0.get(v4::PROTOCOL),
                 self.word(v4::SOURCE) + self.word(v4::DESTINATION),
                 self.length().wrapping_sub(v4::END - ETHERNET) as u16,
@@ -112,11 +130,11 @@ impl Packet for Ipv4 {
     }
 
     #[inline(always)]
-    fn flow_hash(self, ctx: &XdpContext, seed: u64) -> u32 {
+    fn flow_hash(self, frame: Frame<'_>, seed: u64) -> u32 {
         let protocol: u8 = self.0.get(v4::PROTOCOL);
         // Only the first fragment has ports, and all must take the same leg.
         let ports: Option<u32> =
-            if self.is_fragment() { None } else { flow::ports::<{ v4::END + 4 }>(ctx, protocol) };
+            if self.is_fragment() { None } else { flow::ports::<{ v4::END + 4 }>(frame, protocol) };
         let addresses: u64 = self.word(v4::SOURCE) << 32 | self.word(v4::DESTINATION);
         flow::finish(flow::mix(seed, addresses), protocol, ports.unwrap_or(0))
     }
@@ -150,10 +168,27 @@ impl Ipv6 {
 impl Packet for Ipv6 {
     const FAMILY: Family = Family::V6;
     const FORWARD: u32 = Port::FORWARD_V6;
+    const ETHER_TYPE: u16 = ETHER_TYPE_V6;
+    const PROTOCOL: u8 = srv6::IPV6_IN_IP;
 
     #[inline(always)]
-    fn of(ctx: &XdpContext) -> Option<Self> {
-        View::of(ctx).map(Self)
+    fn ttl(self) -> u8 {
+        self.0.get(v6::HOP_LIMIT)
+    }
+
+    #[inline(always)]
+    fn traffic_class(self) -> u8 {
+        (u16::from_be(self.0.get(v6::VERSION)) >> 4) as u8
+    }
+
+    #[inline(always)]
+    fn may_fragment(self) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn of(frame: Frame<'_>) -> Option<Self> {
+        frame.view().map(Self)
     }
 
     #[inline(always)]
@@ -180,14 +215,14 @@ impl Packet for Ipv6 {
     }
 
     #[inline(always)]
-    fn check_source(self, _: &Board, _: Ingress) -> Result<(), Verdict> {
+    fn check_source(self, _: &Board, _: Frame<'_>) -> Result<(), Verdict> {
         source::check_v6(u16::from_be(self.0.get(v6::SOURCE)))
     }
 
     #[inline(always)]
-    fn checksum_is_unfinished(self, ctx: &XdpContext) -> bool {
+    fn checksum_is_unfinished(self, frame: Frame<'_>) -> bool {
         checksum::is_unfinished::<{ v6::END + 8 }, { v6::END + 18 }>(
-            ctx,
+            frame,
             self.0.get(v6::NEXT_HEADER),
             self.address_sum(v6::SOURCE) + self.address_sum(v6::DESTINATION),
             u16::from_be(self.0.get(v6::PAYLOAD_LENGTH)),
@@ -195,10 +230,10 @@ impl Packet for Ipv6 {
     }
 
     #[inline(always)]
-    fn flow_hash(self, ctx: &XdpContext, seed: u64) -> u32 {
+    fn flow_hash(self, frame: Frame<'_>, seed: u64) -> u32 {
         let protocol: u8 = self.0.get(v6::NEXT_HEADER);
         let label: u32 = self.0.get::<u32>(v6::VERSION) & V6_FLOW_LABEL_MASK;
-        let flow: u32 = flow::ports::<{ v6::END + 4 }>(ctx, protocol).unwrap_or(label);
+        let flow: u32 = flow::ports::<{ v6::END + 4 }>(frame, protocol).unwrap_or(label);
         let source: Key = self.key(v6::SOURCE);
         let state: u64 = flow::mix(flow::mix(seed, source.high), source.low);
         let destination: Key = self.destination();

@@ -1,14 +1,20 @@
 //! From a destination to a live next hop.
 
-use aya_ebpf::programs::XdpContext;
 use lfa_common::{
     board::{Board, NextHop, NextHopSlot},
     paths::{Leg, NextHopId, PathList},
     trie::{self, Entry, Family, Key, Kind, Words},
+    tunnel::TunnelSlot,
     verdict::Verdict,
 };
 
-use crate::{maps::Arena, parse::Packet};
+use crate::maps::Arena;
+
+pub struct Chosen<'a> {
+    pub verdict: Verdict,
+    pub hop: NextHop,
+    pub tunnel: &'a TunnelSlot,
+}
 
 #[inline(always)]
 pub fn path_list(family: Family, destination: Key) -> Result<PathList, Verdict> {
@@ -24,26 +30,25 @@ pub fn path_list(family: Family, destination: Key) -> Result<PathList, Verdict> 
 #[inline(always)]
 pub fn live(board: &Board, id: NextHopId) -> Option<&NextHopSlot> {
     let slot: &NextHopSlot = board.next_hop(id);
-    (board.liveness(slot.link()).get() != 0).then_some(slot)
+    (board.liveness(slot.link()).get() != 0 && board.silence(slot.peer()).get() == 0)
+        .then_some(slot)
 }
 
 /// The leg is chosen without regard to liveness, so flows on surviving legs stay where they are.
 #[inline(always)]
 pub fn next_hop(
-    ctx: &XdpContext,
     board: &Board,
     paths: PathList,
-    packet: impl Packet,
-) -> Result<(Verdict, NextHop), Verdict> {
+    flow_hash: impl FnOnce() -> u32,
+) -> Result<Chosen<'_>, Verdict> {
     let mut index: u32 = 0;
     if paths.count() > 1 {
-        let hash: u32 = packet.flow_hash(ctx, board.hash_seed.get());
-        index = ((u64::from(hash) * u64::from(paths.count())) >> 32) as u32;
+        index = ((u64::from(flow_hash()) * u64::from(paths.count())) >> 32) as u32;
     }
     let leg: Leg = paths.leg(&Arena, index);
-    let (verdict, slot): (Verdict, &NextHopSlot) = match live(board, leg.primary) {
-        Some(slot) => (Verdict::Primary, slot),
-        None => (Verdict::Backup, live(board, leg.backup).ok_or(Verdict::NoLivePath)?),
+    let (verdict, id, slot): (Verdict, NextHopId, &NextHopSlot) = match live(board, leg.primary) {
+        Some(slot) => (Verdict::Primary, leg.primary, slot),
+        None => (Verdict::Backup, leg.backup, live(board, leg.backup).ok_or(Verdict::NoLivePath)?),
     };
-    Ok((verdict, slot.load()))
+    Ok(Chosen { verdict, hop: slot.load(), tunnel: board.tunnel(id) })
 }

@@ -8,27 +8,26 @@ use lfa_common::{
     verdict::Verdict,
 };
 
-use crate::{Ingress, maps::Arena, select};
+use crate::{link::Frame, maps::Arena, select};
 
 #[inline(always)]
-pub fn check_v4(board: &Board, ingress: Ingress, source: u32) -> Result<(), Verdict> {
-    let filtered: bool = ingress.port.has(Port::RPF);
+pub fn check_v4(board: &Board, frame: Frame<'_>, source: u32) -> Result<(), Verdict> {
+    let filtered: bool = frame.port.has(Port::RPF);
     if !filtered && !board.is_suspect(source) {
         return Ok(());
     }
     let entry: Entry =
         trie::lookup(&Arena, Family::V4, Key { high: u64::from(source) << 32, low: 0 });
     let accepted: bool =
-        if filtered { has_reverse_path(board, ingress, entry) } else { entry != Entry::LOCAL };
+        if filtered { has_reverse_path(board, frame, entry) } else { entry != Entry::LOCAL };
     if accepted { Ok(()) } else { Err(Verdict::Source) }
 }
 
 /// RFC 3704 sections 2.2 (strict) and 2.4 (loose).
 #[inline(always)]
-fn has_reverse_path(board: &Board, ingress: Ingress, entry: Entry) -> bool {
-    let leads_back = |ifindex: u32| -> bool {
-        ifindex == ingress.ifindex || !ingress.port.has(Port::RPF_STRICT)
-    };
+fn has_reverse_path(board: &Board, frame: Frame<'_>, entry: Entry) -> bool {
+    let leads_back =
+        |ifindex: u32| -> bool { ifindex == frame.ifindex || !frame.port.has(Port::RPF_STRICT) };
     let Kind::Paths(address) = entry.kind() else {
         return entry.kernel_interface().is_some_and(leads_back);
     };
@@ -38,7 +37,7 @@ fn has_reverse_path(board: &Board, ingress: Ingress, entry: Entry) -> bool {
             break;
         }
         let primary = select::live(board, paths.leg(&Arena, index).primary);
-        if primary.is_some_and(|slot| leads_back(slot.load().ifindex)) {
+        if primary.is_some_and(|slot| slot.load().vlan == 0 && leads_back(slot.load().ifindex)) {
             return true;
         }
     }

@@ -6,7 +6,10 @@ use anyhow::Result;
 use clap::Args;
 
 use super::output::{Format, save};
-use crate::topology::{self, ReadOptions, Topology};
+use crate::{
+    generate,
+    topology::{self, ReadOptions, Topology, sids::Encapsulation},
+};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -15,12 +18,16 @@ pub struct Arguments {
     /// Write here, and not to standard output
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// Give every router and adjacency labels or SIDs of this kind, in place of any that it has
+    #[arg(long, value_enum, value_name = "ENCAPSULATION")]
+    assign_sids: Option<Encapsulation>,
     #[command(flatten)]
     read: ReadOptions,
 }
 
 pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
-    let topology: Topology = topology::load(&arguments.file, &arguments.read)?;
+    let mut topology: Topology = topology::load(&arguments.file, &arguments.read)?;
+    arguments.assign_sids.into_iter().for_each(|kind| generate::sids::assign(&mut topology, kind));
     let text: String = topology::to_toml(&topology);
     match &arguments.output {
         Some(path) => save(path, &text),

@@ -7,16 +7,15 @@ use clap::{Args, value_parser};
 
 use super::{
     output::{Format, counted, save, table},
-    run::refuse_tunnels,
-    values::{DEFAULT_POLL, Poll, parse_poll, parse_wait},
+    values::{BfdTiming, DEFAULT_POLL, Poll, parse_poll, parse_wait},
 };
 use crate::{
     error::bad_input,
     igp::Kind,
-    lab::{self, Choice, IgpOptions, Measurement, Options, Report},
+    lab::{self, Choice, IgpOptions, Measurement, Options, Report, Silence},
     net::Family,
-    plan::Method,
-    topology::{Areas, Igp, Link, LinkId, Loader, Metric, Topology},
+    plan::{Method, tunnels::Repair},
+    topology::{Areas, Igp, Link, LinkId, Loader, Metric, Topology, sids::Encapsulation},
 };
 
 #[derive(Args)]
@@ -35,9 +34,13 @@ pub struct Arguments {
     /// Fail this whole router in place of a link
     #[arg(long, value_name = "ROUTER", conflicts_with = "cut")]
     fail_router: Option<String>,
-    /// How backups are found
-    #[arg(long, value_enum, default_value_t)]
-    repair: Method,
+    #[command(flatten)]
+    repair: Repair,
+    /// Have the link drop frames and keep its carrier, so that only BFD notices
+    #[arg(long, value_enum, value_name = "DIRECTION", num_args = 0..=1, default_missing_value = "both", conflicts_with_all = ["igp", "fail_router", "compare_kernel"])]
+    silent: Option<Silence>,
+    #[command(flatten)]
+    bfd_timing: BfdTiming,
     /// Cut the link this many times, and report the median outage
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=1000))]
     cuts: u32,
@@ -142,7 +145,14 @@ impl Daemons {
 }
 
 pub fn run(arguments: Arguments, format: Format) -> Result<()> {
-    refuse_tunnels(arguments.repair)?;
+    let mut repair: Repair = arguments.repair;
+    repair.encapsulation =
+        repair.encapsulation.or((repair.method != Method::Lfa).then_some(Encapsulation::Mpls));
+    if arguments.daemons.igp.is_some() && repair.encapsulation.is_some() {
+        return Err(bad_input!(
+            "the lab's routing daemons advertise no labels or SIDs; use --igp or tunnels, not both"
+        ));
+    }
     let mut topology: Topology =
         arguments.file.as_deref().map_or_else(lab::built_in, |file| arguments.loader.load(file))?;
     arguments.loader.policy.apply(&mut topology.policy);
@@ -157,6 +167,9 @@ pub fn run(arguments: Arguments, format: Format) -> Result<()> {
                 .map(|name| topology.find_router(&name))
                 .transpose()?,
         },
+        repair,
+        silent: arguments.silent,
+        bfd: arguments.bfd_timing.into(),
         cuts: arguments.cuts,
         rate: arguments.rate,
         compare_kernel: arguments.compare_kernel,

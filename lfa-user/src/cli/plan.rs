@@ -4,14 +4,16 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
+use itertools::Itertools;
 
 use super::output::{Format, counted, percent, table};
 use crate::{
     plan::{
-        Method, Plan, Planner,
+        Plan, Planner,
         report::{BackupReport, HopReport, PlanReport, PrimaryReport, SegmentReport},
+        tunnels::{Header, Repair},
     },
-    topology::{Loader, Topology},
+    topology::{Loader, RouterId, Topology},
 };
 
 #[derive(Args)]
@@ -21,18 +23,22 @@ pub struct Arguments {
     /// The router to plan for
     #[arg(long, value_name = "ROUTER")]
     root: String,
-    /// How backups are found
-    #[arg(long, value_enum, default_value_t)]
-    repair: Method,
+    #[command(flatten)]
+    repair: Repair,
     #[command(flatten)]
     loader: Loader,
 }
 
 pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
     let topology: Topology = arguments.loader.load(&arguments.file)?;
-    let plan: Plan =
-        Planner::new(&topology).plan(topology.find_router(&arguments.root)?, arguments.repair)?;
-    format.print(&PlanReport::new(&topology, &plan), render)
+    let root: RouterId = topology.find_router(&arguments.root)?;
+    let Repair { method, encapsulation } = match arguments.repair.encapsulation {
+        Some(_) => arguments.repair.settled(&topology, root)?,
+        None => arguments.repair,
+    };
+    let planner: Planner<'_> = Planner::carrying(&topology, encapsulation);
+    let plan: Plan = planner.plan(root, method)?;
+    format.print(&PlanReport::with_tunnels(&topology, &plan, planner.tunnels.as_ref()), render)
 }
 
 /// The link is named only where its name says more than its ends.
@@ -54,7 +60,11 @@ pub fn backup(root: &str, backup: &BackupReport) -> String {
             )
         }
     });
-    hop(root, &backup.hop) + &segments.collect::<String>()
+    let tunnel = backup.tunnel.iter().map(|header| match header {
+        Header::Labels { labels } => format!(" [{}]", labels.iter().format(" ")),
+        Header::Sids { sids, .. } => format!(" [{}]", sids.iter().format(" ")),
+    });
+    hop(root, &backup.hop) + &segments.chain(tunnel).collect::<String>()
 }
 
 fn protection(primary: &PrimaryReport) -> String {

@@ -7,13 +7,13 @@ use clap::Args;
 
 use super::{
     config,
-    values::{DEFAULT_POLL, Poll, parse_poll, parse_wait},
+    values::{BfdTiming, DEFAULT_POLL, Poll, parse_poll, parse_wait},
 };
 use crate::{
-    daemon::{self, Input, MirrorInput, ModeChoice, Options, Source, StaticBackup},
+    daemon::{self, DetectorChoice, Input, MirrorInput, ModeChoice, Options, Source, StaticBackup},
     error::bad_input,
     igp::{Daemon, Kind},
-    plan::Method,
+    plan::tunnels::Repair,
     topology::Loader,
 };
 
@@ -34,9 +34,8 @@ pub struct Arguments {
     /// A TOML file with any of these options, and [[backup]] gateways
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// How backups are found
-    #[arg(long, value_enum, default_value_t)]
-    repair: Method,
+    #[command(flatten)]
+    repair: Repair,
     /// Also forward what arrives here, besides the network's own links; may be repeated
     #[arg(long = "interface", value_name = "IF")]
     interfaces: Vec<String>,
@@ -46,6 +45,14 @@ pub struct Arguments {
     /// Forward in XDP even past firewall and NAT rules, which then do not see that traffic
     #[arg(long)]
     bypass_firewall: bool,
+    /// How a loss of carrier is noticed
+    #[arg(long, value_enum, value_name = "KIND", default_value_t)]
+    detector: DetectorChoice,
+    /// Open BFD sessions with the neighbours, where the routing daemon has none
+    #[arg(long)]
+    bfd: bool,
+    #[command(flatten)]
+    bfd_timing: BfdTiming,
     #[command(flatten)]
     state: super::router::State,
     #[command(flatten)]
@@ -77,16 +84,6 @@ struct Timers {
     link_up_delay: Option<Duration>,
 }
 
-pub fn refuse_tunnels(method: Method) -> Result<()> {
-    if method == Method::Lfa {
-        return Ok(());
-    }
-    Err(bad_input!(
-        "--repair {} needs tunnels, which the forwarder cannot send; use --repair lfa here, or study those repairs with `lfa plan`",
-        method.name()
-    ))
-}
-
 /// The arguments are parsed anew each time, together with the config file as it is then.
 pub fn run() -> Result<()> {
     daemon::run(Arc::new(|| {
@@ -96,7 +93,6 @@ pub fn run() -> Result<()> {
 
 impl Arguments {
     fn options(self, backups: Vec<StaticBackup>) -> Result<Options> {
-        refuse_tunnels(self.repair)?;
         let Timers { poll, restore_after, microloop_delay, hold_down, stale_after, link_up_delay } =
             self.timers;
         let rules: [(bool, &str); 7] = [
@@ -143,6 +139,9 @@ impl Arguments {
             restore_after,
             microloop_delay,
             poll: poll.0,
+            repair: self.repair,
+            detector: self.detector,
+            bfd: self.bfd.then(|| self.bfd_timing.into()),
             mode: self.xdp_mode,
             bypass_firewall: self.bypass_firewall,
             state: self.state.state,

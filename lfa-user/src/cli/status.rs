@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use super::output::table;
-use crate::daemon::status::{AdjacencyStatus, Prefixes, Status};
+use crate::daemon::status::{AdjacencyStatus, BfdStatus, Prefixes, Status};
 
 fn state(adjacency: &AdjacencyStatus) -> String {
     match (adjacency.up, adjacency.restores_in_ms) {
@@ -12,6 +12,14 @@ fn state(adjacency: &AdjacencyStatus) -> String {
         (false, Some(wait)) => format!("back in {:.1} s", wait as f64 / 1000.0),
         (false, None) => "down".to_owned(),
     }
+}
+
+fn session(session: &BfdStatus) -> String {
+    let state: String =
+        session.detection_us.map_or(if session.up { "up" } else { "down" }.to_owned(), |time| {
+            format!("up, {} ms", time as f64 / 1e3)
+        });
+    format!("{}'s {state}", session.owner)
 }
 
 fn list(title: &str, items: &[String]) -> Option<String> {
@@ -32,6 +40,7 @@ pub fn render(status: &Status) -> String {
             adjacency.interface.clone().unwrap_or("-".to_owned()),
             state(adjacency),
             adjacency.failures.to_string(),
+            adjacency.bfd.iter().map(session).join(", "),
         ]
     });
     let mut ports = status.ports.iter().map(|port| match port.mode {
@@ -61,7 +70,7 @@ pub fn render(status: &Status) -> String {
     });
     let parts: [Option<String>; 6] = [
         Some(summary),
-        Some(table(["LINK", "NEIGHBOR", "INTERFACE", "STATE", "FAILURES"], adjacencies)),
+        Some(table(["LINK", "NEIGHBOR", "INTERFACE", "STATE", "FAILURES", "BFD"], adjacencies)),
         Some(format!("XDP: {}\nDetector: {detector}{}", ports.join(", "), igp.unwrap_or_default())),
         list("Packets", &packets),
         list("Left to the kernel", &status.kernel_path),

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::protocol::bfd::Timing;
+
 /// The period of the detector. None is off.
 #[derive(Clone, Copy)]
 pub struct Poll(pub Option<Duration>);
@@ -23,4 +25,27 @@ pub fn parse_wait(text: &str) -> Result<Duration, String> {
     (humantime::parse_duration(text).ok().filter(|wait| *wait <= DAY)).ok_or_else(|| {
         "give a time of up to a day with its unit, such as 0s, 500ms or 2s".to_owned()
     })
+}
+
+fn parse_interval(text: &str) -> Result<Duration, String> {
+    let range = Duration::from_millis(1)..=Duration::from_secs(10);
+    Some(parse_wait(text)?)
+        .filter(|interval| range.contains(interval))
+        .ok_or_else(|| "it must be from 1ms to 10s".to_owned())
+}
+
+#[derive(clap::Args, Clone, Copy)]
+pub struct BfdTiming {
+    /// The gap between BFD packets, if the neighbour asks for no more
+    #[arg(long, value_name = "TIME", default_value = "10ms", value_parser = parse_interval)]
+    bfd_interval: Duration,
+    /// How many of this router's BFD packets a neighbour may miss
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
+    bfd_multiplier: u8,
+}
+
+impl From<BfdTiming> for Timing {
+    fn from(timing: BfdTiming) -> Self {
+        Self { interval: timing.bfd_interval, multiplier: timing.bfd_multiplier }
+    }
 }

@@ -1,17 +1,19 @@
 //! The parts of a router that are the same wherever its routes come from: the program, the ports,
 //! the links and the gateways.
 
-use std::{collections::BTreeMap, rc::Rc, time::Instant};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use anyhow::Result;
 use lfa_common::verdict::Verdict;
 use tokio::sync::{Notify, mpsc::UnboundedSender};
-use tracing::warn;
+use tracing::{debug, warn};
 
 use super::{
-    Options,
+    DetectorChoice, Options, Source,
+    bfd::Bfd,
     detector::{Detector, Watch},
     links::{self, LinkState, Links},
+    locals::Locals,
     needs::{Adjacency, LocalLink, Needs, Seat},
     next_hops::NextHops,
     ports::{Ports, Role},
@@ -20,7 +22,7 @@ use super::{
     system::{Surveyor, System},
 };
 use crate::{
-    dataplane::{Dataplane, SharedBoard},
+    dataplane::{Dataplane, Hook, SharedBoard},
     error::{bad_input, suggest},
     kernel::{interfaces::Interface, mounts::PrivateMount},
 };
@@ -43,7 +45,12 @@ pub struct Chassis {
     pub system: System,
     pub needs: Needs,
     pub options: Options,
-    pub chores: Rc<Chores>,
+    pub chores: Arc<Chores>,
+    locals: Locals,
+    /// None with a topology file, unless sessions were asked for.
+    bfd: Option<Bfd>,
+    detection: DetectorStatus,
+    _hook: Option<Hook>,
 }
 
 impl Chassis {
@@ -66,9 +73,34 @@ impl Chassis {
                 })
                 .ok()
         });
-        let period = options.poll.filter(|_| sysfs.is_some());
-        let detector: Detector =
-            Detector::start(board.clone(), dataplane.program().take_doorbell()?, period, failures)?;
+        let hook: Option<Hook> = (options.detector == DetectorChoice::Auto)
+            .then(|| {
+                dataplane
+                    .program()
+                    .hook()
+                    .inspect_err(|error| debug!("no hook on carrier loss: {error:#}"))
+                    .ok()
+            })
+            .flatten();
+        let period = options.poll.filter(|_| sysfs.is_some() && hook.is_none());
+        let detector: Detector = Detector::start(
+            board.clone(),
+            dataplane.program().take_ring("DOORBELL")?,
+            period,
+            failures,
+        )?;
+        let kind: &str = if hook.is_some() {
+            "fentry"
+        } else if period.is_some() {
+            "poll"
+        } else {
+            "netlink"
+        };
+        let chores: Arc<Chores> = Arc::default();
+        let bfd: Option<Bfd> = (options.bfd.is_some()
+            || matches!(options.source, Source::Kernel(_)))
+        .then(|| Bfd::start(dataplane.program(), &options, chores.clone()))
+        .transpose()?;
         let mut ports: Ports = Ports::new(options.mode, options.bypass_firewall);
         for name in &options.interfaces {
             let names = system.interfaces.values().map(|interface| interface.name.as_str());
@@ -92,7 +124,14 @@ impl Chassis {
             system,
             needs: Needs::default(),
             options,
-            chores: Rc::default(),
+            chores,
+            locals: Locals::default(),
+            bfd,
+            detection: DetectorStatus {
+                kind: kind.to_owned(),
+                period_us: period.map(|period| period.as_micros() as u64),
+            },
+            _hook: hook,
         })
     }
 
@@ -119,7 +158,8 @@ impl Chassis {
     pub fn provide(&mut self, needs: Needs) -> Result<()> {
         needs.gateways.iter().for_each(|gateway| self.next_hops.add(gateway));
         self.needs = needs;
-        self.apply()
+        self.apply()?;
+        self.locals.set(&self.needs.locals, &mut self.dataplane, &self.next_hops)
     }
 
     /// Frees whatever the tables no longer have, once no packet can be using it.
@@ -159,13 +199,20 @@ impl Chassis {
             let Some(ifindex) = self.links.get(&link.name).and_then(LinkState::ifindex) else {
                 continue;
             };
-            let is_attached: bool =
-                wanted.contains_key(&ifindex) || !matches!(link.seat, Seat::Egress);
-            wanted.insert(ifindex, if is_attached { Role::Link } else { Role::Egress });
+            let role: Role = match link.seat {
+                Seat::Addressed { .. } | Seat::Adjacent => Role::Core,
+                Seat::Egress if !wanted.contains_key(&ifindex) => Role::Egress,
+                Seat::Named | Seat::Egress => Role::Link,
+            };
+            wanted.insert(ifindex, role);
+        }
+        if let Some(bfd) = &mut self.bfd {
+            bfd.sync(&self.needs.adjacencies, &self.links, self.dataplane.program())?;
+            self.links.set_silent(bfd.silent());
         }
         self.ports.sync(self.dataplane.program(), &self.system, &wanted, &self.needs.families)?;
         self.chores.timers.notify_one();
-        self.next_hops.sync(&self.links, &self.ports)
+        self.next_hops.sync(&self.links, &self.ports, self.bfd.as_ref())
     }
 
     /// The periodic chores. Some changes have no notification.
@@ -186,6 +233,14 @@ impl Chassis {
         self.next_hops.unresolved().any(|(link, address)| {
             *link == *adjacency.link && adjacency.addresses.contains(&address)
         })
+    }
+
+    pub fn is_up(&self, adjacency: &Adjacency) -> bool {
+        self.links.is_live(&adjacency.link)
+            && !adjacency
+                .addresses
+                .iter()
+                .any(|&address| self.links.is_silent(&adjacency.link, address))
     }
 
     pub fn has_resolved_neighbors(&self) -> bool {
@@ -215,12 +270,9 @@ impl Chassis {
         {
             warnings.push("a veth peer sends unfinished checksums, which only the kernel can forward; run `ethtool -K PEER tx off`".to_owned());
         }
-        let period = self.options.poll.filter(|_| self.links.polls());
         Ok(Status {
-            detector: DetectorStatus {
-                kind: if period.is_some() { "poll" } else { "netlink" }.to_owned(),
-                period_us: period.map(|period| period.as_micros() as u64),
-            },
+            detector: self.detection.clone(),
+            local_sids: self.needs.locals.0.len(),
             adjacencies: self
                 .needs
                 .adjacencies
@@ -246,7 +298,8 @@ impl Chassis {
             link: adjacency.link.to_string(),
             neighbor: adjacency.neighbor.clone(),
             interface: link.and_then(|link| Some(self.ports.get(link.ifindex()?)?.name.clone())),
-            up: self.links.is_live(&adjacency.link),
+            up: self.is_up(adjacency),
+            bfd: self.bfd.as_ref().map(|bfd| bfd.status(adjacency)).unwrap_or_default(),
             restores_in_ms: waiting.map(|waiting| waiting.as_millis() as u64),
             resolved: !self.is_unresolved(adjacency)
                 && link.is_some_and(|link| link.hold_down.is_up()),

@@ -7,6 +7,7 @@ use std::{
     cell::RefCell,
     os::fd::AsRawFd,
     rc::Rc,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -46,7 +47,7 @@ const BATCH: usize = 8192;
 /// What the tasks share. The router is never borrowed across an await.
 pub struct Shared<R> {
     pub router: RefCell<Router<R>>,
-    pub chores: Rc<Chores>,
+    pub chores: Arc<Chores>,
     /// One load of tables at a time.
     pub loading: Mutex<()>,
 }

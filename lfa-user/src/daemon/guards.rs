@@ -5,7 +5,10 @@ use std::collections::BTreeSet;
 use lfa_common::board::{NextHop, Port};
 use netlink_packet_route::link::InfoKind;
 
-use super::system::{Settings, System};
+use super::{
+    ports::Role,
+    system::{Settings, System},
+};
 use crate::{
     dataplane::Mode,
     kernel::{driver::Takes, interfaces::Interface, obstacles::Scope},
@@ -33,21 +36,21 @@ pub struct Guards<'a> {
 }
 
 impl Guards<'_> {
-    /// `is_link` tells a port with next hops from one where traffic only arrives.
     pub fn clear(
         &mut self,
         interface: &Interface,
         settings: Settings,
         mode: Option<Mode>,
-        is_link: bool,
+        role: Role,
     ) -> Clearance {
-        let name: &str = &interface.name;
-        if let Some(cause) = self.unsupported(interface) {
+        let (name, is_link): (&str, bool) = (&interface.name, role != Role::Edge);
+        let (port, _): (&Interface, Option<u16>) = interface.port(&self.system.interfaces);
+        if let Some(cause) = self.unsupported(interface).or(self.unsupported(port)) {
             self.reasons.insert(format!("all traffic on {name}: {cause}"));
             return Clearance::default();
         }
         let mut clearance: Clearance = Clearance::default();
-        let takes: u16 = if is_link { self.takes(interface, mode) } else { 0 };
+        let takes: u16 = if is_link { self.takes(port, mode) } else { 0 };
         for (family, flag, forwards, mtu, sysctl) in [
             (
                 Family::V4,
@@ -70,10 +73,17 @@ impl Guards<'_> {
                     format!("{family} from {name}: forwarding is switched off; set {sysctl}=1"),
                 );
             }
-            if self.is_open(family, &Scope::Ingress(name.to_owned())) && forwards {
+            if [name, &port.name]
+                .iter()
+                .all(|&name| self.is_open(family, &Scope::Ingress(name.to_owned())))
+                && forwards
+            {
                 clearance.ingress |= flag;
             }
-            let open: bool = is_link && self.is_open(family, &Scope::Egress(name.to_owned()));
+            let open: bool = is_link
+                && [name, &port.name]
+                    .iter()
+                    .all(|&name| self.is_open(family, &Scope::Egress(name.to_owned())));
             let mtu: u16 = mtu.min(interface.mtu).try_into().unwrap_or(u16::MAX);
             clearance.egress[family as usize] = (takes | if open { NextHop::OPEN } else { 0 }, mtu);
         }
@@ -84,13 +94,29 @@ impl Guards<'_> {
         }
         if mode == Some(Mode::Native) {
             clearance.ingress |= Port::NATIVE
-                | if interface.kind == Some(InfoKind::Veth) {
-                    Port::OFFLOADED_CHECKSUMS
-                } else {
-                    0
-                };
+                | if port.kind == Some(InfoKind::Veth) { Port::OFFLOADED_CHECKSUMS } else { 0 };
         }
+        if role == Role::Core {
+            clearance.ingress |= Port::CORE;
+        }
+        self.mind_tags(interface, port, &mut clearance);
         clearance
+    }
+
+    /// A frame whose tag was taken off looks to XDP like one of the parent's own. On a veth, the
+    /// peer decides that.
+    fn mind_tags(&mut self, interface: &Interface, port: &Interface, clearance: &mut Clearance) {
+        let (name, parent): (&str, &str) = (&interface.name, &port.name);
+        let is_veth: bool = port.kind == Some(InfoKind::Veth);
+        let Some(&strips) = self.system.strips_tags.get(&port.index) else { return };
+        if strips && !is_veth {
+            self.reasons.insert(format!("all traffic from {name}: the driver takes VLAN tags off before XDP runs; run `ethtool -K {parent} rxvlan off`"));
+        } else if is_veth && interface.index == port.index {
+            self.reasons.insert(format!("untagged traffic from {name}: it is a veth with VLANs, whose peer may hide tags from XDP"));
+        } else {
+            return;
+        }
+        clearance.ingress &= !(Port::FORWARD_V4 | Port::FORWARD_V6);
     }
 
     fn note(&mut self, family: Family, reason: String) {
@@ -101,15 +127,14 @@ impl Guards<'_> {
 
     fn unsupported(&self, interface: &Interface) -> Option<&'static str> {
         let shares_mac = |other: &Interface| -> bool {
-            other.parent == Some(interface.index)
-                && matches!(other.kind, Some(InfoKind::Vlan | InfoKind::IpVlan))
+            other.parent == Some(interface.index) && other.kind == Some(InfoKind::IpVlan)
         };
         if interface.mac.is_none() {
             Some("it is not Ethernet")
         } else if interface.controller.is_some() {
             Some("it belongs to a bridge, bond or VRF")
         } else if self.system.interfaces.values().any(shares_mac) {
-            Some("it has VLAN or ipvlan interfaces, whose packets XDP cannot tell from its own")
+            Some("it has ipvlan interfaces, whose packets XDP cannot tell from its own")
         } else {
             None
         }

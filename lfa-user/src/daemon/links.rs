@@ -1,7 +1,7 @@
 //! The root's links: which interface each is on, and whether it may carry traffic.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs::File,
     net::IpAddr,
     time::{Duration, Instant},
@@ -15,7 +15,7 @@ use tracing::{info, warn};
 use super::{
     detector::{Detector, Watch},
     hold_down::HoldDown,
-    needs::{LinkName, LocalLink, Seat},
+    needs::{Gateway, LinkName, LocalLink, Seat},
     slots::Slots,
 };
 use crate::{
@@ -30,7 +30,7 @@ use crate::{
 pub fn locate<'a>(link: &LocalLink, interfaces: &'a Interfaces) -> Result<&'a Interface> {
     let (addresses, place): (&[IpAddr], &str) = match &link.seat {
         Seat::Addressed { addresses, place } => (addresses, place),
-        Seat::Named | Seat::Egress => {
+        Seat::Adjacent | Seat::Named | Seat::Egress => {
             let found: Option<&Interface> =
                 interfaces.values().find(|interface| *interface.name == *link.name);
             return found.with_context(|| format!("there is no interface {}", link.name));
@@ -98,6 +98,8 @@ pub struct Links {
     /// None when polling is off or impossible.
     sysfs: Option<PrivateMount>,
     restore_after: Duration,
+    /// The neighbours' addresses that BFD has down.
+    pub silent: BTreeSet<(LinkName, IpAddr)>,
 }
 
 impl Links {
@@ -108,6 +110,7 @@ impl Links {
             detector,
             sysfs,
             restore_after,
+            silent: BTreeSet::new(),
         }
     }
 
@@ -119,12 +122,32 @@ impl Links {
         self.get(name).is_some_and(|link| link.live_ifindex().is_some())
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&LinkName, &LinkState)> {
-        self.states.iter()
+    pub fn is_silent(&self, link: &LinkName, address: IpAddr) -> bool {
+        self.silent.contains(&(link.clone(), address))
     }
 
-    pub fn polls(&self) -> bool {
-        self.sysfs.is_some()
+    /// Whether XDP sends to it now.
+    pub fn carries(&self, gateway: &Gateway) -> bool {
+        self.is_live(&gateway.link) && !self.is_silent(&gateway.link, gateway.address)
+    }
+
+    /// Takes note of the failures that BFD has already acted on. One that follows a loss of
+    /// carrier is no second failure.
+    pub fn set_silent(&mut self, silent: BTreeSet<(LinkName, IpAddr)>) {
+        for (link, address) in silent.difference(&self.silent).unique_by(|(link, _)| link) {
+            if let Some(state) = self.states.get_mut(link).filter(|state| state.raised.is_some()) {
+                state.failures += 1;
+                warn!("BFD has {address} on link {link} down; its traffic takes the backups");
+            }
+        }
+        self.silent
+            .difference(&silent)
+            .for_each(|(link, address)| info!("BFD no longer has {address} on link {link} down"));
+        self.silent = silent;
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&LinkName, &LinkState)> {
+        self.states.iter()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -145,9 +168,13 @@ impl Links {
         for link in links {
             let located: Result<&Interface> = locate(link, interfaces);
             let missing: Option<String> = located.as_ref().err().map(ToString::to_string);
-            let seen: Option<(u32, u32)> =
-                located.as_ref().ok().map(|interface| (interface.index, interface.carrier_losses));
-            let working: Option<&Interface> = located.ok().filter(|interface| interface.carrier);
+            let seen: Option<(u32, u32)> = located
+                .as_ref()
+                .ok()
+                .map(|interface| (interface.index, interface.port(interfaces).0.carrier_losses));
+            let working: Option<&Interface> = located
+                .ok()
+                .filter(|interface| interface.carrier && interface.port(interfaces).0.carrier);
             let state: &mut LinkState =
                 self.states.entry(link.name.clone()).or_insert_with(|| LinkState {
                     slot: self.slots.take().map_or(LinkSlot::DEAD, LinkSlot),
@@ -169,15 +196,15 @@ impl Links {
             };
             state.hold_down.has_carrier(now);
             if state.hold_down.is_live() && state.raised.is_none() {
+                let (port, _): (&Interface, Option<u16>) = interface.port(interfaces);
                 let watch: Watch = Watch {
                     slot: state.slot,
                     ifindex: interface.index,
-                    carrier_losses: interface.carrier_losses,
+                    port: port.index,
+                    carrier_losses: port.carrier_losses,
                 };
-                self.detector.raise(
-                    watch,
-                    self.sysfs.as_ref().and_then(|sysfs| open_counter(sysfs, interface)),
-                );
+                self.detector
+                    .raise(watch, self.sysfs.as_ref().and_then(|sysfs| open_counter(sysfs, port)));
                 state.raised = Some(watch);
                 info!("link {} on {} carries traffic", link.name, interface.name);
             }

@@ -4,6 +4,7 @@
 //! the same [`chassis`]. The [`detector`] thread alone acts on a failure, with one write. The
 //! control loop in [`events`] does the rest, and however busy it is, it cannot delay a failover.
 
+mod bfd;
 mod chassis;
 pub mod control;
 mod detector;
@@ -11,11 +12,13 @@ mod events;
 mod guards;
 mod hold_down;
 mod links;
+mod locals;
 mod martians;
 mod mirror;
 mod needs;
 mod next_hops;
 mod options;
+mod oversize;
 mod own;
 mod ports;
 mod router;
@@ -23,6 +26,7 @@ mod slots;
 mod state_dir;
 pub mod status;
 mod system;
+mod thread;
 
 use std::{path::Path, rc::Rc};
 
@@ -48,7 +52,7 @@ use self::{
 };
 pub use self::{
     mirror::{Endpoint, MirrorInput, StaticBackup},
-    options::{Options, Reread, Source},
+    options::{DetectorChoice, Options, Reread, Source},
     own::Input,
     ports::ModeChoice,
 };
@@ -69,7 +73,7 @@ pub fn run(reread: Reread) -> Result<()> {
     let options: Options = reread()?;
     match &options.source {
         Source::File(input) => {
-            let tables: Tables = Tables::load(input)?;
+            let tables: Tables = Tables::load(input, options.repair)?;
             run_with(&options, reread, tables.routes.len(), |chassis, state, rtnetlink| {
                 Own::start(chassis, tables, state.ids(), rtnetlink)
             })
@@ -142,6 +146,7 @@ fn start<R: Routing>(
     if let Some(logger) = dataplane.program().take_logger()? {
         tasks.spawn_local(events::forward_xdp_log(logger));
     }
+    tasks.spawn_local(oversize::answer(dataplane.program().take_ring("OVERSIZE")?));
     let (reports, failures) = mpsc::unbounded_channel();
     let mut chassis: Chassis = Chassis::new(options.clone(), dataplane, surveyor, reports)?;
     let routing: R = routing(&mut chassis, &rtnetlink)?;

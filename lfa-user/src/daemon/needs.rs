@@ -6,7 +6,8 @@ use std::{
     sync::Arc,
 };
 
-use crate::net::Family;
+use super::locals::LocalTable;
+use crate::{net::Family, plan::tunnels::Tunnel};
 
 /// Links keep their identity across changes by name.
 pub type LinkName = Arc<str>;
@@ -16,7 +17,9 @@ pub type LinkName = Arc<str>;
 pub enum Seat {
     /// By the root's addresses on it. `place` is the file and line that declare them.
     Addressed { addresses: Vec<IpAddr>, place: String },
-    /// The link has the interface's name.
+    /// The link has the interface's name, and leads to a router of the IGP.
+    Adjacent,
+    /// The same without such a router, so labels and SIDs are refused on it.
     Named,
     /// The same, but routes only lead out of it, so the program is not attached.
     Egress,
@@ -42,6 +45,17 @@ pub struct Gateway {
     pub address: IpAddr,
     /// Of the traffic, which need not be that of the address.
     pub family: Family,
+    pub tunnel: Option<Arc<Tunnel>>,
+}
+
+impl Gateway {
+    pub fn new(link: LinkName, address: IpAddr, family: Family) -> Self {
+        Self { link, address, family, tunnel: None }
+    }
+
+    pub fn through(self, tunnel: Option<Arc<Tunnel>>) -> Self {
+        Self { tunnel, ..self }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -73,6 +87,7 @@ pub struct Needs {
     pub links: Vec<LocalLink>,
     pub adjacencies: Vec<Adjacency>,
     pub gateways: HashSet<Gateway>,
+    pub locals: LocalTable,
     /// Those that have routes.
     pub families: BTreeSet<Family>,
 }

@@ -9,6 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use itertools::Itertools;
 use lfa_common::{
     board::{MAX_NEXT_HOPS, Mac, NextHop},
     paths::{self, NextHopId},
@@ -16,6 +17,7 @@ use lfa_common::{
 use tracing::debug;
 
 use super::{
+    bfd::Bfd,
     links::Links,
     needs::{Gateway, Leg},
     ports::Ports,
@@ -27,12 +29,15 @@ use crate::{
         neighbors::{self, Neighbor, NeighborKey},
         netlink::Netlink,
     },
+    plan::tunnels::Header,
 };
 
 struct State {
     id: NextHopId,
     /// All but the gateway's MAC address. The ifindex is zero while the link has no interface.
     egress: NextHop,
+    /// Of the link's own interface, which for a VLAN is not the one that frames leave by.
+    ifindex: u32,
     /// The gateway can be asked for its address: the port is Ethernet and has carrier.
     reachable: bool,
     neighbor: Neighbor,
@@ -40,12 +45,27 @@ struct State {
 
 impl State {
     fn key(&self, gateway: &Gateway) -> NeighborKey {
-        NeighborKey { ifindex: self.egress.ifindex, address: gateway.address }
+        NeighborKey { ifindex: self.ifindex, address: gateway.address }
     }
 
     fn publish(&self, board: &SharedBoard) {
         let destination: Mac = self.neighbor.mac.map(Mac::new).unwrap_or_default();
         board.next_hop(self.id).store(NextHop { destination, ..self.egress });
+    }
+}
+
+/// As a [`lfa_common::tunnel::TunnelSlot`] holds it.
+fn words(header: &Header) -> Vec<u64> {
+    match header {
+        Header::Labels { labels } => labels.iter().map(|&label| label.into()).collect(),
+        Header::Sids { source, sids } => {
+            let addresses = [source, &sids[0]].into_iter().chain(sids[1..].iter().rev());
+            addresses
+                .flat_map(|address| {
+                    [64, 0].map(|shift| ((address.to_bits() >> shift) as u64).to_be())
+                })
+                .collect()
+        }
     }
 }
 
@@ -84,10 +104,14 @@ impl NextHops {
         if !self.states.contains_key(gateway)
             && let Some(id) = self.slots.take().map(NextHopId)
         {
+            let words: Vec<u64> =
+                gateway.tunnel.iter().flat_map(|tunnel| words(&tunnel.header)).collect();
+            self.board.tunnel(id).0.iter().zip(words).for_each(|(word, value)| word.set(value));
             self.states.insert(
                 gateway.clone(),
                 State {
                     id,
+                    ifindex: 0,
                     egress: NextHop::default(),
                     reachable: false,
                     neighbor: Neighbor::default(),
@@ -105,20 +129,39 @@ impl NextHops {
     }
 
     /// Brings every gateway in line with its link, its port and the kernel's neighbours.
-    pub fn sync(&mut self, links: &Links, ports: &Ports) -> Result<()> {
+    pub fn sync(&mut self, links: &Links, ports: &Ports, bfd: Option<&Bfd>) -> Result<()> {
         let known: HashMap<NeighborKey, Neighbor> = neighbors::dump(&mut self.netlink)
             .context("cannot list the neighbours")?
             .into_iter()
             .collect();
         for (gateway, state) in &mut self.states {
             let Some(link) = links.get(&gateway.link) else { continue };
-            (state.egress, state.reachable) =
-                (NextHop { link: link.slot, ..NextHop::default() }, false);
+            let (depth, kind): (usize, u16) =
+                match gateway.tunnel.as_ref().map(|tunnel| &tunnel.header) {
+                    None => (0, 0),
+                    Some(Header::Labels { labels }) => (labels.len(), 0),
+                    Some(Header::Sids { sids, .. }) => (sids.len(), NextHop::SRV6),
+                };
+            let peer = bfd.map(|bfd| bfd.peer(&gateway.link, gateway.address)).unwrap_or_default();
+            (state.egress, state.ifindex, state.reachable) = (
+                NextHop { link: link.slot, peer, depth: depth as u8, ..NextHop::default() },
+                0,
+                false,
+            );
             if let Some((ifindex, port)) =
                 link.ifindex().and_then(|ifindex| Some((ifindex, ports.get(ifindex)?)))
             {
                 let (flags, mtu): (u16, u16) = port.clearance.egress[gateway.family as usize];
-                state.egress = NextHop { ifindex, flags, mtu, source: port.mac, ..state.egress };
+                let (parent, vlan): (u32, u16) = port.vlan.unwrap_or((ifindex, 0));
+                state.egress = NextHop {
+                    ifindex: parent,
+                    vlan,
+                    flags: flags | kind,
+                    mtu,
+                    source: port.mac,
+                    ..state.egress
+                };
+                state.ifindex = ifindex;
                 state.reachable = port.mac != Mac::default() && link.hold_down.is_up();
             }
             state.neighbor = known.get(&state.key(gateway)).copied().unwrap_or_default();
@@ -145,9 +188,9 @@ impl NextHops {
 
     /// Asks for each missing MAC address, and with `probe` has the known ones confirmed.
     pub fn solicit(&mut self, probe: bool) {
-        for (gateway, state) in
-            self.states.iter().filter(|(_, state)| state.reachable && !state.neighbor.hands_off)
-        {
+        let wanted =
+            self.states.iter().filter(|(_, state)| state.reachable && !state.neighbor.hands_off);
+        for (gateway, state) in wanted.unique_by(|(gateway, state)| state.key(gateway)) {
             let asked = match state.neighbor.mac {
                 None => neighbors::resolve(&mut self.netlink, state.key(gateway)),
                 Some(_) if probe => neighbors::probe(&mut self.netlink, state.key(gateway)),
@@ -163,5 +206,6 @@ impl NextHops {
         (self.states.iter())
             .filter(|(_, state)| state.reachable && state.neighbor.mac.is_none())
             .map(|(gateway, _)| (&*gateway.link, gateway.address))
+            .unique()
     }
 }

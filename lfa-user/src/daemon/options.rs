@@ -5,6 +5,15 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 use anyhow::Result;
 
 use super::{mirror::MirrorInput, own::Input, ports::ModeChoice};
+use crate::{plan::tunnels::Repair, protocol::bfd::Timing};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum DetectorChoice {
+    /// A hook in the kernel where that is allowed, else polling
+    #[default]
+    Auto,
+    Poll,
+}
 
 /// Where the routes come from.
 #[derive(Clone, Debug)]
@@ -17,6 +26,7 @@ pub enum Source {
 #[derive(Clone, Debug)]
 pub struct Options {
     pub source: Source,
+    pub repair: Repair,
     /// Ports where traffic only arrives.
     pub interfaces: Vec<String>,
     pub restore_after: Duration,
@@ -24,6 +34,9 @@ pub struct Options {
     pub microloop_delay: Duration,
     /// How often carrier is read while traffic flows.
     pub poll: Option<Duration>,
+    pub detector: DetectorChoice,
+    /// For sessions of its own.
+    pub bfd: Option<Timing>,
     pub mode: ModeChoice,
     pub bypass_firewall: bool,
     pub state: PathBuf,

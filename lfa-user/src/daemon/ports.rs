@@ -4,7 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
-use lfa_common::board::{Board, Mac, PORT_PROBES, Port, PortSlot};
+use lfa_common::{
+    board::{Board, Mac, PORT_PROBES, Port, PortSlot},
+    index::{Key, Kind},
+};
 use netlink_packet_route::link::InfoKind;
 
 use super::{
@@ -32,6 +35,8 @@ pub enum Role {
     /// Traffic only arrives.
     Edge,
     Link,
+    /// A link to another router of the network, on which labels and SIDs are accepted.
+    Core,
     /// Routes lead out of it, but nobody asked for the program there.
     Egress,
 }
@@ -41,6 +46,8 @@ pub struct PortState {
     pub name: String,
     pub mac: Mac,
     pub mode: Option<Mode>,
+    /// The parent and the tag of a VLAN.
+    pub vlan: Option<(u32, u16)>,
     pub clearance: Clearance,
     settings: Settings,
 }
@@ -89,6 +96,7 @@ impl Ports {
         system: &System,
         interface: &Interface,
     ) -> Result<()> {
+        let (interface, _): (&Interface, Option<u16>) = interface.port(&system.interfaces);
         let (index, name): (u32, &str) = (interface.index, &interface.name);
         if program.mode(index).is_some() || interface.mac.is_none() {
             return Ok(());
@@ -130,14 +138,20 @@ impl Ports {
         let board = program.board();
         let is_attached =
             |ifindex: u32| wanted.get(&ifindex).is_some_and(|&role| role != Role::Egress);
-        program.retain(is_attached)?;
-        self.fallbacks.retain(|ifindex, _| wanted.contains_key(ifindex));
-        for (ifindex, _) in self.states.extract_if(.., |ifindex, _| !wanted.contains_key(ifindex)) {
+        let interfaces = || wanted.keys().filter_map(|ifindex| system.interfaces.get(ifindex));
+        let attached: BTreeSet<u32> = interfaces()
+            .filter(|interface| is_attached(interface.index))
+            .map(|interface| interface.port(&system.interfaces).0.index)
+            .collect();
+        program.retain(|ifindex| attached.contains(&ifindex))?;
+        self.fallbacks.retain(|ifindex, _| attached.contains(ifindex));
+        for (ifindex, old) in self.states.extract_if(.., |ifindex, _| !wanted.contains_key(ifindex))
+        {
+            old.vlan.into_iter().for_each(|vlan| program.unindex(vlan_key(vlan)));
             slots(&board, ifindex)
                 .filter(|slot| slot.ifindex() == ifindex)
                 .for_each(PortSlot::clear);
         }
-        let interfaces = || wanted.keys().filter_map(|ifindex| system.interfaces.get(ifindex));
         let mut reasons: BTreeSet<String> = BTreeSet::new();
         for interface in interfaces().filter(|interface| is_attached(interface.index)) {
             if let Err(error) = self.attach(program, system, interface) {
@@ -145,15 +159,17 @@ impl Ports {
             }
         }
         let any_native: bool =
-            wanted.keys().any(|&ifindex| program.mode(ifindex) == Some(Mode::Native));
+            attached.iter().any(|&ifindex| program.mode(ifindex) == Some(Mode::Native));
         let mut guards: Guards<'_> =
             Guards { system, families, bypass_firewall: self.bypass_firewall, any_native, reasons };
         for interface in interfaces() {
             let (index, name): (u32, String) = (interface.index, interface.name.clone());
+            let (port, tag): (&Interface, Option<u16>) = interface.port(&system.interfaces);
             let (settings, mode): (Settings, Option<Mode>) =
-                (Settings::read(&name), program.mode(index));
-            let clearance: Clearance =
-                guards.clear(interface, settings, mode, wanted[&index] != Role::Edge);
+                (Settings::read(&name), program.mode(port.index));
+            let clearance: Clearance = guards.clear(interface, settings, mode, wanted[&index]);
+            let vlan: Option<(u32, u16)> = tag.map(|tag| (port.index, tag));
+            vlan.map(|vlan| program.index(vlan_key(vlan), index)).transpose()?;
             let mac: Mac = interface.mac.map(Mac::new).unwrap_or_default();
             match [index, 0]
                 .into_iter()
@@ -166,7 +182,7 @@ impl Ports {
             }
             self.states.insert(
                 index,
-                PortState { role: wanted[&index], name, mac, mode, clearance, settings },
+                PortState { role: wanted[&index], name, mac, mode, vlan, clearance, settings },
             );
         }
         self.reasons = guards.reasons;
@@ -176,4 +192,8 @@ impl Ports {
 
 fn slots(board: &Board, ifindex: u32) -> impl Iterator<Item = &PortSlot> {
     (0..PORT_PROBES).map(move |probe| board.port_slot(ifindex, probe))
+}
+
+fn vlan_key((parent, tag): (u32, u16)) -> Key {
+    Kind::Vlan.key(parent, [tag.into(), 0, 0, 0])
 }

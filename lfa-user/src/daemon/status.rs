@@ -1,6 +1,6 @@
 //! What a running router is doing: the JSON of `lfa status`.
 
-use std::collections::BTreeMap;
+use std::{borrow::Cow, collections::BTreeMap, net::IpAddr};
 
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +15,8 @@ pub struct Status {
     pub prefixes: Prefixes,
     /// None without a routing daemon.
     pub igp: Option<IgpStatus>,
+    /// This router's own labels and SIDs that XDP handles.
+    pub local_sids: usize,
     pub detector: DetectorStatus,
     pub adjacencies: Vec<AdjacencyStatus>,
     pub ports: Vec<PortStatus>,
@@ -40,12 +42,12 @@ impl Prefixes {
     /// Counts the prefixes of one path list.
     pub fn add(&mut self, count: usize, legs: &[Leg], links: &Links) {
         let has_backup =
-            |leg: &Leg| leg.backup.as_ref().is_some_and(|backup| links.is_live(&backup.link));
+            |leg: &Leg| leg.backup.as_ref().is_some_and(|backup| links.carries(backup));
         // A backup on the primary's own link fails with it.
         let is_apart =
             |leg: &Leg| leg.backup.as_ref().is_some_and(|backup| backup.link != leg.primary.link);
         self.total += count;
-        if legs.iter().any(|leg| !links.is_live(&leg.primary.link) && has_backup(leg)) {
+        if legs.iter().any(|leg| !links.carries(&leg.primary) && has_backup(leg)) {
             self.repaired += count;
         } else if !legs.is_empty() && legs.iter().all(|leg| has_backup(leg) && is_apart(leg)) {
             self.protected += count;
@@ -76,9 +78,9 @@ pub struct InstanceStatus {
     pub prefixes: usize,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct DetectorStatus {
-    /// `poll` or `netlink`.
+    /// `fentry`, `poll` or `netlink`.
     pub kind: String,
     pub period_us: Option<u64>,
 }
@@ -94,6 +96,16 @@ pub struct AdjacencyStatus {
     pub restores_in_ms: Option<u64>,
     pub resolved: bool,
     pub failures: u64,
+    pub bfd: Vec<BfdStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BfdStatus {
+    pub address: IpAddr,
+    /// `lfa`, or `daemon` for a session that is only watched.
+    pub owner: Cow<'static, str>,
+    pub up: bool,
+    pub detection_us: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -3,9 +3,11 @@
 use std::collections::HashMap;
 
 use anyhow::{Context, Result};
+use netlink_packet_route::link::InfoKind;
 
 use crate::kernel::{
     driver::{Drivers, Takes},
+    ethtool,
     interfaces::{self, Interfaces},
     netlink::Netlink,
     obstacles::{Obstacle, Scout, iptables},
@@ -15,6 +17,8 @@ use crate::kernel::{
 #[derive(Default)]
 pub struct System {
     pub interfaces: Interfaces,
+    /// For each interface that has VLANs, whether its driver takes their tags off.
+    pub strips_tags: HashMap<u32, bool>,
     announced: Vec<Obstacle>,
     legacy: Vec<Obstacle>,
     /// None on a kernel that does not tell.
@@ -85,7 +89,12 @@ impl Surveyor {
     pub fn survey(&mut self) -> Result<System> {
         let interfaces: Interfaces =
             interfaces::dump(&mut self.netlink).context("cannot list the interfaces")?;
+        let vlans = interfaces.values().filter(|interface| interface.kind == Some(InfoKind::Vlan));
+        let parents = vlans.filter_map(|vlan| interfaces.get(&vlan.parent?));
         Ok(System {
+            strips_tags: parents
+                .map(|parent| (parent.index, ethtool::strips_tags(&self.netlink, &parent.name)))
+                .collect(),
             announced: self.scout.find(&mut self.netlink, &interfaces)?,
             legacy: iptables::find(),
             drivers: self

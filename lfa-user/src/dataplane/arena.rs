@@ -22,6 +22,10 @@ pub trait Memory {
 pub struct PathListSlot(u32);
 
 impl PathListSlot {
+    pub fn address(self) -> u32 {
+        self.0
+    }
+
     /// The leaf for a prefix that goes this way.
     pub fn entry(self) -> Entry {
         Entry::paths(self.0)

@@ -5,8 +5,10 @@
 //! reused only after every packet that could have seen them is gone.
 
 mod arena;
+mod hook;
 mod mapping;
 mod program;
+mod ring;
 #[cfg(test)]
 mod tests;
 mod trie;
@@ -21,8 +23,10 @@ use lfa_common::{
 use self::{arena::Arena, trie::Trie};
 pub use self::{
     arena::PathListSlot,
+    hook::Hook,
     mapping::SharedBoard,
-    program::{Doorbell, Logger, Mode, Program},
+    program::{Logger, Mode, Program, address_words},
+    ring::{Clock, Ring},
 };
 
 use crate::net;

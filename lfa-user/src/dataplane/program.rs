@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     fmt,
-    os::fd::{AsFd, BorrowedFd},
+    net::IpAddr,
     thread,
     time::Duration,
 };
@@ -11,10 +11,10 @@ use std::{
 use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader,
-    maps::{Map, MapData, PerCpuArray, RingBuf},
+    maps::{self, Map, MapData, PerCpuArray},
     programs::{Xdp, XdpMode, xdp::XdpLinkId},
 };
-use lfa_common::{verdict::Verdict, word::Word};
+use lfa_common::{index::Key, verdict::Verdict, word::Word};
 use rustix::thread::{MembarrierCommand, membarrier};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
@@ -22,12 +22,14 @@ use tracing::warn;
 use super::{
     arena::Memory,
     mapping::{Mapping, SharedBoard},
+    ring::Ring,
 };
-use crate::kernel::mounts::PrivateMount;
+use crate::{kernel::mounts::PrivateMount, net};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_XDP_OBJECT"));
 /// The maps that outlive a change of program. An array cannot grow, so a larger arena takes one.
-const LASTING_MAPS: [&str; 4] = ["BOARD", "COUNTERS", "DOORBELL", "AYA_LOGS"];
+const LASTING_MAPS: [&str; 7] =
+    ["BOARD", "COUNTERS", "INDEX", "DOORBELL", "HEARD", "OVERSIZE", "AYA_LOGS"];
 
 pub type Logger = aya_log::EbpfLogger<&'static dyn tracing::log::Log>;
 
@@ -49,11 +51,12 @@ impl fmt::Display for Mode {
 /// The loaded program. Dropping it detaches it everywhere.
 pub struct Program {
     ebpf: Ebpf,
-    pins: PrivateMount,
+    pub(super) pins: PrivateMount,
     debug: bool,
     arena: Mapping,
     board: SharedBoard,
     counters: PerCpuArray<MapData, u64>,
+    index: maps::HashMap<MapData, Key, u32>,
     attached: HashMap<u32, (XdpLinkId, Mode)>,
 }
 
@@ -88,15 +91,25 @@ impl Program {
         let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&pins, words, debug)?;
         let board: SharedBoard = SharedBoard::new(&ebpf)?;
         let counters: PerCpuArray<MapData, u64> = take_map(&mut ebpf, "COUNTERS")?.try_into()?;
-        Ok(Self { ebpf, pins, debug, arena, board, counters, attached: HashMap::new() })
+        let index: maps::HashMap<MapData, Key, u32> = take_map(&mut ebpf, "INDEX")?.try_into()?;
+        Ok(Self { ebpf, pins, debug, arena, board, counters, index, attached: HashMap::new() })
     }
 
     pub fn board(&self) -> SharedBoard {
         self.board.clone()
     }
 
-    pub fn take_doorbell(&mut self) -> Result<Doorbell> {
-        Ok(Doorbell(take_map(&mut self.ebpf, "DOORBELL")?.try_into()?))
+    pub fn take_ring(&mut self, name: &str) -> Result<Ring> {
+        Ok(Ring(take_map(&mut self.ebpf, name)?.try_into()?))
+    }
+
+    pub fn index(&mut self, key: Key, value: u32) -> Result<()> {
+        self.index.insert(key, value, 0).context("the table of labels, SIDs and VLANs is full")
+    }
+
+    pub fn unindex(&mut self, key: Key) {
+        // It may never have fitted.
+        self.index.remove(&key).ok();
     }
 
     pub fn take_logger(&mut self) -> Result<Option<Logger>> {
@@ -164,18 +177,7 @@ pub(super) fn wait_for_packets() {
     }
 }
 
-/// Becomes readable when XDP sees a transit packet after `Board::traffic_seen` was cleared.
-pub struct Doorbell(RingBuf<MapData>);
-
-impl Doorbell {
-    /// Silences it, and tells whether it had rung.
-    pub fn answer(&mut self) -> bool {
-        std::iter::from_fn(|| self.0.next().map(drop)).count() > 0
-    }
-}
-
-impl AsFd for Doorbell {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
-    }
+/// An address as a key of the index has it.
+pub fn address_words(address: IpAddr) -> [u32; 4] {
+    std::array::from_fn(|at| ((net::bits(address) >> (96 - 32 * at)) as u32).to_be())
 }

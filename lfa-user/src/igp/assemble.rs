@@ -12,12 +12,13 @@ use itertools::Itertools;
 use super::{
     View,
     database::{Advert, Database, LS_INFINITY, Neighbor, Peer},
+    labels,
 };
 use crate::{
     net::Family,
     topology::{
         AreaId, Areas, Builder, End, External, Hierarchy, Igp, Link, LinkId, Metric, Origin,
-        Router, RouterId, VirtualLink,
+        Router, RouterId, Topology, VirtualLink,
     },
 };
 
@@ -174,11 +175,15 @@ pub fn view(database: Database) -> Result<View> {
     assembler.prefixes(&lans)?;
     assembler.externals()?;
     let Assembler { mut builder, gateways, ids, .. } = assembler;
-    for id in ids.into_values() {
+    for &id in ids.values() {
         let is_seen_whole: bool = builder.areas_of(id).count() > 1;
         builder.router_mut(id).border &= !is_seen_whole;
     }
-    Ok(View { topology: builder.finish(), root, interfaces: database.interfaces.clone(), gateways })
+    let mut topology: Topology = builder.finish();
+    let lan_ids =
+        topology.link_ids().zip(&pieces).filter_map(|(link, piece)| Some((link, piece.lan?)));
+    labels::add(&mut topology, &database, &ids, &lan_ids.collect());
+    Ok(View { topology, root, interfaces: database.interfaces.clone(), gateways })
 }
 
 impl<'a> Assembler<'a> {

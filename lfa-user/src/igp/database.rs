@@ -10,7 +10,10 @@ use ipnet::IpNet;
 
 use crate::{
     net::Family,
-    topology::{AreaId, Hierarchy, Igp, Router},
+    topology::{
+        AreaId, Hierarchy, Igp, Router,
+        sids::{AdjacencySids, PrefixSid, RouterSids},
+    },
 };
 
 /// OSPF's cost of a summary or external that is withdrawn.
@@ -73,6 +76,23 @@ pub struct Neighbor {
     pub lan: Option<String>,
 }
 
+/// One of a router's SIDs for the step to a neighbour.
+pub struct AdjacencyClaim {
+    pub area: AreaId,
+    pub lan: Option<String>,
+    pub metric: u32,
+    pub sids: AdjacencySids,
+}
+
+/// An LDP label.
+#[derive(Clone, Copy)]
+pub struct Binding {
+    /// The id of the peer that advertised it, or None for the root's own.
+    pub router: Option<IpAddr>,
+    pub network: IpNet,
+    pub label: u32,
+}
+
 #[derive(Default)]
 pub struct Database {
     pub igp: Igp,
@@ -88,6 +108,11 @@ pub struct Database {
     pub hierarchy: Hierarchy,
     pub neighbors: Vec<Neighbor>,
     pub interfaces: BTreeSet<String>,
+    pub sids: BTreeMap<String, RouterSids>,
+    pub prefix_sids: BTreeMap<IpNet, PrefixSid>,
+    /// By the routers that they lead from and to.
+    pub adjacency_sids: BTreeMap<(String, String), Vec<AdjacencyClaim>>,
+    pub bindings: Vec<Binding>,
 }
 
 impl Database {

@@ -7,6 +7,7 @@ mod assemble;
 mod bird;
 mod database;
 pub mod frr;
+mod labels;
 mod session;
 #[cfg(test)]
 mod tests;

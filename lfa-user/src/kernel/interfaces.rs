@@ -7,8 +7,8 @@ use netlink_packet_route::{
     AddressFamily,
     address::{AddressAttribute, AddressMessage},
     link::{
-        InfoKind, LinkAttribute, LinkFlags, LinkHeader, LinkInfo, LinkLayerType, LinkMessage,
-        LinkXdp,
+        InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkHeader, LinkInfo,
+        LinkLayerType, LinkMessage, LinkXdp, VlanProtocol,
     },
 };
 
@@ -33,8 +33,24 @@ pub struct Interface {
     pub controller: Option<u32>,
     /// The interface that it is stacked on, or a veth's peer, if that is in this namespace.
     pub parent: Option<u32>,
+    /// Of an 802.1Q sub-interface.
+    pub vlan: Option<u16>,
     pub xdp_program: Option<u32>,
     pub addresses: Vec<IpAddr>,
+}
+
+impl Interface {
+    /// The interface that its frames really cross, and their tag there. A VLAN whose parent is
+    /// another VLAN, or in another namespace, counts as a port of its own.
+    pub fn port<'a>(&'a self, all: &'a Interfaces) -> (&'a Self, Option<u16>) {
+        let parent = self
+            .parent
+            .and_then(|index| all.get(&index))
+            .filter(|parent| parent.kind != Some(InfoKind::Vlan));
+        parent
+            .zip(self.vlan.filter(|&id| id != 0))
+            .map_or((self, None), |(parent, id)| (parent, Some(id)))
+    }
 }
 
 pub type Interfaces = BTreeMap<u32, Interface>;
@@ -77,6 +93,16 @@ fn parse_link(payload: &[u8]) -> Option<Interface> {
                 interface.mac = mac.try_into().ok();
             }
             LinkAttribute::LinkInfo(infos) => {
+                interface.vlan = infos.iter().find_map(|info| match info {
+                    LinkInfo::Data(InfoData::Vlan(parts))
+                        if parts.contains(&InfoVlan::Protocol(VlanProtocol::Ieee8021Q)) =>
+                    {
+                        parts.iter().find_map(|part| {
+                            if let InfoVlan::Id(id) = part { Some(*id) } else { None }
+                        })
+                    }
+                    _ => None,
+                });
                 interface.kind = infos.into_iter().find_map(|info| {
                     if let LinkInfo::Kind(kind) = info { Some(kind) } else { None }
                 });

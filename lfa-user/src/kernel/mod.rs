@@ -2,13 +2,16 @@
 //!
 //! Everything here acts on the network namespace of the calling thread.
 
+pub mod btf;
 pub mod driver;
+pub mod ethtool;
 pub mod interfaces;
 pub mod mounts;
 pub mod neighbors;
 pub mod netlink;
 pub mod nexthops;
 pub mod obstacles;
+pub mod packet_socket;
 pub mod privileges;
 pub mod routes;
 pub mod socket;

@@ -20,6 +20,7 @@ const NHA_GROUP: u16 = 2;
 const NHA_GROUP_TYPE: u16 = 3;
 const NHA_OIF: u16 = 5;
 const NHA_GATEWAY: u16 = 6;
+const NHA_ENCAP_TYPE: u16 = 7;
 const NHA_ENCAP: u16 = 8;
 const NHA_RES_GROUP: u16 = 12;
 const NHA_RES_GROUP_BUCKETS: u16 = 1;
@@ -55,6 +56,8 @@ pub struct Nexthop {
     pub ifindex: Option<u32>,
     pub gateway: Option<IpAddr>,
     pub encapsulates: bool,
+    /// If that is all the encapsulation.
+    pub label: Option<u32>,
 }
 
 pub fn parse(payload: &[u8]) -> Option<Nexthop> {
@@ -73,6 +76,8 @@ pub fn parse(payload: &[u8]) -> Option<Nexthop> {
         ifindex: find(NHA_OIF).and_then(netlink::read_u32),
         gateway: find(NHA_GATEWAY).and_then(netlink::read_address),
         encapsulates: find(NHA_ENCAP).is_some(),
+        label: find(NHA_ENCAP)
+            .and_then(|value| super::routes::single_label(find(NHA_ENCAP_TYPE), value)),
     })
 }
 

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use itertools::Itertools;
 use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::{
     AddressFamily,
@@ -20,7 +21,10 @@ use crate::net::{self, Family};
 const ROUTE_HEADER: usize = 12;
 const PROTOCOL_OFFSET: usize = 5;
 const RTA_VIA: u16 = 18;
+const RTA_ENCAP_TYPE: u16 = 21;
 const RTA_ENCAP: u16 = 22;
+const LWTUNNEL_ENCAP_MPLS: u16 = 1;
+const MPLS_IPTUNNEL_DST: u16 = 1;
 const RTA_NH_ID: u16 = 30;
 const RTAX_MTU: u16 = 2;
 
@@ -46,6 +50,7 @@ pub struct Hop {
     pub ifindex: u32,
     pub gateway: Option<IpAddr>,
     pub weight: u16,
+    pub label: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -91,7 +96,7 @@ pub fn parse(payload: &[u8]) -> Option<Route> {
     }
     let (mut network, mut metric, mut object, mut multipath) =
         (net::default_route(family), 0, None, None);
-    let mut hop: Hop = Hop { ifindex: 0, gateway: None, weight: 1 };
+    let mut hop: Hop = Hop { ifindex: 0, gateway: None, weight: 1, label: None };
     let mut is_plain: bool = kind == libc::RTN_UNICAST;
     for (kind, value) in netlink::attributes(rest) {
         match kind {
@@ -103,7 +108,7 @@ pub fn parse(payload: &[u8]) -> Option<Route> {
             libc::RTA_METRICS => is_plain &= netlink::attribute(value, RTAX_MTU).is_none(),
             libc::RTA_MULTIPATH => multipath = Some(value),
             RTA_NH_ID => object = netlink::read_u32(value),
-            _ => is_plain &= hop.take(kind, value),
+            _ => is_plain &= hop.take(kind, value, rest),
         }
     }
     let way: Way = match (object, multipath) {
@@ -123,15 +128,23 @@ pub fn parse(payload: &[u8]) -> Option<Route> {
     })
 }
 
+/// The label of an encapsulation that is one label and no more.
+pub fn single_label(kind: Option<&[u8]>, encapsulation: &[u8]) -> Option<u32> {
+    let (attribute, entry): (u16, &[u8]) = netlink::attributes(encapsulation).exactly_one().ok()?;
+    (kind? == LWTUNNEL_ENCAP_MPLS.to_ne_bytes() && attribute == MPLS_IPTUNNEL_DST)
+        .then_some(u32::from_be_bytes(entry.try_into().ok()?) >> 12)
+}
+
 impl Hop {
-    /// Takes in one attribute. False if it asks for an encapsulation.
-    fn take(&mut self, kind: u16, value: &[u8]) -> bool {
+    /// Takes in one attribute of `all`. False if it asks for more than a label.
+    fn take(&mut self, kind: u16, value: &[u8], all: &[u8]) -> bool {
         match kind {
             libc::RTA_GATEWAY => self.gateway = netlink::read_address(value),
             RTA_VIA => self.gateway = value.get(2..).and_then(netlink::read_address),
+            RTA_ENCAP => self.label = single_label(netlink::attribute(all, RTA_ENCAP_TYPE), value),
             _ => {}
         }
-        kind != RTA_ENCAP
+        kind != RTA_ENCAP || self.label.is_some()
     }
 }
 
@@ -144,10 +157,10 @@ fn parse_multipath(mut bytes: &[u8]) -> Option<SmallVec<[Hop; 1]>> {
             ifindex: u32::from_ne_bytes([a, b, c, d]),
             gateway: None,
             weight: u16::from(extra_weight) + 1,
+            label: None,
         };
-        netlink::attributes(bytes.get(8..length)?)
-            .all(|(kind, value)| hop.take(kind, value))
-            .then_some(())?;
+        let own: &[u8] = bytes.get(8..length)?;
+        netlink::attributes(own).all(|(kind, value)| hop.take(kind, value, own)).then_some(())?;
         hops.push(hop);
         bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
     }
@@ -227,15 +240,11 @@ pub fn apply(
 /// Keeps a listening socket from hearing of the routes that `writer` changes, or that the kernel
 /// removes along with `lfa`'s nexthop objects. A million echoes would drown everything else.
 pub fn mute_own(listener: &Netlink, writer: u32) -> std::io::Result<()> {
-    use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
-    use socket2::{SockFilter, SockRef};
+    use libc::{BPF_B, BPF_H, BPF_W};
+    use socket2::SockRef;
+
+    use super::packet_socket::{DROP, KEEP, load, skip_if};
     // Classic BPF loads in network order, and netlink is in the host's.
-    let load =
-        |size: u32, offset: u32| SockFilter::new((BPF_LD | BPF_ABS | size) as u16, 0, 0, offset);
-    let skip_if = |value: u32, equal: u8, unequal: u8| {
-        SockFilter::new((BPF_JMP | BPF_JEQ) as u16, equal, unequal, value)
-    };
-    let keep = |bytes: u32| SockFilter::new(BPF_RET as u16, 0, 0, bytes);
     SockRef::from(listener).attach_filter(&[
         load(BPF_H, 4),
         skip_if(libc::RTM_NEWROUTE.to_be().into(), 1, 0),
@@ -245,7 +254,7 @@ pub fn mute_own(listener: &Netlink, writer: u32) -> std::io::Result<()> {
         load(BPF_W, 12),
         skip_if(writer.to_be(), 1, 0),
         skip_if(0, 0, 1),
-        keep(0),
-        keep(u32::MAX),
+        DROP,
+        KEEP,
     ])
 }

@@ -31,6 +31,21 @@ pub fn link_address(protocol: u16, ifindex: u32, [a, b, c, d, e, f]: [u8; 6]) ->
     unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32) }
 }
 
-pub fn bind_to_link(socket: &Socket, protocol: u16, ifindex: u32) -> io::Result<()> {
-    socket.bind(&link_address(protocol, ifindex, [0; 6]))
+/// The number that tells a socket's network namespace from every other.
+pub fn namespace_cookie(socket: &Socket) -> io::Result<u64> {
+    const SO_NETNS_COOKIE: i32 = 71;
+    let (mut cookie, mut length): (u64, libc::socklen_t) = (0, 8);
+    // SAFETY: the pointer and the length are those of `cookie`.
+    match unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            SO_NETNS_COOKIE,
+            (&raw mut cookie).cast(),
+            &raw mut length,
+        )
+    } {
+        0 => Ok(cookie),
+        _ => Err(io::Error::last_os_error()),
+    }
 }

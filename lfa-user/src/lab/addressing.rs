@@ -5,8 +5,10 @@ use std::{collections::BTreeSet, net::IpAddr};
 use anyhow::Result;
 use ipnet::IpNet;
 
+use super::Options;
 use crate::{
     error::bad_input,
+    generate,
     net::{self, Family},
     topology::{ExitRoute, Metric, Origin, Prefix, RouterId, Topology},
 };
@@ -76,9 +78,10 @@ impl Addressing {
     pub fn assign(
         topology: &mut Topology,
         to: RouterId,
-        family: Family,
+        options: &Options,
         table: &[IpNet],
     ) -> Result<Self> {
+        let family: Family = options.family;
         let stays = |network: IpNet| {
             table.is_empty() && !range(net::family(network.addr())).contains(&network)
         };
@@ -89,6 +92,12 @@ impl Addressing {
         let mut subnets: Subnets = Subnets { used: 0 };
         let (source, sink): (Stub, Stub) = (subnets.stub(family)?, subnets.stub(family)?);
         topology.prefixes.push(Prefix::new(sink.host.trunc(), vec![Origin::new(to, Metric(0))]));
+        topology.sids = Default::default();
+        options
+            .repair
+            .encapsulation
+            .into_iter()
+            .for_each(|kind| generate::sids::assign(topology, kind));
         let networks = topology
             .prefixes
             .iter()

@@ -32,6 +32,7 @@ use crate::{
     },
     igp::Daemon,
     plan::report::PlanReport,
+    protocol::bfd::Timing,
     topology::{self, RouterId, Topology},
 };
 
@@ -43,11 +44,16 @@ pub struct Child {
     directory: TempDir,
 }
 
-/// Writes the topology, with exit routes in lists of their own, which read much faster.
-fn write_input(topology: &Topology, directory: &TempDir) -> Result<PathBuf> {
+/// Writes the topology, with exit routes in lists of their own, which read much faster. A router
+/// without them has the lab's default route in the kernel.
+fn write_input(topology: &Topology, with_routes: bool, directory: &TempDir) -> Result<PathBuf> {
     let mut text: String = topology::to_toml_without_routes(topology);
-    for (via, routes) in
-        topology.routes.iter().map(|route| (route.via, route.network)).into_group_map()
+    for (via, routes) in topology
+        .routes
+        .iter()
+        .filter(|_| with_routes)
+        .map(|route| (route.via, route.network))
+        .into_group_map()
     {
         let name: String = format!("via{}.txt", via.0);
         fs::write(directory.path().join(&name), routes.iter().join("\n"))?;
@@ -87,13 +93,37 @@ impl Child {
         options: &Options,
     ) -> Result<Self> {
         let directory: TempDir = temporary()?;
-        let file: PathBuf =
-            write_input(network.topology, &directory).context("cannot write the lab's topology")?;
+        let file: PathBuf = write_input(network.topology, router == scenario.repairing, &directory)
+            .context("cannot write the lab's topology")?;
         let mut arguments: Vec<OsString> =
             vec![file.into(), format!("--root={}", network.topology.name(router)).into()];
         let edge: String = Port { namespace: network.router(router), index: SOURCE_PORT }.name();
         arguments.extend((scenario.from == router).then(|| format!("--interface={edge}").into()));
-        Self::run(network.router(router), directory, arguments, options)
+        arguments.extend(
+            options.repair.encapsulation.map(|kind| format!("--encapsulation={kind}").into()),
+        );
+        if scenario.silent.is_some() && network.topology.link(scenario.cut).end(router).is_some() {
+            let Timing { interval, multiplier } = options.bfd;
+            arguments.extend(
+                [
+                    "--bfd".to_owned(),
+                    format!("--bfd-interval={}ns", interval.as_nanos()),
+                    format!("--bfd-multiplier={multiplier}"),
+                ]
+                .map(OsString::from),
+            );
+        }
+        let is_repairing: bool = router == scenario.repairing;
+        arguments.extend(
+            is_repairing.then(|| format!("--repair={}", options.repair.method.name()).into()),
+        );
+        // Several polling threads would starve the probes.
+        Self::run(
+            network.router(router),
+            directory,
+            arguments,
+            options.poll.filter(|_| is_repairing),
+        )
     }
 
     /// Beside a routing daemon.
@@ -110,20 +140,20 @@ impl Child {
             daemon.path().into(),
         ];
         arguments.extend(more.iter().map(OsString::from));
-        Self::run(network.router(router), temporary()?, arguments, options)
+        Self::run(network.router(router), temporary()?, arguments, options.poll)
     }
 
     fn run(
         namespace: &Namespace,
         directory: TempDir,
         arguments: Vec<OsString>,
-        options: &Options,
+        poll: Option<Duration>,
     ) -> Result<Self> {
         let mut command: Command = Command::new(env::current_exe()?);
         command
             .args(["run", "--restore-after=0s"])
             .args(arguments)
-            .arg(options.poll.map_or("--poll=off".to_owned(), |period| {
+            .arg(poll.map_or("--poll=off".to_owned(), |period| {
                 format!("--poll={}ns", period.as_nanos())
             }))
             .arg("--state")
@@ -161,6 +191,21 @@ impl Child {
         self.wait_for("become ready", Request::Status, |status: Status| {
             status.ready
                 && status.adjacencies.iter().all(|adjacency| adjacency.up && adjacency.resolved)
+        })
+    }
+
+    /// Waits until the sessions on a link are up and at their full speed.
+    pub fn wait_for_bfd(&mut self, link: &str, timing: Timing) -> Result<()> {
+        let expected: u64 = (timing.interval * timing.multiplier.into()).as_micros() as u64;
+        self.wait_for("bring BFD up", Request::Status, |status: Status| {
+            let mut sessions = status
+                .adjacencies
+                .iter()
+                .filter(|adjacency| adjacency.link == link)
+                .flat_map(|adjacency| &adjacency.bfd)
+                .peekable();
+            sessions.peek().is_some()
+                && sessions.all(|session| session.detection_us == Some(expected))
         })
     }
 

@@ -1,6 +1,7 @@
 //! `lfa lab`: a network of namespaces and veths, failed under traffic.
 //!
-//! The router just before the cut runs the real `lfa run`. Every other router keeps the routes
+//! The router just before the cut runs the real `lfa run`, as do those that handle its tunnel or
+//! its BFD session. Every other router keeps the routes
 //! that it had before the failure, as it would until its IGP converges, so a backup that loops
 //! shows as loss. Namespaces have no names and last only as long as this process holds them.
 
@@ -30,13 +31,19 @@ use self::{
     addressing::Addressing, child::Child, network::Network, probes::Probes, scenario::Scenario,
     trial::Trial,
 };
-pub use self::{igp::IgpOptions, scenario::Choice, trial::Measurement};
+pub use self::{
+    igp::IgpOptions,
+    scenario::{Choice, Silence},
+    trial::Measurement,
+};
 use crate::{
     daemon::status::Status,
     error::bad_input,
     generate,
     kernel::privileges,
     net::{self, Family},
+    plan::tunnels::Repair,
+    protocol::bfd::Timing,
     topology::{self, Topology},
 };
 
@@ -48,6 +55,9 @@ const SEED: u64 = 1;
 
 pub struct Options {
     pub choice: Choice,
+    pub repair: Repair,
+    pub silent: Option<Silence>,
+    pub bfd: Timing,
     pub cuts: u32,
     /// Probes a second.
     pub rate: u32,
@@ -106,7 +116,8 @@ pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
             "the lab builds at most {MAX_ROUTERS} routers and {MAX_LINKS} links"
         ));
     }
-    let scenario: Scenario = Scenario::choose(&topology, options.choice, options.family)?;
+    let scenario: Scenario = Scenario::choose(&topology, options)?;
+    options.repair.settled(&topology, scenario.repairing)?;
     privileges::require("lab")?;
     interrupt::catch()?;
 
@@ -115,8 +126,7 @@ pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
     if options.igp.is_some() {
         (topology.prefixes, topology.routes) = Default::default();
     }
-    let addressing: Addressing =
-        Addressing::assign(&mut topology, scenario.to, options.family, &table)?;
+    let addressing: Addressing = Addressing::assign(&mut topology, scenario.to, options, &table)?;
     info!("building {} routers and {} links", topology.routers.len(), topology.links.len());
     let network: Network<'_> =
         Network::build(&topology, &addressing, &scenario, options.batched_carrier)?;
@@ -160,11 +170,19 @@ fn run_static(
 ) -> Result<(Measurement, Status, Option<Measurement>)> {
     let (network, scenario): (&Network<'_>, &Scenario) = (trial.network, trial.scenario);
     routing::install_hosts(network, scenario, &[net::default_route(options.family)])?;
-    let mut child: Child = Child::start(network, scenario, scenario.repairing, options)?;
-    let settle =
-        || routing::install_static(network, scenario).and_then(|()| child.wait_until_protected());
+    let routers = std::iter::once(&scenario.repairing).chain(&scenario.helpers);
+    let mut children: Vec<Child> = routers
+        .map(|&router| Child::start(network, scenario, router, options))
+        .collect::<Result<_>>()?;
+    let settle = || {
+        routing::install_static(network, scenario)?;
+        children.iter_mut().try_for_each(Child::wait_until_protected)?;
+        let link: &str = &network.topology.link(scenario.cut).name;
+        scenario.silent.map_or(Ok(()), |_| children[0].wait_for_bfd(link, options.bfd))
+    };
     let lfa: Measurement = trial.measure(options.cuts, settle)?;
-    let status: Status = child.stop()?;
+    let status: Status = children.swap_remove(0).stop()?;
+    children.into_iter().try_for_each(|child| child.stop().map(drop))?;
     if !options.compare_kernel {
         return Ok((lfa, status, None));
     }

@@ -9,11 +9,14 @@ use super::{
     addressing::{Addressing, Stub},
     interrupt,
     namespace::Namespace,
-    scenario::Scenario,
-    wiring::{Offload, Port},
+    scenario::{Scenario, Silence},
+    wiring::Port,
 };
 use crate::{
-    kernel::sysctl,
+    kernel::{
+        ethtool::{SET_GRO, SET_TX_CHECKSUM},
+        sysctl,
+    },
     net::Family,
     plan::Hop,
     topology::{End, Link, LinkId, RouterId, Topology},
@@ -47,7 +50,10 @@ pub struct Network<'a> {
     pub routers: Vec<Namespace>,
     pub source: Namespace,
     pub sink: Namespace,
-    switch: Namespace,
+    pub switch: Namespace,
+    /// The links that go through a bridge there: LANs, one that is to fail silently, and those
+    /// between two routers with `lfa`, where no tap would see a frame otherwise.
+    bridged: Vec<bool>,
     /// Each link's first interface index. Its ends follow, and on a LAN their bridge ports.
     first_port: Vec<u32>,
     /// The kernel reports a veth's carrier at once, unless both its ends have the same index.
@@ -91,6 +97,10 @@ impl<'a> Network<'a> {
         let first_port = topology.links.iter().scan(FIRST_LINK_PORT, |next, link| {
             Some(std::mem::replace(next, *next + 2 * link.ends.len() as u32 + 1))
         });
+        let is_bridged = |id: LinkId| {
+            topology.link(id).lan
+                || topology.link(id).ends.iter().all(|end| scenario.runs_lfa(end.router))
+        };
         let network: Self = Self {
             topology,
             addressing,
@@ -101,16 +111,17 @@ impl<'a> Network<'a> {
             source: namespace(addressing, false)?,
             sink: namespace(addressing, false)?,
             switch: namespace(addressing, false)?,
+            bridged: topology.link_ids().map(is_bridged).collect(),
             first_port: first_port.collect(),
             batched_carrier,
         };
-        topology.link_ids().try_for_each(|link| network.wire(link, scenario.repairing))?;
+        topology.link_ids().try_for_each(|link| network.wire(link, scenario))?;
         network.wire_host(&network.source, addressing.source, scenario.from, SOURCE_PORT)?;
         network.wire_host(&network.sink, addressing.sink, scenario.to, SINK_PORT)?;
         // A redirected frame cannot carry a promise to finish its checksum later.
         let source: Port<'_> = Port { namespace: &network.source, index: HOST_PORT };
-        source.set_offload(Offload::TxChecksum, false)?;
-        source.set_offload(Offload::Gro, true)?;
+        source.set_offload(SET_TX_CHECKSUM, false)?;
+        source.set_offload(SET_GRO, true)?;
         Ok(network)
     }
 
@@ -128,7 +139,7 @@ impl<'a> Network<'a> {
     }
 
     pub fn port(&self, link: LinkId, router: RouterId) -> Port<'_> {
-        let shared: bool = self.batched_carrier && !self.topology.link(link).lan;
+        let shared: bool = self.batched_carrier && !self.bridged[link.index()];
         let offset: u32 = if shared { 0 } else { self.side(link, router) as u32 };
         Port { namespace: self.router(router), index: self.first_port[link.index()] + offset }
     }
@@ -136,7 +147,7 @@ impl<'a> Network<'a> {
     /// The other end of a router's veth. To set it down is to pull that router's cable.
     pub fn far_end(&self, id: LinkId, router: RouterId) -> Port<'_> {
         let link: &Link = self.topology.link(id);
-        if !link.lan {
+        if !self.bridged[id.index()] {
             return self.port(id, link.ends[1 - self.side(id, router)].router);
         }
         let offset: u32 = if self.batched_carrier { 0 } else { link.ends.len() as u32 };
@@ -146,6 +157,18 @@ impl<'a> Network<'a> {
     /// Pulls the cable of the link, or all cables of the router, or puts them back.
     pub fn set_failed(&self, scenario: &Scenario, failed: bool) -> Result<()> {
         let link: &Link = self.topology.link(scenario.cut);
+        if let Some(silence) = scenario.silent {
+            let ends: [(RouterId, Silence); 2] = [
+                (scenario.primary.hop.neighbor, Silence::Outbound),
+                (scenario.repairing, Silence::Inbound),
+            ];
+            let mut deaf = ends
+                .into_iter()
+                .filter(|(_, direction)| [Silence::Both, *direction].contains(&silence));
+            return deaf.try_for_each(|(router, _)| {
+                self.far_end(scenario.cut, router).set_flooding(!failed)
+            });
+        }
         let Some(router) = scenario.failed_router else {
             let loser: RouterId = link.end(scenario.repairing).unwrap_or(&link.ends[0]).router;
             return self.far_end(scenario.cut, loser).set_up(!failed);
@@ -166,7 +189,7 @@ impl<'a> Network<'a> {
             .pick(&self.topology.link(hop.link).ends[self.side(hop.link, hop.neighbor)].addresses)
     }
 
-    fn wire(&self, id: LinkId, repairing: RouterId) -> Result<()> {
+    fn wire(&self, id: LinkId, scenario: &Scenario) -> Result<()> {
         interrupt::check()?;
         let link: &Link = self.topology.link(id);
         let join = |router: RouterId, far_owner: RouterId| -> Result<Port<'_>> {
@@ -175,19 +198,25 @@ impl<'a> Network<'a> {
             near.create_veth(far, [mac(router, near.index), mac(far_owner, far.index)])
                 .map(|()| far)
         };
-        if link.lan {
+        if self.bridged[id.index()] {
             let index: u32 = self.first_port[id.index()] + 2 * link.ends.len() as u32;
             let bridge: Port<'_> = Port { namespace: &self.switch, index };
             bridge.create_bridge()?;
-            link.ends.iter().try_for_each(|end| join(end.router, NO_ROUTER)?.join(bridge))?;
+            for end in &link.ends {
+                let port: Port<'_> = join(end.router, NO_ROUTER)?;
+                port.join(bridge)?;
+                if !link.lan {
+                    port.set_flooding(true)?;
+                }
+            }
         } else {
             join(link.ends[0].router, link.ends[1].router)?;
         }
         for End { router, addresses, .. } in &link.ends {
             self.port(id, *router).add_addresses(addresses)?;
-            if *router == repairing {
+            if scenario.runs_lfa(*router) {
                 // A veth takes frames from native XDP only with GRO on.
-                self.far_end(id, *router).set_offload(Offload::Gro, true)?;
+                self.far_end(id, *router).set_offload(SET_GRO, true)?;
             }
         }
         Ok(())

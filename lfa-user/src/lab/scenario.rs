@@ -1,13 +1,16 @@
 //! Which flow to send and which link to cut. Pure.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use tracing::warn;
 
+use super::Options;
 use crate::{
     error::bad_input,
     net::Family,
-    plan::{Destination, Hop, Method, Plan, Planner, Primary},
-    topology::{LinkId, RouterId, Topology},
+    plan::{Destination, Hop, Plan, Planner, Primary, Segment},
+    topology::{LinkId, RouterId, Topology, sids::Encapsulation},
 };
 
 /// What the user named.
@@ -17,6 +20,14 @@ pub struct Choice {
     pub to: Option<RouterId>,
     pub cut: Option<LinkId>,
     pub failed_router: Option<RouterId>,
+}
+
+/// Which frames a silent failure drops, as the repairing router sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Silence {
+    Both,
+    Outbound,
+    Inbound,
 }
 
 #[derive(Debug)]
@@ -32,10 +43,20 @@ pub struct Scenario {
     pub primary: Primary,
     /// Each router's next hop for `to`. Among equal ones, that which leads to the cut.
     pub next_hops: Vec<Option<Hop>>,
+    pub silent: Option<Silence>,
+    /// The other routers that run `lfa`.
+    pub helpers: BTreeSet<RouterId>,
 }
 
 /// Every router's primaries for one destination.
 type Primaries<'a> = Vec<&'a [Primary]>;
+
+fn primaries_for(plans: &[Plan], destination: Destination) -> Primaries<'_> {
+    plans
+        .iter()
+        .map(|plan| plan.route(destination).map_or(&[][..], |route| &route.primaries))
+        .collect()
+}
 
 /// The routers that traffic from `from` can cross, nearest first, each with the hop that led to it.
 fn crossed(primaries: &Primaries<'_>, from: RouterId) -> Vec<(RouterId, Option<(RouterId, Hop)>)> {
@@ -53,13 +74,19 @@ fn crossed(primaries: &Primaries<'_>, from: RouterId) -> Vec<(RouterId, Option<(
 }
 
 /// How well a primary shows a failover: first of all, it has a backup that avoids the link.
-fn merit(primaries: &[Primary], primary: &Primary) -> (bool, bool, bool) {
+fn merit(primaries: &[Primary], primary: &Primary) -> [bool; 4] {
+    let is_tunnel: bool = primary.backup.as_ref().is_ok_and(|backup| !backup.segments.is_empty());
     let protects = primary.backup.as_ref().map(|backup| backup.protects).unwrap_or_default();
-    (protects.link, primaries.len() == 1, protects.node)
+    [protects.link, is_tunnel, primaries.len() == 1, protects.node]
 }
 
 impl Scenario {
-    pub fn choose(topology: &Topology, choice: Choice, family: Family) -> Result<Self> {
+    pub fn runs_lfa(&self, router: RouterId) -> bool {
+        router == self.repairing || self.helpers.contains(&router)
+    }
+
+    pub fn choose(topology: &Topology, options: &Options) -> Result<Self> {
+        let (choice, family): (Choice, Family) = (options.choice, options.family);
         if choice.from.is_some() && choice.from == choice.to {
             return Err(bad_input!(
                 "--from and --to name the same router; probes need a link to cross"
@@ -68,19 +95,17 @@ impl Scenario {
         let planner: Planner<'_> = Planner::new(topology);
         let plans: Vec<Plan> = topology
             .router_ids()
-            .map(|root| planner.plan(root, Method::Lfa))
+            .map(|root| planner.plan(root, options.repair.method))
             .collect::<Result<_>>()?;
         let destinations = topology.router_ids().filter(|&to| {
             choice.to.is_none_or(|named| named == to) && choice.failed_router != Some(to)
         });
         let candidates = destinations.filter_map(|to| {
-            let destination: Destination = Destination::exit(topology, to, family);
-            let primaries: Primaries<'_> = (plans.iter())
-                .map(|plan| plan.route(destination).map_or(&[][..], |route| &route.primaries))
-                .collect();
+            let primaries: Primaries<'_> =
+                primaries_for(&plans, Destination::exit(topology, to, family));
             Self::toward(topology, &primaries, to, choice)
         });
-        let (_, scenario) = candidates.max_by_key(|(merit, _)| *merit).ok_or_else(|| {
+        let (_, mut scenario) = candidates.max_by_key(|(merit, _)| *merit).ok_or_else(|| {
             bad_input!(
                 "no shortest path fits --from, --to and what is to fail; `lfa plan` shows the paths"
             )
@@ -94,7 +119,50 @@ impl Scenario {
         } else if let Err(why) = scenario.primary.backup {
             warn!("{name} has no backup for this flow: {}", why.reason());
         }
+        scenario.silent = options.silent;
+        if scenario.silent.is_some() {
+            if topology.link(scenario.cut).lan || scenario.primary.hop.link != scenario.cut {
+                return Err(bad_input!(
+                    "--silent needs a point-to-point link that the flow crosses"
+                ));
+            }
+            scenario.helpers.insert(scenario.primary.hop.neighbor);
+        }
+        if let Some(encapsulation) = options.repair.encapsulation {
+            let toward = |router: RouterId| {
+                primaries_for(&plans, Destination::exit(topology, router, family))
+            };
+            scenario.add_tunnel_routers(encapsulation, toward);
+        }
+        scenario.helpers.remove(&scenario.repairing);
         Ok(scenario)
+    }
+
+    /// Those that a labelled or encapsulated probe may cross.
+    fn add_tunnel_routers<'p>(
+        &mut self,
+        encapsulation: Encapsulation,
+        toward: impl Fn(RouterId) -> Primaries<'p>,
+    ) {
+        let mut stretches: Vec<(RouterId, RouterId)> = Vec::new();
+        let is_ldp: bool = encapsulation == Encapsulation::Ldp;
+        stretches.extend(is_ldp.then_some((self.repairing, self.to)));
+        if let Some(backup) =
+            self.primary.backup.as_ref().ok().filter(|backup| is_ldp || !backup.segments.is_empty())
+        {
+            let mut at: RouterId = backup.hop.neighbor;
+            for &segment in &backup.segments {
+                let from: RouterId = std::mem::replace(&mut at, segment.end());
+                stretches.push((from, if let Segment::Node(to) = segment { to } else { from }));
+            }
+            stretches.push((at, if encapsulation == Encapsulation::Srv6 { at } else { self.to }));
+        }
+        self.helpers.extend(
+            stretches
+                .into_iter()
+                .flat_map(|(from, to)| crossed(&toward(to), from))
+                .map(|(router, _)| router),
+        );
     }
 
     fn toward(
@@ -102,7 +170,7 @@ impl Scenario {
         primaries: &Primaries<'_>,
         to: RouterId,
         choice: Choice,
-    ) -> Option<((bool, bool, bool), Self)> {
+    ) -> Option<([bool; 4], Self)> {
         let routers: Vec<(RouterId, Option<(RouterId, Hop)>)> = match choice.from {
             Some(from) => crossed(primaries, from),
             None => topology.router_ids().map(|router| (router, None)).collect(),
@@ -139,6 +207,8 @@ impl Scenario {
             repairing,
             primary: primary.clone(),
             next_hops,
+            silent: None,
+            helpers: BTreeSet::new(),
         };
         Some((merit(primaries[repairing.index()], primary), scenario))
     }

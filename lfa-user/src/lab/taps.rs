@@ -25,10 +25,8 @@ pub struct Sighting {
 }
 
 pub struct Taps {
-    sockets: Vec<(Option<RouterId>, Socket)>,
-    /// Where a frame has its TTL or hop limit.
-    ttl_offset: usize,
-    payload_offset: usize,
+    sockets: Vec<Socket>,
+    family: Family,
 }
 
 fn open(namespace: &Namespace) -> Result<Socket> {
@@ -50,36 +48,43 @@ fn open(namespace: &Namespace) -> Result<Socket> {
 
 impl Taps {
     pub fn open(network: &Network<'_>) -> Result<Self> {
-        let places = network
-            .topology
-            .router_ids()
-            .map(Some)
-            .zip(&network.routers)
-            .chain([(None, &network.sink)]);
-        let (ttl_offset, payload_offset): (usize, usize) =
-            if network.addressing.family == Family::V4 { (22, 42) } else { (21, 62) };
+        let places = network.routers.iter().chain([&network.sink, &network.switch]);
         Ok(Self {
-            sockets: places
-                .map(|(owner, namespace)| Ok((owner, open(namespace)?)))
-                .collect::<Result<_>>()?,
-            ttl_offset,
-            payload_offset,
+            sockets: places.map(open).collect::<Result<_>>()?,
+            family: network.addressing.family,
         })
+    }
+
+    /// The TTL of the tracer and that of its tunnel, which together fall at every hop. None for an
+    /// ICMP error that quotes it.
+    fn ttls(&self, headers: &[u8]) -> Option<[u8; 2]> {
+        let (length, ttl): (usize, usize) =
+            if self.family == Family::V4 { (28, 8) } else { (48, 7) };
+        let inner: usize = headers.len().checked_sub(length)?;
+        let outer: usize =
+            match (i32::from(u16::from_be_bytes([headers[12], headers[13]])), headers[20]) {
+                _ if inner == 14 => inner + ttl,
+                (libc::ETH_P_MPLS_UC, _) => 17,
+                (libc::ETH_P_IPV6, 4 | 41 | 43) => 21,
+                _ => return None,
+            };
+        Some([headers[inner + ttl], headers[outer]])
     }
 
     /// Where the tracer with this payload arrived, in order. Forgets all others.
     pub fn collect(&self, payload: &[u8]) -> Vec<Sighting> {
-        let mut by_ttl: BTreeMap<Reverse<u8>, Sighting> = BTreeMap::new();
+        let mut by_ttl: BTreeMap<Reverse<[u8; 2]>, Sighting> = BTreeMap::new();
         let mut buffer: [u8; 2048] = [0; 2048];
-        for (owner, socket) in &self.sockets {
-            while let Ok(length) = (&*socket).read(&mut buffer) {
+        for mut socket in &self.sockets {
+            while let Ok(length) = socket.read(&mut buffer) {
                 let frame: &[u8] = &buffer[..length];
-                // An ICMP error that quotes the tracer is longer.
-                if frame.get(self.payload_offset..) == Some(payload) && owner_of(frame) == *owner {
+                if let Some(ttls) =
+                    frame.strip_suffix(payload).and_then(|headers| self.ttls(headers))
+                {
                     let port: u32 = u32::from_be_bytes([0, frame[9], frame[10], frame[11]]);
                     by_ttl.insert(
-                        Reverse(frame[self.ttl_offset]),
-                        Sighting { sender: owner_of(&frame[6..]), receiver: *owner, port },
+                        Reverse(ttls),
+                        Sighting { sender: owner_of(&frame[6..]), receiver: owner_of(frame), port },
                     );
                 }
             }

@@ -1,10 +1,8 @@
 //! Creates and configures the lab's interfaces.
 
-use std::os::fd::AsRawFd;
-
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_core::{NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::{
     address::{AddressAttribute, AddressHeaderFlags, AddressMessage},
     link::{InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage},
@@ -12,7 +10,11 @@ use netlink_packet_route::{
 
 use super::namespace::Namespace;
 use crate::{
-    kernel::{netlink::Netlink, routes::address_family},
+    kernel::{
+        ethtool,
+        netlink::{Netlink, Raw},
+        routes::address_family,
+    },
     net,
 };
 
@@ -21,13 +23,6 @@ use crate::{
 pub struct Port<'a> {
     pub namespace: &'a Namespace,
     pub index: u32,
-}
-
-/// The legacy ethtool commands that set one feature (`linux/ethtool.h`).
-#[derive(Clone, Copy)]
-pub enum Offload {
-    TxChecksum = 0x17,
-    Gro = 0x2c,
 }
 
 impl Port<'_> {
@@ -111,23 +106,27 @@ impl Port<'_> {
         })
     }
 
-    pub fn set_offload(self, offload: Offload, on: bool) -> Result<()> {
-        let socket: Netlink = self.namespace.netlink()?;
-        let mut value: [u32; 2] = [offload as u32, on.into()];
-        let mut request: libc::ifreq = libc::ifreq {
-            ifr_name: [0; libc::IFNAMSIZ],
-            ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: value.as_mut_ptr().cast() },
-        };
-        request
-            .ifr_name
-            .iter_mut()
-            .zip(self.name().bytes())
-            .for_each(|(slot, byte)| *slot = byte as libc::c_char);
-        // SAFETY: the request holds a terminated name and points at a live `struct ethtool_value`.
-        if unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) } != 0
-        {
-            return Err(std::io::Error::last_os_error()).context("cannot set an offload of a veth");
-        }
-        Ok(())
+    /// `command` is one of [`ethtool`]'s.
+    pub fn set_offload(self, command: u32, on: bool) -> Result<()> {
+        ethtool::command(&self.namespace.netlink()?, &self.name(), command, on.into())
+            .map(drop)
+            .context("cannot set an offload of a veth")
+    }
+
+    /// Makes a bridge port send every frame that the bridge gets, or none.
+    pub fn set_flooding(self, on: bool) -> Result<()> {
+        const LEARNING: u16 = 8;
+        /// For unicast, multicast and broadcast (`linux/if_link.h`).
+        const FLOODING: [u16; 3] = [9, 27, 30];
+        let flags: Raw = FLOODING
+            .into_iter()
+            .fold(Raw::new(&[]).with(LEARNING, &[0]), |flags, kind| flags.with(kind, &[on.into()]));
+        let header: Vec<u8> =
+            [[libc::AF_BRIDGE as u8, 0, 0, 0], self.index.to_ne_bytes(), [0; 4], [0; 4]].concat();
+        let message: Raw = Raw::new(&header).with(libc::IFLA_PROTINFO | NLA_F_NESTED, &flags.0);
+        self.namespace
+            .netlink()?
+            .request(libc::RTM_SETLINK, 0, &message)
+            .context("cannot set a bridge port's flags")
     }
 }

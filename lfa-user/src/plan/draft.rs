@@ -8,6 +8,7 @@ use super::{
     paths::Forest,
     repair::{Adjacency, Convergence, Goal, Outcome, Site},
     targets::{Hazard, Resolver, Target},
+    tunnels::Tunnels,
 };
 use crate::{
     error::bad_input,
@@ -17,6 +18,7 @@ use crate::{
 pub struct Draft<'a> {
     resolver: Resolver<'a>,
     root: RouterId,
+    tunnels: Option<&'a Tunnels<'a>>,
     /// One for each plane that the root is in.
     sites: Vec<Option<Site<'a>>>,
 }
@@ -73,7 +75,12 @@ impl<'a> Draft<'a> {
                 .then(|| Site::new(planner, forests, plane, root))
         };
         let sites: Vec<Option<Site<'a>>> = (0..planes.all.len()).map(site).collect();
-        Ok(Self { resolver: Resolver { topology, planes, index, forests }, root, sites })
+        Ok(Self {
+            resolver: Resolver { topology, planes, index, forests },
+            root,
+            tunnels: planner.tunnels.as_ref(),
+            sites,
+        })
     }
 
     /// The area in which a destination is reached, and its exits there.
@@ -153,11 +160,50 @@ impl<'a> Draft<'a> {
                 }
             }
         }
+        self.fit_to_tunnels(&mut routes, method);
         let adjacencies = self.sites.iter().flatten().flat_map(|site| &site.adjacencies);
         Plan {
             root: self.root,
             adjacencies: adjacencies.map(|way| way.hop).unique().collect(),
             routes,
+        }
+    }
+
+    /// Where the best repair cannot be sent, takes that of the next simpler method. Also notes how
+    /// far labels get.
+    fn fit_to_tunnels(&self, routes: &mut [Route], method: Method) {
+        let Some(tunnels) = self.tunnels else { return };
+        let is_stuck = |primary: &Primary| {
+            matches!(
+                primary.backup,
+                Err(Unprotected::NoSegments | Unprotected::NoTunnel | Unprotected::NoPqNode)
+            )
+        };
+        let stuck: Vec<usize> =
+            routes.iter().positions(|route| route.primaries.iter().any(is_stuck)).collect();
+        let destinations: Vec<Destination> =
+            stuck.iter().map(|&at| routes[at].destination).collect();
+        let simpler: Vec<Route> = if method == Method::TiLfa {
+            self.plan(destinations.into_iter(), Method::RemoteLfa).routes
+        } else {
+            Vec::new()
+        };
+        for (&at, route) in stuck.iter().zip(simpler) {
+            for (primary, other) in routes[at]
+                .primaries
+                .iter_mut()
+                .zip(route.primaries)
+                .filter(|(primary, _)| is_stuck(primary))
+            {
+                primary.backup = other.backup.or(Err(Unprotected::NoTunnel));
+            }
+        }
+        for route in routes {
+            let Some((site, target)) = self.locate(route.destination) else { continue };
+            for backup in route.primaries.iter_mut().flat_map(|primary| &mut primary.backup) {
+                backup.is_switched =
+                    site.is_switched_onward(tunnels, backup, route.destination, &target);
+            }
         }
     }
 

@@ -18,19 +18,20 @@ mod route;
 mod targets;
 #[cfg(test)]
 mod tests;
+pub mod tunnels;
 
 use std::collections::HashMap;
 
 use anyhow::Result;
 
-use self::{draft::Draft, paths::Forest, planes::Planes, targets::Index};
+use self::{draft::Draft, paths::Forest, planes::Planes, targets::Index, tunnels::Tunnels};
 pub use self::{
     paths::Distance,
     route::{
         Backup, Destination, Hop, Method, Plan, Primary, Protection, Route, Segment, Unprotected,
     },
 };
-use crate::topology::{LinkId, RouterId, Topology};
+use crate::topology::{LinkId, RouterId, Topology, sids::Encapsulation};
 
 /// Plans for any router of one topology.
 pub struct Planner<'a> {
@@ -38,10 +39,17 @@ pub struct Planner<'a> {
     planes: Planes,
     index: Index,
     srlgs: HashMap<u32, Vec<LinkId>>,
+    /// None if any router is taken to carry any tunnel.
+    pub tunnels: Option<Tunnels<'a>>,
 }
 
 impl<'a> Planner<'a> {
     pub fn new(topology: &'a Topology) -> Self {
+        Self::carrying(topology, None)
+    }
+
+    /// Its repairs are those that can be sent with the topology's labels or SIDs.
+    pub fn carrying(topology: &'a Topology, encapsulation: Option<Encapsulation>) -> Self {
         let planes: Planes = Planes::new(topology);
         let mut srlgs: HashMap<u32, Vec<LinkId>> = HashMap::new();
         for link in topology.link_ids() {
@@ -51,7 +59,13 @@ impl<'a> Planner<'a> {
                 .iter()
                 .for_each(|&srlg| srlgs.entry(srlg).or_default().push(link));
         }
-        Self { topology, index: Index::new(topology, &planes), planes, srlgs }
+        Self {
+            topology,
+            index: Index::new(topology, &planes),
+            planes,
+            srlgs,
+            tunnels: encapsulation.map(|kind| Tunnels::new(topology, kind)),
+        }
     }
 
     fn routers(&self) -> impl Iterator<Item = Destination> + use<> {

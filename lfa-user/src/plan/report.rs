@@ -4,8 +4,14 @@ use std::{collections::BTreeMap, net::IpAddr};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backup, Destination, Distance, Hop, Method, Plan, Primary, Protection, Segment};
-use crate::topology::{RouterId, Topology};
+use super::{
+    Backup, Destination, Distance, Hop, Method, Plan, Primary, Protection, Segment,
+    tunnels::{Header, Tunnels},
+};
+use crate::{
+    net::{self, Family},
+    topology::{RouterId, Topology},
+};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct PlanReport {
@@ -52,6 +58,9 @@ pub struct BackupReport {
     pub downstream: bool,
     pub metric: Distance,
     pub segments: Vec<SegmentReport>,
+    /// Its labels or SIDs, for IPv4 if the destination is a router.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tunnel: Option<Header>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -116,6 +125,7 @@ impl BackupReport {
             protects: backup.protects.names(),
             downstream: backup.downstream,
             metric: backup.metric,
+            tunnel: None,
             segments: backup
                 .segments
                 .iter()
@@ -137,6 +147,29 @@ impl PrimaryReport {
 }
 
 impl PlanReport {
+    /// With each backup's labels or SIDs.
+    pub fn with_tunnels(topology: &Topology, plan: &Plan, tunnels: Option<&Tunnels<'_>>) -> Self {
+        let mut report: Self = Self::new(topology, plan);
+        let Some(tunnels) = tunnels else { return report };
+        for (route, reported) in plan.routes.iter().zip(&mut report.routes) {
+            let family: Family = match route.destination {
+                Destination::Router(_) => Family::V4,
+                Destination::RouterV6(_) => Family::V6,
+                Destination::Prefix(index) => net::family(topology.prefixes[index].network.addr()),
+            };
+            for (primary, reported) in route.primaries.iter().zip(&mut reported.primaries) {
+                if let (Ok(backup), Some(reported)) = (&primary.backup, &mut reported.backup) {
+                    reported.tunnel = tunnels
+                        .on_backup(plan.root, backup, route.destination, family)
+                        .ok()
+                        .flatten()
+                        .map(|tunnel| tunnel.header);
+                }
+            }
+        }
+        report
+    }
+
     pub fn new(topology: &Topology, plan: &Plan) -> Self {
         let mut exits: BTreeMap<RouterId, usize> = BTreeMap::new();
         for route in &topology.routes {

@@ -102,6 +102,15 @@ pub struct Backup {
     /// What the whole repair path costs.
     pub metric: Distance,
     pub segments: Box<[Segment]>,
+    /// The routers after the segments all switch the destination's label.
+    pub is_switched: bool,
+}
+
+impl Backup {
+    /// The router from which the packet goes its own way.
+    pub fn end(&self) -> RouterId {
+        self.segments.last().map_or(self.hop.neighbor, |segment| segment.end())
+    }
 }
 
 /// Why a primary has no backup. Later variants got further, and so say more.
@@ -120,6 +129,7 @@ pub enum Unprotected {
     Excluded,
     OnlyBarredLinks,
     NoSegments,
+    NoTunnel,
     Hazard(Hazard),
 }
 
@@ -129,7 +139,9 @@ impl Unprotected {
             Self::NoOtherNeighbor => "the root has no other adjacency",
             Self::Disconnected => "there is no other path",
             Self::Loops => "no other neighbour has a path that avoids the root",
-            Self::NoPqNode => "there is no loop-free neighbour and no PQ node",
+            Self::NoPqNode => {
+                "there is no loop-free neighbour, and no PQ node that a tunnel can reach"
+            }
             Self::SharesFate => "every loop-free neighbour depends on the same LAN and router",
             Self::NoSharedAlternate => {
                 "the next hop itself has no alternate to share (RFC 5286 section 3.8)"
@@ -145,6 +157,9 @@ impl Unprotected {
                 "every other path starts on a link that is excluded or costed out"
             }
             Self::NoSegments => "no list of segments holds traffic to the path after the failure",
+            Self::NoTunnel => {
+                "its repair needs a label or SID that is not advertised, or more than 6 segments"
+            }
             Self::Hazard(hazard) => hazard.reason(),
         }
     }

@@ -13,6 +13,7 @@ use super::{
     AreaId, ExitRoute, External, Hierarchy, Igp, Link, Metric, Origin, Prefix, Router, RouterId,
     StubKind, Topology,
     limits::{MAX_AREAS, MAX_LINKS, MAX_NAME_BYTES, MAX_PREFIXES, MAX_ROUTERS},
+    sids::Sids,
 };
 use crate::net::{self, Family};
 
@@ -61,6 +62,10 @@ impl Builder {
 
     pub fn router_mut(&mut self, id: RouterId) -> &mut Router {
         &mut self.topology.routers[id.index()]
+    }
+
+    pub fn sids_mut(&mut self) -> &mut Sids {
+        &mut self.topology.sids
     }
 
     pub fn hierarchy_mut(&mut self) -> &mut Hierarchy {

@@ -7,6 +7,7 @@ mod formats;
 pub mod limits;
 mod loader;
 mod policy;
+pub mod sids;
 mod source;
 
 use std::{collections::HashMap, fmt};
@@ -179,6 +180,13 @@ impl Prefix {
     pub fn new(network: IpNet, origins: Vec<Origin>) -> Self {
         Self { network, origins, externals: Vec::new() }
     }
+
+    /// The router that alone originates it. Those that pass it on between areas do not count.
+    pub fn owner(&self) -> Option<RouterId> {
+        let mut routers =
+            self.origins.iter().filter(|origin| !origin.inter_area).map(|origin| origin.router);
+        routers.next().filter(|&first| routers.all(|other| other == first))
+    }
 }
 
 /// A route learnt by BGP. It goes the way of its exit router (RFC 5286 section 6.4).
@@ -199,6 +207,7 @@ pub struct Topology {
     pub prefixes: Vec<Prefix>,
     /// Sorted by network.
     pub routes: Vec<ExitRoute>,
+    pub sids: sids::Sids,
     by_name: HashMap<String, RouterId>,
 }
 

@@ -5,22 +5,24 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
-    os::fd::OwnedFd,
-    path::PathBuf,
-    sync::{Arc, mpsc},
-    thread,
+    os::fd::AsFd,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
-use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use tokio::sync::mpsc::UnboundedSender;
 use tracing::warn;
 
 use super::knowledge::Knowledge;
 use crate::{
-    daemon::needs::LinkName,
+    daemon::{
+        Options,
+        needs::LinkName,
+        thread::{Helper, Inbox},
+    },
     igp::{self, BgpRoutes, Daemon, Reading, View, frr::metrics::Journal, trigger::Trigger},
+    plan::tunnels::Repair,
     topology::{Areas, End, Metric, PolicyOptions},
 };
 
@@ -47,63 +49,31 @@ pub struct News {
     pub errors: Vec<String>,
 }
 
-/// Dropping it puts raised metrics back.
-pub struct Follower {
-    orders: Option<mpsc::Sender<Order>>,
-    wake: Arc<OwnedFd>,
-    thread: Option<thread::JoinHandle<()>>,
-}
-
-impl Follower {
-    pub fn start(
-        daemon: Daemon,
-        policy: PolicyOptions,
-        state: PathBuf,
-        news: UnboundedSender<News>,
-    ) -> Result<Self> {
-        let (orders, inbox) = mpsc::channel();
-        let wake: Arc<OwnedFd> =
-            Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
-        let worker: Worker = Worker {
-            daemon,
-            policy,
-            journal: Journal::new(&state),
-            known: BTreeMap::new(),
-            raised: BTreeSet::new(),
-            applied: BTreeSet::new(),
-            true_metrics: HashMap::new(),
-        };
-        let (trigger, woken): (Trigger, Arc<OwnedFd>) = (Trigger::open()?, wake.clone());
-        let thread = thread::Builder::new()
-            .name("lfa-igp".to_owned())
-            .spawn(move || worker.run(trigger, &woken, &inbox, &news))?;
-        Ok(Self { orders: Some(orders), wake, thread: Some(thread) })
-    }
-
-    pub fn send(&self, order: Order) {
-        self.orders
-            .as_ref()
-            .and_then(|orders| orders.send(order).ok())
-            .expect("the follower runs until it is dropped");
-        self.ring();
-    }
-
-    fn ring(&self) {
-        rustix::io::write(&self.wake, &1_u64.to_ne_bytes()).expect("an eventfd takes a write");
-    }
-}
-
-impl Drop for Follower {
-    fn drop(&mut self) {
-        self.orders = None;
-        self.ring();
-        self.thread.take().map(thread::JoinHandle::join);
-    }
+/// When it ends, it puts raised metrics back.
+pub fn start(
+    daemon: Daemon,
+    policy: PolicyOptions,
+    options: &Options,
+    news: UnboundedSender<News>,
+) -> Result<Helper<Order>> {
+    let worker: Worker = Worker {
+        daemon,
+        policy,
+        repair: options.repair,
+        journal: Journal::new(&options.state),
+        known: BTreeMap::new(),
+        raised: BTreeSet::new(),
+        applied: BTreeSet::new(),
+        true_metrics: HashMap::new(),
+    };
+    let trigger: Trigger = Trigger::open()?;
+    Helper::start("lfa-igp", move |inbox| worker.run(&trigger, &inbox, &news))
 }
 
 struct Worker {
     daemon: Daemon,
     policy: PolicyOptions,
+    repair: Repair,
     journal: Journal,
     known: BTreeMap<String, Arc<Knowledge>>,
     raised: BTreeSet<LinkName>,
@@ -114,38 +84,24 @@ struct Worker {
 }
 
 impl Worker {
-    fn run(
-        mut self,
-        mut trigger: Trigger,
-        wake: &OwnedFd,
-        inbox: &mpsc::Receiver<Order>,
-        news: &UnboundedSender<News>,
-    ) {
+    fn run(mut self, trigger: &Trigger, inbox: &Inbox<Order>, news: &UnboundedSender<News>) {
         let (mut pause, mut due, mut rested): (Duration, Instant, Instant) =
             (FIRST_PAUSE, Instant::now(), Instant::now());
         loop {
-            let timeout = due.saturating_duration_since(Instant::now()).try_into().ok();
-            poll(
-                &mut [PollFd::new(&trigger, PollFlags::IN), PollFd::new(wake, PollFlags::IN)],
-                timeout.as_ref(),
-            )
-            .ok();
-            rustix::io::read(wake, &mut [0_u8; 8]).ok();
-            let mut is_cued: bool = trigger.take();
-            loop {
-                match inbox.try_recv() {
-                    Ok(Order::Read) => {}
-                    Ok(Order::Policy(policy)) => self.policy = policy,
-                    Ok(Order::Raise(links)) => self.raised = links,
-                    Err(mpsc::TryRecvError::Empty) => break,
-                    Err(mpsc::TryRecvError::Disconnected) => {
-                        return self
-                            .journal
-                            .restore(|_| false)
-                            .map_or_else(|error| warn!("{error:#}"), drop);
-                    }
+            inbox.wait([trigger.as_fd()], Some(due.saturating_duration_since(Instant::now())));
+            let Some(orders) = inbox.take() else {
+                return self
+                    .journal
+                    .restore(|_| false)
+                    .map_or_else(|error| warn!("{error:#}"), drop);
+            };
+            let is_cued: bool = trigger.take() || !orders.is_empty();
+            for order in orders {
+                match order {
+                    Order::Read => {}
+                    Order::Policy(policy) => self.policy = policy,
+                    Order::Raise(links) => self.raised = links,
                 }
-                is_cued = true;
             }
             if is_cued {
                 (pause, due) = (FIRST_PAUSE, due.min(rested.max(Instant::now() + FIRST_PAUSE)));
@@ -192,7 +148,7 @@ impl Worker {
         self.use_true_metrics(name, &mut view);
         match self.known.get(name).filter(|known| known.view == view) {
             Some(known) => Ok(known.clone()),
-            None => Knowledge::new(view).map(Arc::new),
+            None => Knowledge::new(view, self.repair).map(Arc::new),
         }
     }
 

@@ -17,16 +17,18 @@ use tokio::sync::mpsc::{self, UnboundedReceiver};
 
 use super::{
     MirrorInput,
-    follower::{Follower, News, Order},
+    follower::{self, News, Order},
     knowledge::Knowledge,
     protection::Protection,
     returning::{Facts, Stage},
 };
 use crate::{
     daemon::{
+        Options,
         chassis::Chassis,
         needs::LinkName,
         status::{IgpStatus, InstanceStatus},
+        thread::Helper,
     },
     igp::{self, Daemon, View},
     topology::change::{self, Change},
@@ -58,7 +60,7 @@ impl Drop for Guardian {
 }
 
 pub struct IgpState {
-    pub follower: Follower,
+    pub follower: Helper<Order>,
     _guardian: Option<Guardian>,
     name: &'static str,
     inbox: Option<UnboundedReceiver<News>>,
@@ -75,12 +77,12 @@ pub struct IgpState {
 }
 
 impl IgpState {
-    pub fn start(daemon: Daemon, input: &MirrorInput, state: &Path) -> Result<Self> {
+    pub fn start(daemon: Daemon, input: &MirrorInput, options: &Options) -> Result<Self> {
         let (news, inbox) = mpsc::unbounded_channel();
         Ok(Self {
             name: daemon.name(),
-            _guardian: input.link_up_delay.map(|_| Guardian::start(state)).transpose()?,
-            follower: Follower::start(daemon, input.policy.clone(), state.to_owned(), news)?,
+            _guardian: input.link_up_delay.map(|_| Guardian::start(&options.state)).transpose()?,
+            follower: follower::start(daemon, input.policy.clone(), options, news)?,
             inbox: Some(inbox),
             errors: None,
             stale_after: input.stale_after,

@@ -7,12 +7,16 @@ use ipnet::IpNet;
 use itertools::Itertools;
 
 use crate::{
-    daemon::needs::{Adjacency, Gateway},
+    daemon::{
+        locals::LocalTable,
+        needs::{Adjacency, Gateway},
+    },
     igp::{self, View},
     net::{self, Family},
     plan::{
-        Destination, Hop, Method, Plan, Planner, Primary, Unprotected,
+        Destination, Hop, Plan, Planner, Primary, Unprotected,
         report::{HopReport, PlanReport, PrimaryReport},
+        tunnels::{Local, Repair, Tunnel},
     },
 };
 
@@ -21,6 +25,8 @@ use crate::{
 pub struct Choice {
     pub primary: Arc<Adjacency>,
     pub backup: Result<Arc<Adjacency>, &'static str>,
+    /// The backup's, for each family.
+    pub tunnels: [Option<Arc<Tunnel>>; 2],
 }
 
 impl Adjacency {
@@ -32,7 +38,7 @@ impl Adjacency {
     pub fn gateway(&self, of: Family, family: Family) -> Option<Gateway> {
         let address: IpAddr =
             self.addresses.iter().copied().find(|&address| net::family(address) == of)?;
-        Some(Gateway { link: self.link.clone(), address, family })
+        Some(Gateway::new(self.link.clone(), address, family))
     }
 }
 
@@ -44,13 +50,23 @@ pub struct Knowledge {
     /// The backup for the way to each neighbour, which BGP's routes through it inherit (RFC 5286
     /// section 3.8). It holds for the family that its topology is of.
     pub next_hops: Vec<(Choice, Option<Family>, PrimaryReport)>,
+    pub locals: LocalTable,
     pub report: PlanReport,
+    /// Why the plan is not of the method that was asked for.
+    pub warning: Option<String>,
 }
 
 impl Knowledge {
-    pub fn new(view: View) -> Result<Self> {
+    pub fn new(view: View, wanted: Repair) -> Result<Self> {
         let topology = &view.topology;
-        let plan: Plan = Planner::new(topology).plan(view.root, Method::Lfa)?;
+        let settled: Result<Repair> = wanted.settled(topology, view.root);
+        let warning: Option<String> =
+            settled.as_ref().err().map(|error| format!("only plain alternates are used: {error}"));
+        let repair: Repair = settled.or_else(|_| {
+            Repair { method: Default::default(), ..wanted }.settled(topology, view.root)
+        })?;
+        let planner: Planner<'_> = Planner::carrying(topology, repair.encapsulation);
+        let plan: Plan = planner.plan(view.root, repair.method)?;
         let adjacency = |(&(link, neighbor), addresses): (&_, &Vec<IpAddr>)| {
             let (name, addresses) = (topology.name(neighbor).to_owned(), addresses.clone());
             (
@@ -64,13 +80,31 @@ impl Knowledge {
         };
         let adjacencies: HashMap<Hop, Arc<Adjacency>> =
             view.gateways.iter().map(adjacency).collect();
-        let choice = |primary: &Primary| -> Option<Choice> {
-            let backup = primary.backup.as_ref().map_err(|why| why.reason()).and_then(|backup| {
-                adjacencies.get(&backup.hop).cloned().ok_or(Unprotected::Excluded.reason())
-            });
-            Some(Choice { primary: adjacencies.get(&primary.hop)?.clone(), backup })
-        };
-        let mut report: PlanReport = PlanReport::new(topology, &plan);
+        let choice =
+            |primary: &Primary, destination: Destination, only: Option<Family>| -> Option<Choice> {
+                let mut tunnels: [Option<Arc<Tunnel>>; 2] = Default::default();
+                let backup = primary.backup.as_ref().map_err(|why| *why).and_then(|backup| {
+                    for (encoder, family) in planner
+                        .tunnels
+                        .iter()
+                        .cartesian_product(Family::BOTH)
+                        .filter(|(_, family)| only.is_none_or(|only| only == *family))
+                    {
+                        tunnels[family as usize] = encoder
+                            .on_backup(plan.root, backup, destination, family)
+                            .or(Err(Unprotected::NoTunnel))?
+                            .map(Arc::new);
+                    }
+                    adjacencies.get(&backup.hop).cloned().ok_or(Unprotected::Excluded)
+                });
+                Some(Choice {
+                    primary: adjacencies.get(&primary.hop)?.clone(),
+                    backup: backup.map_err(Unprotected::reason),
+                    tunnels,
+                })
+            };
+        let mut report: PlanReport =
+            PlanReport::with_tunnels(topology, &plan, planner.tunnels.as_ref());
         for primary in report.routes.iter_mut().flat_map(|route| &mut route.primaries) {
             for HopReport { link, .. } in [&mut primary.hop]
                 .into_iter()
@@ -87,7 +121,12 @@ impl Knowledge {
                 Destination::Router(router) => (router, ipv4_alone),
                 Destination::RouterV6(router) => (router, Some(Family::V6)),
                 Destination::Prefix(index) => {
-                    let choices: Vec<Choice> = route.primaries.iter().filter_map(choice).collect();
+                    let family: Family = net::family(topology.prefixes[index].network.addr());
+                    let choices: Vec<Choice> = route
+                        .primaries
+                        .iter()
+                        .filter_map(|primary| choice(primary, route.destination, Some(family)))
+                        .collect();
                     let choices: &mut Arc<[Choice]> =
                         shared.entry(choices).or_insert_with_key(|choices| choices[..].into());
                     prefixes.insert(topology.prefixes[index].network, (choices.clone(), at));
@@ -100,10 +139,16 @@ impl Knowledge {
                 .zip(&report.routes[at].primaries)
                 .filter(|(primary, _)| primary.hop.neighbor == router);
             next_hops.extend(direct.filter_map(|(primary, reported)| {
-                Some((choice(primary)?, family, reported.clone()))
+                Some((choice(primary, route.destination, family)?, family, reported.clone()))
             }));
         }
+        let mut locals: LocalTable =
+            LocalTable::new(planner.tunnels.as_ref(), &plan, |hop, family| {
+                adjacencies.get(&hop)?.gateway(family, family)
+            });
+        // The daemon has its SIDs in the kernel, with flavours that its database does not show.
+        Arc::make_mut(&mut locals.0).retain(|local, _| matches!(local, Local::Label(_)));
         let adjacencies: Vec<Arc<Adjacency>> = adjacencies.into_values().sorted().dedup().collect();
-        Ok(Self { view, adjacencies, prefixes, next_hops, report })
+        Ok(Self { view, adjacencies, prefixes, next_hops, locals, report, warning })
     }
 }

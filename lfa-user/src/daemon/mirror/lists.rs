@@ -25,6 +25,7 @@ use crate::{
     dataplane::PathListSlot,
     kernel::routes::{Hop, Way},
     net::{self, Family},
+    plan::tunnels::Tunnel,
 };
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -64,7 +65,11 @@ impl Inputs<'_> {
     ) -> Option<Vec<(Gateway, u16)>> {
         let gateway = |hop: &Hop| -> Option<(Gateway, u16)> {
             let link = chassis.system.interfaces.get(&hop.ifindex)?.name.as_str().into();
-            Some((Gateway { link, address: hop.gateway?, family }, hop.weight))
+            let tunnel: Option<Tunnel> = Tunnel::of_labels(hop.label.into_iter().collect(), false);
+            Some((
+                Gateway::new(link, hop.gateway?, family).through(tunnel.map(Arc::new)),
+                hop.weight,
+            ))
         };
         self.rib.hops(way)?.iter().map(gateway).collect()
     }
@@ -97,8 +102,9 @@ impl Lists {
     /// Holds the lists that have a live backup for this link.
     pub fn hold(&mut self, chassis: &Chassis, link: &str, until: Instant) {
         let repairs = |leg: &Leg| {
-            leg.repairs(link)
-                && leg.backup.as_ref().is_some_and(|backup| chassis.links.is_live(&backup.link))
+            *leg.primary.link == *link
+                && !chassis.links.carries(&leg.primary)
+                && leg.backup.as_ref().is_some_and(|backup| chassis.links.carries(backup))
         };
         for list in self
             .lists
@@ -258,6 +264,7 @@ impl List {
     fn keeps(&self, chassis: &Chassis, inputs: Inputs<'_>, best: Option<&Best<'_>>) -> bool {
         let is_down = |gateway: &Gateway| {
             chassis.links.get(&gateway.link).is_some_and(|link| !link.hold_down.is_up())
+                || chassis.links.is_silent(&gateway.link, gateway.address)
         };
         match best {
             _ if self.held_until.is_none_or(|until| inputs.now >= until) => false,

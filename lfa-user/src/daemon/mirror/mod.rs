@@ -141,7 +141,7 @@ impl Mirror {
             igp: input
                 .daemon
                 .clone()
-                .map(|daemon| IgpState::start(daemon, input, &chassis.options.state))
+                .map(|daemon| IgpState::start(daemon, input, &chassis.options))
                 .transpose()?,
             delay: Delay::new(chassis.options.microloop_delay, input.hold_down),
             failures: BTreeMap::new(),
@@ -184,6 +184,7 @@ impl Mirror {
     /// BGP may take long over a full table, so its routes have the whole hold-down if all is calm.
     fn end_delay(&mut self, chassis: &Chassis, end: Option<End>, now: Instant) {
         let Some(end) = end else { return };
+        self.lists.needs_changed = true;
         self.lists.shorten(now + GRACE, |class| {
             end == End::Disturbed || matches!(class, Class::Planned(..))
         });
@@ -339,7 +340,7 @@ impl Routing for Mirror {
         }
         if std::mem::take(&mut self.lists.needs_changed) {
             self.cleanup.get_or_insert(now + GRACE);
-            let needs = wanted::needs(&self.lists, &self.protection, chassis);
+            let needs = wanted::needs(&self.lists, &self.protection, chassis, self.delay.holds());
             if needs != chassis.needs {
                 chassis.provide(needs)?;
                 chassis.chores.survey.notify_one();
@@ -347,7 +348,12 @@ impl Routing for Mirror {
         }
         if self.cleanup.take_if(|due| now >= *due).is_some() {
             self.rib.collect_garbage();
-            chassis.needs = wanted::needs(&self.lists, &self.protection, chassis);
+            chassis.provide(wanted::needs(
+                &self.lists,
+                &self.protection,
+                chassis,
+                self.delay.holds(),
+            ))?;
             chassis.release()?;
             release_memory();
         }
@@ -392,7 +398,12 @@ impl Routing for Mirror {
     }
 
     fn warnings(&self) -> Vec<String> {
-        self.igp.iter().flat_map(IgpState::warnings).collect()
+        let plans = self
+            .protection
+            .instances
+            .iter()
+            .filter_map(|(name, known)| Some(format!("{name}: {}", known.warning.as_ref()?)));
+        self.igp.iter().flat_map(IgpState::warnings).chain(plans).collect()
     }
 
     fn describe(&self, chassis: &Chassis, status: &mut Status) {

@@ -93,9 +93,14 @@ impl Protection {
             _ => gateways,
         };
         let reasoned = gateways.iter().map(|(gateway, _)| {
-            let backup: Result<Gateway, &'static str> = self
-                .planned(class, gateway, gateways)
-                .or_else(|why| self.configured(gateway).ok_or(why));
+            let backup: Result<Gateway, &'static str> = match (class, &gateway.tunnel) {
+                (Class::Bgp | Class::Other, Some(_)) => {
+                    Err("it has a label, and which one a backup would need is not known")
+                }
+                _ => self
+                    .planned(class, gateway, gateways)
+                    .or_else(|why| self.configured(gateway).ok_or(why)),
+            };
             (
                 Leg { primary: gateway.clone(), backup: backup.clone().ok() },
                 backup.err().unwrap_or_default(),
@@ -142,6 +147,7 @@ impl Protection {
             .backup
             .clone()?
             .gateway(of, gateway.family)
+            .map(|backup| backup.through(choice.tunnels[gateway.family as usize].clone()))
             .ok_or("the alternate has no address of this family")
     }
 
@@ -150,11 +156,7 @@ impl Protection {
             .configured
             .iter()
             .find(|pair| pair.primary.0 == gateway.link && pair.primary.1 == gateway.address)?;
-        Some(Gateway {
-            link: found.backup.0.clone(),
-            address: found.backup.1,
-            family: gateway.family,
-        })
+        Some(Gateway::new(found.backup.0.clone(), found.backup.1, gateway.family))
     }
 }
 

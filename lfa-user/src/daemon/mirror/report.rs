@@ -54,6 +54,7 @@ pub fn one(mirror: &Mirror, network: IpNet, list: &List) -> Option<RouteReport> 
                 downstream: false,
                 metric: Distance(0),
                 segments: Vec::new(),
+                tunnel: None,
             })
         });
         PrimaryReport {

@@ -241,9 +241,17 @@ impl Rib {
     /// None for a way that is more than plain forwarding.
     pub fn hops(&self, way: &Way) -> Option<SmallVec<[Hop; 1]>> {
         let single = |id: u32, weight: u16| -> Option<Hop> {
-            let object: &Nexthop = self.objects.get(&id).filter(|object| !object.encapsulates)?;
+            let object: &Nexthop = self
+                .objects
+                .get(&id)
+                .filter(|object| !object.encapsulates || object.label.is_some())?;
             // A blackhole has no interface.
-            Some(Hop { ifindex: object.ifindex?, gateway: object.gateway, weight })
+            Some(Hop {
+                ifindex: object.ifindex?,
+                gateway: object.gateway,
+                weight,
+                label: object.label,
+            })
         };
         match way {
             Way::Special => None,

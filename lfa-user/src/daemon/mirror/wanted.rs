@@ -1,6 +1,9 @@
 //! The interfaces, neighbours and gateways that a mirror needs.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use anyhow::Result;
 
@@ -13,6 +16,7 @@ use super::{
 use crate::{
     daemon::{
         chassis::Chassis,
+        locals::LocalTable,
         needs::{Adjacency, Gateway, Leg, LinkName, LocalLink, Needs, Seat},
     },
     error::bad_input,
@@ -84,7 +88,14 @@ pub fn locate_backups(
         .collect()
 }
 
-pub fn needs(lists: &Lists, protection: &Protection, chassis: &Chassis) -> Needs {
+/// While the local delay runs, labelled traffic keeps its repairs too.
+pub fn needs(lists: &Lists, protection: &Protection, chassis: &Chassis, delaying: bool) -> Needs {
+    let tables = protection.instances.values().flat_map(|known| known.locals.0.iter());
+    let locals: LocalTable = if delaying {
+        chassis.needs.locals.clone()
+    } else {
+        LocalTable(Arc::new(tables.map(|(local, action)| (*local, action.clone())).collect()))
+    };
     let named = protection.configured.iter().flat_map(|pair| [&pair.primary, &pair.backup]);
     let named = named.map(|(link, address)| Adjacency {
         link: link.clone(),
@@ -97,12 +108,8 @@ pub fn needs(lists: &Lists, protection: &Protection, chassis: &Chassis) -> Needs
         .flat_map(|known| &known.adjacencies)
         .map(|adjacency| (**adjacency).clone());
     // A daemon forgets a neighbour with its link, but the status should show that it is down.
-    let lost = chassis
-        .needs
-        .adjacencies
-        .iter()
-        .filter(|adjacency| !chassis.links.is_live(&adjacency.link))
-        .cloned();
+    let lost =
+        chassis.needs.adjacencies.iter().filter(|adjacency| !chassis.is_up(adjacency)).cloned();
     let mut merged: BTreeMap<(LinkName, String), Vec<_>> = BTreeMap::new();
     for Adjacency { link, neighbor, addresses } in planned.chain(named).chain(lost) {
         let all: &mut Vec<_> = merged.entry((link, neighbor)).or_default();
@@ -115,7 +122,8 @@ pub fn needs(lists: &Lists, protection: &Protection, chassis: &Chassis) -> Needs
         .map(|((link, neighbor), addresses)| Adjacency { link, neighbor, addresses })
         .collect();
 
-    let used = || lists.iter().flat_map(|list| &list.legs).flat_map(Leg::gateways);
+    let used =
+        || lists.iter().flat_map(|list| &list.legs).chain(locals.legs()).flat_map(Leg::gateways);
     // Every neighbour is kept resolved, since any of them may be the next primary.
     let ready = adjacencies.iter().flat_map(|adjacency| {
         Family::BOTH.into_iter().filter_map(|family| adjacency.gateway(family, family))
@@ -132,6 +140,19 @@ pub fn needs(lists: &Lists, protection: &Protection, chassis: &Chassis) -> Needs
         chassis.needs.links.iter().filter(|link| link.seat == Seat::Named).map(|link| &*link.name),
     )
     .collect();
+    let had = chassis
+        .needs
+        .links
+        .iter()
+        .filter(|link| link.seat == Seat::Adjacent)
+        .map(|link| &*link.name);
+    let adjacent: BTreeSet<&str> = protection
+        .instances
+        .values()
+        .flat_map(|known| &known.adjacencies)
+        .map(|adjacency| &*adjacency.link)
+        .chain(had)
+        .collect();
     let links =
         chassis.system.interfaces.values().filter(|interface| interface.name != "lo").filter_map(
             |interface| {
@@ -141,7 +162,11 @@ pub fn needs(lists: &Lists, protection: &Protection, chassis: &Chassis) -> Needs
                 };
                 Some(LocalLink {
                     name: name.into(),
-                    seat: attached.contains(name).then_some(Seat::Named).or_else(is_egress)?,
+                    seat: adjacent
+                        .contains(name)
+                        .then_some(Seat::Adjacent)
+                        .or(attached.contains(name).then_some(Seat::Named))
+                        .or_else(is_egress)?,
                 })
             },
         );
@@ -150,5 +175,6 @@ pub fn needs(lists: &Lists, protection: &Protection, chassis: &Chassis) -> Needs
         families: used().map(|gateway| gateway.family).collect(),
         gateways,
         adjacencies,
+        locals,
     }
 }

@@ -30,6 +30,7 @@ pub fn interim(old: &Tables, new: &Tables) -> Option<(LinkName, Tables)> {
         topology: old.topology.clone(),
         links: old.links.clone(),
         adjacencies: old.adjacencies.clone(),
+        locals: old.locals.clone(),
         ..new.clone()
     };
     let mut kept: HashMap<u32, u32> = HashMap::new();

@@ -7,7 +7,6 @@ mod keeper;
 mod tables;
 
 use std::{
-    collections::HashMap,
     rc::Rc,
     sync::Arc,
     time::{Duration, Instant},
@@ -22,7 +21,7 @@ use tracing::info;
 use self::{
     fib::Fib,
     foreign::Foreign,
-    keeper::{Keeper, Wanted},
+    keeper::{Keeper, Live, Wanted},
     tables::PathList,
 };
 pub use self::{
@@ -30,8 +29,8 @@ pub use self::{
     tables::{Input, Tables},
 };
 use super::{
-    Options, Reloaded, Source, chassis::Chassis, events::Shared, needs::LinkName, release_memory,
-    router::Routing, status::Status,
+    Options, Reloaded, Source, chassis::Chassis, events::Shared, release_memory, router::Routing,
+    status::Status,
 };
 use crate::{
     kernel::{
@@ -53,7 +52,7 @@ pub struct Own {
     /// The keeper's generation in which the tables are in the kernel.
     loaded_at: u64,
     /// The live links as the keeper knows them.
-    live: HashMap<LinkName, u32>,
+    live: Live,
     /// Others' routes that the table does not have yet.
     added: Vec<Route>,
     /// Those announced since the latest dump began, which it may have missed.
@@ -142,12 +141,10 @@ impl Own {
     }
 }
 
-fn live_links(chassis: &Chassis) -> HashMap<LinkName, u32> {
-    chassis
-        .links
-        .iter()
-        .filter_map(|(name, link)| Some((name.clone(), link.live_ifindex()?)))
-        .collect()
+fn live_links(chassis: &Chassis) -> Live {
+    let links =
+        chassis.links.iter().filter_map(|(name, link)| Some((name.clone(), link.live_ifindex()?)));
+    Live { links: links.collect(), silent: chassis.links.silent.clone() }
 }
 
 impl Routing for Own {
@@ -284,7 +281,8 @@ impl Routing for Own {
 
     async fn reload(shared: &Rc<Shared<Self>>, options: Options) -> Result<Reloaded> {
         let Source::File(input) = options.source else { bail!("the source of routes has changed") };
-        let tables: Arc<Tables> = Arc::new(spawn_blocking(move || Tables::load(&input)).await??);
+        let tables: Arc<Tables> =
+            Arc::new(spawn_blocking(move || Tables::load(&input, options.repair)).await??);
         let (prefixes, old, pending) = {
             let router = &mut *shared.router.borrow_mut();
             let before = (

@@ -4,6 +4,7 @@ use std::{
     collections::HashMap,
     net::IpAddr,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use anyhow::Result;
@@ -11,10 +12,17 @@ use ipnet::IpNet;
 use lfa_common::paths::MAX_LEGS;
 
 use crate::{
-    daemon::needs::{Adjacency, Gateway, Leg, LinkName, LocalLink, Needs, Seat},
+    daemon::{
+        locals::LocalTable,
+        needs::{Adjacency, Gateway, Leg, LinkName, LocalLink, Needs, Seat},
+    },
     error::bad_input,
     net::{self, Family},
-    plan::{Destination, Hop, Method, Plan, Planner, Route, report::PlanReport},
+    plan::{
+        Backup, Destination, Hop, Plan, Planner, Route,
+        report::PlanReport,
+        tunnels::{Missing, Repair, Tunnel, Tunnels},
+    },
     topology::{End, Link, LinkId, Loader, RouterId, Topology},
 };
 
@@ -45,6 +53,7 @@ pub struct Tables {
     pub path_lists: Vec<PathList>,
     /// Prefixes in order, each with an index into `path_lists`.
     pub routes: Vec<(IpNet, u32)>,
+    pub locals: LocalTable,
     pub report: PlanReport,
     pub warnings: Vec<String>,
 }
@@ -58,15 +67,20 @@ pub struct Input {
 }
 
 impl Tables {
-    pub fn load(input: &Input) -> Result<Self> {
+    pub fn load(input: &Input, repair: Repair) -> Result<Self> {
         let mut topology: Topology = input.loader.load(&input.file)?;
         let root: RouterId = topology
             .find_router(&input.root)
             .map_err(|error| error.context(input.file.display().to_string()))?;
-        let plan: Plan = Planner::new(&topology).plan(root, Method::Lfa)?;
+        let repair: Repair = repair
+            .settled(&topology, root)
+            .map_err(|error| error.context(input.file.display().to_string()))?;
+        let planner: Planner<'_> = Planner::carrying(&topology, repair.encapsulation);
+        let plan: Plan = planner.plan(root, repair.method)?;
         let compiler: Compiler<'_> = Compiler {
             topology: &topology,
             plan: &plan,
+            tunnels: planner.tunnels.as_ref(),
             file: &input.file,
             tables: Self::default(),
             index: HashMap::new(),
@@ -85,9 +99,11 @@ impl Tables {
                 .path_lists
                 .iter()
                 .flat_map(|list| &list.legs)
+                .chain(self.locals.legs())
                 .flat_map(Leg::gateways)
                 .cloned()
                 .collect(),
+            locals: self.locals.clone(),
             families: ends.map(|(network, _)| net::family(network.addr())).collect(),
         }
     }
@@ -110,6 +126,7 @@ impl Tables {
 struct Compiler<'a> {
     topology: &'a Topology,
     plan: &'a Plan,
+    tunnels: Option<&'a Tunnels<'a>>,
     file: &'a Path,
     tables: Tables,
     index: HashMap<PathKey, u32>,
@@ -154,7 +171,10 @@ impl Compiler<'_> {
         }
         self.tables.routes.sort_by_key(|(network, _)| *network);
         self.tables.count_prefixes();
-        self.tables.report = PlanReport::new(topology, plan);
+        self.tables.locals = LocalTable::new(self.tunnels, plan, |hop, family| {
+            self.gateway(hop, net::default_route(family)).ok()
+        });
+        self.tables.report = PlanReport::with_tunnels(topology, plan, self.tunnels);
         Ok(self.tables)
     }
 
@@ -209,10 +229,26 @@ impl Compiler<'_> {
     }
 
     fn legs(&self, route: &Route, network: IpNet) -> Result<Vec<Leg>> {
+        let (destination, family): (Destination, Family) =
+            (route.destination, net::family(network.addr()));
+        let repair = |backup: &Backup| -> Option<Result<Gateway>> {
+            let tunnel: Result<Option<Tunnel>, Missing> =
+                self.tunnels.map_or(Ok(None), |tunnels| {
+                    tunnels.on_backup(self.plan.root, backup, destination, family)
+                });
+            let tunnel: Option<Arc<Tunnel>> = tunnel.ok()?.map(Arc::new);
+            Some(self.gateway(backup.hop, network).map(|gateway| gateway.through(tunnel)))
+        };
         let legs = route.primaries.iter().take(MAX_LEGS).map(|primary| {
-            let backup =
-                primary.backup.as_ref().ok().map(|backup| self.gateway(backup.hop, network));
-            Ok(Leg { primary: self.gateway(primary.hop, network)?, backup: backup.transpose()? })
+            let tunnel: Option<Tunnel> = self
+                .tunnels
+                .and_then(|tunnels| tunnels.on_primary(primary.hop.neighbor, destination, family));
+            let backup: Option<Gateway> =
+                primary.backup.as_ref().ok().and_then(repair).transpose()?;
+            Ok(Leg {
+                primary: self.gateway(primary.hop, network)?.through(tunnel.map(Arc::new)),
+                backup,
+            })
         });
         legs.collect()
     }
@@ -223,7 +259,7 @@ impl Compiler<'_> {
         let address: Option<IpAddr> = addresses(link, hop.neighbor)
             .into_iter()
             .find(|&address| net::family(address) == family);
-        address.map(|address| Gateway { link: link.name.as_str().into(), address, family }).ok_or_else(|| {
+        address.map(|address| Gateway::new(link.name.as_str().into(), address, family)).ok_or_else(|| {
             bad_input!(
                 "{}: link `{}` has no {family} address for `{}`, a next hop of {network}; add one to `addresses`",
                 self.place(hop.link),

@@ -6,7 +6,10 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
 
-use super::isis_local::{self, Hostnames};
+use super::{
+    isis_local::{self, Hostnames},
+    isis_sids,
+};
 use crate::{
     igp::{
         database::{Advert, Database, Peer},
@@ -99,15 +102,15 @@ fn split(text: &str) -> Result<Vec<Lsp<'_>>> {
 }
 
 /// `KIND Reachability: TARGET (Metric: N) FLAGS`.
-struct Reachability<'a> {
+pub struct Reachability<'a> {
     kind: &'a str,
-    target: &'a str,
-    metric: u32,
+    pub target: &'a str,
+    pub metric: u32,
     flags: &'a str,
 }
 
 impl<'a> Reachability<'a> {
-    fn parse(line: &'a str) -> Option<Self> {
+    pub fn parse(line: &'a str) -> Option<Self> {
         let (kind, rest): (&str, &str) = line.trim().split_once(" Reachability: ")?;
         let (target, rest): (&str, &str) = rest.split_once(" (Metric: ")?;
         let (metric, flags): (&str, &str) = rest.split_once(')')?;
@@ -189,6 +192,9 @@ fn add_system(
         .filter(|node| node[0].is_live && node[0].fragment == 0)
     {
         let lines = node.iter().filter(|lsp| lsp.is_live).flat_map(|lsp| &lsp.lines);
+        if node[0].pseudonode == 0 {
+            isis_sids::read(database, area, id, &lines.clone().copied().collect_vec())?;
+        }
         let claims: Vec<Reachability<'_>> = (lines.filter(|line| line.contains(" Reachability: ")))
             .map(|line| {
                 Reachability::parse(line)

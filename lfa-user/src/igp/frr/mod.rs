@@ -2,6 +2,8 @@
 
 pub(super) mod isis;
 mod isis_local;
+mod isis_sids;
+mod ldp;
 pub mod metrics;
 pub(super) mod ospf;
 pub(super) mod ospf6;
@@ -12,7 +14,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::de::DeserializeOwned;
 
 use super::{
-    database::Database,
+    database::{Binding, Database},
     session::{Ask, Session},
 };
 
@@ -62,6 +64,13 @@ pub fn read(directory: &Path) -> Result<BTreeMap<String, Result<Database>>> {
             Err(error) if directory.join(format!("{name}.vty")).exists() => absence = Some(error),
             Err(_) => {}
         }
+    }
+    if let Ok(mut vty) = Vty::connect(directory, "ldpd") {
+        let bindings: Vec<Binding> = ldp::read(&mut vty).context("ldpd")?;
+        databases
+            .values_mut()
+            .flatten()
+            .for_each(|database| database.bindings.clone_from(&bindings));
     }
     match absence {
         _ if !databases.is_empty() => Ok(databases),

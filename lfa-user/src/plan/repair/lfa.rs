@@ -83,6 +83,7 @@ impl Alternate<'_> {
             downstream,
             metric,
             segments: Box::default(),
+            is_switched: true,
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The three ways to find a backup, each for one router in one area: a [`Site`].
 
+mod carriage;
 mod lfa;
 mod remote;
 mod segments;

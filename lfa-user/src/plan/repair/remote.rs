@@ -31,6 +31,21 @@ pub struct Tunnel<'a> {
     pub cost: Distance,
 }
 
+impl Tunnel<'_> {
+    /// As far as the PQ node.
+    fn backup(&self) -> Backup {
+        Backup {
+            hop: self.first.hop,
+            method: Method::RemoteLfa,
+            protects: Protection::default(),
+            downstream: false,
+            metric: self.cost,
+            segments: Box::new([Segment::Node(self.end)]),
+            is_switched: true,
+        }
+    }
+}
+
 impl<'a> Site<'a> {
     /// What a repair must not pass.
     pub fn avoided(&self, primary: &Adjacency<'_>, node: bool) -> Vec<Cut> {
@@ -62,10 +77,17 @@ impl<'a> Site<'a> {
                 }
             }
         }
-        let mut space: Vec<Tunnel<'_>> =
-            best.into_iter().flatten().filter(|tunnel| self.can_end_tunnel(tunnel.end)).collect();
+        let mut space: Vec<Tunnel<'_>> = best
+            .into_iter()
+            .flatten()
+            .filter(|tunnel| self.can_end_tunnel(tunnel.end) && self.can_send(tunnel))
+            .collect();
         space.sort_unstable_by_key(|tunnel| (tunnel.cost, tunnel.end));
         space
+    }
+
+    fn can_send(&self, tunnel: &Tunnel<'_>) -> bool {
+        self.tunnels().is_none() || self.carried(tunnel.backup()).is_ok()
     }
 
     pub fn remote_lfas(&self, primary: &Adjacency<'_>, wanted: &Wanted<'_>) -> Vec<Option<Backup>> {
@@ -176,12 +198,10 @@ impl<'s> Search<'s> {
     fn backup(&self, tunnel: &Tunnel<'_>, rest: Distance, target: &Target) -> Backup {
         let metric: Distance = self.primary.metric + target.distance(self.primary.tree);
         let mut backup: Backup = Backup {
-            hop: tunnel.first.hop,
-            method: Method::RemoteLfa,
             protects: Protection { link: true, node: self.node, srlg: false },
             downstream: target.distance(tunnel.first.tree) < metric,
             metric: tunnel.cost + rest,
-            segments: Box::new([Segment::Node(tunnel.end)]),
+            ..tunnel.backup()
         };
         backup.protects.srlg = self.site.avoids_risks(
             self.primary,

@@ -231,7 +231,13 @@ impl<'a> Encoder<'a> {
         let first =
             self.first_hops.iter().find(|way| Some(way.far) == router && way.metric == here);
         ways.extend(first.map(|&way| (Cost(0, 0), Step::First(way))));
-        state.way = ways.into_iter().min_by_key(|(cost, _)| *cost);
+        let is_named = |&(_, step): &(Cost, Step<'a>)| match (step, router) {
+            (Step::Adjacency(from, link), Some(to)) => {
+                self.site.can_cross(link, RouterId(from.0), to)
+            }
+            _ => true,
+        };
+        state.way = ways.into_iter().filter(is_named).min_by_key(|(cost, _)| *cost);
         if let Some((cost, _)) =
             state.way.filter(|_| router.is_some() && self.detour.carries_on(node))
         {

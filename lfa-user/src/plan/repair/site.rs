@@ -3,11 +3,13 @@
 use std::cell::OnceCell;
 
 use crate::{
+    net::Family,
     plan::{
         Backup, Hop, Planner, Segment, Unprotected,
         paths::{Arc, Cut, Distance, Forest, Graph, Tree, VIRTUAL},
         planes::{Plane, PlaneId},
         targets::{Hazard, Target},
+        tunnels::Tunnels,
     },
     topology::{AreaId, End, Link, LinkId, Metric, Policy, RouterId, Topology},
 };
@@ -141,8 +143,25 @@ impl<'a> Site<'a> {
         self.plane().area != AreaId::BACKBONE || self.topology().hierarchy.virtual_links.is_empty()
     }
 
-    /// Whether a node segment can name this router.
-    pub fn can_end_tunnel(&self, router: RouterId) -> bool {
+    pub fn tunnels(&self) -> Option<&'a Tunnels<'a>> {
+        self.planner.tunnels.as_ref()
+    }
+
+    pub fn family(&self) -> Family {
+        self.plane().family
+    }
+
+    /// Those whose traffic follows this plane.
+    pub fn families(&self) -> &'a [Family] {
+        if self.planner.planes.is_multi_topology() {
+            std::slice::from_ref(&self.plane().family)
+        } else {
+            &Family::BOTH
+        }
+    }
+
+    /// Whether traffic to a router's own address follows this area's paths.
+    pub fn is_addressable(&self, router: RouterId) -> bool {
         self.planner.planes.is_addressable(self.topology(), self.plane().area, self.root, router)
     }
 

@@ -132,29 +132,24 @@ impl<'a> Convergence<'a> {
             let mut encoder: Encoder<'_> = Encoder::new(site, &self.detour, &failure, first_hops);
             for at in open {
                 let target: &Target = wanted[at];
-                outcomes[at] = match encoder.encode(target) {
-                    Err(why) => {
-                        Err(outcomes[at].as_ref().err().map_or(why, |known| why.max(*known)))
-                    }
-                    Ok(path) => {
-                        let mut backup: Backup = Backup {
-                            hop: path.first.hop,
-                            method: if path.segments.is_empty() {
-                                Method::Lfa
-                            } else {
-                                Method::TiLfa
-                            },
-                            protects,
-                            downstream: target.distance(path.first.tree)
-                                < primary.metric + target.distance(primary.tree),
-                            metric: path.metric,
-                            segments: path.segments.as_slice().into(),
-                        };
-                        backup.protects.srlg |=
-                            site.avoids_risks(primary, &backup, &path.reached, target);
-                        Ok(backup)
-                    }
-                };
+                let found: Outcome = encoder.encode(target).and_then(|path| {
+                    let mut backup: Backup = Backup {
+                        hop: path.first.hop,
+                        method: if path.segments.is_empty() { Method::Lfa } else { Method::TiLfa },
+                        protects,
+                        downstream: target.distance(path.first.tree)
+                            < primary.metric + target.distance(primary.tree),
+                        metric: path.metric,
+                        segments: path.segments.as_slice().into(),
+                        is_switched: true,
+                    };
+                    backup.protects.srlg |=
+                        site.avoids_risks(primary, &backup, &path.reached, target);
+                    site.carried(backup)
+                });
+                outcomes[at] = found.map_err(|why| {
+                    outcomes[at].as_ref().err().map_or(why, |known| why.max(*known))
+                });
             }
         }
         if site.adjacencies.iter().any(|way| way.bar.is_some())

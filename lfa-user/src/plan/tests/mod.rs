@@ -31,7 +31,7 @@ fn network(igp: &str, links: &str, more: &str) -> Topology {
     topology
 }
 
-fn isis(links: &str, more: &str) -> Topology {
+pub fn isis(links: &str, more: &str) -> Topology {
     network("isis", links, more)
 }
 

@@ -7,6 +7,7 @@ mod reconcile;
 
 use std::{
     collections::{BTreeSet, HashMap},
+    net::IpAddr,
     sync::{Arc, mpsc},
     thread,
     time::Duration,
@@ -20,18 +21,36 @@ use tracing::{error, warn};
 use self::reconcile::Reconciler;
 pub use self::reconcile::{IdRange, remove_all};
 use super::tables::Tables;
-use crate::{daemon::needs::LinkName, kernel::netlink::Netlink};
+use crate::{
+    daemon::needs::{Gateway, LinkName},
+    kernel::netlink::Netlink,
+};
 
 /// A link that fails midway spoils a round, and news of it follows at once.
 const QUICK_RETRIES: u32 = 5;
 const QUICK_RETRY: Duration = Duration::from_millis(50);
 const SLOW_RETRY: Duration = Duration::from_secs(2);
 
+#[derive(Clone, Default, PartialEq)]
+pub struct Live {
+    /// The interface of each link that carries traffic.
+    pub links: HashMap<LinkName, u32>,
+    pub silent: BTreeSet<(LinkName, IpAddr)>,
+}
+
+impl Live {
+    fn ifindex(&self, gateway: &Gateway) -> Option<u32> {
+        self.links
+            .get(&gateway.link)
+            .copied()
+            .filter(|_| !self.silent.contains(&(gateway.link.clone(), gateway.address)))
+    }
+}
+
 #[derive(Clone)]
 pub struct Wanted {
     pub tables: Arc<Tables>,
-    /// The interface of each link that carries traffic.
-    pub live: HashMap<LinkName, u32>,
+    pub live: Live,
     /// Prefixes that are left to other routes.
     pub displaced: BTreeSet<IpNet>,
 }

@@ -127,7 +127,7 @@ impl Reconciler {
 
     pub fn reconcile(&mut self, wanted: &Wanted) -> Result<()> {
         let has_failed = |gateway: &Gateway, ifindex: u32| -> bool {
-            wanted.live.get(&gateway.link) != Some(&ifindex)
+            wanted.live.ifindex(gateway) != Some(ifindex)
                 && wanted.tables.links.iter().any(|link| link.name == gateway.link)
         };
         let failed =
@@ -187,19 +187,26 @@ impl Reconciler {
 
     /// None for a path list with no live gateway, since a group cannot be empty.
     fn group(&mut self, list: &PathList, wanted: &Wanted) -> Result<Option<u32>> {
-        let live = |gateway: &&Gateway| -> bool { wanted.live.contains_key(&gateway.link) };
-        let primaries: Vec<&Gateway> =
-            list.legs.iter().map(|leg| &leg.primary).filter(live).unique().collect();
-        let standby: Option<&Gateway> = list
+        // The kernel's routes have no tunnels, so it gets no repair that depends on one.
+        let plain = |gateway: &Gateway| -> Option<(Gateway, u32)> {
+            let ifindex: u32 = wanted.live.ifindex(gateway)?;
+            gateway
+                .tunnel
+                .as_ref()
+                .is_none_or(|tunnel| !tunnel.steers)
+                .then(|| (gateway.clone().through(None), ifindex))
+        };
+        let primaries: Vec<(Gateway, u32)> =
+            list.legs.iter().filter_map(|leg| plain(&leg.primary)).unique().collect();
+        let standby: Option<(Gateway, u32)> = list
             .legs
             .iter()
-            .filter_map(|leg| leg.backup.as_ref())
-            .filter(live)
+            .filter_map(|leg| plain(leg.backup.as_ref()?))
             .find(|backup| !primaries.contains(backup));
-        let members: Vec<Member> = (primaries.iter().map(|&gateway| (gateway, false)))
-            .chain(standby.map(|gateway| (gateway, true)))
-            .map(|(gateway, standby)| {
-                self.gateway(gateway, wanted.live[&gateway.link]).map(|id| Member::new(id, standby))
+        let members: Vec<Member> = (primaries.iter().map(|way| (way, false)))
+            .chain(standby.iter().map(|way| (way, true)))
+            .map(|((gateway, ifindex), standby)| {
+                self.gateway(gateway, *ifindex).map(|id| Member::new(id, standby))
             })
             .try_collect()?;
         if members.is_empty() {

@@ -3,6 +3,7 @@
 mod read;
 mod read_areas;
 mod read_routes;
+mod sids;
 mod tables;
 mod write;
 

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, fmt::Display, net::IpAddr};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 use toml::Spanned;
 
@@ -30,6 +30,7 @@ pub fn read(source: &Source) -> Result<Topology> {
     reader.routes(&file.route)?;
     let mut topology: Topology = reader.builder.finish();
     topology.policy = file.policy;
+    topology.check_sids().with_context(|| source.path.display().to_string())?;
     Ok(topology)
 }
 
@@ -85,7 +86,7 @@ impl Reader<'_> {
         metrics.map(check).transpose()
     }
 
-    fn end_of<'l>(&self, link: &'l mut Link, name: &Text) -> Result<&'l mut End> {
+    pub fn end_of<'l>(&self, link: &'l mut Link, name: &Text) -> Result<&'l mut End> {
         let topology: &Topology = self.builder.topology();
         (link.ends.iter_mut().find(|end| topology.name(end.router) == name.get_ref()))
             .ok_or_else(|| format!("`{name}` is not on this link"))
@@ -171,6 +172,7 @@ impl Reader<'_> {
             }
             None => {}
         }
+        self.adjacency_sids(&mut link, &table.adjacency)?;
         let added: Result<()> = self.builder.link(Link {
             name: table.name.as_ref().map(|name| name.get_ref().clone()).unwrap_or_default(),
             srlgs: table.srlg.clone(),
@@ -204,6 +206,7 @@ impl Reader<'_> {
             let router: &mut Router = self.builder.router_mut(id);
             (router.overload, router.ipv6_overload) = (table.overload, table.ipv6_overload);
             (router.attached, router.border) = (table.attached, table.border);
+            self.router_sids(id, table)?;
         }
         Ok(())
     }
@@ -225,6 +228,6 @@ impl Reader<'_> {
             let origin: Origin = Origin { router, cost, area, inter_area: table.inter_area };
             self.builder.origin(network, origin).at(self.source, name)?;
         }
-        Ok(())
+        self.prefix_sid(network, table)
     }
 }

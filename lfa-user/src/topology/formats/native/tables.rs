@@ -2,13 +2,13 @@
 
 use std::{
     collections::BTreeMap,
-    net::{IpAddr, Ipv4Addr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
 
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::topology::{Igp, Policy, StubKind};
+use crate::topology::{Igp, Policy, StubKind, sids::Php};
 
 pub type Text = Spanned<String>;
 pub type ByRouter<T> = BTreeMap<Text, T>;
@@ -48,6 +48,24 @@ pub struct LinkTable {
     pub level: Option<Spanned<Levels>>,
     pub family: Option<OnlyFamily>,
     pub exclude: Option<Spanned<Excluded>>,
+    pub adjacency: Vec<AdjacencyTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AdjacencyTable {
+    pub from: Text,
+    pub to: Text,
+    pub label: Option<Spanned<u32>>,
+    pub ipv6_label: Option<Spanned<u32>>,
+    pub end_x: Option<Ipv6Addr>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "an LDP label is a number, \"pop\" or \"explicit-null\"")]
+pub enum LdpLabel {
+    Number(u32),
+    Null(Php),
 }
 
 #[derive(Deserialize)]
@@ -97,6 +115,18 @@ pub struct RouterTable {
     pub attached: Option<bool>,
     #[serde(default)]
     pub border: bool,
+    #[serde(default)]
+    pub addresses: Vec<IpAddr>,
+    pub srgb: Option<[Spanned<u32>; 2]>,
+    pub sid: Option<u32>,
+    pub ipv6_sid: Option<u32>,
+    #[serde(default)]
+    pub php: Php,
+    pub end: Option<Ipv6Addr>,
+    pub decap: Option<Ipv6Addr>,
+    pub decap_ipv4: Option<Ipv6Addr>,
+    #[serde(default)]
+    pub ldp: BTreeMap<Text, Spanned<LdpLabel>>,
 }
 
 #[derive(Deserialize)]
@@ -123,6 +153,9 @@ pub struct PrefixTable {
     pub level: Option<Spanned<Levels>>,
     #[serde(default)]
     pub inter_area: bool,
+    pub sid: Option<u32>,
+    #[serde(default)]
+    pub php: Php,
 }
 
 #[derive(Deserialize)]

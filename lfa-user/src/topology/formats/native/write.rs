@@ -7,6 +7,7 @@ use std::{
 
 use itertools::Itertools;
 
+use super::sids;
 use crate::{
     net::Family,
     topology::{
@@ -72,8 +73,9 @@ fn write_file(out: &mut String, topology: &Topology) -> fmt::Result {
         let kind: &str = if *kind == StubKind::Stub { "stub" } else { "nssa" };
         writeln!(out, "\n[[area]]\nid = {}\ntype = \"{kind}\"", area.0)?;
     }
-    for link in &topology.links {
-        write_link(out, topology, link)?;
+    for link in topology.link_ids() {
+        write_link(out, topology, topology.link(link))?;
+        sids::write_link(out, topology, link)?;
     }
     for link in &hierarchy.virtual_links {
         writeln!(
@@ -86,7 +88,7 @@ fn write_file(out: &mut String, topology: &Topology) -> fmt::Result {
     let linked: HashSet<RouterId> =
         topology.links.iter().flat_map(|link| &link.ends).map(|end| end.router).collect();
     for id in topology.router_ids() {
-        write_router(out, topology, topology.router(id), !linked.contains(&id))?;
+        write_router(out, topology, id, !linked.contains(&id))?;
     }
     for prefix in &topology.prefixes {
         write_prefix(out, topology, prefix)?;
@@ -108,15 +110,17 @@ fn write_routes(out: &mut String, topology: &Topology) -> fmt::Result {
 fn write_router(
     out: &mut String,
     topology: &Topology,
-    router: &Router,
+    id: RouterId,
     isolated: bool,
 ) -> fmt::Result {
+    let router: &Router = topology.router(id);
     let mut keys: String = String::new();
     flag(&mut keys, "isolated", isolated.then_some(true))?;
     flag(&mut keys, "overload", router.overload.then_some(true))?;
     flag(&mut keys, "ipv6_overload", router.ipv6_overload)?;
     flag(&mut keys, "attached", router.attached)?;
     flag(&mut keys, "border", router.border.then_some(true))?;
+    topology.sids.routers.get(&id).map_or(Ok(()), |own| sids::write_router(&mut keys, own))?;
     if !keys.is_empty() {
         write!(out, "\n[[router]]\nname = {}\n{keys}", quoted(&router.name))?;
     }
@@ -143,6 +147,11 @@ fn write_prefix(out: &mut String, topology: &Topology, prefix: &Prefix) -> fmt::
         )?;
         origins[0].area.map_or(Ok(()), |area| writeln!(out, "{}", area_key(topology.igp, area)))?;
         flag(out, "inter_area", origins[0].inter_area.then_some(true))?;
+        topology
+            .sids
+            .prefixes
+            .get(&prefix.network)
+            .map_or(Ok(()), |sid| sids::write_prefix(out, sid))?;
     }
     for &External { asbr, cost, type_2, nssa, p_bit, forwarding_address } in &prefix.externals {
         writeln!(out, "\n[[external]]\nprefix = \"{}\"", prefix.network)?;

@@ -1,0 +1,113 @@
+//! The link layer on the way in: the port, and the tag.
+
+use core::hint::black_box;
+
+use aya_ebpf::{
+    helpers::{bpf_xdp_adjust_head, bpf_xdp_get_buff_len},
+    programs::XdpContext,
+};
+use lfa_common::{
+    board::{Board, Mac, Port},
+    index::Kind,
+    verdict::Verdict,
+};
+
+use crate::{
+    frame::{ETHER_TYPE, ETHERNET, View},
+    maps,
+};
+
+pub const ETHER_TYPE_VLAN: u16 = 0x8100_u16.to_be();
+pub const TAG: usize = 4;
+const VLAN_ID: u16 = 0x0fff;
+
+/// A packet, and where it came in.
+#[derive(Clone, Copy)]
+pub struct Frame<'a> {
+    pub ctx: &'a XdpContext,
+    /// The length of its VLAN tag. Views start that much later, so offsets hold with or without.
+    pub tag: usize,
+    /// Of the sub-interface, for a tagged frame.
+    pub ifindex: u32,
+    pub port: Port,
+}
+
+impl<'a> Frame<'a> {
+    #[inline(always)]
+    pub fn receive(ctx: &'a XdpContext, board: &Board) -> Result<Self, Verdict> {
+        let ethernet: View<{ ETHERNET + TAG }> = View::of(ctx).ok_or(Verdict::NotIp)?;
+        let (mut ifindex, mut tag): (u32, usize) = (ctx.ingress_ifindex() as u32, 0);
+        if ethernet.get::<u16>(ETHER_TYPE) == ETHER_TYPE_VLAN {
+            let id: u16 = u16::from_be(ethernet.get(ETHERNET)) & VLAN_ID;
+            (ifindex, tag) = (
+                maps::find(Kind::Vlan.key(ifindex, [id.into(), 0, 0, 0])).ok_or(Verdict::NotIp)?,
+                TAG,
+            );
+        }
+        let port: Port = board.port(ifindex).ok_or(Verdict::Guarded)?;
+        let (low, high): (u32, u16) =
+            (u32::from_le(ethernet.get(0)), u16::from_le(ethernet.get(4)));
+        if Mac(u64::from(low) | u64::from(high) << 32) != port.mac {
+            return Err(Verdict::NotIp);
+        }
+        Ok(Self { ctx, tag, ifindex, port })
+    }
+
+    #[inline(always)]
+    pub fn view<const N: usize>(self) -> Option<View<N>> {
+        self.view_at(0)
+    }
+
+    /// As if the packet began `offset` bytes later.
+    #[inline(always)]
+    pub fn view_at<const N: usize>(self, offset: usize) -> Option<View<N>> {
+        View::at(self.ctx, self.tag + offset)
+    }
+
+    #[inline(always)]
+    pub fn ether_type(self) -> Option<u16> {
+        Some(self.view::<ETHERNET>()?.get(ETHER_TYPE))
+    }
+
+    /// The bytes after the link header in the first buffer.
+    #[inline(always)]
+    pub fn linear_length(self) -> usize {
+        // Hidden, or the compiler subtracts from the end pointer first, which the verifier refuses.
+        black_box(self.ctx.data_end() - self.ctx.data()).wrapping_sub(ETHERNET + self.tag)
+    }
+
+    /// The same in all its buffers.
+    #[inline(always)]
+    pub fn length(self) -> usize {
+        // SAFETY: the context is the one that the kernel passed in.
+        (unsafe { bpf_xdp_get_buff_len(self.ctx.ctx) } as usize).wrapping_sub(ETHERNET + self.tag)
+    }
+
+    /// Moves the start of the packet. Every view is void afterwards.
+    #[inline(always)]
+    pub fn move_start(self, by: i32) -> Result<(), Verdict> {
+        // SAFETY: as in `length`.
+        if unsafe { bpf_xdp_adjust_head(self.ctx.ctx, by) } == 0 {
+            Ok(())
+        } else {
+            Err(Verdict::BadTunnelHeader)
+        }
+    }
+
+    /// Removes a tunnel's header, and leaves a frame as if it had arrived without.
+    #[inline(always)]
+    pub fn unwrap(self, length: usize, ether_type: u16) -> Result<(), Verdict> {
+        let old: View<{ ETHER_TYPE + TAG }> = View::of(self.ctx).ok_or(Verdict::BadTunnelHeader)?;
+        let (first, second): (u64, u64) = (old.get(0), old.get(8));
+        self.move_start(length as i32)?;
+        let new: View<{ ETHER_TYPE + TAG }> = View::of(self.ctx).ok_or(Verdict::BadTunnelHeader)?;
+        let [a, b, c, d, e, f, g, h]: [u8; 8] = second.to_ne_bytes();
+        new.set::<u64>(0, first);
+        new.set::<u32>(8, u32::from_ne_bytes([a, b, c, d]));
+        if self.tag != 0 {
+            new.set::<u32>(ETHER_TYPE, u32::from_ne_bytes([e, f, g, h]));
+        }
+        self.view::<ETHERNET>().ok_or(Verdict::BadTunnelHeader)?.set::<u16>(ETHER_TYPE, ether_type);
+        Ok(())
+    }
+}

@@ -1,0 +1,179 @@
+//! Labels: push, swap and pop (RFC 3032, RFC 8660), with TTL in the uniform model (RFC 3443).
+
+use lfa_common::{
+    board::{Board, NextHop, Port},
+    index::{Kind, UNWRAP},
+    paths::PathList,
+    trie::Words,
+    tunnel::{MAX_DEPTH, TunnelSlot},
+    verdict::Verdict,
+};
+
+use crate::{
+    Sent, checksum, egress, flow,
+    frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
+    ip::{v4, v6},
+    link::Frame,
+    maps::{self, Arena},
+    select::{self, Chosen},
+};
+
+pub const ETHER_TYPE_MPLS: u16 = 0x8847_u16.to_be();
+pub const LABEL: usize = 4;
+const BOTTOM: u32 = 1 << 8;
+const TTL: u32 = 0xff;
+const CLASS: u32 = 7 << 9;
+const IPV4_NULL: u32 = 0;
+const IPV6_NULL: u32 = 2;
+/// How many of its own labels a router removes from one packet.
+const MAX_POPS: usize = 3;
+/// How far down the stack the IP header is looked for.
+const MAX_STACK: usize = 10;
+
+/// The top entry, and the first byte under it.
+#[inline(always)]
+fn top(frame: Frame<'_>) -> Result<(u32, u8), Verdict> {
+    let view: View<{ ETHERNET + LABEL + 1 }> = frame.view().ok_or(Verdict::BadTunnelHeader)?;
+    Ok((u32::from_be(view.get(ETHERNET)), view.get(ETHERNET + LABEL)))
+}
+
+/// Handles a labelled packet. None means that all its labels were this router's, and are gone.
+#[inline(always)]
+pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Option<Sent>, Verdict> {
+    for _ in 0..MAX_POPS {
+        let (entry, _): (u32, u8) = top(frame)?;
+        let action: u32 =
+            maps::find(Kind::Label.key(entry >> 12, [0; 4])).ok_or(Verdict::UnknownLabel)?;
+        if !frame.port.has(Port::CORE) {
+            return Err(Verdict::TunnelFromEdge);
+        }
+        if action != UNWRAP {
+            return switch(frame, board, PathList(Arena.word(action))).map(Some);
+        }
+        frame.unwrap(LABEL, expose(frame, entry, entry as u8)?)?;
+        if entry & BOTTOM != 0 {
+            return Ok(None);
+        }
+    }
+    Err(Verdict::BadTunnelHeader)
+}
+
+/// Hands a TTL down to what lies under the top entry, and returns the EtherType of that.
+#[inline(always)]
+fn expose(frame: Frame<'_>, entry: u32, ttl: u8) -> Result<u16, Verdict> {
+    let under: View<{ ETHERNET + LABEL }> = frame.view_at(LABEL).ok_or(Verdict::BadTunnelHeader)?;
+    if entry & BOTTOM == 0 {
+        under.set::<u8>(ETHERNET + 3, ttl);
+        return Ok(ETHER_TYPE_MPLS);
+    }
+    match under.get::<u8>(ETHERNET) >> 4 {
+        4 => checksum::limit_ttl(frame.view_at(LABEL).ok_or(Verdict::BadTunnelHeader)?, ttl),
+        6 => {
+            let packet: View<{ v6::END }> = frame.view_at(LABEL).ok_or(Verdict::BadTunnelHeader)?;
+            packet.set::<u8>(v6::HOP_LIMIT, packet.get::<u8>(v6::HOP_LIMIT).min(ttl));
+            return Ok(ETHER_TYPE_V6);
+        }
+        _ => return Err(Verdict::BadTunnelHeader),
+    }
+    Ok(ETHER_TYPE_V4)
+}
+
+/// The length of the whole stack.
+#[inline(always)]
+fn stack_length(frame: Frame<'_>) -> Option<usize> {
+    for depth in 0..MAX_STACK {
+        if frame.view_at::<{ ETHERNET + LABEL }>(depth * LABEL)?.get::<u8>(ETHERNET + 2) & 1 != 0 {
+            return Some((depth + 1) * LABEL);
+        }
+    }
+    None
+}
+
+/// By the addresses under the stack, which keeps each flow on one leg.
+#[inline(always)]
+fn flow_hash(frame: Frame<'_>, seed: u64) -> u32 {
+    let addresses = || -> Option<u64> {
+        let stack: usize = stack_length(frame)?;
+        let packet: View<{ v4::END }> = frame.view_at(stack)?;
+        match packet.get::<u8>(v4::VERSION) >> 4 {
+            4 => Some(packet.get(v4::SOURCE)),
+            6 => frame.view_at::<{ v6::END }>(stack).map(|packet| {
+                flow::mix(packet.get(v6::SOURCE + 8), packet.get(v6::DESTINATION + 8))
+            }),
+            _ => None,
+        }
+    };
+    flow::finish(flow::mix(seed, addresses().unwrap_or(0)), 0, 0)
+}
+
+/// Replaces the top label by the next hop's, which may be none or several.
+#[inline(always)]
+fn switch(frame: Frame<'_>, board: &Board, paths: PathList) -> Result<Sent, Verdict> {
+    maps::announce_traffic(board);
+    let (entry, next): (u32, u8) = top(frame)?;
+    if entry & TTL <= 1 {
+        return Err(Verdict::LabelExpired);
+    }
+    let Chosen { verdict, hop, tunnel } =
+        select::next_hop(board, paths, || flow_hash(frame, board.hash_seed.get()))?;
+    let (length, added): (usize, usize) = (frame.length(), overhead(&hop));
+    egress::check(frame, &hop, length)?;
+    if length + added > usize::from(hop.mtu) + LABEL {
+        let stack: usize = stack_length(frame).ok_or(Verdict::TunnelTooBig)?;
+        return Err(egress::refuse_oversize(
+            frame,
+            board,
+            stack,
+            (usize::from(hop.mtu) + LABEL).wrapping_sub(stack + added),
+        ));
+    }
+    let ether_type: u16 =
+        if added == 0 { expose(frame, entry, entry as u8 - 1)? } else { ETHER_TYPE_MPLS };
+    let frame: Frame<'_> = egress::reframe(frame, &hop, LABEL, added, ether_type)?;
+    push(
+        frame,
+        &hop,
+        tunnel,
+        (entry - 1) & (CLASS | BOTTOM | TTL),
+        entry & BOTTOM != 0 && next >> 4 == 6,
+    )?;
+    Ok((verdict, egress::send(&hop)))
+}
+
+#[inline(always)]
+pub fn overhead(hop: &NextHop) -> usize {
+    usize::from(hop.depth & 7) * LABEL
+}
+
+/// The low bits of the entries over an IP packet.
+#[inline(always)]
+pub fn fields(traffic_class: u8, ttl: u8) -> u32 {
+    u32::from(traffic_class >> 5) << 9 | BOTTOM | u32::from(ttl)
+}
+
+/// Writes the next hop's labels into the room that was made. Only the last may be the bottom.
+#[inline(always)]
+pub fn push(
+    frame: Frame<'_>,
+    hop: &NextHop,
+    tunnel: &TunnelSlot,
+    fields: u32,
+    over_ipv6: bool,
+) -> Result<(), Verdict> {
+    for at in 0..MAX_DEPTH {
+        if at >= usize::from(hop.depth) {
+            break;
+        }
+        let label: u32 = tunnel.0[at].get() as u32;
+        let entry: u32 = match (at + 1 == usize::from(hop.depth), label) {
+            (false, _) => label << 12 | fields & !BOTTOM,
+            (true, IPV4_NULL) if over_ipv6 => IPV6_NULL << 12 | fields,
+            (true, _) => label << 12 | fields,
+        };
+        frame
+            .view_at::<{ ETHERNET + LABEL }>(at * LABEL)
+            .ok_or(Verdict::BadTunnelHeader)?
+            .set::<u32>(ETHERNET, entry.to_be());
+    }
+    Ok(())
+}

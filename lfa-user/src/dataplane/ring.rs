@@ -1,0 +1,70 @@
+//! What the programs tell the controller: records in ring buffers, and times.
+
+use std::{
+    os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd},
+    time::{Duration, Instant},
+};
+
+use aya::maps::{MapData, RingBuf};
+use lfa_common::{session::Heard, tunnel::Oversize};
+use rustix::time::{ClockId, clock_gettime};
+
+pub struct Ring(pub(super) RingBuf<MapData>);
+
+impl Ring {
+    /// Empties it, and tells whether there was anything.
+    pub fn answer(&mut self) -> bool {
+        std::iter::from_fn(|| self.0.next().map(drop)).count() > 0
+    }
+
+    pub fn next_heard(&mut self) -> Option<Heard> {
+        // SAFETY: the record is made of integers.
+        unsafe { self.next() }
+    }
+
+    pub fn next_oversize(&mut self) -> Option<Oversize> {
+        // SAFETY: as in `next_heard`.
+        unsafe { self.next() }
+    }
+
+    /// # Safety
+    ///
+    /// Any bytes must make a valid `T`.
+    unsafe fn next<T>(&mut self) -> Option<T> {
+        let item = self.0.next().filter(|item| item.len() == size_of::<T>())?;
+        // SAFETY: the item has that many bytes.
+        Some(unsafe { item.as_ptr().cast::<T>().read_unaligned() })
+    }
+}
+
+impl AsFd for Ring {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl AsRawFd for Ring {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
+
+/// The programs' clock, which counts ns from an instant.
+#[derive(Clone, Copy)]
+pub struct Clock(Instant);
+
+impl Clock {
+    pub fn new() -> Self {
+        // The pair is read in turn, so the earliest result is the one that nothing came between.
+        let zero = |_| {
+            let elapsed: Duration =
+                clock_gettime(ClockId::Monotonic).try_into().unwrap_or_default();
+            Instant::now() - elapsed
+        };
+        Self((0..3).map(zero).min().expect("there are three"))
+    }
+
+    pub fn instant(self, nanoseconds: u64) -> Instant {
+        self.0 + Duration::from_nanos(nanoseconds)
+    }
+}

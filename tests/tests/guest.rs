@@ -1,0 +1,201 @@
+//! Under Debian's own kernel, where Linux's MPLS and SRv6 must deliver `lfa`'s repairs.
+
+use std::net::IpAddr;
+
+use lfa_tests::{
+    eventually,
+    frames::Packet,
+    guest::in_guest,
+    lfa::{Files, Router},
+    mesh::{self, Mesh},
+    namespace::Namespace,
+    network::{Igp, Network},
+    rig::{Rig, V4, V6},
+};
+use rustix::process::Signal;
+
+#[track_caller]
+fn assert_delivered(from: &Namespace, to: &Namespace, address: IpAddr) {
+    let anywhere = if address.is_ipv4() { "0.0.0.0" } else { "::" }.parse().unwrap();
+    let (sender, receiver) = (from.udp(anywhere, 0), to.udp(address, 5000));
+    eventually(&format!("{address} gets a packet"), || {
+        sender.send_to(b"probe", (address, 5000)).unwrap();
+        receiver.recv(&mut [0; 8]).is_ok()
+    });
+}
+
+/// A ring in which router 1 has no plain alternate to router 2.
+fn ring(far_metric: u32) -> Network {
+    let links = [
+        (&[1, 2][..], 10, 0),
+        (&[2, 3], far_metric, 0),
+        (&[3, 4], 10, 0),
+        (&[4, 5], 10, 0),
+        (&[5, 1], 10, 0),
+    ];
+    let network = Network::new(Igp::Isis, &links);
+    for (link, (ends, ..)) in (1..).zip(links) {
+        for &end in ends {
+            network.router(end).sysctl(&[
+                "mpls/platform_labels=100000",
+                &format!("mpls/conf/l{link}/input=1"),
+                "mpls/conf/lo/input=1",
+            ]);
+        }
+    }
+    network
+}
+
+/// The IGP stands still, so nothing but the repair can deliver.
+fn assert_repairs(network: &Network, labels: usize) {
+    let router = network.protect(
+        1,
+        &[
+            "--repair",
+            if labels == 2 { "ti-lfa" } else { "remote-lfa" },
+            "--hold-down=9m",
+            "--stale-after=9m",
+            "--microloop-delay=9m",
+        ],
+    );
+    eventually("the repair has its labels", || {
+        let route = router.route("10.9.0.2");
+        route["primaries"][0]["backup"]["tunnel"]["labels"]
+            .as_array()
+            .is_some_and(|found| found.len() >= labels)
+    });
+    router.wait_until_calm();
+    let address = "10.9.0.2".parse().unwrap();
+    assert_delivered(&network.host, network.router(2), address);
+    (1..=5).for_each(|router| network.signal(router, "isisd", Signal::STOP));
+    network.router(2).sh("ip link set l1 down");
+    assert_delivered(&network.host, network.router(2), address);
+    assert!(router.packets("backup") > 0);
+}
+
+#[test]
+fn linux_delivers_a_ti_lfa_made_of_the_labels_that_frr_advertises() {
+    in_guest(|| {
+        let mut network = ring(100);
+        network.start(|router, daemon| match daemon {
+            "isisd" => format!(
+                "segment-routing on\nsegment-routing global-block 2{router}000 2{router}999\nsegment-routing prefix 10.9.0.{router}/32 index {router}"
+            ),
+            _ => String::new(),
+        });
+        assert_repairs(&network, 2);
+    });
+}
+
+#[test]
+fn linux_delivers_a_remote_lfa_made_of_ldpd_s_labels() {
+    in_guest(|| {
+        let mut network = ring(10);
+        network.start(|_, _| "");
+        for router in 1..=5 {
+            let targeted = if router == 1 {
+                "neighbor 10.9.0.3 targeted\nneighbor 10.9.0.4 targeted\n"
+            } else {
+                ""
+            };
+            let config = format!(
+                "mpls ldp\nrouter-id 10.9.0.{router}\naddress-family ipv4\ndiscovery transport-address 10.9.0.{router}
+                 discovery targeted-hello accept\n{targeted}interface l{router}\nexit\ninterface l{}\nexit\n",
+                (router + 3) % 5 + 1
+            );
+            network.start_daemon(router, "ldpd", &config);
+        }
+        assert_repairs(&network, 1);
+    });
+}
+
+#[test]
+fn linux_delivers_a_repair_in_srv6() {
+    in_guest(|| {
+        let mesh = Mesh::of(
+            r#"link = [
+                { ends = ["S", "D"] }, { ends = ["S", "N"] }, { ends = ["N", "P"] },
+                { ends = ["P", "D"], metric = 100, adjacency = [{ from = "P", to = "D", end_x = "fc00:f::e" }] },
+            ]
+            router = [{ name = "S", end = "fc00:5::1" }, { name = "P", end = "fc00:f::1" }, { name = "D", decap = "fc00:d::6", decap_ipv4 = "fc00:d::4" }]"#,
+            None,
+        );
+        let [s, d, n, p] = ["S", "D", "N", "P"].map(|name| mesh.find(name));
+        mesh.routers[n].sh("ip route add fc00:f::/32 via fd01:3::4");
+        mesh.routers[p]
+            .sh("ip route add fc00:f::e encap seg6local action End.X nh6 fd01:4::2 dev l4");
+        mesh.routers[d]
+            .sh("ip route add fc00:d::6 encap seg6local action End.DT6 table main dev l4
+            ip route add fc00:d::4 encap seg6local action End.DX4 nh4 0.0.0.0 dev l4");
+        let mut command = mesh.run_command(s);
+        command.arg("--repair=ti-lfa");
+        let router = Router::start(command, Files::default());
+        mesh.set_link(0, false);
+        router.wait_for("D", false);
+        for ipv6 in [false, true] {
+            assert_delivered(&mesh.hosts[s], &mesh.hosts[d], mesh::host(d, ipv6));
+        }
+        assert!(router.packets("backup") >= 2);
+    });
+}
+
+fn tagged(frame: Vec<u8>, id: u8) -> Vec<u8> {
+    [&frame[..12], &[0x81, 0, 0, id], &frame[12..]].concat()
+}
+
+#[test]
+fn vlans_are_ports_and_the_hook_finds_their_parents_failure() {
+    in_guest(|| {
+        let rig = Rig::new(&[10, 20]);
+        for (namespace, parent, port, host, id) in [
+            (&rig.router, "p0", 0, 1, 10),
+            (&rig.router, "p2", 2, 1, 20),
+            (&rig.peers[2], "eth0", 2, 2, 20),
+        ] {
+            namespace.sh(&format!(
+                "ethtool -K {parent} txvlan off rxvlan off; ip address flush dev {parent} scope global
+                 ip link add v{id} link {parent} up type vlan id {id}
+                 ip address add 10.0.{port}.{host}/24 dev v{id}; ip address add fd00:{port}::{host}/64 dev v{id}"
+            ));
+        }
+        let router = rig.start(&["--interface=v10", "--xdp-mode=native", "--restore-after=0s"]);
+        assert_eq!(router.status()["detector"]["kind"], "fentry");
+        let exchange =
+            |packet: &Packet| rig.exchange(&tagged(packet.arriving(0), 10), packet.marker());
+        for packet in [V4, V6].map(Packet::to) {
+            assert_eq!(exchange(&packet), (1, packet.leaving(1)));
+        }
+        let stray = Packet::to(V4);
+        rig.wires[0].send(&tagged(stray.arriving(0), 99));
+
+        // With the whole process stopped, only the hook can move the traffic.
+        router.signal(Signal::STOP);
+        rig.cut(1);
+        for packet in [V4, V6].map(Packet::to) {
+            // The kernel takes the tag off before a packet socket of the peer sees the frame.
+            assert_eq!(exchange(&packet), (2, packet.leaving(2)));
+        }
+        router.signal(Signal::CONT);
+        let sink = rig.peers[2].sh("cat /sys/class/net/v20/statistics/rx_bytes");
+        let large = Packet::to(V4).sized(1400);
+        exchange(&large);
+        eventually("it arrives in the peer's VLAN", || {
+            let bytes = |text: &str| text.trim().parse::<u64>().unwrap();
+            bytes(&rig.peers[2].sh("cat /sys/class/net/v20/statistics/rx_bytes"))
+                >= bytes(&sink) + 1400
+        });
+        assert_eq!((router.packets("primary"), router.packets("backup")), (2, 3));
+        assert!(rig.sent(stray.marker()).is_empty());
+        rig.cut(2);
+        router.wait_for("N2", false);
+
+        for kind in ["bond", "bridge", "vrf table 9"] {
+            rig.router.sh(&format!(
+                "ip link add boss type {kind}; ip link set p0 down; ip link set p0 master boss"
+            ));
+            router.wait_for_reason("all traffic on v10: it belongs to a bridge, bond or VRF", true);
+            rig.router.sh("ip link delete boss");
+            router.wait_for_reason("all traffic on v10", false);
+        }
+    });
+}

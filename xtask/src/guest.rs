@@ -1,0 +1,90 @@
+//! Debian's own kernel, and an initramfs that gives it this machine's files, for the tests that
+//! need MPLS, SRv6, VLANs, multicast routing or tracing programs. The packages are unpacked into
+//! the build directory, not installed.
+
+use std::{
+    env, fs,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    process::{Command, Output},
+};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::shell::{as_root, run, target_dir};
+
+const MODULES: &str =
+    "virtio_pci 9pnet_virtio 9p veth bridge 8021q bonding vrf mpls_router mpls_iptunnel nf_tables";
+
+/// The kernel hands it `LFA_GUEST`, a test program, and `LFA_TEST`, a test's name.
+const INIT: &str = r#"#!/busybox sh
+/busybox mkdir /host /bin
+/busybox --install -s /bin
+for module in /modules/*; do insmod "$module"; done
+mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=loose,msize=512000 host /host
+for place in proc:proc sysfs:sys devtmpfs:dev tmpfs:run tmpfs:var/tmp; do
+    mount -t "${place%:*}" none "/host/${place#*:}"
+done
+export TMPDIR=/var/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin
+exec /busybox switch_root /host /bin/sh -c '"$LFA_GUEST" --exact "$LFA_TEST" --nocapture; echo "The guest ends with $?."'
+"#;
+
+fn output(command: &mut Command) -> Result<String> {
+    let output: Output = command.output().with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+fn shell(directory: &Path, script: &str) -> Result<String> {
+    let path: String = format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default());
+    output(Command::new("sh").current_dir(directory).env("PATH", path).args(["-ec", script]))
+}
+
+fn download(directory: &Path) -> Result<String> {
+    let depends: String = shell(directory, "apt-cache depends linux-image-amd64")?;
+    let version: &str = depends
+        .lines()
+        .find_map(|line| line.trim().strip_prefix("Depends: linux-image-"))
+        .context("apt knows no linux-image-amd64")?;
+    eprintln!("Unpacking linux-image-{version} and busybox-static into the build directory.");
+    shell(directory, &format!("apt-get download -qq linux-image-{version} busybox-static"))?;
+    Ok(version.to_owned())
+}
+
+/// Leaves `vmlinuz` and `initramfs` in the build directory's `guest`.
+pub fn ensure() -> Result<()> {
+    let directory: PathBuf = target_dir().join("guest");
+    let recipe: String = format!("{MODULES}\n{INIT}");
+    if fs::read_to_string(directory.join("recipe")).is_ok_and(|old| old == recipe) {
+        return Ok(());
+    }
+    ensure!(
+        cfg!(target_arch = "x86_64") && crate::shell::is_installed("apt-get"),
+        "the tests in QEMU need Debian on amd64; select others, as in `cargo xtask test --test failover`"
+    );
+    let work: PathBuf = directory.join("work");
+    fs::remove_dir_all(&directory).ok();
+    fs::create_dir_all(work.join("initramfs/modules"))?;
+    let version: String = download(&work).or_else(|_| {
+        run(as_root("apt-get").args(["update", "-qq"])).and_then(|()| download(&work))
+    })?;
+    fs::write(work.join("initramfs/init"), INIT)?;
+    fs::set_permissions(work.join("initramfs/init"), fs::Permissions::from_mode(0o755))?;
+    let script: String = format!(
+        r#"for package in *.deb; do dpkg -x "$package" root; done
+        [ -e root/lib ] || ln -s usr/lib root/lib
+        depmod -b root {version}
+        number=100
+        modprobe -d root -S {version} -a --show-depends {MODULES} | awk '$1 == "insmod" && !seen[$2]++ {{ sub(/.*\/modules\//, "", $2); print $2 }}' |
+        while read -r module; do
+            cp "root/lib/modules/$module" "initramfs/modules/$((number += 1))-${{module##*/}}"
+        done
+        cp "$(find root -path '*bin/busybox')" initramfs/
+        mv root/boot/vmlinuz-* ../vmlinuz
+        cd initramfs
+        find . | ./busybox cpio -o -H newc > ../../initramfs"#
+    );
+    shell(&work, &script)?;
+    fs::remove_dir_all(work)?;
+    Ok(fs::write(directory.join("recipe"), recipe)?)
+}
