@@ -79,7 +79,7 @@ fn own_sessions_come_up_with_bfdd_and_bird_and_find_a_failure_in_either_directio
         }
         let own = decode(
             &tap.drain(),
-            "bfd && eth.src == 02:00:00:00:01:01",
+            "bfd && !icmp && !icmpv6 && eth.src == 02:00:00:00:01:01",
             &["ip.ttl", "ipv6.hlim", "bfd.version"],
         );
         assert!(own.len() > 4 && own.iter().all(|line| line == "255 1"), "{own:?}");
@@ -117,7 +117,8 @@ fn a_session_of_the_routing_daemon_is_watched_and_no_second_is_opened() {
         network.host.udp("10.0.0.2".parse().unwrap(), 0).send_to(b"probe", "10.9.0.2:9").unwrap();
         router.packets("backup") > 0
     });
-    let mut own = decode(&tap.drain(), "bfd && ip.src == 10.1.1.1", &["bfd.my_discriminator"]);
+    let mut own =
+        decode(&tap.drain(), "bfd && !icmp && ip.src == 10.1.1.1", &["bfd.my_discriminator"]);
     own.dedup();
     assert_eq!(own.len(), 1);
 }

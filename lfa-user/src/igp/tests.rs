@@ -198,3 +198,25 @@ area 0.0.0.0
             .contains("novel 2001:db8::/32")
     );
 }
+
+#[test]
+fn srv6_sids_are_read_as_frr_10_prints_them_and_other_algorithms_are_not() {
+    let database = DATABASE.replace(
+        "  Extended Reachability: 0000.0000.0002.00 (Metric: 5)\n  Extended Reachability: 0000.0000.0001.07 (Metric: 10)\n  Extended Reachability: 0000.0000.0009",
+        "  SRv6 Locator: fc00:3::/48 (Metric: 0) standard
+    Sub-TLVs:
+      SRv6 End SID Endpoint Behavior: End, SID value: fc00:3::1
+  Extended Reachability: 0000.0000.0002.00 (Metric: 5)
+    SRv6 End.X SID: fc00:3::f, Algorithm: 128, Weight: 0, Endpoint Behavior: End.X, Flags: B:0, S:0, P:0
+    SRv6 End.X SID: fc00:3::e, Algorithm: SPF, Weight: 0, Endpoint Behavior: End.X, Flags: B:0, S:0, P:0
+  Extended Reachability: 0000.0000.0001.07 (Metric: 10)
+  Extended Reachability: 0000.0000.0009",
+    );
+    let sids = isis(&database, NEIGHBORS).unwrap().topology.sids;
+    let own = sids.routers.values().filter_map(|router| router.end);
+    let found: Vec<_> = own
+        .chain(sids.adjacencies.values().filter_map(|sids| sids.end_x))
+        .map(|sid| sid.to_string())
+        .collect();
+    assert_eq!(found, ["fc00:3::1", "fc00:3::e"]);
+}

@@ -88,7 +88,7 @@ fn a_repair_uses_only_routers_that_can_carry_it() {
     let mut topology = numbered(RING, Encapsulation::Mpls);
     sids(&mut topology, "E").srgb = None;
     assert_eq!(header(&topology, Method::TiLfa, Encapsulation::Mpls).unwrap(), "A [16205]");
-    sids(&mut topology, "C").node = [None; 2];
+    ["C", "E"].iter().for_each(|name| sids(&mut topology, name).node = [None; 2]);
     assert_eq!(header(&topology, Method::TiLfa, Encapsulation::Mpls).unwrap(), "A [16204, 500302]");
     sids(&mut topology, "A").srgb = None;
     topology.sids.adjacencies.clear();
@@ -108,11 +108,12 @@ fn a_repair_uses_only_routers_that_can_carry_it() {
 #[test]
 fn six_segments_are_sent_and_seven_are_not() {
     for (count, fits) in [(6, true), (7, false)] {
-        // Every router of the chain prefers its spoke back to S, so each step takes an adjacency.
+        // Every router of the chain prefers its spoke back to S, and none has a node SID.
         let chain: String =
             (1..count).map(|n| format!(", R{n}-R{} 100, R{}-S 1/10000", n + 1, n + 1)).collect();
-        let topology =
+        let mut topology =
             numbered(&format!("S-D 1, S-R1 1{chain}, R{count}-D 100"), Encapsulation::Mpls);
+        topology.sids.routers.values_mut().for_each(|sids| sids.node = [None; 2]);
         assert_eq!(header(&topology, Method::TiLfa, Encapsulation::Mpls).is_ok(), fits);
     }
 }
@@ -122,7 +123,7 @@ fn srv6_needs_no_end_before_a_router_s_own_sid() {
     let topology = numbered("S-D 10, S-A 10, A-B 10, B-D 100", Encapsulation::Srv6);
     assert_eq!(
         header(&topology, Method::TiLfa, Encapsulation::Srv6).unwrap(),
-        "A [fcbb:0:0:4::e:2, fcbb:0:0:2::2]"
+        "A [fcbb::4:0:0:e:2, fcbb:0:0:2::2]"
     );
     assert_eq!(
         header(&numbered(RING, Encapsulation::Srv6), Method::RemoteLfa, Encapsulation::Srv6)
