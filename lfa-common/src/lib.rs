@@ -7,9 +7,11 @@
 
 #![no_std]
 #![doc(hidden)]
+#![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
 pub mod board;
 pub mod index;
+pub mod multicast;
 pub mod paths;
 pub mod session;
 pub mod trie;

@@ -24,8 +24,10 @@ macro_rules! verdicts {
 verdicts! {
     /// Forwarded by its primary next hop.
     Primary = "primary",
-    /// Forwarded by its backup. The verdicts below hand the packet to the kernel.
+    /// Forwarded by its backup.
     Backup = "backup",
+    /// Forwarded along its tree. The verdicts below hand the packet to the kernel.
+    Multicast = "multicast",
     /// Not IP or MPLS, in a known VLAN, to this port's MAC address.
     NotIp = "not_ip",
     /// A wrong version, length or header checksum.
@@ -53,6 +55,9 @@ verdicts! {
     /// A veth peer left the checksum unfinished, and a redirect would lose that fact.
     ChecksumOffloaded = "checksum_offloaded",
     UnknownLabel = "unknown_label",
+    NoTree = "no_tree",
+    /// Its tree expects it on another port.
+    WrongPort = "wrong_port",
     /// A packet of `lfa`'s own BFD session. This verdict and those below drop the packet.
     Bfd = "bfd",
     /// A label stack or a segment routing header that is cut short or makes no sense.
@@ -61,6 +66,11 @@ verdicts! {
     TunnelFromEdge = "tunnel_from_edge",
     TunnelTooBig = "tunnel_too_big",
     LabelExpired = "label_expired",
+    /// A copy of a multicast packet that nothing wants.
+    Standby = "standby",
+    /// The controller sends it in XDP's place.
+    Relayed = "relayed",
+    RelayFull = "relay_full",
 }
 
 impl Verdict {

@@ -20,6 +20,12 @@ impl Word {
     pub fn set(&self, value: u64) {
         self.0.store(value, Ordering::Release);
     }
+
+    /// Sets it to `new` if it is `old`, and says whether it was.
+    #[inline]
+    pub fn exchange(&self, old: u64, new: u64) -> bool {
+        self.0.compare_exchange(old, new, Ordering::AcqRel, Ordering::Acquire).is_ok()
+    }
 }
 
 /// The instruction set that Linux 6.1 accepts has no atomic load or store, but aligned plain ones
@@ -36,5 +42,20 @@ impl Word {
     pub fn set(&self, value: u64) {
         // SAFETY: as in `get`.
         unsafe { self.0.as_ptr().write_volatile(value) }
+    }
+
+    #[inline(always)]
+    pub fn exchange(&self, old: u64, new: u64) -> bool {
+        let found: u64;
+        // SAFETY: as in `get`. Rust has no compare-and-swap for this target.
+        unsafe {
+            core::arch::asm!(
+                "r0 = cmpxchg_64({word} + 0, r0, {new})",
+                word = in(reg) self.0.as_ptr(),
+                new = in(reg) new,
+                inout("r0") old => found,
+            );
+        }
+        found == old
     }
 }

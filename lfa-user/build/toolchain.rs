@@ -66,7 +66,10 @@ pub fn build(workspace: &Path, program: &str, target_dir: &Path) -> Result<PathB
         // aya-ebpf uses unstable features on this target.
         .env("RUSTC_BOOTSTRAP", "1")
         // Also shuts out the flags meant for the host.
-        .env("CARGO_ENCODED_RUSTFLAGS", format!("-Clinker={}\x1f-Ctarget-cpu=v3", linker.display()))
+        .env(
+            "CARGO_ENCODED_RUSTFLAGS",
+            format!("-Clinker={}\x1f-Ctarget-cpu=v3\x1f-Clink-arg=--btf", linker.display()),
+        )
         .env_remove("RUSTC_WORKSPACE_WRAPPER")
         .stdout(Stdio::null());
     let status: ExitStatus = cargo.status().context("cannot run cargo")?;

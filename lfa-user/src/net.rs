@@ -24,6 +24,15 @@ pub fn address(family: Family, bits: u128) -> IpAddr {
     }
 }
 
+pub fn octets(address: IpAddr) -> Vec<u8> {
+    bits(address).to_be_bytes()[..family(address).bits() as usize / 8].to_vec()
+}
+
+/// Only IPv6 has addresses that mean nothing without their link.
+pub fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}
+
 /// Ones in the first `length` bits.
 pub fn mask(length: u32) -> u128 {
     !u128::MAX.checked_shr(length).unwrap_or(0)

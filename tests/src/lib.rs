@@ -10,6 +10,7 @@ pub mod namespace;
 pub mod network;
 pub mod rig;
 pub mod services;
+pub mod streams;
 pub mod tshark;
 pub mod wire;
 

@@ -33,8 +33,9 @@ pub struct Frame<'a> {
 }
 
 impl<'a> Frame<'a> {
+    /// With the address that it is for.
     #[inline(always)]
-    pub fn receive(ctx: &'a XdpContext, board: &Board) -> Result<Self, Verdict> {
+    pub fn receive(ctx: &'a XdpContext, board: &Board) -> Result<(Self, Mac), Verdict> {
         let ethernet: View<{ ETHERNET + TAG }> = View::of(ctx).ok_or(Verdict::NotIp)?;
         let (mut ifindex, mut tag): (u32, usize) = (ctx.ingress_ifindex() as u32, 0);
         if ethernet.get::<u16>(ETHER_TYPE) == ETHER_TYPE_VLAN {
@@ -47,10 +48,7 @@ impl<'a> Frame<'a> {
         let port: Port = board.port(ifindex).ok_or(Verdict::Guarded)?;
         let (low, high): (u32, u16) =
             (u32::from_le(ethernet.get(0)), u16::from_le(ethernet.get(4)));
-        if Mac(u64::from(low) | u64::from(high) << 32) != port.mac {
-            return Err(Verdict::NotIp);
-        }
-        Ok(Self { ctx, tag, ifindex, port })
+        Ok((Self { ctx, tag, ifindex, port }, Mac(u64::from(low) | u64::from(high) << 32)))
     }
 
     #[inline(always)]

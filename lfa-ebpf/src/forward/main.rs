@@ -1,7 +1,7 @@
 //! The forwarder: parse, look up, pick a live leg, rewrite, redirect.
 //!
 //! What it cannot forward exactly as the kernel would, it passes to the kernel, and a counter says
-//! why. It drops only what belongs to its own tunnels and BFD sessions.
+//! why. It drops only what belongs to its own tunnels, trees and BFD sessions.
 
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![no_main]
@@ -17,6 +17,7 @@ mod ip;
 mod link;
 mod maps;
 mod mpls;
+mod multicast;
 mod parse;
 #[path = "../runtime.rs"]
 mod runtime;
@@ -31,7 +32,7 @@ use aya_ebpf::{
 };
 use aya_log_ebpf::debug;
 use lfa_common::{
-    board::{Board, NextHop, Port},
+    board::{Board, Mac, NextHop, Port},
     paths::PathList,
     trie::Family,
     verdict::Verdict,
@@ -63,7 +64,10 @@ pub fn lfa_forward(ctx: XdpContext) -> u32 {
 #[inline(always)]
 fn dispatch(ctx: &XdpContext) -> Result<Sent, Verdict> {
     let board: &Board = maps::board().ok_or(Verdict::Guarded)?;
-    let frame: Frame<'_> = Frame::receive(ctx, board)?;
+    let (frame, to): (Frame<'_>, Mac) = Frame::receive(ctx, board)?;
+    if to != frame.port.mac {
+        return if to.0 & 1 == 0 { Err(Verdict::NotIp) } else { multicast::receive(frame, board) };
+    }
     let mut then: Then = Then::Untouched;
     if frame.ether_type() == Some(ETHER_TYPE_MPLS) {
         match mpls::receive(frame, board)? {

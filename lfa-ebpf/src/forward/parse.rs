@@ -1,7 +1,8 @@
 //! IPv4 and IPv6 behind one interface, so that the pipeline is written once.
 
 use lfa_common::{
-    board::{Board, Port},
+    board::{Board, Mac, Port},
+    multicast,
     trie::{Family, Key},
     verdict::Verdict,
 };
@@ -28,6 +29,8 @@ pub trait Packet: Copy {
     const ETHER_TYPE: u16;
     /// Its number as the payload of another IP packet.
     const PROTOCOL: u8;
+    /// The length of its header.
+    const HEADER: usize;
 
     fn of(frame: Frame<'_>) -> Option<Self>;
     fn destination(self) -> Key;
@@ -42,6 +45,12 @@ pub trait Packet: Copy {
     fn traffic_class(self) -> u8;
     /// A router may fragment it.
     fn may_fragment(self) -> bool;
+    fn is_whole_udp(self) -> bool;
+    /// IPv4's field, or zero.
+    fn identification(self) -> u16;
+    fn source_and_group(self) -> multicast::Key;
+    /// RFC 1112 section 6.4 and RFC 2464 section 7.
+    fn group_mac(self) -> Mac;
 }
 
 #[derive(Clone, Copy)]
@@ -64,6 +73,27 @@ impl Packet for Ipv4 {
     const FORWARD: u32 = Port::FORWARD_V4;
     const ETHER_TYPE: u16 = ETHER_TYPE_V4;
     const PROTOCOL: u8 = srv6::IPV4_IN_IP;
+    const HEADER: usize = v4::END - ETHERNET;
+
+    #[inline(always)]
+    fn is_whole_udp(self) -> bool {
+        self.0.get::<u8>(v4::PROTOCOL) == flow::UDP && !self.is_fragment()
+    }
+
+    #[inline(always)]
+    fn identification(self) -> u16 {
+        self.0.get(v4::TOTAL_LENGTH + 2)
+    }
+
+    #[inline(always)]
+    fn source_and_group(self) -> multicast::Key {
+        [self.0.get(v4::SOURCE), 0, 0, 0, self.0.get(v4::DESTINATION), 0, 0, 0]
+    }
+
+    #[inline(always)]
+    fn group_mac(self) -> Mac {
+        Mac(0x5e_0001 | u64::from(u32::from_le(self.0.get(v4::DESTINATION)) & 0xffff_7f00) << 16)
+    }
 
     #[inline(always)]
     fn ttl(self) -> u8 {
@@ -170,6 +200,29 @@ impl Packet for Ipv6 {
     const FORWARD: u32 = Port::FORWARD_V6;
     const ETHER_TYPE: u16 = ETHER_TYPE_V6;
     const PROTOCOL: u8 = srv6::IPV6_IN_IP;
+    const HEADER: usize = v6::END - ETHERNET;
+
+    #[inline(always)]
+    fn is_whole_udp(self) -> bool {
+        self.0.get::<u8>(v6::NEXT_HEADER) == flow::UDP
+    }
+
+    #[inline(always)]
+    fn identification(self) -> u16 {
+        0
+    }
+
+    #[inline(always)]
+    fn source_and_group(self) -> multicast::Key {
+        let ([a, b, c, d], [e, f, g, h]) =
+            (v6::address(self.0, v6::SOURCE), v6::address(self.0, v6::DESTINATION));
+        [a, b, c, d, e, f, g, h]
+    }
+
+    #[inline(always)]
+    fn group_mac(self) -> Mac {
+        Mac(0x3333 | u64::from(u32::from_le(self.0.get(v6::DESTINATION + 12))) << 16)
+    }
 
     #[inline(always)]
     fn ttl(self) -> u8 {

@@ -18,6 +18,7 @@ use super::run;
 use crate::{
     daemon::{Endpoint, StaticBackup},
     error::{bad_input, suggest},
+    net,
     topology::Source,
 };
 
@@ -121,10 +122,9 @@ fn endpoint(text: &str) -> Result<Endpoint> {
         .split_once('%')
         .map_or((text, None), |(address, name)| (address, Some(name.to_owned())));
     let address: IpAddr = address.parse().with_context(|| format!("`{text}` is not an address"))?;
-    let is_link_local: bool =
-        matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
+
     ensure!(
-        !is_link_local || interface.is_some(),
+        !net::is_link_local(address) || interface.is_some(),
         "a link-local address needs its interface, as in {address}%eth0"
     );
     Ok(Endpoint { address, interface })

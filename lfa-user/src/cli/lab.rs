@@ -6,13 +6,14 @@ use anyhow::Result;
 use clap::{Args, value_parser};
 
 use super::{
+    multicast::Choosing,
     output::{Format, counted, save, table},
     values::{BfdTiming, DEFAULT_POLL, Poll, parse_poll, parse_wait},
 };
 use crate::{
     error::bad_input,
     igp::Kind,
-    lab::{self, Choice, IgpOptions, Measurement, Options, Report, Silence},
+    lab::{self, Choice, IgpOptions, Measurement, MulticastLab, Options, Report, Silence},
     net::Family,
     plan::{Method, tunnels::Repair},
     topology::{Areas, Igp, Link, LinkId, Loader, Metric, Topology, sids::Encapsulation},
@@ -66,9 +67,27 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     timeline: Option<PathBuf>,
     #[command(flatten)]
+    streams: Streams,
+    #[command(flatten)]
     daemons: Daemons,
     #[command(flatten)]
     loader: Loader,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Multicast")]
+struct Streams {
+    /// Send multicast from --from to a receiver at --to, which is then the router that repairs
+    #[arg(long, conflicts_with_all = ["igp", "compare_kernel", "prefixes", "silent", "encapsulation", "fail_router"])]
+    multicast: bool,
+    /// Spread the probes over this many groups
+    #[arg(long, value_name = "N", default_value_t = 1, requires = "multicast", value_parser = value_parser!(u32).range(1..=10_000))]
+    trees: u32,
+    /// Also measure without a secondary tree, where every router learns of the cut at once
+    #[arg(long, requires = "multicast")]
+    compare_single: bool,
+    #[command(flatten)]
+    choosing: Choosing,
 }
 
 #[derive(Args)]
@@ -145,9 +164,11 @@ impl Daemons {
 }
 
 pub fn run(arguments: Arguments, format: Format) -> Result<()> {
+    let Streams { multicast, trees, compare_single, choosing } = arguments.streams;
     let mut repair: Repair = arguments.repair;
-    repair.encapsulation =
-        repair.encapsulation.or((repair.method != Method::Lfa).then_some(Encapsulation::Mpls));
+    repair.encapsulation = repair
+        .encapsulation
+        .or((repair.method != Method::Lfa && !multicast).then_some(Encapsulation::Mpls));
     if arguments.daemons.igp.is_some() && repair.encapsulation.is_some() {
         return Err(bad_input!(
             "the lab's routing daemons advertise no labels or SIDs; use --igp or tunnels, not both"
@@ -168,6 +189,12 @@ pub fn run(arguments: Arguments, format: Format) -> Result<()> {
                 .transpose()?,
         },
         repair,
+        multicast: multicast.then_some(MulticastLab {
+            trees,
+            silence: choosing.silence,
+            merges: choosing.rtp_merge,
+            compare_single,
+        }),
         silent: arguments.silent,
         bfd: arguments.bfd_timing.into(),
         cuts: arguments.cuts,
@@ -208,7 +235,9 @@ fn render(report: &Report) -> String {
         counted(lfa.cuts.len(), "time", "times"),
         lfa.rate,
         report.repairing,
-        counted(report.prefixes, "prefix", "prefixes"),
+        report.trees.map_or(counted(report.prefixes, "prefix", "prefixes"), |trees| counted(
+            trees, "tree", "trees"
+        )),
         lfa.before.join(" → "),
         lfa.after.join(" → "),
         if lfa.recovered { "" } else { " → lost" },

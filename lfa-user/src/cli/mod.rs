@@ -8,6 +8,7 @@ mod export;
 mod generate;
 mod lab;
 mod microloops;
+mod multicast;
 mod output;
 mod plan;
 mod router;

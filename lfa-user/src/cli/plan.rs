@@ -6,10 +6,14 @@ use anyhow::Result;
 use clap::Args;
 use itertools::Itertools;
 
-use super::output::{Format, counted, percent, table};
+use super::{
+    multicast,
+    output::{Format, counted, percent, table},
+};
 use crate::{
     plan::{
         Plan, Planner,
+        multicast::MulticastReport,
         report::{BackupReport, HopReport, PlanReport, PrimaryReport, SegmentReport},
         tunnels::{Header, Repair},
     },
@@ -25,6 +29,9 @@ pub struct Arguments {
     root: String,
     #[command(flatten)]
     repair: Repair,
+    /// Show the upstream hops of a multicast tree from this router or address
+    #[arg(long, value_name = "SOURCE")]
+    multicast_source: Option<String>,
     #[command(flatten)]
     loader: Loader,
 }
@@ -38,7 +45,22 @@ pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
     };
     let planner: Planner<'_> = Planner::carrying(&topology, encapsulation);
     let plan: Plan = planner.plan(root, method)?;
-    format.print(&PlanReport::with_tunnels(&topology, &plan, planner.tunnels.as_ref()), render)
+    let mut report: PlanReport =
+        PlanReport::with_tunnels(&topology, &plan, planner.tunnels.as_ref());
+    if let Some(source) = &arguments.multicast_source {
+        // Vectors need no labels or SIDs.
+        report.multicast = Some(MulticastReport::new(
+            &topology,
+            &Planner::new(&topology).plan(root, method)?,
+            source,
+        )?);
+    }
+    format.print(&report, |report| {
+        report.multicast.as_ref().map_or_else(
+            || render(report),
+            |multicast| multicast::render_plan(&report.root, multicast),
+        )
+    })
 }
 
 /// The link is named only where its name says more than its ends.

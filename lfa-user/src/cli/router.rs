@@ -5,9 +5,11 @@ use std::{io, path::PathBuf};
 use anyhow::Result;
 use clap::Args;
 use ipnet::IpNet;
+use itertools::Itertools;
 use serde_json::json;
 
 use super::{
+    multicast,
     output::{Format, counted},
     plan, status,
 };
@@ -15,6 +17,7 @@ use crate::{
     daemon::{
         self, Reloaded,
         control::{self, Request},
+        status::Routes,
     },
     igp::frr::metrics::Journal,
     net,
@@ -46,7 +49,14 @@ pub fn routes(arguments: &RoutesArguments, format: Format) -> Result<()> {
             &arguments.state.state,
             Request::Routes(arguments.destination.map(|network| network.trunc())),
         )?,
-        plan::render,
+        |Routes { unicast, trees }: &Routes| {
+            let unicast =
+                (!unicast.routes.is_empty() || trees.is_empty()).then(|| plan::render(unicast));
+            unicast
+                .into_iter()
+                .chain((!trees.is_empty()).then(|| multicast::render_trees(trees)))
+                .join("\n\n")
+        },
     )
 }
 

@@ -58,6 +58,8 @@ pub struct Arguments {
     #[command(flatten)]
     timers: Timers,
     #[command(flatten)]
+    multicast: super::multicast::MulticastArguments,
+    #[command(flatten)]
     loader: Loader,
 }
 
@@ -142,6 +144,7 @@ impl Arguments {
             repair: self.repair,
             detector: self.detector,
             bfd: self.bfd.then(|| self.bfd_timing.into()),
+            multicast: self.multicast.options()?,
             mode: self.xdp_mode,
             bypass_firewall: self.bypass_firewall,
             state: self.state.state,

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::output::table;
+use super::{multicast, output::table};
 use crate::daemon::status::{AdjacencyStatus, BfdStatus, Prefixes, Status};
 
 fn state(adjacency: &AdjacencyStatus) -> String {
@@ -68,10 +68,11 @@ pub fn render(status: &Status) -> String {
             .chain(igp.raised.iter().map(|link| format!("{link} is at maximum metric")));
         format!("\nIGP: {}, {}", igp.daemon, instances.chain(notes).join(", "))
     });
-    let parts: [Option<String>; 6] = [
+    let parts: [Option<String>; 7] = [
         Some(summary),
         Some(table(["LINK", "NEIGHBOR", "INTERFACE", "STATE", "FAILURES", "BFD"], adjacencies)),
         Some(format!("XDP: {}\nDetector: {detector}{}", ports.join(", "), igp.unwrap_or_default())),
+        status.multicast.as_ref().map(multicast::render_status),
         list("Packets", &packets),
         list("Left to the kernel", &status.kernel_path),
         list("Warnings", &status.warnings),

@@ -1,10 +1,13 @@
 //! The parts of a router that are the same wherever its routes come from: the program, the ports,
 //! the links and the gateways.
 
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc, time::Instant};
 
 use anyhow::Result;
-use lfa_common::verdict::Verdict;
+use lfa_common::{
+    board::{LinkSlot, PeerSlot},
+    verdict::Verdict,
+};
 use tokio::sync::{Notify, mpsc::UnboundedSender};
 use tracing::{debug, warn};
 
@@ -34,6 +37,7 @@ pub struct Chores {
     pub dump: Notify,
     /// A deadline has moved.
     pub timers: Notify,
+    pub multicast: Notify,
 }
 
 pub struct Chassis {
@@ -46,6 +50,8 @@ pub struct Chassis {
     pub needs: Needs,
     pub options: Options,
     pub chores: Arc<Chores>,
+    /// Tells this machine from others.
+    pub stamp: u64,
     locals: Locals,
     /// None with a topology file, unless sessions were asked for.
     bfd: Option<Bfd>,
@@ -65,7 +71,8 @@ impl Chassis {
             (dataplane.program().board(), surveyor.survey()?);
         let macs: Vec<u8> =
             system.interfaces.values().flat_map(|interface| interface.mac).flatten().collect();
-        board.hash_seed.set(stable_hash(&macs));
+        let stamp: u64 = stable_hash(&macs);
+        board.hash_seed.set(stamp);
         let sysfs: Option<PrivateMount> = options.poll.and_then(|_| {
             PrivateMount::new("sysfs")
                 .inspect_err(|error| {
@@ -101,7 +108,7 @@ impl Chassis {
             || matches!(options.source, Source::Kernel(_)))
         .then(|| Bfd::start(dataplane.program(), &options, chores.clone()))
         .transpose()?;
-        let mut ports: Ports = Ports::new(options.mode, options.bypass_firewall);
+        let mut ports: Ports = Ports::new(&options);
         for name in &options.interfaces {
             let names = system.interfaces.values().map(|interface| interface.name.as_str());
             let interface: &Interface =
@@ -125,6 +132,7 @@ impl Chassis {
             needs: Needs::default(),
             options,
             chores,
+            stamp,
             locals: Locals::default(),
             bfd,
             detection: DetectorStatus {
@@ -243,6 +251,18 @@ impl Chassis {
                 .any(|&address| self.links.is_silent(&adjacency.link, address))
     }
 
+    /// The words that say whether a neighbour on an interface is alive.
+    pub fn liveness(&self, ifindex: u32, addresses: &[IpAddr]) -> (LinkSlot, PeerSlot) {
+        let Some((name, link)) =
+            self.links.iter().find(|(_, link)| link.ifindex() == Some(ifindex))
+        else {
+            return Default::default();
+        };
+        let peer: Option<PeerSlot> =
+            self.bfd.as_ref().zip(addresses.first()).map(|(bfd, &address)| bfd.peer(name, address));
+        (link.slot, peer.unwrap_or_default())
+    }
+
     pub fn has_resolved_neighbors(&self) -> bool {
         !self.needs.adjacencies.iter().any(|adjacency| self.is_unresolved(adjacency))
     }
@@ -279,9 +299,13 @@ impl Chassis {
                 .iter()
                 .map(|adjacency| self.adjacency_status(adjacency))
                 .collect(),
-            ports: (self.ports.iter().filter(|port| port.role != Role::Egress))
-                .map(|port| PortStatus { interface: port.name.clone(), mode: port.mode })
-                .collect(),
+            ports: (self
+                .ports
+                .iter()
+                .map(|(_, port)| port)
+                .filter(|port| port.role != Role::Egress))
+            .map(|port| PortStatus { interface: port.name.clone(), mode: port.mode })
+            .collect(),
             kernel_path: self.ports.reasons.iter().cloned().collect(),
             warnings,
             packets,

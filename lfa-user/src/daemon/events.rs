@@ -23,6 +23,7 @@ use tracing::warn;
 use super::{
     chassis::Chores,
     detector::Watch,
+    multicast::Multicast,
     router::{Router, Routing},
 };
 use crate::{
@@ -120,6 +121,7 @@ impl<R: Routing> Shared<R> {
         tasks.spawn_local(self.clone().dump_routes());
         tasks.spawn_local(self.clone().keep_time());
         tasks.spawn_local(self.clone().tick());
+        tasks.spawn_local(self.clone().follow_multicast());
     }
 
     /// Works on the router. An error there comes of the system changing under it, and is answered
@@ -198,6 +200,27 @@ impl<R: Routing> Shared<R> {
         }
     }
 
+    async fn follow_multicast(self: Rc<Self>) -> Result<()> {
+        let descriptors = self.router.borrow().multicast.as_ref().map(Multicast::descriptors);
+        let Some([messages, strays]) = descriptors.transpose()? else { return Ok(()) };
+        let (messages, strays) = (register(messages)?, register(strays)?);
+        self.chores.survey.notify_one();
+        let mut due: Instant = Instant::now();
+        loop {
+            tokio::select! {
+                guard = messages.readable() => guard?.clear_ready(),
+                guard = strays.readable() => guard?.clear_ready(),
+                () = self.chores.multicast.notified() => {}
+                () = sleep_until(due.into()) => {}
+            }
+            if let Router { multicast: Some(multicast), chassis, routing, .. } =
+                &mut *self.router.borrow_mut()
+            {
+                due = multicast.settle(chassis, routing, Instant::now());
+            }
+        }
+    }
+
     async fn survey(self: Rc<Self>) -> Result<()> {
         loop {
             self.chores.survey.notified().await;
@@ -243,7 +266,7 @@ impl<R: Routing> Shared<R> {
         loop {
             for count in 1..=TICKS_PER_PROBE {
                 ticks.tick().await;
-                self.router.borrow_mut().chassis.tick(count == TICKS_PER_PROBE);
+                self.router.borrow_mut().tick(count == TICKS_PER_PROBE);
             }
         }
     }

@@ -29,6 +29,8 @@ pub struct Guards<'a> {
     /// The families that have routes. Nothing is said about the others.
     pub families: &'a BTreeSet<Family>,
     pub bypass_firewall: bool,
+    /// Streams leave by the edge ports too.
+    pub multicast: bool,
     /// Some port runs the program natively.
     pub any_native: bool,
     /// What is left to the kernel, and why.
@@ -43,14 +45,14 @@ impl Guards<'_> {
         mode: Option<Mode>,
         role: Role,
     ) -> Clearance {
-        let (name, is_link): (&str, bool) = (&interface.name, role != Role::Edge);
+        let (name, sends): (&str, bool) = (&interface.name, role != Role::Edge || self.multicast);
         let (port, _): (&Interface, Option<u16>) = interface.port(&self.system.interfaces);
         if let Some(cause) = self.unsupported(interface).or(self.unsupported(port)) {
             self.reasons.insert(format!("all traffic on {name}: {cause}"));
             return Clearance::default();
         }
         let mut clearance: Clearance = Clearance::default();
-        let takes: u16 = if is_link { self.takes(port, mode) } else { 0 };
+        let takes: u16 = if sends { self.takes(port, mode) } else { 0 };
         for (family, flag, forwards, mtu, sysctl) in [
             (
                 Family::V4,
@@ -80,7 +82,7 @@ impl Guards<'_> {
             {
                 clearance.ingress |= flag;
             }
-            let open: bool = is_link
+            let open: bool = sends
                 && [name, &port.name]
                     .iter()
                     .all(|&name| self.is_open(family, &Scope::Egress(name.to_owned())));

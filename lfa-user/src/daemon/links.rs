@@ -24,6 +24,7 @@ use crate::{
         interfaces::{Interface, Interfaces},
         mounts::PrivateMount,
     },
+    net,
 };
 
 /// The interface that a link is on.
@@ -37,7 +38,7 @@ pub fn locate<'a>(link: &LocalLink, interfaces: &'a Interfaces) -> Result<&'a In
         }
     };
     // A link-local address may be on every interface, so it only breaks ties.
-    let is_local = |address: &&IpAddr| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
+    let is_local = |address: &&IpAddr| net::is_link_local(**address);
     let needs_global: bool = !addresses.iter().all(|address| is_local(&address));
     let held = |interface: &Interface| -> (usize, usize) {
         let held: Vec<&IpAddr> =

@@ -15,6 +15,7 @@ mod links;
 mod locals;
 mod martians;
 mod mirror;
+pub mod multicast;
 mod needs;
 mod next_hops;
 mod options;
@@ -57,7 +58,7 @@ pub use self::{
     ports::ModeChoice,
 };
 use crate::{
-    dataplane::Dataplane,
+    dataplane::{Dataplane, Features},
     error::bad_input,
     igp::frr::metrics::Journal,
     kernel::{netlink::Netlink, privileges},
@@ -73,7 +74,7 @@ pub fn run(reread: Reread) -> Result<()> {
     let options: Options = reread()?;
     match &options.source {
         Source::File(input) => {
-            let tables: Tables = Tables::load(input, options.repair)?;
+            let tables: Tables = Tables::load(input, &options)?;
             run_with(&options, reread, tables.routes.len(), |chassis, state, rtnetlink| {
                 Own::start(chassis, tables, state.ids(), rtnetlink)
             })
@@ -104,7 +105,15 @@ fn run_with<R: Routing>(
             match start(options, prefixes, &mut tasks, |chassis, socket| {
                 routing(chassis, &state, socket)
             }) {
-                Ok(shared) => serve(shared, reread, &state, signals, &mut tasks).await,
+                Ok(shared) => {
+                    serve(shared.clone(), reread, &state, signals, &mut tasks).await.inspect(|_| {
+                        let Router { multicast, chassis, routing, .. } =
+                            &mut *shared.router.borrow_mut();
+                        multicast
+                            .iter_mut()
+                            .for_each(|multicast| multicast.leave(chassis, routing));
+                    })
+                }
                 Err(error) => Err(error),
             };
         // The tasks hold the router, and dropping that undoes its work.
@@ -142,7 +151,12 @@ fn start<R: Routing>(
     // Listen first and look afterwards, so that no change falls in between.
     let (rtnetlink, surveyor): (Netlink, Surveyor) = (events::listen()?, Surveyor::open()?);
     let others: Vec<Netlink> = surveyor.listen()?;
-    let mut dataplane: Dataplane = Dataplane::load(prefixes, tracing::enabled!(Level::TRACE))?;
+    let features: Features = Features {
+        debug: tracing::enabled!(Level::TRACE),
+        multicast: options.multicast.is_some(),
+        rtp_merge: options.multicast.as_ref().is_some_and(|multicast| multicast.merges),
+    };
+    let mut dataplane: Dataplane = Dataplane::load(prefixes, features)?;
     if let Some(logger) = dataplane.program().take_logger()? {
         tasks.spawn_local(events::forward_xdp_log(logger));
     }
@@ -150,7 +164,7 @@ fn start<R: Routing>(
     let (reports, failures) = mpsc::unbounded_channel();
     let mut chassis: Chassis = Chassis::new(options.clone(), dataplane, surveyor, reports)?;
     let routing: R = routing(&mut chassis, &rtnetlink)?;
-    let shared: Rc<Shared<R>> = Shared::new(Router::new(chassis, routing));
+    let shared: Rc<Shared<R>> = Shared::new(Router::new(chassis, routing)?);
     shared.spawn(tasks, rtnetlink, others, failures);
     Ok(shared)
 }
@@ -225,10 +239,13 @@ impl<R: Routing> Server<R> {
         let options: Options = (self.reread)()?;
         if options.fixed() != self.shared.router.borrow().chassis.options.fixed() {
             return Err(bad_input!(
-                "an option has changed that only a restart applies; a reload takes the topology, the policy and the backups"
+                "an option has changed that only a restart applies; a reload takes the topology, the policy, the backups, the static joins and the RPs"
             ));
         }
-        R::reload(&self.shared, options).await
+        let multicast = options.multicast.clone();
+        let reloaded: Reloaded = R::reload(&self.shared, options).await?;
+        self.shared.router.borrow_mut().chassis.options.multicast = multicast;
+        Ok(reloaded)
     }
 }
 

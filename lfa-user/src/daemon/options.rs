@@ -4,7 +4,7 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
 
-use super::{mirror::MirrorInput, own::Input, ports::ModeChoice};
+use super::{mirror::MirrorInput, multicast::MulticastOptions, own::Input, ports::ModeChoice};
 use crate::{plan::tunnels::Repair, protocol::bfd::Timing};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -37,6 +37,7 @@ pub struct Options {
     pub detector: DetectorChoice,
     /// For sessions of its own.
     pub bfd: Option<Timing>,
+    pub multicast: Option<MulticastOptions>,
     pub mode: ModeChoice,
     pub bypass_firewall: bool,
     pub state: PathBuf,
@@ -56,6 +57,11 @@ impl Options {
                 ..input
             }),
         };
-        format!("{:?}", Self { source, ..self.clone() })
+        let multicast = self.multicast.clone().map(|options| MulticastOptions {
+            joins: Vec::new(),
+            rendezvous: Vec::new(),
+            ..options
+        });
+        format!("{:?}", Self { source, multicast, ..self.clone() })
     }
 }

@@ -11,6 +11,7 @@ use lfa_common::{
 use netlink_packet_route::link::InfoKind;
 
 use super::{
+    Options,
     guards::{Clearance, Guards},
     system::{Settings, System},
 };
@@ -55,6 +56,7 @@ pub struct PortState {
 pub struct Ports {
     choice: ModeChoice,
     bypass_firewall: bool,
+    multicast: bool,
     states: BTreeMap<u32, PortState>,
     /// Why a port is in generic mode though nobody asked for that.
     fallbacks: BTreeMap<u32, String>,
@@ -63,10 +65,11 @@ pub struct Ports {
 }
 
 impl Ports {
-    pub fn new(choice: ModeChoice, bypass_firewall: bool) -> Self {
+    pub fn new(options: &Options) -> Self {
         Self {
-            choice,
-            bypass_firewall,
+            choice: options.mode,
+            bypass_firewall: options.bypass_firewall,
+            multicast: options.multicast.is_some(),
             states: BTreeMap::new(),
             fallbacks: BTreeMap::new(),
             reasons: BTreeSet::new(),
@@ -77,8 +80,8 @@ impl Ports {
         self.states.get(&ifindex)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &PortState> {
-        self.states.values()
+    pub fn iter(&self) -> impl Iterator<Item = (u32, &PortState)> {
+        self.states.iter().map(|(ifindex, port)| (*ifindex, port))
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = String> {
@@ -86,7 +89,7 @@ impl Ports {
     }
 
     pub fn is_outdated(&self) -> bool {
-        self.iter().any(|port| Settings::read_mtu_v6(&port.name) != port.settings.mtu_v6)
+        self.states.values().any(|port| Settings::read_mtu_v6(&port.name) != port.settings.mtu_v6)
     }
 
     /// Attaches the program, unless it is there already. It passes everything until [`Ports::sync`].
@@ -160,8 +163,14 @@ impl Ports {
         }
         let any_native: bool =
             attached.iter().any(|&ifindex| program.mode(ifindex) == Some(Mode::Native));
-        let mut guards: Guards<'_> =
-            Guards { system, families, bypass_firewall: self.bypass_firewall, any_native, reasons };
+        let mut guards: Guards<'_> = Guards {
+            system,
+            families,
+            bypass_firewall: self.bypass_firewall,
+            multicast: self.multicast,
+            any_native,
+            reasons,
+        };
         for interface in interfaces() {
             let (index, name): (u32, String) = (interface.index, interface.name.clone());
             let (port, tag): (&Interface, Option<u16>) = interface.port(&system.interfaces);

@@ -8,7 +8,15 @@ use lfa_common::trie::Entry;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use super::{Options, Reloaded, chassis::Chassis, detector::Watch, events::Shared, status::Status};
+use super::{
+    Options, Reloaded,
+    chassis::Chassis,
+    detector::Watch,
+    events::Shared,
+    multicast::{Multicast, RpfPlan, status::TreeStatus},
+    needs::Leg,
+    status::{Routes, Status},
+};
 use crate::{
     error::bad_input,
     kernel::netlink::Message,
@@ -45,12 +53,16 @@ pub trait Routing: Sized + 'static {
     fn report(&self, chassis: &Chassis) -> PlanReport;
     /// A prefix that XDP forwards by this leaf.
     fn report_one(&self, network: IpNet, entry: Entry) -> Option<RouteReport>;
+    /// Its legs, and the router whose way it goes if it is not the IGP's own.
+    fn legs(&self, network: IpNet, entry: Entry) -> Option<(&[Leg], Option<&str>)>;
+    fn rpf_plans(&self) -> impl Iterator<Item = &RpfPlan>;
     fn root(&self) -> String;
     async fn reload(shared: &Rc<Shared<Self>>, options: Options) -> Result<Reloaded>;
 }
 
 /// Fields drop in order: XDP goes first, so the kernel's routes are there until the end.
 pub struct Router<R> {
+    pub multicast: Option<Multicast>,
     pub chassis: Chassis,
     pub routing: R,
     ready: bool,
@@ -59,8 +71,14 @@ pub struct Router<R> {
 }
 
 impl<R: Routing> Router<R> {
-    pub fn new(chassis: Chassis, routing: R) -> Self {
-        Self { chassis, routing, ready: false, logged: BTreeSet::new() }
+    pub fn new(mut chassis: Chassis, routing: R) -> Result<Self> {
+        let multicast: Option<Multicast> = chassis
+            .options
+            .multicast
+            .clone()
+            .map(|options| Multicast::start(&mut chassis, &options))
+            .transpose()?;
+        Ok(Self { multicast, chassis, routing, ready: false, logged: BTreeSet::new() })
     }
 
     /// Looks at the system again.
@@ -70,6 +88,9 @@ impl<R: Routing> Router<R> {
             self.chassis.chores.dump.notify_one();
         }
         self.routing.follow_links(&mut self.chassis, reshaped)?;
+        self.multicast
+            .iter_mut()
+            .for_each(|multicast| multicast.follow_system(&self.chassis, Instant::now()));
         self.log_news();
         Ok(())
     }
@@ -81,8 +102,17 @@ impl<R: Routing> Router<R> {
 
     pub fn settle(&mut self) -> Result<()> {
         self.routing.settle(&mut self.chassis, Instant::now())?;
+        self.multicast.iter_mut().for_each(|multicast| multicast.routes_changed(&self.chassis));
         self.is_ready();
         Ok(())
+    }
+
+    /// The periodic chores.
+    pub fn tick(&mut self, probe_neighbors: bool) {
+        self.chassis.tick(probe_neighbors);
+        self.multicast
+            .iter_mut()
+            .for_each(|multicast| multicast.tick(&mut self.chassis, Instant::now()));
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -92,18 +122,27 @@ impl<R: Routing> Router<R> {
     /// Stays true, once it is, until the next tables.
     pub fn is_ready(&mut self) -> bool {
         let was: bool = self.ready;
-        self.ready = self.routing.is_loaded() && (was || self.chassis.has_resolved_neighbors());
+        self.ready = self.routing.is_loaded()
+            && self.multicast.as_ref().is_none_or(Multicast::is_warm)
+            && (was || self.chassis.has_resolved_neighbors());
         if self.ready && !was {
             info!("ready");
         }
         self.ready
     }
 
+    fn warnings(&self) -> impl Iterator<Item = String> {
+        self.routing
+            .warnings()
+            .into_iter()
+            .chain(self.multicast.iter().flat_map(Multicast::warnings))
+    }
+
     pub fn log_news(&mut self) {
         let left =
             self.chassis.ports.reasons.iter().map(|reason| format!("left to the kernel: {reason}"));
         let current: BTreeSet<String> =
-            left.chain(self.chassis.standing_warnings()).chain(self.routing.warnings()).collect();
+            left.chain(self.chassis.standing_warnings()).chain(self.warnings()).collect();
         current.difference(&self.logged).for_each(|news| warn!("{news}"));
         self.logged.difference(&current).for_each(|over| info!("no longer so: {over}"));
         self.logged = current;
@@ -112,13 +151,23 @@ impl<R: Routing> Router<R> {
     pub fn status(&mut self) -> Result<Status> {
         let mut status: Status =
             Status { root: self.routing.root(), ready: self.is_ready(), ..self.chassis.status()? };
-        status.warnings.splice(..0, self.routing.warnings());
+        status.warnings.splice(..0, self.warnings());
+        status.multicast = self.multicast.as_ref().map(|multicast| multicast.status(&self.chassis));
         self.routing.describe(&self.chassis, &mut status);
         Ok(status)
     }
 
-    /// All routes, or the one by which XDP forwards to `wanted`.
-    pub fn routes(&self, wanted: Option<IpNet>) -> Result<PlanReport> {
+    /// All routes and trees, or those by which XDP forwards to `wanted`.
+    pub fn routes(&self, wanted: Option<IpNet>) -> Result<Routes> {
+        let all = self.multicast.iter().flat_map(|multicast| multicast.status(&self.chassis).trees);
+        let trees: Vec<TreeStatus> =
+            all.filter(|tree| wanted.is_none_or(|wanted| wanted.contains(&tree.group))).collect();
+        let mut unicast: PlanReport = self.unicast_routes(wanted)?;
+        unicast.routes.retain(|_| wanted.is_none() || trees.is_empty());
+        Ok(Routes { unicast, trees })
+    }
+
+    fn unicast_routes(&self, wanted: Option<IpNet>) -> Result<PlanReport> {
         let Some(wanted) = wanted else { return Ok(self.routing.report(&self.chassis)) };
         let (network, entry) = self
             .chassis
@@ -139,6 +188,6 @@ impl<R: Routing> Router<R> {
                 primaries: Vec::new(),
                 kernel: Some(why.to_owned()),
             });
-        Ok(PlanReport { root: self.routing.root(), routes: vec![route], exits: Vec::new() })
+        Ok(PlanReport { root: self.routing.root(), routes: vec![route], ..PlanReport::default() })
     }
 }

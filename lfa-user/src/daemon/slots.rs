@@ -14,6 +14,10 @@ impl Slots {
         self.free.pop()
     }
 
+    pub fn left(&self) -> usize {
+        self.free.len()
+    }
+
     /// No packet may be using the slot any more.
     pub fn give_back(&mut self, slot: u16) {
         self.free.push(slot);

@@ -4,8 +4,12 @@ use std::{borrow::Cow, collections::BTreeMap, net::IpAddr};
 
 use serde::{Deserialize, Serialize};
 
-use super::{links::Links, needs::Leg};
-use crate::dataplane::Mode;
+use super::{
+    links::Links,
+    multicast::status::{MulticastStatus, TreeStatus},
+    needs::Leg,
+};
+use crate::{dataplane::Mode, plan::report::PlanReport};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Status {
@@ -17,6 +21,8 @@ pub struct Status {
     pub igp: Option<IgpStatus>,
     /// This router's own labels and SIDs that XDP handles.
     pub local_sids: usize,
+    /// None without `--multicast`.
+    pub multicast: Option<MulticastStatus>,
     pub detector: DetectorStatus,
     pub adjacencies: Vec<AdjacencyStatus>,
     pub ports: Vec<PortStatus>,
@@ -25,6 +31,15 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// Packets by verdict.
     pub packets: BTreeMap<String, u64>,
+}
+
+/// The JSON of `lfa routes`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Routes {
+    #[serde(flatten)]
+    pub unicast: PlanReport,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub trees: Vec<TreeStatus>,
 }
 
 /// Prefixes by what a failure would do to them now.

@@ -1,6 +1,7 @@
 //! Array maps as shared memory.
 
 use std::{
+    marker::PhantomData,
     ops::Deref,
     os::fd::{AsFd, AsRawFd},
     sync::Arc,
@@ -31,21 +32,31 @@ impl Mapping {
     }
 }
 
-/// The board, for any thread to write to.
-#[derive(Clone)]
-pub struct SharedBoard(Arc<Mapping>);
+/// A map's content, for any thread to write to.
+pub struct Shared<T>(Arc<Mapping>, PhantomData<T>);
 
-impl SharedBoard {
-    pub(super) fn new(ebpf: &Ebpf) -> Result<Self> {
-        Ok(Self(Arc::new(Mapping::new(ebpf, "BOARD", size_of::<Board>())?)))
+pub type SharedBoard = Shared<Board>;
+
+impl<T> Shared<T> {
+    /// # Safety
+    ///
+    /// `T` must be made of words.
+    pub(super) unsafe fn new(ebpf: &Ebpf, name: &str) -> Result<Self> {
+        Ok(Self(Arc::new(Mapping::new(ebpf, name, size_of::<T>())?), PhantomData))
     }
 }
 
-impl Deref for SharedBoard {
-    type Target = Board;
+impl<T> Clone for Shared<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone(), PhantomData)
+    }
+}
 
-    fn deref(&self) -> &Board {
-        // SAFETY: `new` mapped a whole board, which is made of words and valid with any content.
+impl<T> Deref for Shared<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        // SAFETY: `new` mapped a whole one, which is made of words and valid with any content.
         unsafe { &*self.0.words().as_ptr().cast() }
     }
 }

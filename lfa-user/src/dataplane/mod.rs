@@ -7,6 +7,7 @@
 mod arena;
 mod hook;
 mod mapping;
+mod multicast;
 mod program;
 mod ring;
 #[cfg(test)]
@@ -25,7 +26,8 @@ pub use self::{
     arena::PathListSlot,
     hook::Hook,
     mapping::SharedBoard,
-    program::{Logger, Mode, Program, address_words},
+    multicast::{MulticastMaps, SharedOutputs},
+    program::{Features, Logger, Mode, Program, address_words},
     ring::{Clock, Ring},
 };
 
@@ -41,9 +43,12 @@ pub struct Dataplane {
 
 impl Dataplane {
     /// Loads the program, attached to nothing, with room for about this many prefixes.
-    pub fn load(prefixes: usize, debug: bool) -> Result<Self> {
+    pub fn load(prefixes: usize, features: Features) -> Result<Self> {
         let words: usize = 2 * ROOT_WORDS as usize + (1 << 16) + WORDS_PER_PREFIX * prefixes;
-        Ok(Self { arena: Arena::new(Program::load(words as u32, debug)?), trie: Trie::default() })
+        Ok(Self {
+            arena: Arena::new(Program::load(words as u32, features)?),
+            trie: Trie::default(),
+        })
     }
 
     pub fn program(&mut self) -> &mut Program {

@@ -14,7 +14,12 @@ use aya::{
     maps::{self, Map, MapData, PerCpuArray},
     programs::{Xdp, XdpMode, xdp::XdpLinkId},
 };
-use lfa_common::{index::Key, verdict::Verdict, word::Word};
+use lfa_common::{
+    index::Key,
+    multicast::{MAX_OUTPUTS, MAX_TREES, MAX_WINDOWS, WINDOW},
+    verdict::Verdict,
+    word::Word,
+};
 use rustix::thread::{MembarrierCommand, membarrier};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
@@ -22,14 +27,38 @@ use tracing::warn;
 use super::{
     arena::Memory,
     mapping::{Mapping, SharedBoard},
+    multicast::MulticastMaps,
     ring::Ring,
 };
 use crate::{kernel::mounts::PrivateMount, net};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_XDP_OBJECT"));
 /// The maps that outlive a change of program. An array cannot grow, so a larger arena takes one.
-const LASTING_MAPS: [&str; 7] =
-    ["BOARD", "COUNTERS", "INDEX", "DOORBELL", "HEARD", "OVERSIZE", "AYA_LOGS"];
+const LASTING_MAPS: [&str; 14] = [
+    "BOARD",
+    "COUNTERS",
+    "INDEX",
+    "DOORBELL",
+    "HEARD",
+    "OVERSIZE",
+    "AYA_LOGS",
+    "TREE_INDEX",
+    "TREES",
+    "OUTPUTS",
+    "WINDOWS",
+    "FANOUTS",
+    "STRAYS",
+    "RELAY",
+];
+const RELAY_BYTES: usize = 4 << 20;
+
+/// The parts of the program that are off unless they are asked for.
+#[derive(Clone, Copy)]
+pub struct Features {
+    pub debug: bool,
+    pub multicast: bool,
+    pub rtp_merge: bool,
+}
 
 pub type Logger = aya_log::EbpfLogger<&'static dyn tracing::log::Log>;
 
@@ -52,7 +81,7 @@ impl fmt::Display for Mode {
 pub struct Program {
     ebpf: Ebpf,
     pub(super) pins: PrivateMount,
-    debug: bool,
+    features: Features,
     arena: Mapping,
     board: SharedBoard,
     counters: PerCpuArray<MapData, u64>,
@@ -64,15 +93,27 @@ fn forwarder(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
     Ok(ebpf.program_mut("lfa_forward").context("the XDP object has no program")?.try_into()?)
 }
 
-fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<Map> {
+pub(super) fn take_map(ebpf: &mut Ebpf, name: &str) -> Result<Map> {
     ebpf.take_map(name).with_context(|| format!("the XDP object has no map {name}"))
 }
 
-fn load_object(pins: &PrivateMount, words: u32, debug: bool) -> Result<(Ebpf, Mapping)> {
-    // A constant to the verifier, which removes the logging code when it is off.
-    let level: u8 = if debug { u8::MAX } else { 0 };
+fn load_object(pins: &PrivateMount, words: u32, features: Features) -> Result<(Ebpf, Mapping)> {
+    // Constants to the verifier, which removes the code that is off.
+    let (level, multicast): (u8, u8) =
+        (if features.debug { u8::MAX } else { 0 }, features.multicast.into());
     let mut loader: EbpfLoader<'_> = EbpfLoader::new();
     loader.btf(None).override_global(aya_log::LEVEL, &level, true).map_max_entries("ARENA", words);
+    loader.override_global("MULTICAST", &multicast, true);
+    let sizes = [
+        ("TREE_INDEX", MAX_TREES),
+        ("TREES", MAX_TREES),
+        ("OUTPUTS", MAX_OUTPUTS),
+        ("RELAY", RELAY_BYTES),
+    ];
+    let windows = features.rtp_merge.then_some(("WINDOWS", MAX_WINDOWS * WINDOW as usize));
+    for (name, size) in sizes.into_iter().chain(windows).filter(|_| features.multicast) {
+        loader.map_max_entries(name, size as u32);
+    }
     for name in LASTING_MAPS {
         loader.map_pin_path(name, pins.path(name));
     }
@@ -85,14 +126,15 @@ fn load_object(pins: &PrivateMount, words: u32, debug: bool) -> Result<(Ebpf, Ma
 }
 
 impl Program {
-    pub(super) fn load(words: u32, debug: bool) -> Result<Self> {
+    pub(super) fn load(words: u32, features: Features) -> Result<Self> {
         let pins: PrivateMount =
             PrivateMount::new("bpf").context("cannot create a BPF file system")?;
-        let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&pins, words, debug)?;
-        let board: SharedBoard = SharedBoard::new(&ebpf)?;
+        let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&pins, words, features)?;
+        // SAFETY: it is made of words.
+        let board: SharedBoard = unsafe { SharedBoard::new(&ebpf, "BOARD")? };
         let counters: PerCpuArray<MapData, u64> = take_map(&mut ebpf, "COUNTERS")?.try_into()?;
         let index: maps::HashMap<MapData, Key, u32> = take_map(&mut ebpf, "INDEX")?.try_into()?;
-        Ok(Self { ebpf, pins, debug, arena, board, counters, index, attached: HashMap::new() })
+        Ok(Self { ebpf, pins, features, arena, board, counters, index, attached: HashMap::new() })
     }
 
     pub fn board(&self) -> SharedBoard {
@@ -101,6 +143,10 @@ impl Program {
 
     pub fn take_ring(&mut self, name: &str) -> Result<Ring> {
         Ok(Ring(take_map(&mut self.ebpf, name)?.try_into()?))
+    }
+
+    pub fn take_multicast(&mut self) -> Result<MulticastMaps> {
+        MulticastMaps::new(&mut self.ebpf)
     }
 
     pub fn index(&mut self, key: Key, value: u32) -> Result<()> {
@@ -113,7 +159,7 @@ impl Program {
     }
 
     pub fn take_logger(&mut self) -> Result<Option<Logger>> {
-        Ok(self.debug.then(|| Logger::init(&mut self.ebpf)).transpose()?)
+        Ok(self.features.debug.then(|| Logger::init(&mut self.ebpf)).transpose()?)
     }
 
     pub fn mode(&self, ifindex: u32) -> Option<Mode> {
@@ -152,7 +198,7 @@ impl Memory for Program {
     /// Loads a second program over a copy of the arena, and swaps it into each link. A packet
     /// meets one program or the other, and both hold the same tables.
     fn grow(&mut self, words: u32) -> Result<()> {
-        let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&self.pins, words, self.debug)?;
+        let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&self.pins, words, self.features)?;
         for (old, new) in self.arena.words().iter().zip(arena.words()) {
             new.set(old.get());
         }

@@ -1,13 +1,20 @@
 //! What the programs tell the controller: records in ring buffers, and times.
 
 use std::{
+    net::IpAddr,
     os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd},
     time::{Duration, Instant},
 };
 
 use aya::maps::{MapData, RingBuf};
-use lfa_common::{session::Heard, tunnel::Oversize};
+use lfa_common::{
+    multicast::{Relayed, Stray},
+    session::Heard,
+    tunnel::Oversize,
+};
 use rustix::time::{ClockId, clock_gettime};
+
+use crate::net::{self, Family};
 
 pub struct Ring(pub(super) RingBuf<MapData>);
 
@@ -25,6 +32,26 @@ impl Ring {
     pub fn next_oversize(&mut self) -> Option<Oversize> {
         // SAFETY: as in `next_heard`.
         unsafe { self.next() }
+    }
+
+    /// Its port, its source and its group.
+    pub fn next_stray(&mut self) -> Option<(u32, IpAddr, IpAddr)> {
+        // SAFETY: as in `next_heard`.
+        let Stray { key, ifindex, is_ipv6 } = unsafe { self.next()? };
+        let address = |words: &[u32]| {
+            net::address(
+                Family::BOTH[is_ipv6 as usize],
+                words.iter().fold(0, |bits, &word| bits << 32 | u128::from(u32::from_be(word))),
+            )
+        };
+        Some((ifindex, address(&key[..4]), address(&key[4..])))
+    }
+
+    pub fn next_relayed(&mut self) -> Option<(Relayed, Vec<u8>)> {
+        let item = self.0.next()?;
+        let (head, packet) = item.split_first_chunk::<{ size_of::<Relayed>() }>()?;
+        // SAFETY: as in `next_heard`.
+        Some((unsafe { head.as_ptr().cast::<Relayed>().read_unaligned() }, packet.to_vec()))
     }
 
     /// # Safety

@@ -43,7 +43,9 @@ impl Trigger {
 
     /// Empties it, and tells whether an update had passed.
     pub fn take(&self) -> bool {
-        self.0.drain(|_, _| {}) > 0
+        let mut has_any: bool = false;
+        self.0.drain(|_, _| has_any = true);
+        has_any
     }
 }
 

@@ -8,9 +8,10 @@ use std::{
 
 use anyhow::{Context, Result};
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W, SKF_AD_OFF};
+use rustix::{io::Errno, net::sockopt::set_socket_recv_buffer_size_force};
 use socket2::{Domain, SockAddrStorage, SockFilter, Socket, Type};
 
-use super::socket::link_address;
+use super::socket::{link_address, set_socket_option};
 
 /// The most packets that are read before other work gets a turn.
 const BATCH: usize = 4096;
@@ -31,6 +32,13 @@ pub fn skip_if(value: u32, equal: u8, unequal: u8) -> SockFilter {
     SockFilter::new((BPF_JMP | BPF_JEQ) as u16, equal, unequal, value)
 }
 
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    pub ifindex: u32,
+    /// Another socket of this machine has sent it.
+    pub is_outgoing: bool,
+}
+
 /// Its packets, and its filter's offsets, start at the network header.
 pub struct PacketSocket(Socket);
 
@@ -45,18 +53,50 @@ impl PacketSocket {
         open().map(Self).context("cannot open a packet socket")
     }
 
-    /// Visits the waiting packets, each with its interface. Returns how many there were.
-    pub fn drain(&self, mut visit: impl FnMut(u32, &[u8])) -> usize {
+    pub fn set_backlog(&self, bytes: usize) {
+        set_socket_recv_buffer_size_force(&self.0, bytes).ok();
+    }
+
+    /// Has an interface's hardware pass every multicast frame, for as long as the socket lives.
+    pub fn hear_all_groups(&self, ifindex: u32, on: bool) -> Result<(), Errno> {
+        let request: libc::packet_mreq = libc::packet_mreq {
+            mr_ifindex: ifindex as i32,
+            mr_type: libc::PACKET_MR_ALLMULTI as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        let name: i32 = if on { libc::PACKET_ADD_MEMBERSHIP } else { libc::PACKET_DROP_MEMBERSHIP };
+        set_socket_option(&self.0, libc::SOL_PACKET, name, request)
+    }
+
+    pub fn send(
+        &self,
+        ifindex: u32,
+        ether_type: u16,
+        to: [u8; 6],
+        packet: &[u8],
+    ) -> io::Result<usize> {
+        self.0.send_to(packet, &link_address(ether_type, ifindex, to))
+    }
+
+    /// Visits the waiting packets. Returns whether that was all of them.
+    pub fn drain(&self, mut visit: impl FnMut(Arrival, &[u8])) -> bool {
         let mut buffer: [MaybeUninit<u8>; 1 << 14] = [MaybeUninit::uninit(); 1 << 14];
-        for count in 0..BATCH {
-            let Ok((length @ 1.., from)) = self.0.recv_from(&mut buffer) else { return count };
+        for _ in 0..BATCH {
+            let Ok((length @ 1.., from)) = self.0.recv_from(&mut buffer) else { return true };
             let mut storage: SockAddrStorage = from.as_storage();
             // SAFETY: a packet socket's addresses are of this type, and the kernel wrote the bytes.
             let (link, bytes): (&libc::sockaddr_ll, &[u8]) =
                 unsafe { (storage.view_as(), buffer[..length].assume_init_ref()) };
-            visit(link.sll_ifindex as u32, bytes);
+            visit(
+                Arrival {
+                    ifindex: link.sll_ifindex as u32,
+                    is_outgoing: link.sll_pkttype == libc::PACKET_OUTGOING,
+                },
+                bytes,
+            );
         }
-        BATCH
+        false
     }
 }
 

@@ -1,19 +1,30 @@
 //! Socket options that rustix and socket2 lack.
 
-use std::{io, os::fd::AsRawFd};
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+    os::fd::AsRawFd,
+};
 
 use rustix::io::Errno;
 use socket2::{SockAddr, SockAddrStorage, Socket};
 
-pub fn set_socket_option(
+pub fn set_socket_option<T: Copy>(
     socket: &impl AsRawFd,
     level: i32,
     name: i32,
-    value: u32,
+    value: T,
 ) -> Result<(), Errno> {
     // SAFETY: the pointer and the length are those of `value`.
-    match unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), 4) }
-    {
+    match unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            level,
+            name,
+            (&raw const value).cast(),
+            size_of::<T>() as u32,
+        )
+    } {
         0 => Ok(()),
         _ => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)),
     }
@@ -48,4 +59,24 @@ pub fn namespace_cookie(socket: &Socket) -> io::Result<u64> {
         0 => Ok(cookie),
         _ => Err(io::Error::last_os_error()),
     }
+}
+
+pub fn join_source_group(
+    socket: &Socket,
+    ifindex: u32,
+    source: IpAddr,
+    group: IpAddr,
+) -> Result<(), Errno> {
+    let storage = |address: IpAddr| -> libc::sockaddr_storage {
+        let mut storage: SockAddrStorage = SockAddr::from(SocketAddr::new(address, 0)).as_storage();
+        // SAFETY: that is the type of the storage.
+        *unsafe { storage.view_as() }
+    };
+    let request: libc::group_source_req = libc::group_source_req {
+        gsr_interface: ifindex,
+        gsr_group: storage(group),
+        gsr_source: storage(source),
+    };
+    let level: i32 = if group.is_ipv4() { libc::SOL_IP } else { libc::SOL_IPV6 };
+    set_socket_option(socket, level, libc::MCAST_JOIN_SOURCE_GROUP, request)
 }

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, net::IpAddr};
 use anyhow::Result;
 use ipnet::IpNet;
 
-use super::Options;
+use super::{Options, scenario::Scenario};
 use crate::{
     error::bad_input,
     generate,
@@ -73,15 +73,15 @@ impl Subnets {
 }
 
 impl Addressing {
-    /// Renumbers the topology, and has `to` advertise the sink. A `table` that is not empty takes
+    /// Renumbers the topology, and has the hosts advertised. A `table` that is not empty takes
     /// the place of the topology's own prefixes.
     pub fn assign(
         topology: &mut Topology,
-        to: RouterId,
+        scenario: &Scenario,
         options: &Options,
         table: &[IpNet],
     ) -> Result<Self> {
-        let family: Family = options.family;
+        let (family, to): (Family, RouterId) = (options.family, scenario.to);
         let stays = |network: IpNet| {
             table.is_empty() && !range(net::family(network.addr())).contains(&network)
         };
@@ -92,6 +92,10 @@ impl Addressing {
         let mut subnets: Subnets = Subnets { used: 0 };
         let (source, sink): (Stub, Stub) = (subnets.stub(family)?, subnets.stub(family)?);
         topology.prefixes.push(Prefix::new(sink.host.trunc(), vec![Origin::new(to, Metric(0))]));
+        let origin: Origin = Origin::new(scenario.from, Metric(0));
+        topology
+            .prefixes
+            .extend(options.multicast.map(|_| Prefix::new(source.host.trunc(), vec![origin])));
         topology.sids = Default::default();
         options
             .repair

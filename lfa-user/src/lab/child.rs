@@ -21,12 +21,13 @@ use tracing::debug;
 use super::{
     Options, interrupt,
     namespace::Namespace,
-    network::{Network, SOURCE_PORT},
+    network::{Network, SINK_PORT, SOURCE_PORT},
     scenario::Scenario,
     wiring::Port,
 };
 use crate::{
     daemon::{
+        Reloaded,
         control::{self, Request},
         status::Status,
     },
@@ -91,14 +92,25 @@ impl Child {
         scenario: &Scenario,
         router: RouterId,
         options: &Options,
+        more: &[String],
     ) -> Result<Self> {
         let directory: TempDir = temporary()?;
         let file: PathBuf = write_input(network.topology, router == scenario.repairing, &directory)
             .context("cannot write the lab's topology")?;
         let mut arguments: Vec<OsString> =
             vec![file.into(), format!("--root={}", network.topology.name(router)).into()];
-        let edge: String = Port { namespace: network.router(router), index: SOURCE_PORT }.name();
-        arguments.extend((scenario.from == router).then(|| format!("--interface={edge}").into()));
+        let hosts = [(scenario.from, SOURCE_PORT)]
+            .into_iter()
+            .chain(options.multicast.map(|_| (scenario.to, SINK_PORT)));
+        let edges = hosts
+            .filter(|(on, _)| *on == router)
+            .map(|(_, index)| Port { namespace: network.router(router), index }.name());
+        arguments.extend(
+            edges
+                .map(|edge| format!("--interface={edge}"))
+                .chain(more.iter().cloned())
+                .map(OsString::from),
+        );
         arguments.extend(
             options.repair.encapsulation.map(|kind| format!("--encapsulation={kind}").into()),
         );
@@ -224,9 +236,18 @@ impl Child {
         )
     }
 
+    pub fn status(&self) -> Result<Status> {
+        control::ask(self.directory.path(), Request::Status)
+    }
+
+    pub fn reload(&self, topology: &Topology) -> Result<()> {
+        write_input(topology, false, &self.directory)?;
+        control::ask::<Reloaded>(self.directory.path(), Request::Reload).map(drop)
+    }
+
     /// Detaches it, and returns its last status.
     pub fn stop(mut self) -> Result<Status> {
-        let status: Status = control::ask(self.directory.path(), Request::Status)?;
+        let status: Status = self.status()?;
         control::ask::<()>(self.directory.path(), Request::Detach)?;
         self.process.wait()?;
         debug!("the log of `lfa run`:\n{}", self.log());

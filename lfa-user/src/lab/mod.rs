@@ -10,6 +10,7 @@ mod child;
 mod cores;
 mod igp;
 mod interrupt;
+mod multicast;
 mod namespace;
 mod network;
 mod probes;
@@ -33,6 +34,7 @@ use self::{
 };
 pub use self::{
     igp::IgpOptions,
+    multicast::MulticastLab,
     scenario::{Choice, Silence},
     trial::Measurement,
 };
@@ -49,6 +51,8 @@ use crate::{
 
 const MAX_ROUTERS: usize = 1000;
 const MAX_LINKS: usize = 5000;
+/// Each runs `lfa`.
+const MAX_MULTICAST_ROUTERS: usize = 100;
 /// How many addresses the probes are spread over, with a generated table.
 const DESTINATIONS: usize = 1 << 16;
 const SEED: u64 = 1;
@@ -69,6 +73,7 @@ pub struct Options {
     pub poll: Option<Duration>,
     /// With routing daemons in place of static routes.
     pub igp: Option<IgpOptions>,
+    pub multicast: Option<MulticastLab>,
 }
 
 #[derive(Serialize)]
@@ -79,6 +84,8 @@ pub struct Report {
     /// The router that ran `lfa`.
     pub repairing: String,
     pub prefixes: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trees: Option<usize>,
     #[serde(flatten)]
     pub lfa: Measurement,
     /// Its counters, which show that XDP did the forwarding.
@@ -88,6 +95,9 @@ pub struct Report {
     /// The routing daemon alone.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub daemon: Option<Measurement>,
+    /// Multicast without a secondary tree.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub single: Option<Measurement>,
 }
 
 impl Report {
@@ -97,6 +107,7 @@ impl Report {
             ("lfa", Some(&self.lfa)),
             ("kernel fallback", self.kernel.as_ref()),
             ("daemon alone", self.daemon.as_ref()),
+            ("no secondary tree", self.single.as_ref()),
         ];
         let all = all.into_iter().filter_map(|(name, measurement)| Some((name, measurement?)));
         let returns = all.clone().filter_map(|(name, measurement)| {
@@ -116,8 +127,15 @@ pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
             "the lab builds at most {MAX_ROUTERS} routers and {MAX_LINKS} links"
         ));
     }
+    if options.multicast.is_some() && topology.routers.len() > MAX_MULTICAST_ROUTERS {
+        return Err(bad_input!(
+            "with --multicast, the lab builds at most {MAX_MULTICAST_ROUTERS} routers"
+        ));
+    }
     let scenario: Scenario = Scenario::choose(&topology, options)?;
-    options.repair.settled(&topology, scenario.repairing)?;
+    if options.multicast.is_none() {
+        options.repair.settled(&topology, scenario.repairing)?;
+    }
     privileges::require("lab")?;
     interrupt::catch()?;
 
@@ -126,24 +144,26 @@ pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
     if options.igp.is_some() {
         (topology.prefixes, topology.routes) = Default::default();
     }
-    let addressing: Addressing = Addressing::assign(&mut topology, scenario.to, options, &table)?;
+    let addressing: Addressing = Addressing::assign(&mut topology, &scenario, options, &table)?;
     info!("building {} routers and {} links", topology.routers.len(), topology.links.len());
     let network: Network<'_> =
         Network::build(&topology, &addressing, &scenario, options.batched_carrier)?;
 
-    let destinations: Vec<IpAddr> = match options.prefixes {
-        Some(_) => generate::prefixes::destinations(&table, DESTINATIONS, SEED),
-        None => vec![addressing.sink.host.addr()],
+    let destinations: Vec<IpAddr> = match (options.multicast, options.prefixes) {
+        (Some(lab), _) => multicast::groups(options.family, lab.trees),
+        (None, Some(_)) => generate::prefixes::destinations(&table, DESTINATIONS, SEED),
+        (None, None) => vec![addressing.sink.host.addr()],
     };
     let mut trial: Trial<'_> =
         Trial::new(&network, &scenario, Probes::new(&network, destinations, options.rate)?)?;
 
-    let (lfa, status, baseline): (Measurement, Status, Option<Measurement>) = match options.igp {
-        Some(igp) => igp::run(&mut trial, &table, options, igp)
-            .map(|(lfa, status, alone)| (lfa, status, Some(alone)))?,
-        None => run_static(&mut trial, &table, options)?,
-    };
-    let (kernel, daemon) = if options.igp.is_some() { (None, baseline) } else { (baseline, None) };
+    let (lfa, status, mut baseline): (Measurement, Status, Option<Measurement>) =
+        match (options.igp, options.multicast) {
+            (Some(igp), _) => igp::run(&mut trial, &table, options, igp)
+                .map(|(lfa, status, alone)| (lfa, status, Some(alone)))?,
+            (None, Some(lab)) => multicast::run(&mut trial, options, lab)?,
+            (None, None) => run_static(&mut trial, &table, options)?,
+        };
     Ok(Report {
         from: topology.name(scenario.from).to_owned(),
         to: topology.name(scenario.to).to_owned(),
@@ -157,8 +177,10 @@ pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
         prefixes: status.prefixes.total,
         lfa,
         packets: status.packets,
-        kernel,
-        daemon,
+        trees: status.multicast.map(|multicast| multicast.trees.len()),
+        daemon: baseline.take_if(|_| options.igp.is_some()),
+        single: baseline.take_if(|_| options.multicast.is_some()),
+        kernel: baseline,
     })
 }
 
@@ -172,7 +194,7 @@ fn run_static(
     routing::install_hosts(network, scenario, &[net::default_route(options.family)])?;
     let routers = std::iter::once(&scenario.repairing).chain(&scenario.helpers);
     let mut children: Vec<Child> = routers
-        .map(|&router| Child::start(network, scenario, router, options))
+        .map(|&router| Child::start(network, scenario, router, options, &[]))
         .collect::<Result<_>>()?;
     let settle = || {
         routing::install_static(network, scenario)?;

@@ -122,6 +122,8 @@ impl<'a> Network<'a> {
         let source: Port<'_> = Port { namespace: &network.source, index: HOST_PORT };
         source.set_offload(SET_TX_CHECKSUM, false)?;
         source.set_offload(SET_GRO, true)?;
+        Port { namespace: &network.sink, index: HOST_PORT }
+            .set_offload(SET_GRO, scenario.runs_lfa(scenario.to))?;
         Ok(network)
     }
 

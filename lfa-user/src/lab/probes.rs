@@ -1,4 +1,4 @@
-//! Numbered UDP probes from the source to the sink.
+//! Numbered UDP probes from the source to the sink. Each is an RTP header with nothing after it.
 
 use std::{
     net::{IpAddr, UdpSocket},
@@ -13,10 +13,15 @@ use rustix::{
     thread::{CpuSet, sched_setaffinity},
 };
 
+use socket2::SockRef;
+
 use super::{cores, interrupt, network::Network};
-use crate::net;
+use crate::net::{self, Family};
 
 const PORT: u16 = 5286;
+const TTL: u32 = 64;
+/// Version 2, and a payload type for private use.
+const RTP: [u8; 2] = [0x80, 96];
 pub const TRACER_BYTES: usize = 400;
 /// The last probes have arrived, or never will, this long after they were sent.
 const LINGER: Duration = Duration::from_millis(20);
@@ -55,6 +60,12 @@ fn open_sender(network: &Network<'_>) -> Result<UdpSocket> {
         .source
         .enter(|| Ok(UdpSocket::bind((network.addressing.source.host.addr(), 0))?))?;
     socket.set_nonblocking(true)?;
+    let options: SockRef<'_> = SockRef::from(&socket);
+    if network.addressing.family == Family::V4 {
+        options.set_multicast_ttl_v4(TTL)
+    } else {
+        options.set_multicast_hops_v6(TTL)
+    }?;
     Ok(socket)
 }
 
@@ -135,10 +146,14 @@ impl Probes {
                 now = Instant::now();
             }
             due = due.max(now - self.interval * BURST) + self.interval;
-            let probe: u64 = u64::from(self.serial) << 32 | sent as u64;
-            self.sender
-                .send_to(&probe.to_be_bytes(), (destination, PORT))
-                .context("cannot send a probe")?;
+            // The probe's number is its timestamp, and the stream's is its sender.
+            let sequence: u16 = (sent / self.destinations.len()) as u16;
+            let mut probe: [u8; 12] = [0; 12];
+            (probe[0], probe[1]) = RTP.into();
+            probe[2..4].copy_from_slice(&sequence.to_be_bytes());
+            probe[4..]
+                .copy_from_slice(&((sent as u64) << 32 | u64::from(self.serial)).to_be_bytes());
+            self.sender.send_to(&probe, (destination, PORT)).context("cannot send a probe")?;
             sent += 1;
         }
         Ok((sent, start.elapsed()))
@@ -147,13 +162,14 @@ impl Probes {
     /// Counts arrivals for a while, and returns how many there were.
     fn receive(&self, arrivals: &mut Vec<u8>, time: Duration) -> usize {
         let end: Instant = Instant::now() + time;
-        let (mut bytes, mut count): ([u8; 8], usize) = ([0; 8], 0);
+        let (mut bytes, mut count): ([u8; 12], usize) = ([0; 12], 0);
         while Instant::now() < end {
             while Instant::now() < end && self.receiver.recv(&mut bytes).is_ok() {
-                let probe: u64 = u64::from_be_bytes(bytes);
+                let [_, _, _, _, rest @ ..] = bytes;
+                let probe: u64 = u64::from_be_bytes(rest);
                 // A tracer has its own serial number.
-                if (probe >> 32) as u32 == self.serial {
-                    let number: usize = probe as u32 as usize;
+                if probe as u32 == self.serial {
+                    let number: usize = (probe >> 32) as usize;
                     arrivals.resize(arrivals.len().max(number + 1), 0);
                     arrivals[number] = arrivals[number].saturating_add(1);
                     count += 1;

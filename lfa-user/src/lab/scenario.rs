@@ -86,7 +86,11 @@ impl Scenario {
     }
 
     pub fn choose(topology: &Topology, options: &Options) -> Result<Self> {
-        let (choice, family): (Choice, Family) = (options.choice, options.family);
+        let (mut choice, family): (Choice, Family) = (options.choice, options.family);
+        // A Join goes against the stream.
+        if options.multicast.is_some() {
+            (choice.from, choice.to) = (choice.to, choice.from);
+        }
         if choice.from.is_some() && choice.from == choice.to {
             return Err(bad_input!(
                 "--from and --to name the same router; probes need a link to cross"
@@ -110,6 +114,12 @@ impl Scenario {
                 "no shortest path fits --from, --to and what is to fail; `lfa plan` shows the paths"
             )
         })?;
+        let toward =
+            |router: RouterId| primaries_for(&plans, Destination::exit(topology, router, family));
+        if options.multicast.is_some() {
+            scenario.turn_to_multicast(topology, choice.cut, toward);
+            return Ok(scenario);
+        }
         let name: &str = topology.name(scenario.repairing);
         if scenario.primary.hop.link != scenario.cut {
             warn!(
@@ -129,13 +139,26 @@ impl Scenario {
             scenario.helpers.insert(scenario.primary.hop.neighbor);
         }
         if let Some(encapsulation) = options.repair.encapsulation {
-            let toward = |router: RouterId| {
-                primaries_for(&plans, Destination::exit(topology, router, family))
-            };
             scenario.add_tunnel_routers(encapsulation, toward);
         }
         scenario.helpers.remove(&scenario.repairing);
         Ok(scenario)
+    }
+
+    /// Turns the flow round. Any router may be on a tree after the cut, so all run `lfa`.
+    fn turn_to_multicast<'p>(
+        &mut self,
+        topology: &Topology,
+        cut: Option<LinkId>,
+        toward: impl Fn(RouterId) -> Primaries<'p>,
+    ) {
+        (self.from, self.to, self.repairing) = (self.to, self.from, self.from);
+        self.primary = toward(self.from)[self.to.index()][0].clone();
+        self.cut = cut.unwrap_or(self.primary.hop.link);
+        self.helpers = topology.router_ids().filter(|&router| router != self.to).collect();
+        if let Err(why) = self.primary.backup {
+            warn!("{} has no secondary tree: {}", topology.name(self.to), why.reason());
+        }
     }
 
     /// Those that a labelled or encapsulated probe may cross.

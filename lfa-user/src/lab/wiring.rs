@@ -5,7 +5,9 @@ use ipnet::IpNet;
 use netlink_packet_core::{NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::{
     address::{AddressAttribute, AddressHeaderFlags, AddressMessage},
-    link::{InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage},
+    link::{
+        InfoBridge, InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
+    },
 };
 
 use super::namespace::Namespace;
@@ -50,7 +52,9 @@ impl Port<'_> {
     }
 
     pub fn create_bridge(self) -> Result<()> {
-        self.create(vec![LinkInfo::Kind(InfoKind::Bridge)], None)?;
+        let floods: LinkInfo =
+            LinkInfo::Data(InfoData::Bridge(vec![InfoBridge::MulticastSnooping(false)]));
+        self.create(vec![LinkInfo::Kind(InfoKind::Bridge), floods], None)?;
         self.set_up(true)
     }
 

@@ -10,6 +10,7 @@
 
 pub mod analysis;
 mod draft;
+pub mod multicast;
 mod paths;
 mod planes;
 mod repair;

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Backup, Destination, Distance, Hop, Method, Plan, Primary, Protection, Segment,
+    multicast::MulticastReport,
     tunnels::{Header, Tunnels},
 };
 use crate::{
@@ -19,6 +20,9 @@ pub struct PlanReport {
     pub routes: Vec<RouteReport>,
     /// The `[[route]]` prefixes, which share the entry of their exit router.
     pub exits: Vec<ExitReport>,
+    /// The upstream hops toward the source that was asked about.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub multicast: Option<MulticastReport>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -188,6 +192,7 @@ impl PlanReport {
         Self {
             root: topology.name(plan.root).to_owned(),
             routes: routes.collect(),
+            multicast: None,
             exits: (exits.into_iter())
                 .map(|(via, prefixes)| ExitReport { via: topology.name(via).to_owned(), prefixes })
                 .collect(),

@@ -1,4 +1,8 @@
 //! Codecs, and state machines that take time as an argument. Nothing here has a socket or a clock.
 
 pub mod bfd;
+pub mod datagram;
 pub mod icmp;
+pub mod membership;
+pub mod pim;
+pub mod tree;

@@ -43,7 +43,7 @@ impl Tap {
 
     /// Visits each waiting packet, with its interface and its destination.
     pub fn drain(&self, mut visit: impl FnMut(u32, IpAddr, Packet)) {
-        self.0.drain(|ifindex, bytes| {
+        self.0.drain(|arrival, bytes| {
             let (family, destination, payload): (Family, usize, usize) =
                 if bytes[0] >> 4 == 4 { (Family::V4, 16, 28) } else { (Family::V6, 24, 48) };
             let address: Option<IpAddr> =
@@ -51,7 +51,7 @@ impl Tap {
             if let Some((address, packet)) =
                 address.zip(bytes.get(payload..).and_then(Packet::parse))
             {
-                visit(ifindex, address, packet);
+                visit(arrival.ifindex, address, packet);
             }
         });
     }

@@ -60,6 +60,7 @@ pub fn start(
         daemon,
         policy,
         repair: options.repair,
+        multicast: options.multicast.is_some(),
         journal: Journal::new(&options.state),
         known: BTreeMap::new(),
         raised: BTreeSet::new(),
@@ -74,6 +75,7 @@ struct Worker {
     daemon: Daemon,
     policy: PolicyOptions,
     repair: Repair,
+    multicast: bool,
     journal: Journal,
     known: BTreeMap<String, Arc<Knowledge>>,
     raised: BTreeSet<LinkName>,
@@ -148,7 +150,7 @@ impl Worker {
         self.use_true_metrics(name, &mut view);
         match self.known.get(name).filter(|known| known.view == view) {
             Some(known) => Ok(known.clone()),
-            None => Knowledge::new(view, self.repair).map(Arc::new),
+            None => Knowledge::new(view, self.repair, self.multicast).map(Arc::new),
         }
     }
 

@@ -9,6 +9,7 @@ use itertools::Itertools;
 use crate::{
     daemon::{
         locals::LocalTable,
+        multicast::RpfPlan,
         needs::{Adjacency, Gateway},
     },
     igp::{self, View},
@@ -51,20 +52,17 @@ pub struct Knowledge {
     /// section 3.8). It holds for the family that its topology is of.
     pub next_hops: Vec<(Choice, Option<Family>, PrimaryReport)>,
     pub locals: LocalTable,
+    pub rpf: Option<RpfPlan>,
     pub report: PlanReport,
     /// Why the plan is not of the method that was asked for.
     pub warning: Option<String>,
 }
 
 impl Knowledge {
-    pub fn new(view: View, wanted: Repair) -> Result<Self> {
+    pub fn new(view: View, wanted: Repair, multicast: bool) -> Result<Self> {
         let topology = &view.topology;
-        let settled: Result<Repair> = wanted.settled(topology, view.root);
-        let warning: Option<String> =
-            settled.as_ref().err().map(|error| format!("only plain alternates are used: {error}"));
-        let repair: Repair = settled.or_else(|_| {
-            Repair { method: Default::default(), ..wanted }.settled(topology, view.root)
-        })?;
+        let (repair, warning): (Repair, Option<String>) =
+            wanted.settled_or_plain(topology, view.root)?;
         let planner: Planner<'_> = Planner::carrying(topology, repair.encapsulation);
         let plan: Plan = planner.plan(view.root, repair.method)?;
         let adjacency = |(&(link, neighbor), addresses): (&_, &Vec<IpAddr>)| {
@@ -148,7 +146,11 @@ impl Knowledge {
             });
         // The daemon has its SIDs in the kernel, with flavours that its database does not show.
         Arc::make_mut(&mut locals.0).retain(|local, _| matches!(local, Local::Label(_)));
+        let known = |hop: Hop| adjacencies.get(&hop).map(|adjacency| Adjacency::clone(adjacency));
+        let rpf: Option<RpfPlan> = multicast
+            .then(|| RpfPlan::new(topology, view.root, wanted.method, known))
+            .transpose()?;
         let adjacencies: Vec<Arc<Adjacency>> = adjacencies.into_values().sorted().dedup().collect();
-        Ok(Self { view, adjacencies, prefixes, next_hops, locals, report, warning })
+        Ok(Self { view, adjacencies, prefixes, next_hops, locals, rpf, report, warning })
     }
 }

@@ -36,8 +36,15 @@ use self::{
     rib::{Changes, Event, Rib},
 };
 use super::{
-    Options, Reloaded, Source, chassis::Chassis, events::Shared, martians, needs::LinkName,
-    release_memory, router::Routing, status::Status,
+    Options, Reloaded, Source,
+    chassis::Chassis,
+    events::Shared,
+    martians,
+    multicast::RpfPlan,
+    needs::{Leg, LinkName},
+    release_memory,
+    router::Routing,
+    status::Status,
 };
 use crate::{
     igp::Daemon,
@@ -426,6 +433,20 @@ impl Routing for Mirror {
 
     fn report_one(&self, network: IpNet, entry: Entry) -> Option<RouteReport> {
         report::one(self, network, self.lists.get(entry)?)
+    }
+
+    fn legs(&self, _: IpNet, entry: Entry) -> Option<(&[Leg], Option<&str>)> {
+        let list = self.lists.get(entry)?;
+        let inherited = list
+            .legs
+            .first()
+            .filter(|_| list.key.class == Class::Bgp)
+            .and_then(|leg| self.protection.next_hop(&leg.primary));
+        Some((&list.legs, inherited.map(|(choice, _)| choice.primary.neighbor.as_str())))
+    }
+
+    fn rpf_plans(&self) -> impl Iterator<Item = &RpfPlan> {
+        self.protection.instances.values().flat_map(|known| &known.rpf)
     }
 
     fn root(&self) -> String {

@@ -22,15 +22,15 @@ use self::{
     fib::Fib,
     foreign::Foreign,
     keeper::{Keeper, Live, Wanted},
-    tables::PathList,
+    tables::{PathKey, PathList},
 };
 pub use self::{
     keeper::{IdRange, remove_all},
     tables::{Input, Tables},
 };
 use super::{
-    Options, Reloaded, Source, chassis::Chassis, events::Shared, release_memory, router::Routing,
-    status::Status,
+    Options, Reloaded, Source, chassis::Chassis, events::Shared, multicast::RpfPlan, needs::Leg,
+    release_memory, router::Routing, status::Status,
 };
 use crate::{
     kernel::{
@@ -103,6 +103,13 @@ impl Own {
         self.fib.set_tables(&mut chassis.dataplane, tables, &chassis.next_hops);
         release_memory();
         chassis.release()
+    }
+
+    /// None if XDP has another leaf for the prefix.
+    fn list(&self, network: IpNet, entry: Entry) -> Option<&PathList> {
+        let index: Option<u32> =
+            self.tables.path_list_of(network).filter(|&index| self.fib.entry_of(index) == entry);
+        index.map(|index| &self.tables.path_lists[index as usize])
     }
 
     fn instruct_keeper(&mut self, chassis: &Chassis) -> u64 {
@@ -257,10 +264,8 @@ impl Routing for Own {
     }
 
     fn report_one(&self, network: IpNet, entry: Entry) -> Option<RouteReport> {
-        let index: u32 =
-            self.tables.path_list_of(network).filter(|&index| self.fib.entry_of(index) == entry)?;
         let (list, destination): (&PathList, String) =
-            (&self.tables.path_lists[index as usize], network.to_string());
+            (self.list(network, entry)?, network.to_string());
         let routes: &[RouteReport] = &self.tables.report.routes;
         let found: &RouteReport = routes
             .iter()
@@ -275,14 +280,25 @@ impl Routing for Own {
         Some(route)
     }
 
+    fn legs(&self, network: IpNet, entry: Entry) -> Option<(&[Leg], Option<&str>)> {
+        let list: &PathList = self.list(network, entry)?;
+        Some((&list.legs, if let PathKey::Exit(name, _) = &list.key { Some(name) } else { None }))
+    }
+
+    fn rpf_plans(&self) -> impl Iterator<Item = &RpfPlan> {
+        self.tables.rpf.as_deref().into_iter()
+    }
+
     fn root(&self) -> String {
         self.tables.report.root.clone()
     }
 
     async fn reload(shared: &Rc<Shared<Self>>, options: Options) -> Result<Reloaded> {
-        let Source::File(input) = options.source else { bail!("the source of routes has changed") };
+        let Source::File(input) = options.source.clone() else {
+            bail!("the source of routes has changed")
+        };
         let tables: Arc<Tables> =
-            Arc::new(spawn_blocking(move || Tables::load(&input, options.repair)).await??);
+            Arc::new(spawn_blocking(move || Tables::load(&input, &options)).await??);
         let (prefixes, old, pending) = {
             let router = &mut *shared.router.borrow_mut();
             let before = (

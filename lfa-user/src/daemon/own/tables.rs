@@ -13,7 +13,9 @@ use lfa_common::paths::MAX_LEGS;
 
 use crate::{
     daemon::{
+        Options,
         locals::LocalTable,
+        multicast::RpfPlan,
         needs::{Adjacency, Gateway, Leg, LinkName, LocalLink, Needs, Seat},
     },
     error::bad_input,
@@ -54,6 +56,7 @@ pub struct Tables {
     /// Prefixes in order, each with an index into `path_lists`.
     pub routes: Vec<(IpNet, u32)>,
     pub locals: LocalTable,
+    pub rpf: Option<Arc<RpfPlan>>,
     pub report: PlanReport,
     pub warnings: Vec<String>,
 }
@@ -67,14 +70,17 @@ pub struct Input {
 }
 
 impl Tables {
-    pub fn load(input: &Input, repair: Repair) -> Result<Self> {
+    pub fn load(input: &Input, options: &Options) -> Result<Self> {
         let mut topology: Topology = input.loader.load(&input.file)?;
         let root: RouterId = topology
             .find_router(&input.root)
             .map_err(|error| error.context(input.file.display().to_string()))?;
-        let repair: Repair = repair
-            .settled(&topology, root)
-            .map_err(|error| error.context(input.file.display().to_string()))?;
+        // Multicast needs no labels or SIDs, so their lack is no reason to refuse it.
+        let (repair, warning): (Repair, Option<String>) = match options.multicast {
+            Some(_) => options.repair.settled_or_plain(&topology, root),
+            None => options.repair.settled(&topology, root).map(|repair| (repair, None)),
+        }
+        .map_err(|error| error.context(input.file.display().to_string()))?;
         let planner: Planner<'_> = Planner::carrying(&topology, repair.encapsulation);
         let plan: Plan = planner.plan(root, repair.method)?;
         let compiler: Compiler<'_> = Compiler {
@@ -85,7 +91,16 @@ impl Tables {
             tables: Self::default(),
             index: HashMap::new(),
         };
-        let tables: Self = compiler.compile()?;
+        let mut tables: Self = compiler.compile()?;
+        tables.warnings.extend(warning);
+        let adjacencies: HashMap<Hop, &Adjacency> =
+            plan.adjacencies.iter().copied().zip(&tables.adjacencies).collect();
+        let rpf = |_| {
+            RpfPlan::new(&topology, root, options.repair.method, |hop| {
+                adjacencies.get(&hop).copied().cloned()
+            })
+        };
+        tables.rpf = options.multicast.as_ref().map(rpf).transpose()?.map(Arc::new);
         topology.routes = Vec::new();
         Ok(Self { topology, ..tables })
     }

@@ -49,6 +49,18 @@ impl Repair {
             (_, encapsulation) => Ok(Self { encapsulation, ..self }),
         }
     }
+
+    /// The same, or else plain alternates, with a warning.
+    pub fn settled_or_plain(
+        self,
+        topology: &Topology,
+        root: RouterId,
+    ) -> Result<(Self, Option<String>)> {
+        self.settled(topology, root).map(|repair| (repair, None)).or_else(|error| {
+            let plain: Self = Self { method: Method::Lfa, ..self }.settled(topology, root)?;
+            Ok((plain, Some(format!("unicast has only plain alternates: {error}"))))
+        })
+    }
 }
 
 /// What goes in front of a packet.

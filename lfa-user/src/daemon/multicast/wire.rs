@@ -1,0 +1,65 @@
+//! PIM, IGMP and MLD on a packet socket, which needs nothing of the kernel's multicast routing.
+
+use std::fs;
+
+use anyhow::Result;
+use libc::{BPF_B, SKF_AD_PROTOCOL, SKF_AD_VLAN_TAG_PRESENT};
+
+use crate::{
+    kernel::packet_socket::{DROP, KEEP, PacketSocket, ancillary, load, skip_if},
+    net::Family,
+    protocol::datagram::{self, MEMBERSHIP, PIM},
+    wire::Cursor,
+};
+
+/// Room for the Joins of every tree at once.
+const BACKLOG: usize = 8 << 20;
+
+/// A frame that still has its tag comes again on its own interface.
+pub fn open() -> Result<PacketSocket> {
+    let socket: PacketSocket = PacketSocket::open(&[
+        ancillary(SKF_AD_VLAN_TAG_PRESENT),
+        skip_if(0, 0, 12),
+        ancillary(SKF_AD_PROTOCOL),
+        skip_if(libc::ETH_P_IP as u32, 0, 3),
+        load(BPF_B, 9),
+        skip_if(PIM.into(), 7, 0),
+        skip_if(MEMBERSHIP[0].into(), 6, 7),
+        skip_if(libc::ETH_P_IPV6 as u32, 0, 6),
+        load(BPF_B, 6),
+        skip_if(PIM.into(), 3, 0),
+        // MLD comes after a hop-by-hop header.
+        skip_if(0, 0, 3),
+        load(BPF_B, 40),
+        skip_if(MEMBERSHIP[1].into(), 0, 1),
+        KEEP,
+        DROP,
+    ])?;
+    socket.set_backlog(BACKLOG);
+    Ok(socket)
+}
+
+/// Sends an IP packet to its group. A port that is down or too narrow loses it.
+pub fn send(socket: &PacketSocket, ifindex: u32, packet: &[u8]) {
+    let (family, protocol, at): (Family, i32, usize) = if packet[0] >> 4 == 4 {
+        (Family::V4, libc::ETH_P_IP, 16)
+    } else {
+        (Family::V6, libc::ETH_P_IPV6, 24)
+    };
+    if let Some(group) = Cursor(&packet[at..]).address(family) {
+        socket.send(ifindex, protocol as u16, datagram::group_mac(group), packet).ok();
+    }
+}
+
+/// The interfaces on which some daemon routes multicast in the kernel.
+pub fn kernel_interfaces() -> Vec<(String, Family)> {
+    let read = |(file, family): (&str, Family)| -> Vec<(String, Family)> {
+        let text: String =
+            fs::read_to_string(format!("/proc/thread-self/net/{file}")).unwrap_or_default();
+        text.lines()
+            .skip(1)
+            .filter_map(|line| Some((line.split_whitespace().nth(1)?.to_owned(), family)))
+            .collect()
+    };
+    [("ip_mr_vif", Family::V4), ("ip6_mr_vif", Family::V6)].into_iter().flat_map(read).collect()
+}

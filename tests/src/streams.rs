@@ -1,0 +1,104 @@
+//! Multicast senders and receivers, on ordinary sockets of a host's `eth0`.
+
+use std::{
+    net::{IpAddr, SocketAddr, UdpSocket},
+    os::fd::AsRawFd,
+    thread,
+    time::Duration,
+};
+
+use rustix::net::netdevice::name_to_index;
+use socket2::{SockAddr, SockRef};
+
+use crate::{eventually, namespace::Namespace};
+
+/// One for each family, since an IPv6 socket takes the port in both.
+fn port(group: IpAddr) -> u16 {
+    5004 + 2 * u16::from(group.is_ipv6())
+}
+
+pub fn group(ipv6: bool) -> IpAddr {
+    if ipv6 { "ff3e::8000:1" } else { "232.1.1.1" }.parse().unwrap()
+}
+
+pub struct Sender {
+    socket: UdpSocket,
+    pub group: IpAddr,
+    next: u32,
+}
+
+impl Sender {
+    pub fn new(host: &Namespace, source: IpAddr, group: IpAddr) -> Self {
+        let socket: UdpSocket = host.udp(source, 0);
+        let options: SockRef<'_> = SockRef::from(&socket);
+        if source.is_ipv4() {
+            options.set_multicast_ttl_v4(64)
+        } else {
+            options.set_multicast_hops_v6(64)
+        }
+        .unwrap();
+        Self { socket, group, next: 0 }
+    }
+
+    /// Sends numbered packets, and returns their numbers.
+    pub fn send(&mut self, count: u32) -> Vec<u32> {
+        let numbers: Vec<u32> = (self.next..self.next + count).collect();
+        for number in &numbers {
+            self.socket.send_to(&number.to_be_bytes(), (self.group, port(self.group))).unwrap();
+            thread::sleep(Duration::from_millis(2));
+        }
+        self.next += count;
+        numbers
+    }
+
+    /// Sends until each receiver gets every packet once.
+    #[track_caller]
+    pub fn assert_reaches(&mut self, receivers: &[&Receiver]) {
+        eventually("the stream arrives whole and once", || {
+            let sent: Vec<u32> = self.send(10);
+            thread::sleep(Duration::from_millis(20));
+            receivers.iter().filter(|receiver| receiver.drain() != sent).count() == 0
+        });
+    }
+}
+
+pub struct Receiver(UdpSocket);
+
+impl Receiver {
+    pub fn new(host: &Namespace, source: Option<IpAddr>, group: IpAddr) -> Self {
+        let socket: UdpSocket =
+            host.udp(if group.is_ipv4() { "0.0.0.0" } else { "::" }.parse().unwrap(), port(group));
+        let storage = |address: IpAddr| -> libc::sockaddr_storage {
+            let mut storage = SockAddr::from(SocketAddr::new(address, 0)).as_storage();
+            // SAFETY: that is the type of the storage.
+            *unsafe { storage.view_as() }
+        };
+        // A request without a source is the start of one with.
+        let request: libc::group_source_req = libc::group_source_req {
+            gsr_interface: name_to_index(&socket, "eth0").unwrap(),
+            gsr_group: storage(group),
+            gsr_source: storage(source.unwrap_or(group)),
+        };
+        let level: i32 = if group.is_ipv4() { libc::SOL_IP } else { libc::SOL_IPV6 };
+        let name: i32 =
+            if source.is_some() { libc::MCAST_JOIN_SOURCE_GROUP } else { libc::MCAST_JOIN_GROUP };
+        // SAFETY: the pointer and the length are those of `request`.
+        let outcome: i32 = unsafe {
+            libc::setsockopt(
+                socket.as_raw_fd(),
+                level,
+                name,
+                (&raw const request).cast(),
+                size_of_val(&request) as u32,
+            )
+        };
+        assert_eq!(outcome, 0);
+        Self(socket)
+    }
+
+    pub fn drain(&self) -> Vec<u32> {
+        let mut number: [u8; 4] = [0; 4];
+        std::iter::from_fn(|| self.0.recv(&mut number).ok().map(|_| u32::from_be_bytes(number)))
+            .collect()
+    }
+}

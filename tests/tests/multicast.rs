@@ -1,0 +1,408 @@
+//! Multicast trees between real routers and hosts.
+
+use lfa_tests::{
+    assert_has, eventually,
+    frames::mac,
+    lfa::{Files, Router, fail, json, lfa},
+    mesh::{Mesh, host},
+    namespace::succeed,
+    network::{Igp, Network},
+    rig::Rig,
+    streams::{Receiver, Sender, group},
+    tshark::decode,
+    wire::Wire,
+};
+use serde_json::{Value, json};
+
+/// The two networks of RFC 9860.
+const FIRST: &str = r#"link = [
+    { ends = ["R1", "R2"] }, { ends = ["R1", "R4"], metric = 20 }, { ends = ["R4", "R3"] }, { ends = ["R2", "R3"] },
+    { ends = ["R2", "R5"] }, { ends = ["R5", "R6"], metric = 100 }, { ends = ["R6", "R7"] }, { ends = ["R7", "R3"] },
+]"#;
+const SECOND: &str = r#"link = [
+    { ends = ["R1", "R2"] }, { ends = ["R3", "R2"] }, { ends = ["R4", "R3"], metric = 100 },
+    { ends = ["R5", "R4"] }, { ends = ["R6", "R5"] }, { ends = ["R2", "R6"] },
+]"#;
+const SQUARE: &str = r#"link = [{ ends = ["S", "A"] }, { ends = ["A", "R"] }, { ends = ["S", "B"] }, { ends = ["B", "R"], metric = 15 }]"#;
+
+fn start(mesh: &Mesh, options: &[&str]) -> Vec<Router> {
+    mesh.start(|_| ["--multicast"].iter().chain(options).map(|&option| option.to_owned()).collect())
+}
+
+fn stream(mesh: &Mesh, from: &str, to: &str, ipv6: bool) -> (Sender, Receiver) {
+    let (from, source) = (mesh.find(from), host(mesh.find(from), ipv6));
+    (
+        Sender::new(&mesh.hosts[from], source, group(ipv6)),
+        Receiver::new(&mesh.hosts[mesh.find(to)], Some(source), group(ipv6)),
+    )
+}
+
+fn trees(router: &Router) -> Vec<Value> {
+    router.status()["multicast"]["trees"].as_array().unwrap().clone()
+}
+
+/// Sends until every tree of a router has had packets by both its ways, and is on the primary.
+fn wait_for_both(router: &Router, sender: &mut Sender) {
+    eventually("both trees deliver", || {
+        sender.send(5);
+        let tree = trees(router).into_iter().find(|tree| tree["group"] == sender.group.to_string());
+        tree.is_some_and(|tree| {
+            tree["secondary"]["packets"].as_u64() > Some(0) && tree["active"] == "primary"
+        })
+    });
+}
+
+#[test]
+fn the_plan_has_the_vectors_of_both_networks() {
+    let files = Files::default();
+    for (network, root, source, repair, primary, secondary, vectors) in [
+        (FIRST, "R3", "R1", "lfa", "R2", "R4", &[][..]),
+        (FIRST, "R3", "R2", "remote-lfa", "R2", "R4", &[(0, "R1")]),
+        (FIRST, "R3", "R5", "ti-lfa", "R2", "R7", &[(0, "R6"), (4, "R5")]),
+        (SECOND, "R6", "R1", "ti-lfa", "R2", "R5", &[(0, "R4"), (4, "R3")]),
+    ] {
+        let plan = json(&mut lfa(&[
+            "plan",
+            &files.write("net.toml", network),
+            "--root",
+            root,
+            "--repair",
+            repair,
+            "--multicast-source",
+            source,
+        ]));
+        let found = &plan["multicast"];
+        assert_eq!(
+            [&found["primary"]["neighbor"], &found["secondary"]["neighbor"]],
+            [primary, secondary]
+        );
+        let list = found["secondary"]["vectors"].as_array().unwrap().iter();
+        assert_eq!(
+            list.map(|vector| (
+                vector["type"].as_i64().unwrap(),
+                vector["router"].as_str().unwrap()
+            ))
+            .collect::<Vec<_>>(),
+            vectors
+        );
+    }
+    let plan =
+        |source| lfa(&["plan", &files.path("net.toml"), "--root=R6", "--multicast-source", source]);
+    assert_has(&succeed(&mut plan("R1")), &["Primary upstream    R2", "none: no other neighbour"]);
+    assert_has(&fail(&mut plan("R6"), 2), &["its own"]);
+    assert_has(&fail(&mut plan("192.0.2.1"), 2), &["no prefix"]);
+}
+
+/// `hops` are the routers of the secondary Join, each with the vectors that it arrives with.
+fn assert_joins(
+    network: &str,
+    repair: &str,
+    leaf: &str,
+    source: &str,
+    hops: &[(&str, &[(u8, &str)])],
+) {
+    let mesh = Mesh::of(network, None);
+    let senders: Vec<_> = [leaf].into_iter().chain(hops.iter().map(|(name, _)| *name)).collect();
+    let links: Vec<_> = senders.windows(2).map(|pair| mesh.link(pair[0], pair[1])).collect();
+    let tap = |(link, (name, _)): (&usize, &(&str, _))| {
+        Wire::open(&mesh.routers[mesh.find(name)], &format!("l{}", link + 1), true)
+    };
+    let taps: Vec<_> = links.iter().zip(hops).map(tap).collect();
+    let edge = Wire::open(&mesh.hosts[mesh.find(leaf)], "eth0", true);
+    let routers = start(&mesh, &[repair]);
+    let leaf_router = &routers[mesh.find(leaf)];
+    let mut streams = [false, true].map(|ipv6| stream(&mesh, source, leaf, ipv6));
+    for (sender, receiver) in &mut streams {
+        wait_for_both(leaf_router, sender);
+        sender.assert_reaches(&[receiver]);
+    }
+    for (tap, (_, vectors)) in taps.iter().zip(hops) {
+        let expected = [false, true].map(|ipv6| {
+            let address = |&(kind, name): &(u8, &str)| match kind {
+                0 => format!("{}{}", if ipv6 { "fd09::" } else { "10.9.0." }, mesh.find(name) + 1),
+                _ => mesh.address(
+                    links[hops.iter().position(|(hop, _)| *hop == name).unwrap()],
+                    name,
+                    ipv6,
+                ),
+            };
+            vectors.iter().map(|vector| (vector.0, address(vector))).collect::<Vec<_>>()
+        });
+        let frames = tap.drain();
+        for (family, vectors) in ["ip", "ipv6"].into_iter().zip(expected) {
+            let joins = decode(
+                &frames,
+                &format!("pim && {family}"),
+                &["pim.numjoins", "pim.source_ja.flags.attr_type", "pim.source_ja.value"],
+            );
+            let hex = |(_, address): &(u8, String)| match address.parse().unwrap() {
+                std::net::IpAddr::V4(address) => format!("0100{:08x}", address.to_bits()),
+                std::net::IpAddr::V6(address) => format!("0200{:032x}", address.to_bits()),
+            };
+            let kinds: Vec<_> = vectors.iter().map(|(kind, _)| kind.to_string()).collect();
+            let line = format!(
+                "1 {} {}",
+                kinds.join(","),
+                vectors.iter().map(hex).collect::<Vec<_>>().join(",")
+            );
+            let joins: Vec<_> = joins.into_iter().filter(|join| !join.is_empty()).collect();
+            assert!(
+                !joins.is_empty() && joins.iter().all(|join| join == line.trim()),
+                "{joins:?} are not {line}"
+            );
+        }
+    }
+    let queries = decode(
+        &edge.drain(),
+        "igmp.type == 0x11 || icmpv6.type == 130",
+        &["igmp.checksum.status", "icmpv6.checksum.status"],
+    );
+    assert!(queries.len() >= 4 && queries.iter().all(|status| status == "1"));
+
+    mesh.set_link(mesh.link(leaf, "R2"), false);
+    streams.iter_mut().for_each(|(sender, receiver)| sender.assert_reaches(&[receiver]));
+    assert!(trees(leaf_router).iter().all(|tree| tree["active"] == "secondary"));
+    assert_has(
+        &succeed(&mut leaf_router.command("routes").arg("232.1.1.1")),
+        &["232.1.1.1", "secondary"],
+    );
+
+    drop(streams);
+    eventually("every tree is pruned", || routers.iter().all(|router| trees(router).is_empty()));
+}
+
+#[test]
+fn each_router_strips_its_own_vector_from_the_secondary_join() {
+    assert_joins(
+        SECOND,
+        "--repair=ti-lfa",
+        "R6",
+        "R1",
+        &[
+            ("R5", &[(0, "R4"), (4, "R3")]),
+            ("R4", &[(0, "R4"), (4, "R3")]),
+            ("R3", &[(4, "R3")]),
+            ("R2", &[]),
+        ],
+    );
+    assert_joins(
+        FIRST,
+        "--repair=ti-lfa",
+        "R3",
+        "R5",
+        &[("R7", &[(0, "R6"), (4, "R5")]), ("R6", &[(0, "R6"), (4, "R5")]), ("R5", &[(4, "R5")])],
+    );
+    assert_joins(
+        FIRST,
+        "--repair=remote-lfa",
+        "R3",
+        "R2",
+        &[("R4", &[(0, "R1")]), ("R1", &[(0, "R1")]), ("R2", &[])],
+    );
+}
+
+#[test]
+fn both_networks_fail_over_in_the_lab_and_merging_loses_nothing() {
+    let files = Files::default();
+    for (network, options, after) in [
+        (
+            FIRST,
+            "--from=R1 --to=R3 --repair=lfa --trees=50 --compare-single",
+            &["R1", "R4", "R3"][..],
+        ),
+        (FIRST, "--from=R5 --to=R3 --repair=ti-lfa --ipv6", &["R5", "R6", "R7", "R3"]),
+        (
+            SECOND,
+            "--from=R1 --to=R6 --repair=ti-lfa --rtp-merge",
+            &["R1", "R2", "R3", "R4", "R5", "R6"],
+        ),
+        (SECOND, "--from=R1 --to=R6 --repair=ti-lfa --ipv6", &["R1", "R2", "R3", "R4", "R5", "R6"]),
+        (SQUARE, "--from=S --to=R --cut=S-A --rtp-merge --ipv6", &["S", "B", "R"]),
+    ] {
+        let report = json(
+            lfa(&["lab", &files.write("net.toml", network), "--multicast", "--rate=2000"])
+                .args(options.split(' ')),
+        );
+        assert_eq!(
+            (&report["recovered"], &report["after"]),
+            (&json!(true), &json!(after)),
+            "{options}"
+        );
+        assert_ne!(report["before"], report["after"]);
+        if options.contains("merge") {
+            assert_eq!([&report["lost"], &report["duplicated"]], [0, 0], "{options}");
+        }
+        assert_eq!(report["single"]["recovered"] == true, options.contains("single"));
+    }
+}
+
+#[test]
+fn a_remote_failure_switches_by_flow_and_a_pause_or_a_new_topology_loses_nothing() {
+    let mesh = Mesh::of(SQUARE, None);
+    let routers = start(&mesh, &["--silence=200ms", "--microloop-delay=0s"]);
+    let (leaf, (mut sender, receiver)) = (&routers[mesh.find("R")], stream(&mesh, "S", "R", false));
+    wait_for_both(leaf, &mut sender);
+    let switches = trees(leaf)[0]["switches"].as_u64().unwrap();
+    for _ in 0..3 {
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        sender.assert_reaches(&[&receiver]);
+    }
+    for (up, active) in [(false, "secondary"), (true, "primary")] {
+        mesh.set_link(mesh.link("S", "A"), up);
+        eventually(active, || {
+            sender.assert_reaches(&[&receiver]);
+            trees(leaf)[0]["active"] == active
+        });
+        assert_eq!(trees(leaf)[0]["switches"], switches + 1);
+    }
+
+    // A's link gets so dear, and so unfit for a backup, that its branch is pruned.
+    let text = mesh
+        .files
+        .read("net.toml")
+        .replace("ends = [\"A\", \"R\"]", "ends = [\"A\", \"R\"]\nmetric = 99\nexclude = true");
+    mesh.files.write("net.toml", text);
+    routers.iter().for_each(|router| drop(succeed(&mut router.command("reload"))));
+    let mut sent = Vec::new();
+    eventually("the old branch is gone", || {
+        sent.extend(sender.send(5));
+        trees(&routers[mesh.find("A")]).is_empty()
+    });
+    let mut arrived = Vec::new();
+    eventually("all has arrived", || {
+        arrived.extend(receiver.drain());
+        arrived.len() >= sent.len()
+    });
+    assert_eq!(arrived, sent);
+}
+
+#[test]
+fn a_ring_with_receivers_everywhere_survives_each_failure_on_a_shared_tree() {
+    let mesh = Mesh::of(
+        r#"link = [{ ends = ["S", "A"] }, { ends = ["A", "B"] }, { ends = ["B", "C"] }, { ends = ["C", "D"] }, { ends = ["D", "S"] }]"#,
+        None,
+    );
+    // The source's checksums are unfinished, so its router's controller relays the stream.
+    mesh.hosts[0].sh("ethtool -K eth0 tx on");
+    let routers =
+        start(&mesh, &["--repair=ti-lfa", "--rp=10.9.0.1", "--rp=fd09::1", "--silence=20ms"]);
+    for group in ["239.1.1.1", "ff0e::1"].map(|text| text.parse::<std::net::IpAddr>().unwrap()) {
+        let mut sender = Sender::new(&mesh.hosts[0], host(0, group.is_ipv6()), group);
+        let receivers: Vec<_> =
+            mesh.hosts[1..].iter().map(|host| Receiver::new(host, None, group)).collect();
+        for link in 0..mesh.links.len() {
+            routers[1..].iter().for_each(|router| wait_for_both(router, &mut sender));
+            for up in [false, true] {
+                mesh.set_link(link, up);
+                sender.assert_reaches(&receivers.iter().collect::<Vec<_>>());
+            }
+        }
+    }
+    assert!(
+        routers[0].packets("relayed") > 0
+            && routers[1].packets("multicast") > 0
+            && routers[1].packets("relayed") == 0
+    );
+}
+
+#[test]
+fn an_assert_leaves_one_forwarder_on_a_lan() {
+    let network = r#"
+        link = [{ ends = ["S", "A"] }, { ends = ["S", "B"], metric = 12 }]
+        lan = [{ name = "L", metrics = { A = 10, B = 10, R = 10 } }]"#;
+    let mesh = Mesh::of(network, None);
+    let tap = Wire::open(&mesh.routers[mesh.find("R")], "l3", true);
+    let join = |name: &str| (name == "B").then(|| "--join=10.8.1.2,232.1.1.1,l3".to_owned());
+    let routers = mesh.start(|name| {
+        ["--multicast".to_owned(), "--no-secondary".to_owned()]
+            .into_iter()
+            .chain(join(name))
+            .collect()
+    });
+    let (mut sender, receiver) = stream(&mesh, "S", "R", false);
+    eventually("B has lost the LAN", || {
+        sender.assert_reaches(&[&receiver]);
+        trees(&routers[mesh.find("B")])[0]["outgoing"] == json!([])
+    });
+    sender.assert_reaches(&[&receiver]);
+    assert!(
+        decode(&tap.drain(), "pim.type == 5", &["ip.src", "pim.metric"])
+            .contains(&"10.1.3.2 10".to_owned())
+    );
+}
+
+/// A packet to all PIM routers from the rig's host, with its checksum right unless it is given.
+fn message(protocol: u8, payload: &[u8]) -> Vec<u8> {
+    let mut payload = payload.to_vec();
+    if payload[2..4] == [0, 0] {
+        let sum = etherparse::checksum::Sum16BitWords::new().add_slice(&payload).ones_complement();
+        payload[2..4].copy_from_slice(&sum.to_ne_bytes());
+    }
+    let mut frame = Vec::new();
+    let ip = etherparse::PacketBuilder::ethernet2(mac(0, true), [1, 0, 0x5e, 0, 0, 13]).ipv4(
+        [10, 0, 0, 2],
+        [224, 0, 0, 13],
+        1,
+    );
+    ip.write(&mut frame, protocol.into(), &payload).unwrap();
+    frame
+}
+
+#[test]
+fn bad_messages_are_counted_and_another_daemon_s_interface_is_left_alone() {
+    let rig = Rig::new(&[10, 20]);
+    let router = rig.start(&["--multicast", "--join=192.0.2.1,232.1.1.1,p0"]);
+    let join = [
+        &[0x23, 0, 0, 0, 1, 0, 10, 0, 0, 1, 0, 1, 0, 210][..],
+        &[1, 0, 0, 32, 232, 9, 9, 9, 0, 1, 0, 0],
+        &[1, 0, 4, 32, 192, 0, 2, 1],
+    ]
+    .concat();
+    let hello = [0x20, 0, 0, 0, 0, 1, 0, 2, 0, 105];
+    for (protocol, payload) in [
+        (103, &join[..]),
+        (103, &join[..30]),
+        (103, &hello[..9]),
+        (103, &[0x20, 0, 1, 1]),
+        (103, &[0x24, 0, 0, 0]),
+        (2, &[0x22, 0, 0, 0, 0, 0, 0, 9]),
+        (2, &[0x16, 0, 9, 9, 239, 1, 1, 1]),
+    ] {
+        rig.wires[0].send(&message(protocol, payload));
+    }
+    let expected =
+        json!({ "malformed": 3, "bad_checksum": 2, "not_neighbor": 1, "unsupported": 1 });
+    eventually("all are counted", || router.status()["multicast"]["dropped"] == expected);
+    assert_eq!(trees(&router).len(), 1);
+    [&hello[..], &join].iter().for_each(|payload| rig.wires[0].send(&message(103, payload)));
+    eventually("a neighbour's Join counts", || trees(&router).len() == 2);
+
+    Wire::open(&rig.router, "p0", false).send(&message(103, &hello));
+    eventually("it stays off p0", || {
+        router.status()["warnings"].to_string().contains("another PIM daemon has p0 for IPv4")
+    });
+    eventually("it forwards nothing there", || {
+        trees(&router).iter().all(|tree| tree["outgoing"] == json!([]))
+    });
+}
+
+#[test]
+fn trees_follow_a_live_igp() {
+    let links = [(&[1, 2][..], 10, 0), (&[2, 3], 100, 0), (&[3, 4], 10, 0), (&[4, 1], 10, 0)];
+    let mut network = Network::new(Igp::Isis, &links);
+    network.start(|_, _| "");
+    let options = |router| {
+        ["--multicast", "--repair=ti-lfa", "--join=10.1.9.9,232.1.1.1,host"]
+            [..if router == 1 { 3 } else { 2 }]
+            .to_vec()
+    };
+    network.router(2).sh("ip address add 10.1.9.9/32 dev lo");
+    let routers: Vec<_> = (1..=4).map(|router| network.protect(router, &options(router))).collect();
+    eventually("the secondary Join has gone round the ring", || {
+        trees(&routers[2]).first().is_some_and(|tree| {
+            tree["others"][0]["interface"] == "l2" && tree["others"][0]["joined"] == true
+        }) && trees(&routers[1]).first().is_some_and(|tree| tree["outgoing"] == json!(["l1", "l2"]))
+    });
+    network.router(2).sh("ip link set l1 down");
+    eventually("the tree has moved", || trees(&routers[0])[0]["primary"]["interface"] == "l4");
+}
