@@ -94,7 +94,7 @@ impl Mesh {
             self.hosts[router].name
         ));
         self.hosts[router].sh(&format!(
-            "ethtool -K eth0 gro on tx off; ip -batch - <<E\nlink set eth0 up
+            "ip link set eth0 up; ethtool -K eth0 gro on tx off; ip -batch - <<E
              address add 10.8.{n}.2/24 dev eth0\naddress add fd08:{n}::2/64 dev eth0
              route add default via 10.8.{n}.1\nroute add default via fd08:{n}::1\nE"
         ));

@@ -170,7 +170,7 @@ impl Guards<'_> {
         };
         if self.any_native && !takes.frames && interface.carrier {
             let cause: &str = if interface.kind == Some(InfoKind::Veth) {
-                "its veth peer has neither GRO nor an XDP program, and would drop redirected frames; run `ethtool -K PEER gro on`"
+                "its veth peer has neither GRO nor an XDP program, and would drop redirected frames; run `ethtool -K PEER gro on` while the peer is up"
             } else {
                 "its driver cannot send frames for native XDP; use --xdp-mode generic"
             };

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, net::IpAddr};
 
+use itertools::Itertools;
 use lfa_common::multicast::{Role, TreeSlot};
 use serde::{Deserialize, Serialize};
 
@@ -121,7 +122,7 @@ impl Multicast {
             others: with(Role::Passive).collect(),
             active: active
                 .map(|way| ["other", "secondary", "primary"][way.role as usize].to_owned()),
-            outgoing: outgoing.into_iter().map(|port| name(chassis, port)).collect(),
+            outgoing: outgoing.into_iter().map(|port| name(chassis, port)).sorted().collect(),
             reason: flow.reason.map(str::to_owned),
             merged: slot.is_some_and(|slot| slot.window.get() != 0),
             switches: slot.map_or(0, |slot| slot.switches.get()),

@@ -60,7 +60,7 @@ impl Asserts {
             Some(_) if is_beaten => self.forget(port),
             None if is_beaten => return own.is_some() && self.claim(port, now),
             _ => {
-                drop(self.0.insert(port, Contest { winner: Some(other), until: now + ASSERT_TIME }))
+                self.0.insert(port, Contest { winner: Some(other), until: now + ASSERT_TIME });
             }
         }
         false

@@ -80,9 +80,8 @@ pub struct Demand {
     pub is_leaf: bool,
     /// Those of the plain Join from the lowest address.
     pub attributes: Vec<Attribute>,
-    pub steered: BTreeSet<u32>,
-    /// Those of the Join with vectors from the lowest address (RFC 7891 section 7).
-    pub vectors: Vec<Attribute>,
+    /// The Joins with vectors, each with its port, from the highest address to the lowest.
+    pub steered: Vec<(u32, Vec<Attribute>)>,
 }
 
 impl Flow {
@@ -98,9 +97,7 @@ impl Flow {
                 rpf.metric,
             );
         }
-        if let Some((hop, metric)) = follow(&demand.vectors, ports, around) {
-            flow.add(hop, Role::Passive, metric).feeds = demand.steered.clone();
-        }
+        flow.steer(demand, ports, around);
         let can_steer =
             |hop: &Hop| ports.get(&(hop.ifindex, family)).is_none_or(Port::takes_attributes);
         flow.reason = match rpf.as_deref() {
@@ -130,6 +127,25 @@ impl Flow {
 
     pub fn way(&self, ifindex: u32) -> Option<&Way> {
         self.ways.iter().find(|way| way.hop.ifindex == ifindex)
+    }
+
+    /// Vectors that lead out by a primary which is joined anyway are served from that. Among the
+    /// others, those from the lowest address win (RFC 7891 section 7).
+    fn steer(&mut self, demand: &Demand, ports: &Ports, around: &impl Surroundings) {
+        let (mut winner, mut others): (Option<Option<(Hop, u64)>>, BTreeSet<u32>) = Default::default();
+        for (port, vectors) in demand.steered.iter().filter(|(port, _)| !demand.plain.contains(port)) {
+            let next: Option<(Hop, u64)> = follow(vectors, ports, around);
+            match self.ways.first_mut().filter(|primary| next.as_ref().is_some_and(|(hop, _)| hop.ifindex == primary.hop.ifindex)) {
+                Some(primary) => primary.feeds.insert(*port),
+                None => {
+                    winner = Some(next);
+                    others.insert(*port)
+                }
+            };
+        }
+        if let Some((hop, metric)) = winner.flatten() {
+            self.add(hop, Role::Passive, metric).feeds = others;
+        }
     }
 
     /// A port carries one copy, so a later way on the same port shares the earlier one's Join.

@@ -121,11 +121,9 @@ impl Speaker {
                 demand.is_leaf |= self.config.edges.contains(&port);
                 demand.attributes = attributes;
             } else {
-                demand.steered.insert(port);
-                demand.vectors = attributes;
+                demand.steered.push((port, attributes));
             }
         }
-        demand.steered.retain(|port| !demand.plain.contains(port));
     }
 
     /// Works a tree out anew.
