@@ -22,8 +22,8 @@ pub const PORT_PROBES: u32 = 4;
 
 #[repr(C, align(64))]
 pub struct Board {
-    /// Zero when the detector wants to hear of the next transit packet.
-    pub traffic_seen: Word,
+    /// When the tables are no longer to be trusted, on the monotonic clock in ns.
+    pub lease: Word,
     /// Mixed into the flow hash, so that routers in a row do not all split flows alike.
     pub hash_seed: Word,
     /// What the first 64 bits of all local SIDs have in common, which spares other packets a lookup.
@@ -34,6 +34,8 @@ pub struct Board {
     _padding: [u64; 3],
     /// Nonzero while a link may carry traffic. A failover is one store here.
     pub liveness: [Word; MAX_LINKS],
+    /// For each of those, zero when the detector wants to hear of the next packet that relies on it.
+    pub traffic_seen: [Word; MAX_LINKS],
     /// For each of those, the ifindex whose carrier it follows.
     pub carriers: [Word; MAX_LINKS],
     /// Nonzero while BFD has a neighbour down. The first is never.
@@ -74,6 +76,11 @@ impl Board {
     #[inline(always)]
     pub fn liveness(&self, link: LinkSlot) -> &Word {
         &self.liveness[usize::from(link.0) % MAX_LINKS]
+    }
+
+    #[inline(always)]
+    pub fn traffic_seen(&self, link: LinkSlot) -> &Word {
+        &self.traffic_seen[usize::from(link.0) % MAX_LINKS]
     }
 
     #[inline(always)]

@@ -55,6 +55,8 @@ verdicts! {
     /// A veth peer left the checksum unfinished, and a redirect would lose that fact.
     ChecksumOffloaded = "checksum_offloaded",
     UnknownLabel = "unknown_label",
+    /// No controller has renewed the tables in time.
+    LeaseExpired = "lease_expired",
     NoTree = "no_tree",
     /// Its tree expects it on another port.
     WrongPort = "wrong_port",
@@ -74,6 +76,15 @@ verdicts! {
 }
 
 impl Verdict {
+    /// What XDP does with such a packet.
+    pub const fn action(self) -> &'static str {
+        match self {
+            Self::Primary | Self::Backup | Self::Multicast | Self::Relayed => "forward",
+            _ if self.is_drop() => "drop",
+            _ => "pass",
+        }
+    }
+
     #[inline(always)]
     pub const fn is_drop(self) -> bool {
         self as u32 >= Self::Bfd as u32

@@ -82,13 +82,28 @@ pub struct Router {
     pub files: Files,
 }
 
+fn launch(mut command: Command, files: &Files) -> Child {
+    command
+        .args(["--state", &files.path("state")])
+        .stderr(File::create(files.path("log")).unwrap());
+    spawn_mortal(&mut command, Signal::KILL)
+}
+
 impl Router {
     /// Adds `--state` to the command, and starts it.
-    pub fn spawn(mut command: Command, files: Files) -> Self {
-        command
-            .args(["--state", &files.path("state")])
-            .stderr(File::create(files.path("log")).unwrap());
-        Self { process: spawn_mortal(&mut command, Signal::KILL), files }
+    pub fn spawn(command: Command, files: Files) -> Self {
+        Self { process: launch(command, &files), files }
+    }
+
+    /// Kills it, and starts this command on the same state.
+    pub fn replace(&mut self, command: Command) {
+        self.kill();
+        self.process = launch(command, &self.files);
+        self.wait_until_ready();
+    }
+
+    pub fn kill(&mut self) {
+        self.process.kill().and_then(|()| self.process.wait()).unwrap();
     }
 
     pub fn start(command: Command, files: Files) -> Self {
@@ -186,6 +201,16 @@ impl Router {
         });
     }
 
+    /// The number after `name` in its `/proc` status.
+    pub fn kilobytes(&self, name: &str) -> u64 {
+        let status: String =
+            fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
+            .unwrap()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.process), signal).unwrap();
     }
@@ -193,7 +218,10 @@ impl Router {
 
 impl Drop for Router {
     fn drop(&mut self) {
-        self.process.kill().and_then(|()| self.process.wait()).ok();
+        if matches!(self.process.try_wait(), Ok(None)) {
+            [Signal::TERM, Signal::CONT].into_iter().for_each(|signal| self.signal(signal));
+            self.process.wait().ok();
+        }
         if std::thread::panicking() {
             eprintln!("The router's log:\n{}", self.files.read("log"));
         }

@@ -3,6 +3,7 @@
 //! Everything here needs root, and panics where something goes wrong.
 
 pub mod frames;
+pub mod fuzz;
 pub mod guest;
 pub mod lfa;
 pub mod mesh;
@@ -10,8 +11,10 @@ pub mod namespace;
 pub mod network;
 pub mod rig;
 pub mod services;
+pub mod soak;
 pub mod streams;
 pub mod tshark;
+pub mod tunnels;
 pub mod wire;
 
 use std::{

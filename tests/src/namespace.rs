@@ -76,6 +76,13 @@ impl Namespace {
         });
     }
 
+    /// The id of the XDP program on an interface.
+    pub fn xdp_program(&self, interface: &str) -> Option<u32> {
+        let link: serde_json::Value =
+            serde_json::from_str(&self.sh(&format!("ip -json link show {interface}"))).unwrap();
+        link[0]["xdp"]["prog"]["id"].as_u64().map(|id| id as u32)
+    }
+
     /// A socket that does not block.
     pub fn udp(&self, address: IpAddr, port: u16) -> UdpSocket {
         let socket: UdpSocket = self.enter(|| UdpSocket::bind((address, port)).unwrap());

@@ -232,10 +232,15 @@ impl Network {
         ]
     }
 
-    pub fn protect(&self, router: usize, options: &[&str]) -> Router {
+    /// `lfa run` beside a router's daemon, without `--state`.
+    pub fn run_command(&self, router: usize, options: &[&str]) -> Command {
         let mut command: Command = self.router(router).command(binary());
         command.args(["run", "--poll=500us"]).args(self.options(router)).args(options);
-        Router::start(command, Files::default())
+        command
+    }
+
+    pub fn protect(&self, router: usize, options: &[&str]) -> Router {
+        Router::start(self.run_command(router, options), Files::default())
     }
 
     pub fn vtysh(&self, router: usize, commands: &[&str]) -> String {

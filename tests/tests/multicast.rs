@@ -44,7 +44,7 @@ fn trees(router: &Router) -> Vec<Value> {
 /// Sends until every tree of a router has had packets by both its ways, and is on the primary.
 fn wait_for_both(router: &Router, sender: &mut Sender) {
     eventually("both trees deliver", || {
-        sender.send(5); 
+        sender.send(5);
         let tree = trees(router).into_iter().find(|tree| tree["group"] == sender.group.to_string());
         tree.is_some_and(|tree| {
             tree["secondary"]["packets"].as_u64() > Some(0) && tree["active"] == "primary"
@@ -130,15 +130,29 @@ fn assert_joins(
         });
         let frames = tap.drain();
         for (family, vectors) in ["ip", "ipv6"].into_iter().zip(expected) {
-            let joins = decode(&frames, &format!("pim && {family}"), &["pim.numjoins", "pim.source_ja.flags.attr_type"]);
-            let line = format!("1 {}", vectors.iter().map(|(kind, _)| kind.to_string()).collect::<Vec<_>>().join(","));
+            let joins = decode(
+                &frames,
+                &format!("pim && {family}"),
+                &["pim.numjoins", "pim.source_ja.flags.attr_type"],
+            );
+            let line = format!(
+                "1 {}",
+                vectors.iter().map(|(kind, _)| kind.to_string()).collect::<Vec<_>>().join(",")
+            );
             let joins: Vec<_> = joins.into_iter().filter(|join| !join.is_empty()).collect();
-            assert!(!joins.is_empty() && joins.iter().all(|join| join == line.trim()), "{joins:?} are not {line}");
+            assert!(
+                !joins.is_empty() && joins.iter().all(|join| join == line.trim()),
+                "{joins:?} are not {line}"
+            );
             let encode = |(at, (kind, address)): (usize, &(u8, String))| {
                 let kind = kind | if at + 1 == vectors.len() { 0x40 } else { 0 };
                 match address.parse().unwrap() {
-                    std::net::IpAddr::V4(address) => [&[kind, 6, 1, 0][..], &address.octets()].concat(),
-                    std::net::IpAddr::V6(address) => [&[kind, 18, 2, 0][..], &address.octets()].concat(),
+                    std::net::IpAddr::V4(address) => {
+                        [&[kind, 6, 1, 0][..], &address.octets()].concat()
+                    }
+                    std::net::IpAddr::V6(address) => {
+                        [&[kind, 18, 2, 0][..], &address.octets()].concat()
+                    }
                 }
             };
             let bytes: Vec<u8> = vectors.iter().enumerate().flat_map(encode).collect();
@@ -251,7 +265,12 @@ fn a_remote_failure_switches_by_flow_and_a_pause_or_a_new_topology_loses_nothing
 
     // A's link gets so dear, and so unfit for a backup, that its branch is pruned.
     let link = "ends = [\"A\", \"R\"]\nmetric = ";
-    mesh.files.write("net.toml", mesh.files.read("net.toml").replace(&format!("{link}10"), &format!("{link}99\nexclude = true")));
+    mesh.files.write(
+        "net.toml",
+        mesh.files
+            .read("net.toml")
+            .replace(&format!("{link}10"), &format!("{link}99\nexclude = true")),
+    );
     routers.iter().for_each(|router| drop(succeed(&mut router.command("reload"))));
     let mut sent = Vec::new();
     eventually("the old branch is gone", || {

@@ -2,16 +2,14 @@
 //! need MPLS, SRv6, VLANs, multicast routing or tracing programs. The packages are unpacked into
 //! the build directory, not installed.
 
-use std::{
-    env, fs,
-    os::unix::fs::PermissionsExt,
-    path::{Path, PathBuf},
-    process::{Command, Output},
+use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf};
+
+use anyhow::{Result, ensure};
+
+use crate::{
+    setup::unpack,
+    shell::{script, target_dir},
 };
-
-use anyhow::{Context, Result, ensure};
-
-use crate::shell::{as_root, run, target_dir};
 
 const MODULES: &str =
     "virtio_pci 9pnet_virtio 9p veth bridge 8021q bonding vrf mpls_router mpls_iptunnel nf_tables";
@@ -29,28 +27,6 @@ export TMPDIR=/var/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin
 exec /busybox switch_root /host /bin/sh -c '"$LFA_GUEST" --exact "$LFA_TEST" --nocapture; echo "The guest ends with $?."'
 "#;
 
-fn output(command: &mut Command) -> Result<String> {
-    let output: Output = command.output().with_context(|| format!("cannot run {command:?}"))?;
-    ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    Ok(String::from_utf8(output.stdout)?)
-}
-
-fn shell(directory: &Path, script: &str) -> Result<String> {
-    let path: String = format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default());
-    output(Command::new("sh").current_dir(directory).env("PATH", path).args(["-ec", script]))
-}
-
-fn download(directory: &Path) -> Result<String> {
-    let depends: String = shell(directory, "apt-cache depends linux-image-amd64")?;
-    let version: &str = depends
-        .lines()
-        .find_map(|line| line.trim().strip_prefix("Depends: linux-image-"))
-        .context("apt knows no linux-image-amd64")?;
-    eprintln!("Unpacking linux-image-{version} and busybox-static into the build directory.");
-    shell(directory, &format!("apt-get download -qq linux-image-{version} busybox-static"))?;
-    Ok(version.to_owned())
-}
-
 /// Leaves `vmlinuz` and `initramfs` in the build directory's `guest`.
 pub fn ensure() -> Result<()> {
     let directory: PathBuf = target_dir().join("guest");
@@ -65,17 +41,18 @@ pub fn ensure() -> Result<()> {
     let work: PathBuf = directory.join("work");
     fs::remove_dir_all(&directory).ok();
     fs::create_dir_all(work.join("initramfs/modules"))?;
-    let version: String = download(&work).or_else(|_| {
-        run(as_root("apt-get").args(["update", "-qq"])).and_then(|()| download(&work))
-    })?;
+    unpack(
+        &work,
+        "$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image/ { print $2 }') busybox-static",
+    )?;
     fs::write(work.join("initramfs/init"), INIT)?;
     fs::set_permissions(work.join("initramfs/init"), fs::Permissions::from_mode(0o755))?;
-    let script: String = format!(
-        r#"for package in *.deb; do dpkg -x "$package" root; done
-        [ -e root/lib ] || ln -s usr/lib root/lib
-        depmod -b root {version}
+    let steps: String = format!(
+        r#"[ -e root/lib ] || ln -s usr/lib root/lib
+        version=$(ls root/lib/modules)
+        depmod -b root $version
         number=100
-        modprobe -d root -S {version} -a --show-depends {MODULES} | awk '$1 == "insmod" && !seen[$2]++ {{ sub(/.*\/modules\//, "", $2); print $2 }}' |
+        modprobe -d root -S $version -a --show-depends {MODULES} | awk '$1 == "insmod" && !seen[$2]++ {{ sub(/.*\/modules\//, "", $2); print $2 }}' |
         while read -r module; do
             cp "root/lib/modules/$module" "initramfs/modules/$((number += 1))-${{module##*/}}"
         done
@@ -84,7 +61,7 @@ pub fn ensure() -> Result<()> {
         cd initramfs
         find . | ./busybox cpio -o -H newc > ../../initramfs"#
     );
-    shell(&work, &script)?;
+    script(&work, &steps)?;
     fs::remove_dir_all(work)?;
     Ok(fs::write(directory.join("recipe"), recipe)?)
 }

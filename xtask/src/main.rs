@@ -1,6 +1,7 @@
 //! Sets up, builds, tests and measures `lfa`. Builds with nothing but a Rust toolchain.
 
 mod guest;
+mod package;
 mod setup;
 mod shell;
 #[path = "../../lfa-user/build/toolchain.rs"]
@@ -36,6 +37,13 @@ enum Task {
     Lint,
     /// Run the benchmarks, or those named
     Bench { names: Vec<String> },
+    /// Run traffic through seeded faults, for 30 minutes unless told otherwise
+    Soak {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Build a Debian package in target/debian
+    Package,
 }
 
 fn main() -> Result<()> {
@@ -46,6 +54,11 @@ fn main() -> Result<()> {
         Task::Test { arguments } => test(&arguments),
         Task::Lint => lint(),
         Task::Bench { names } => bench(&names),
+        Task::Soak { arguments } => {
+            build(setup::TEST_TOOLS)?;
+            run(as_root(harness("soak")?).args(arguments))
+        }
+        Task::Package => package::build(&build(&[])?).map(|path| println!("{}", path.display())),
     }
 }
 
@@ -57,11 +70,16 @@ fn build(tools: &[setup::Tool]) -> Result<PathBuf> {
 }
 
 fn test(arguments: &[String]) -> Result<()> {
-    build(setup::TEST_TOOLS)?;
-    if !arguments.iter().any(|word| word == "--test")
-        || arguments.iter().any(|word| word == "guest")
-    {
+    let binary: PathBuf = build(setup::TEST_TOOLS)?;
+    let runs = |test: &str| {
+        !arguments.iter().any(|word| word == "--test") || arguments.iter().any(|word| word == test)
+    };
+    if runs("guest") {
         guest::ensure()?;
+    }
+    if runs("package") {
+        setup::ensure_promtool()?;
+        package::build(&binary)?;
     }
     let mut command: Command = cargo("test");
     // Only the test programs run as root, so the build directory stays the user's.
@@ -88,7 +106,7 @@ fn lint() -> Result<()> {
 }
 
 fn bench(names: &[String]) -> Result<()> {
-    build(setup::TEST_TOOLS)?;
+    build(&[setup::TEST_TOOLS, &[("xdp-bench", "xdp-tools")]].concat())?;
     if names.is_empty() || names.iter().any(|name| name == "planner") {
         run(cargo("run").args([
             "--release",
@@ -106,6 +124,11 @@ fn bench(names: &[String]) -> Result<()> {
     }
     let target_dir: &Path = &shell::target_dir();
     let baseline: PathBuf = toolchain::build(workspace(), "baseline", &target_dir.join("ebpf"))?;
-    run(cargo("build").args(["--release", "--package", "lfa-tests", "--bin", "bench"]))?;
-    run(as_root(target_dir.join("release/bench")).arg("--baseline").arg(baseline).args(others))
+    run(as_root(harness("bench")?).arg("--baseline").arg(baseline).args(others))
+}
+
+/// Builds one of the tests' own programs, and returns its path.
+fn harness(name: &str) -> Result<PathBuf> {
+    run(cargo("build").args(["--release", "--package", "lfa-tests", "--bin", name]))?;
+    Ok(shell::target_dir().join("release").join(name))
 }

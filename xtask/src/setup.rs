@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 
 use crate::{
-    shell::{as_root, cargo, is_installed, run},
+    shell::{as_root, cargo, is_installed, run, script, target_dir},
     toolchain::{Compiler, find_linker},
 };
 
@@ -29,6 +29,8 @@ pub const TEST_TOOLS: &[Tool] = &[
     ("tshark", "tshark"),
     ("qemu-system-x86_64", "qemu-system-x86"),
     ("modprobe", "kmod"),
+    ("man", "man-db"),
+    ("ps", "procps"),
 ];
 
 const LINKER_VERSION: &str = "0.13.0";
@@ -117,4 +119,28 @@ fn install_packages(packages: &[&str]) -> Result<()> {
     eprintln!("Installing with apt: {names}");
     run(as_root("sh").args(["-c", INSTALL, "sh"]).args(packages))
         .with_context(|| format!("cannot install {names}"))
+}
+
+/// Unpacks Debian packages into `root` in a directory, and installs nothing. `names` is for a shell.
+pub fn unpack(directory: &Path, names: &str) -> Result<()> {
+    let steps: String = format!(
+        "echo Unpacking {names} into the build directory.; apt-get download -qq {names}
+         for package in *.deb; do dpkg -x \"$package\" root; done; rm *.deb"
+    );
+    let again = |_| {
+        run(as_root("apt-get").args(["update", "-qq"])).and_then(|()| script(directory, &steps))
+    };
+    eprint!("{}", script(directory, &steps).or_else(again)?);
+    Ok(())
+}
+
+/// Its package would also set a server up to start at boot.
+pub fn ensure_promtool() -> Result<()> {
+    let directory: PathBuf = target_dir().join("tools");
+    if !directory.join("promtool").exists() {
+        std::fs::create_dir_all(&directory)?;
+        unpack(&directory, "$(apt-cache pkgnames promtool | grep -x promtool || echo prometheus)")?;
+        script(&directory, "mv root/usr/bin/promtool .; rm -r root")?;
+    }
+    Ok(())
 }

@@ -4,7 +4,7 @@ use std::{
     env,
     ffi::OsStr,
     path::{Path, PathBuf},
-    process::{Command, ExitStatus},
+    process::{Command, ExitStatus, Output},
 };
 
 use anyhow::{Context, Result, ensure};
@@ -52,6 +52,17 @@ pub fn run(command: &mut Command) -> Result<()> {
         std::iter::once(command.get_program()).chain(command.get_args()).collect();
     ensure!(status.success(), "`{}` failed: {status}", words.join(" ".as_ref()).display());
     Ok(())
+}
+
+pub fn output(command: &mut Command) -> Result<String> {
+    let output: Output = command.output().with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+pub fn script(directory: &Path, text: &str) -> Result<String> {
+    let path: String = format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default());
+    output(Command::new("sh").current_dir(directory).env("PATH", path).args(["-ec", text]))
 }
 
 /// Whether a program is installed, in root's directories too.

@@ -27,6 +27,7 @@ mod srv6;
 
 use aya_ebpf::{
     bindings::xdp_action::{XDP_DROP, XDP_PASS},
+    helpers::bpf_ktime_get_coarse_ns,
     macros::xdp,
     programs::XdpContext,
 };
@@ -64,6 +65,10 @@ pub fn lfa_forward(ctx: XdpContext) -> u32 {
 #[inline(always)]
 fn dispatch(ctx: &XdpContext) -> Result<Sent, Verdict> {
     let board: &Board = maps::board().ok_or(Verdict::Guarded)?;
+    // SAFETY: the helper has no arguments.
+    if unsafe { bpf_ktime_get_coarse_ns() } > board.lease.get() {
+        return Err(Verdict::LeaseExpired);
+    }
     let (frame, to): (Frame<'_>, Mac) = Frame::receive(ctx, board)?;
     if to != frame.port.mac {
         return if to.0 & 1 == 0 { Err(Verdict::NotIp) } else { multicast::receive(frame, board) };
@@ -96,7 +101,8 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Sen
         _ => select::path_list(P::FAMILY, packet.destination())?,
     };
     // Before the guards: the kernel's routes are repaired on the detector's word too.
-    maps::announce_traffic(board);
+    let chosen: Chosen<'_> =
+        select::next_hop(board, paths, || packet.flow_hash(frame, board.hash_seed.get()))?;
     if !frame.port.has(P::FORWARD) {
         return Err(Verdict::Guarded);
     }
@@ -105,8 +111,6 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Sen
         return Err(Verdict::ChecksumOffloaded);
     }
     packet.check_source(board, frame)?;
-    let chosen: Chosen<'_> =
-        select::next_hop(board, paths, || packet.flow_hash(frame, board.hash_seed.get()))?;
     let hop: &NextHop = &chosen.hop;
     // A repair is brief, so it draws no redirect and may turn round. So may a tunnel.
     if chosen.verdict == Verdict::Primary

@@ -6,7 +6,7 @@ use aya_ebpf::{
     maps::{Array, HashMap, PerCpuArray, RingBuf},
 };
 use lfa_common::{
-    board::{Board, DOORBELL_BYTES},
+    board::{Board, DOORBELL_BYTES, LinkSlot},
     index::{self, Key},
     trie::Words,
     verdict::Verdict,
@@ -66,11 +66,11 @@ pub fn count(verdict: Verdict) {
     }
 }
 
-/// Tells the detector that traffic flows, once for each time that it asks.
+/// Tells the detector that traffic relies on a link, once for each time that it asks.
 #[inline(always)]
-pub fn announce_traffic(board: &Board) {
-    if board.traffic_seen.get() == 0 {
-        board.traffic_seen.set(1);
+pub fn announce_traffic(board: &Board, link: LinkSlot) {
+    if board.traffic_seen(link).get() == 0 {
+        board.traffic_seen(link).set(1);
         // A full ring is already ringing.
         let _: Result<(), i32> = DOORBELL.output::<u64>(0, 0);
     }

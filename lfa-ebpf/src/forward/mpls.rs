@@ -109,7 +109,6 @@ fn flow_hash(frame: Frame<'_>, seed: u64) -> u32 {
 /// Replaces the top label by the next hop's, which may be none or several.
 #[inline(always)]
 fn switch(frame: Frame<'_>, board: &Board, paths: PathList) -> Result<Sent, Verdict> {
-    maps::announce_traffic(board);
     let (entry, next): (u32, u8) = top(frame)?;
     if entry & TTL <= 1 {
         return Err(Verdict::LabelExpired);

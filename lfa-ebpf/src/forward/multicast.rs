@@ -77,7 +77,6 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Sent, Verdict> 
     // SAFETY: the pointer is to a value that outlives this run of the program.
     let tree: &TreeSlot =
         found.and_then(|slot| TREES.get(unsafe { *slot })).ok_or(Verdict::NoTree)?;
-    maps::announce_traffic(board);
     if !frame.port.has(P::FORWARD) {
         return Err(Verdict::Guarded);
     }
@@ -140,6 +139,7 @@ fn choose<P: Packet>(
         is_live: is_live(own),
         active_is_live: is_live(tree.way(active)),
     };
+    maps::announce_traffic(board, own.liveness().0);
     let mut is_accepted: bool = tree.accepts(copy);
     let window: u32 = tree.window.get() as u32;
     if let Some(sequence) = sequence

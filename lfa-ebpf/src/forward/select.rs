@@ -8,7 +8,7 @@ use lfa_common::{
     verdict::Verdict,
 };
 
-use crate::maps::Arena;
+use crate::maps::{self, Arena};
 
 pub struct Chosen<'a> {
     pub verdict: Verdict,
@@ -50,5 +50,7 @@ pub fn next_hop(
         Some(slot) => (Verdict::Primary, leg.primary, slot),
         None => (Verdict::Backup, leg.backup, live(board, leg.backup).ok_or(Verdict::NoLivePath)?),
     };
-    Ok(Chosen { verdict, hop: slot.load(), tunnel: board.tunnel(id) })
+    let hop: NextHop = slot.load();
+    maps::announce_traffic(board, hop.link);
+    Ok(Chosen { verdict, hop, tunnel: board.tunnel(id) })
 }

@@ -1,7 +1,10 @@
 //! `lfa generate`.
 
-use anyhow::Result;
-use clap::{Subcommand, value_parser};
+use std::{fs, path::PathBuf};
+
+use anyhow::{Context, Result};
+use clap::{CommandFactory, Subcommand, value_parser};
+use clap_complete::Shell;
 use itertools::Itertools;
 
 use super::output::Format;
@@ -37,10 +40,22 @@ pub enum Command {
         #[arg(long, default_value_t = 1)]
         seed: u64,
     },
+    /// A shell's completions for lfa
+    Completions { shell: Shell },
+    /// A manual page for each command
+    Manuals { directory: PathBuf },
 }
 
 pub fn run(command: &Command, format: Format) -> Result<()> {
     match *command {
+        Command::Completions { shell } => {
+            let mut script: Vec<u8> = Vec::new();
+            clap_complete::generate(shell, &mut super::Arguments::command(), "lfa", &mut script);
+            format.print(&String::from_utf8(script)?, String::clone)
+        }
+        Command::Manuals { ref directory } => fs::create_dir_all(directory)
+            .and_then(|()| clap_mangen::generate_to(super::Arguments::command(), directory))
+            .with_context(|| format!("cannot write to {}", directory.display())),
         Command::Network { routers, seed } => {
             format.print_toml(topology::to_toml(&generate::network::isp(routers as usize, seed)?))
         }

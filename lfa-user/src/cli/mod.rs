@@ -1,5 +1,6 @@
 //! The command line: arguments in, results out. Logs and progress go to standard error.
 
+mod check;
 mod config;
 mod convert;
 mod coverage;
@@ -63,10 +64,12 @@ enum Command {
     Convert(convert::Arguments),
     /// Build a network in namespaces, cut a link under traffic, and report the loss
     Lab(lab::Arguments),
+    /// Check this machine for a router, and change nothing
+    Check(check::Arguments),
     /// Forward and protect traffic on this machine
     Run(Box<run::Arguments>),
     /// Show what a running router is doing
-    Status(router::State),
+    Status(router::StatusArguments),
     /// Show a running router's primaries and backups
     Routes(router::RoutesArguments),
     /// Have a running router read its input again
@@ -77,7 +80,7 @@ enum Command {
     Export(export::Arguments),
     #[command(hide = true)]
     RestoreMetrics(router::State),
-    /// Write seeded input for labs and benchmarks
+    /// Write seeded input for labs and benchmarks, manual pages or shell completions
     #[command(subcommand)]
     Generate(generate::Command),
 }
@@ -91,17 +94,27 @@ pub fn main() -> ExitCode {
         (_, 1) => Level::DEBUG,
         _ => Level::TRACE,
     };
-    tracing_subscriber::fmt()
+    let is_json: bool = matches!(arguments.command, Command::Run(_))
+        && config::arguments().is_ok_and(|(run, _)| run.log_format == run::LogFormat::Json);
+    let log = tracing_subscriber::fmt()
         .with_max_level(level)
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())
         .with_target(false)
-        .log_internal_errors(false)
-        .init();
+        .log_internal_errors(false);
+    if is_json {
+        log.json().flatten_event(true).init()
+    } else {
+        log.init()
+    }
     match execute(arguments.command, if arguments.json { Format::Json } else { Format::Text }) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            if is_json {
+                tracing::error!("{error:#}")
+            } else {
+                eprintln!("error: {error:#}")
+            }
             ExitCode::from(if is_bad_input(&error) { 2 } else { 1 })
         }
     }
@@ -118,7 +131,8 @@ fn execute(command: Command, format: Format) -> Result<()> {
         Command::Run(_) => run::run(),
         Command::Export(arguments) => export::run(arguments, format),
         Command::RestoreMetrics(state) => router::restore_metrics(&state),
-        Command::Status(state) => router::status(&state, format),
+        Command::Check(arguments) => check::run(arguments, format),
+        Command::Status(arguments) => router::status(&arguments, format),
         Command::Routes(arguments) => router::routes(&arguments, format),
         Command::Reload(state) => router::reload(&state, format),
         Command::Detach(state) => router::detach(&state, format),

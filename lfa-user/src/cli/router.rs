@@ -1,6 +1,11 @@
 //! The commands that talk to a running router.
 
-use std::{io, path::PathBuf};
+use std::{
+    io::{self, IsTerminal, Write},
+    path::PathBuf,
+    thread,
+    time::Duration,
+};
 
 use anyhow::Result;
 use clap::Args;
@@ -12,12 +17,13 @@ use super::{
     multicast,
     output::{Format, counted},
     plan, status,
+    values::parse_wait,
 };
 use crate::{
     daemon::{
         self, Reloaded,
         control::{self, Request},
-        status::Routes,
+        status::{Routes, Status},
     },
     igp::frr::metrics::Journal,
     net,
@@ -39,8 +45,36 @@ pub struct RoutesArguments {
     state: State,
 }
 
-pub fn status(State { state }: &State, format: Format) -> Result<()> {
-    format.print(&control::ask(state, Request::Status)?, status::render)
+#[derive(Args)]
+pub struct StatusArguments {
+    /// Keep refreshing, at this pace
+    #[arg(long, value_name = "PERIOD", num_args = 0..=1, default_missing_value = "1s", value_parser = parse_wait)]
+    watch: Option<Duration>,
+    #[command(flatten)]
+    state: State,
+}
+
+pub fn status(arguments: &StatusArguments, format: Format) -> Result<()> {
+    const CLEAR: &str = "\x1b[H\x1b[2J";
+    let ask = || control::ask::<Status>(&arguments.state.state, Request::Status);
+    let Some(period) = arguments.watch else { return format.print(&ask()?, status::render) };
+    // It goes on through a restart, and ends when nobody reads.
+    loop {
+        let text: String = match (ask(), format) {
+            (Ok(status), Format::Json) => serde_json::to_string(&status)?,
+            (Ok(status), Format::Text) => status::render(&status) + "\n",
+            (Err(error), Format::Json) => {
+                json!({ "ready": false, "error": format!("{error:#}") }).to_string()
+            }
+            (Err(error), Format::Text) => format!("Not protected: {error:#}\n"),
+        };
+        let clear: &str =
+            if format == Format::Text && io::stdout().is_terminal() { CLEAR } else { "" };
+        if writeln!(io::stdout(), "{clear}{text}").is_err() {
+            return Ok(());
+        }
+        thread::sleep(period.max(Duration::from_millis(100)));
+    }
 }
 
 pub fn routes(arguments: &RoutesArguments, format: Format) -> Result<()> {

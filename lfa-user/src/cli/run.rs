@@ -1,6 +1,6 @@
 //! `lfa run`: its options, from the command line and the config file.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use clap::Args;
@@ -16,6 +16,14 @@ use crate::{
     plan::tunnels::Repair,
     topology::Loader,
 };
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    /// An object on each line
+    Json,
+}
 
 #[derive(Args)]
 pub struct Arguments {
@@ -45,6 +53,15 @@ pub struct Arguments {
     /// Forward in XDP even past firewall and NAT rules, which then do not see that traffic
     #[arg(long)]
     bypass_firewall: bool,
+    /// The most memory for XDP's table of routes; the kernel forwards what does not fit
+    #[arg(long, value_name = "MIB", default_value_t = 4096, value_parser = clap::value_parser!(u32).range(3..=8192))]
+    table_memory: u32,
+    /// How the log is written to standard error
+    #[arg(long, value_enum, value_name = "FORMAT", default_value_t)]
+    pub log_format: LogFormat,
+    /// Serve Prometheus metrics here, as in 127.0.0.1:9586
+    #[arg(long, value_name = "ADDRESS")]
+    metrics: Option<SocketAddr>,
     /// How a loss of carrier is noticed
     #[arg(long, value_enum, value_name = "KIND", default_value_t)]
     detector: DetectorChoice,
@@ -81,6 +98,9 @@ struct Timers {
     /// Drop the backups when the daemon's database cannot be read for this long
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_wait)]
     stale_after: Duration,
+    /// How long XDP goes on forwarding without a controller; with 0s it ends with the process
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_wait)]
+    lease: Duration,
     /// Have FRR advertise a returning link at maximum metric until this router has used it this long
     #[arg(long, value_name = "TIME", value_parser = parse_wait)]
     link_up_delay: Option<Duration>,
@@ -95,9 +115,17 @@ pub fn run() -> Result<()> {
 
 impl Arguments {
     fn options(self, backups: Vec<StaticBackup>) -> Result<Options> {
-        let Timers { poll, restore_after, microloop_delay, hold_down, stale_after, link_up_delay } =
-            self.timers;
-        let rules: [(bool, &str); 7] = [
+        let Timers {
+            poll,
+            restore_after,
+            microloop_delay,
+            hold_down,
+            stale_after,
+            lease,
+            link_up_delay,
+        } = self.timers;
+        let rules: [(bool, &str); 8] = [
+            (!lease.is_zero() && lease < Duration::from_secs(2), "--lease is 0s, or at least 2s"),
             (self.file.is_some() && self.igp.is_some(), "give a topology file or --igp, not both"),
             (
                 self.file.is_some() && !backups.is_empty(),
@@ -147,6 +175,9 @@ impl Arguments {
             multicast: self.multicast.options()?,
             mode: self.xdp_mode,
             bypass_firewall: self.bypass_firewall,
+            lease,
+            table_memory: self.table_memory,
+            metrics: self.metrics,
             state: self.state.state,
         })
     }

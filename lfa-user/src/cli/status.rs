@@ -5,6 +5,9 @@ use itertools::Itertools;
 use super::{multicast, output::table};
 use crate::daemon::status::{AdjacencyStatus, BfdStatus, Prefixes, Status};
 
+/// The most failovers in the text.
+const SHOWN: usize = 5;
+
 fn state(adjacency: &AdjacencyStatus) -> String {
     match (adjacency.up, adjacency.restores_in_ms) {
         (true, _) if adjacency.resolved => "up".to_owned(),
@@ -26,13 +29,45 @@ fn list(title: &str, items: &[String]) -> Option<String> {
     (!items.is_empty()).then(|| format!("{title}:\n  {}", items.join("\n  ")))
 }
 
-pub fn render(status: &Status) -> String {
+/// The answer to "am I protected now?".
+fn summary(status: &Status) -> String {
     let Prefixes { total, protected, repaired, open } = status.prefixes;
-    let readiness: &str = if status.ready { "" } else { " (not ready)" };
-    let summary: String = format!(
-        "{}{readiness}: {protected} of {total} prefixes protected, {repaired} on a backup, {open} open",
+    let trees = |state: &str| {
+        status
+            .multicast
+            .iter()
+            .flat_map(|multicast| &multicast.trees)
+            .filter(|tree| tree.state() == state)
+            .count()
+    };
+    let [safe, switched, bare]: [usize; 3] = ["protected", "repaired", "open"].map(trees);
+    let answer: &str = match (protected + safe, repaired + switched, open + bare) {
+        _ if !status.ready => "Not ready",
+        (_, 1.., _) => "On backups",
+        (0, ..) => "Not protected",
+        (_, _, 0) if status.kernel_path.is_empty() => "Protected",
+        (_, _, 0) => "Protected, but the kernel forwards some traffic",
+        _ => "Partly protected",
+    };
+    let trees: String = status
+        .multicast
+        .iter()
+        .map(|_| format!("; {safe} of {} trees protected", safe + switched + bare))
+        .collect();
+    format!(
+        "{answer}. {}: {protected} of {total} prefixes protected, {repaired} on a backup, {open} open{trees}",
         status.root
-    );
+    )
+}
+
+pub fn render(status: &Status) -> String {
+    let failovers: Vec<String> = status
+        .failovers
+        .0
+        .iter()
+        .take(SHOWN)
+        .map(|failover| format!("{}  {}  {}", failover.time, failover.link, failover.cause))
+        .collect();
     let adjacencies = status.adjacencies.iter().map(|adjacency| {
         [
             adjacency.link.clone(),
@@ -68,11 +103,12 @@ pub fn render(status: &Status) -> String {
             .chain(igp.raised.iter().map(|link| format!("{link} is at maximum metric")));
         format!("\nIGP: {}, {}", igp.daemon, instances.chain(notes).join(", "))
     });
-    let parts: [Option<String>; 7] = [
-        Some(summary),
+    let parts: [Option<String>; 8] = [
+        Some(summary(status)),
         Some(table(["LINK", "NEIGHBOR", "INTERFACE", "STATE", "FAILURES", "BFD"], adjacencies)),
         Some(format!("XDP: {}\nDetector: {detector}{}", ports.join(", "), igp.unwrap_or_default())),
         status.multicast.as_ref().map(multicast::render_status),
+        list("Recent failovers", &failovers),
         list("Packets", &packets),
         list("Left to the kernel", &status.kernel_path),
         list("Warnings", &status.warnings),

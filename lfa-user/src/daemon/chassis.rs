@@ -1,7 +1,12 @@
 //! The parts of a router that are the same wherever its routes come from: the program, the ports,
 //! the links and the gateways.
 
-use std::{collections::BTreeMap, net::IpAddr, sync::Arc, time::Instant};
+use std::{
+    collections::BTreeMap,
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
 use lfa_common::{
@@ -25,7 +30,7 @@ use super::{
     system::{Surveyor, System},
 };
 use crate::{
-    dataplane::{Dataplane, Hook, SharedBoard},
+    dataplane::{Dataplane, SharedBoard},
     error::{bad_input, suggest},
     kernel::{interfaces::Interface, mounts::PrivateMount},
 };
@@ -56,7 +61,6 @@ pub struct Chassis {
     /// None with a topology file, unless sessions were asked for.
     bfd: Option<Bfd>,
     detection: DetectorStatus,
-    _hook: Option<Hook>,
 }
 
 impl Chassis {
@@ -80,23 +84,20 @@ impl Chassis {
                 })
                 .ok()
         });
-        let hook: Option<Hook> = (options.detector == DetectorChoice::Auto)
-            .then(|| {
-                dataplane
-                    .program()
-                    .hook()
-                    .inspect_err(|error| debug!("no hook on carrier loss: {error:#}"))
-                    .ok()
-            })
-            .flatten();
-        let period = options.poll.filter(|_| sysfs.is_some() && hook.is_none());
+        let has_hook: bool = options.detector == DetectorChoice::Auto
+            && dataplane
+                .program()
+                .hook()
+                .inspect_err(|error| debug!("no hook on carrier loss: {error:#}"))
+                .is_ok();
+        let period = options.poll.filter(|_| sysfs.is_some() && !has_hook);
         let detector: Detector = Detector::start(
             board.clone(),
             dataplane.program().take_ring("DOORBELL")?,
             period,
             failures,
         )?;
-        let kind: &str = if hook.is_some() {
+        let kind: &str = if has_hook {
             "fentry"
         } else if period.is_some() {
             "poll"
@@ -139,7 +140,6 @@ impl Chassis {
                 kind: kind.to_owned(),
                 period_us: period.map(|period| period.as_micros() as u64),
             },
-            _hook: hook,
         })
     }
 
@@ -181,6 +181,7 @@ impl Chassis {
     /// Looks at the system again. Returns whether routes may have vanished with no notification.
     pub fn refresh(&mut self) -> Result<bool> {
         let old: System = std::mem::replace(&mut self.system, self.surveyor.survey()?);
+        self.dataplane.program().anchors.forget_lost(&self.system.interfaces);
         self.apply()?;
         let shape = |interface: &Interface| {
             (
@@ -194,7 +195,35 @@ impl Chassis {
         Ok(!old.interfaces.values().map(shape).eq(self.system.interfaces.values().map(shape)))
     }
 
+    pub fn renew_lease(&mut self) {
+        let lease: Duration = self.options.lease;
+        self.dataplane.program().renew(if lease.is_zero() {
+            Duration::from_secs(u32::MAX.into())
+        } else {
+            lease
+        });
+    }
+
+    /// Whether XDP knows of every link that is live.
+    pub fn has_raised_links(&mut self) -> bool {
+        let board: SharedBoard = self.dataplane.program().board();
+        self.links
+            .iter()
+            .all(|(_, link)| link.live_ifindex().is_none() || board.liveness(link.slot).get() != 0)
+    }
+
+    /// Replaces a predecessor's program, and leaves the ports that only that had.
+    pub fn take_over(&mut self) -> Result<()> {
+        self.renew_lease();
+        let wanted = self.ports.iter().filter(|(_, port)| port.role != Role::Egress);
+        let wanted: Vec<u32> =
+            wanted.map(|(ifindex, port)| port.vlan.map_or(ifindex, |(parent, _)| parent)).collect();
+        self.dataplane.program().anchors.retain(|ifindex| wanted.contains(&ifindex), true)?;
+        self.dataplane.program().take_over()
+    }
+
     fn apply(&mut self) -> Result<()> {
+        self.renew_lease();
         self.links.observe(&self.needs.links, &self.system.interfaces, Instant::now());
         let edges = self
             .system
@@ -225,6 +254,7 @@ impl Chassis {
 
     /// The periodic chores. Some changes have no notification.
     pub fn tick(&mut self, probe_neighbors: bool) {
+        self.renew_lease();
         self.next_hops.solicit(probe_neighbors);
         if self.dataplane.has_garbage() {
             self.dataplane.quiesce();
@@ -270,12 +300,16 @@ impl Chassis {
     /// Those that the log tells of too.
     pub fn standing_warnings(&self) -> Vec<String> {
         let missing = self.links.iter().filter_map(|(_, link)| link.missing.clone());
-        let overflow: &str = "the XDP table ran out of memory; the kernel forwards the excess";
-        self.ports
-            .warnings()
-            .chain(missing)
-            .chain(self.dataplane.overflowed().then(|| overflow.to_owned()))
-            .collect()
+        let full = [
+            (self.dataplane.overflowed(), "the XDP table ran out of memory"),
+            (self.next_hops.slots.left() == 0, "the table of next hops is full"),
+            (self.links.slots.left() == 0, "the table of links is full"),
+        ];
+        let full = full
+            .into_iter()
+            .filter(|(is_full, _)| *is_full)
+            .map(|(_, what)| format!("{what}; the kernel forwards the excess"));
+        self.ports.warnings().chain(missing).chain(full).collect()
     }
 
     /// Its part of the status.
@@ -290,7 +324,14 @@ impl Chassis {
         {
             warnings.push("a veth peer sends unfinished checksums, which only the kernel can forward; run `ethtool -K PEER tx off`".to_owned());
         }
+        let tables = [
+            ("arena_words", self.dataplane.words_used()),
+            ("next_hops", self.next_hops.slots.used()),
+            ("links", self.links.slots.used()),
+        ];
         Ok(Status {
+            tables: tables.into_iter().map(|(name, used)| (name.to_owned(), used as u64)).collect(),
+            failovers: self.links.history.clone(),
             detector: self.detection.clone(),
             local_sids: self.needs.locals.0.len(),
             adjacencies: self

@@ -2,7 +2,7 @@
 //!
 //! Netlink takes a millisecond to tell, and up to a second when the kernel batches its events.
 //! Where the kernel allows a hook, that clears the word itself and this thread only reports it.
-//! Elsewhere, while traffic flows, it reads each live port's `carrier_down_count`, which takes no
+//! Elsewhere, it reads the `carrier_down_count` of each port that traffic relies on, which takes no
 //! lock. A link is raised through it too, and only if the count has not moved since the caller looked.
 
 use std::{
@@ -21,7 +21,7 @@ use crate::{
     kernel::{interfaces, netlink::Netlink},
 };
 
-/// Polling ends after one whole window without a transit packet.
+/// The polling of a port ends after one whole window without a packet for it.
 const TRAFFIC_WINDOW: Duration = Duration::from_millis(50);
 
 /// One period in which a link is live.
@@ -52,9 +52,10 @@ impl Detector {
     ) -> Result<Self> {
         let netlink: Netlink = Netlink::listen(None, &[libc::RTNLGRP_LINK])
             .context("cannot listen for link events")?;
-        board.traffic_seen.set(period.is_none().into());
-        let worker: Worker = Worker { board, doorbell, netlink, failures, watched: Vec::new() };
-        Helper::start("lfa-detector", move |inbox| worker.run(&inbox, period)).map(Self)
+        board.traffic_seen.iter().for_each(|word| word.set(1));
+        let worker: Worker =
+            Worker { board, doorbell, netlink, failures, period, watched: Vec::new() };
+        Helper::start("lfa-detector", move |inbox| worker.run(&inbox)).map(Self)
     }
 
     /// Sends traffic over a link until it fails. `counter` is its port's `carrier_down_count`.
@@ -72,7 +73,15 @@ struct Worker {
     doorbell: Ring,
     netlink: Netlink,
     failures: UnboundedSender<Watch>,
-    watched: Vec<(Watch, Option<File>)>,
+    period: Option<Duration>,
+    watched: Vec<Watched>,
+}
+
+struct Watched {
+    watch: Watch,
+    counter: Option<File>,
+    /// It had traffic in the last window.
+    was_busy: bool,
 }
 
 /// A counter that cannot be read belongs to an interface that is gone.
@@ -88,19 +97,22 @@ fn has_moved(watch: Watch, counter: Option<&File>) -> bool {
 }
 
 impl Worker {
-    fn run(mut self, inbox: &Inbox<Command>, period: Option<Duration>) {
+    fn run(mut self, inbox: &Inbox<Command>) {
         thread::become_punctual();
         let board: SharedBoard = self.board.clone();
         // The end of the current window, while traffic flows.
         let mut window: Option<Instant> = None;
-        let mut heard: bool = false;
         loop {
             let [rung, notified]: [bool; 2] =
-                inbox.wait([self.doorbell.as_fd(), self.netlink.as_fd()], window.and(period));
-            heard |= rung && self.doorbell.answer() && period.is_some();
+                inbox.wait([self.doorbell.as_fd(), self.netlink.as_fd()], window.and(self.period));
+            if rung && self.doorbell.answer() && self.period.is_some() {
+                window.get_or_insert_with(|| Instant::now() + TRAFFIC_WINDOW);
+            }
             if rung || window.is_some() {
-                self.fail_where(|watch, counter| {
-                    board.liveness(watch.slot).get() == 0 || has_moved(watch, counter)
+                self.fail_where(|Watched { watch, counter, was_busy }| {
+                    let is_busy: bool = *was_busy || board.traffic_seen(watch.slot).get() != 0;
+                    board.liveness(watch.slot).get() == 0
+                        || (is_busy && has_moved(*watch, counter.as_ref()))
                 });
             }
             let Some(commands) = inbox.take() else { return };
@@ -109,22 +121,26 @@ impl Worker {
                 self.read_notifications();
             }
             commands.into_iter().for_each(|command| self.obey(command));
-            let now: Instant = Instant::now();
-            if window.map_or(heard, |end| now >= end) {
-                window = heard.then(|| now + TRAFFIC_WINDOW);
-                heard = false;
-                self.board.traffic_seen.set(0);
+            if window.is_some_and(|end| Instant::now() >= end) {
+                for Watched { watch, was_busy, .. } in &mut self.watched {
+                    *was_busy = board.traffic_seen(watch.slot).exchange(1, 0);
+                }
+                window = self
+                    .watched
+                    .iter()
+                    .any(|watched| watched.was_busy)
+                    .then(|| Instant::now() + TRAFFIC_WINDOW);
             }
         }
     }
 
-    fn fail_where(&mut self, failed: impl Fn(Watch, Option<&File>) -> bool) {
+    fn fail_where(&mut self, failed: impl Fn(&Watched) -> bool) {
         // Ports can fail together, so every word is written before anyone is told.
-        let ended: Vec<(Watch, Option<File>)> = (self.watched)
-            .extract_if(.., |(watch, counter)| failed(*watch, counter.as_ref()))
-            .inspect(|(watch, _)| self.board.liveness(watch.slot).set(0))
+        let ended: Vec<Watched> = (self.watched)
+            .extract_if(.., |watched| failed(watched))
+            .inspect(|watched| self.board.liveness(watched.watch.slot).set(0))
             .collect();
-        for (watch, _) in ended {
+        for Watched { watch, .. } in ended {
             // The receiver goes first at shutdown.
             self.failures.send(watch).ok();
         }
@@ -134,7 +150,9 @@ impl Worker {
     fn read_notifications(&mut self) {
         let mut down: Vec<u32> = Vec::new();
         self.netlink.drain(|message| down.extend(interfaces::reported_down(message))).ok();
-        self.fail_where(|watch, _| down.contains(&watch.ifindex) || down.contains(&watch.port));
+        self.fail_where(|Watched { watch, .. }| {
+            down.contains(&watch.ifindex) || down.contains(&watch.port)
+        });
     }
 
     fn obey(&mut self, command: Command) {
@@ -145,12 +163,13 @@ impl Worker {
             }
             Command::Raise(watch, counter) => {
                 self.board.carriers[usize::from(watch.slot.0)].set(watch.port.into());
+                self.board.traffic_seen(watch.slot).set(self.period.is_none().into());
                 self.board.liveness(watch.slot).set(1);
-                self.watched.push((watch, counter));
+                self.watched.push(Watched { watch, counter, was_busy: false });
             }
             Command::Lower(slot) => {
                 self.board.liveness(slot).set(0);
-                self.watched.retain(|(watch, _)| watch.slot != slot);
+                self.watched.retain(|watched| watched.watch.slot != slot);
             }
         }
     }

@@ -4,7 +4,7 @@
 //! right after an overflow too. Neighbours and routes are urgent, and are followed one by one.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     os::fd::AsRawFd,
     rc::Rc,
     sync::Arc,
@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use sd_notify::NotifyState;
 use tokio::{
     io::{Interest, unix::AsyncFd},
     sync::{Mutex, Notify, mpsc::UnboundedReceiver},
@@ -51,6 +52,7 @@ pub struct Shared<R> {
     pub chores: Arc<Chores>,
     /// One load of tables at a time.
     pub loading: Mutex<()>,
+    pub has_started: Cell<bool>,
 }
 
 /// An rtnetlink socket for [`Shared::spawn`].
@@ -100,6 +102,7 @@ impl<R: Routing> Shared<R> {
             chores: router.chassis.chores.clone(),
             router: RefCell::new(router),
             loading: Mutex::new(()),
+            has_started: Cell::new(false),
         })
     }
 
@@ -121,6 +124,7 @@ impl<R: Routing> Shared<R> {
         tasks.spawn_local(self.clone().dump_routes());
         tasks.spawn_local(self.clone().keep_time());
         tasks.spawn_local(self.clone().tick());
+        tasks.spawn_local(self.clone().start());
         tasks.spawn_local(self.clone().follow_multicast());
     }
 
@@ -260,6 +264,16 @@ impl<R: Routing> Shared<R> {
         }
     }
 
+    async fn start(self: Rc<Self>) -> Result<()> {
+        while !self.router.borrow_mut().advance_start()? {
+            sleep(Duration::from_millis(5)).await;
+        }
+        self.has_started.set(true);
+        // Without a service manager there is nobody to tell.
+        sd_notify::notify(&[NotifyState::Ready]).ok();
+        Ok(())
+    }
+
     async fn tick(self: Rc<Self>) -> Result<()> {
         let mut ticks = interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -267,6 +281,7 @@ impl<R: Routing> Shared<R> {
             for count in 1..=TICKS_PER_PROBE {
                 ticks.tick().await;
                 self.router.borrow_mut().tick(count == TICKS_PER_PROBE);
+                sd_notify::notify(&[NotifyState::Watchdog]).ok();
             }
         }
     }

@@ -27,7 +27,7 @@ pub struct Clearance {
 pub struct Guards<'a> {
     pub system: &'a System,
     /// The families that have routes. Nothing is said about the others.
-    pub families: &'a BTreeSet<Family>,
+    pub families: BTreeSet<Family>,
     pub bypass_firewall: bool,
     /// Streams leave by the edge ports too.
     pub multicast: bool,
@@ -166,7 +166,7 @@ impl Guards<'_> {
         let takes: Takes = match &self.system.drivers {
             Some(drivers) => drivers.get(&interface.index).copied().unwrap_or_default(),
             // A driver that runs the program can nearly always send for it too.
-            None => Takes { frames: mode == Some(Mode::Native), fragments: false },
+            None => Takes { frames: mode == Some(Mode::Native), ..Takes::default() },
         };
         if self.any_native && !takes.frames && interface.carrier {
             let cause: &str = if interface.kind == Some(InfoKind::Veth) {

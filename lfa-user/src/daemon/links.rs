@@ -17,6 +17,7 @@ use super::{
     hold_down::HoldDown,
     needs::{Gateway, LinkName, LocalLink, Seat},
     slots::Slots,
+    status::History,
 };
 use crate::{
     error::bad_input,
@@ -26,6 +27,8 @@ use crate::{
     },
     net,
 };
+
+const LOST_CARRIER: &str = "lost carrier";
 
 /// The interface that a link is on.
 pub fn locate<'a>(link: &LocalLink, interfaces: &'a Interfaces) -> Result<&'a Interface> {
@@ -83,10 +86,11 @@ impl LinkState {
         self.raised.map(|watch| watch.ifindex)
     }
 
-    fn fail(&mut self, name: &str, now: Instant) {
+    fn fail(&mut self, name: &str, cause: &str, history: &mut History, now: Instant) {
         self.hold_down.lost_carrier(now);
         if self.raised.take().is_some() {
             self.failures += 1;
+            history.add(name, cause);
             warn!("link {name} is down; its traffic takes the backups");
         }
     }
@@ -94,13 +98,14 @@ impl LinkState {
 
 pub struct Links {
     states: BTreeMap<LinkName, LinkState>,
-    slots: Slots,
+    pub slots: Slots,
     detector: Detector,
     /// None when polling is off or impossible.
     sysfs: Option<PrivateMount>,
     restore_after: Duration,
     /// The neighbours' addresses that BFD has down.
     pub silent: BTreeSet<(LinkName, IpAddr)>,
+    pub history: History,
 }
 
 impl Links {
@@ -112,6 +117,7 @@ impl Links {
             sysfs,
             restore_after,
             silent: BTreeSet::new(),
+            history: History::default(),
         }
     }
 
@@ -138,6 +144,7 @@ impl Links {
         for (link, address) in silent.difference(&self.silent).unique_by(|(link, _)| link) {
             if let Some(state) = self.states.get_mut(link).filter(|state| state.raised.is_some()) {
                 state.failures += 1;
+                self.history.add(link, &format!("BFD has {address} down"));
                 warn!("BFD has {address} on link {link} down; its traffic takes the backups");
             }
         }
@@ -160,7 +167,7 @@ impl Links {
         if let Some((name, state)) =
             self.states.iter_mut().find(|(_, state)| state.raised == Some(watch))
         {
-            state.fail(name, now);
+            state.fail(name, LOST_CARRIER, &mut self.history, now);
         }
     }
 
@@ -189,7 +196,12 @@ impl Links {
                 if state.raised.is_some() {
                     self.detector.lower(state.slot);
                 }
-                state.fail(&link.name, now);
+                state.fail(
+                    &link.name,
+                    missing.as_deref().unwrap_or(LOST_CARRIER),
+                    &mut self.history,
+                    now,
+                );
             }
             (state.seen, state.missing) = (seen, missing);
             let Some(interface) = working.filter(|_| state.slot != LinkSlot::DEAD) else {

@@ -6,6 +6,7 @@
 
 mod bfd;
 mod chassis;
+pub mod check;
 pub mod control;
 mod detector;
 mod events;
@@ -14,6 +15,7 @@ mod hold_down;
 mod links;
 mod locals;
 mod martians;
+mod metrics;
 mod mirror;
 pub mod multicast;
 mod needs;
@@ -34,7 +36,7 @@ use std::{path::Path, rc::Rc};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use tokio::{
-    net::{UnixListener, UnixStream},
+    net::{TcpListener, UnixListener, UnixStream},
     signal::unix::{Signal, SignalKind, signal},
     sync::mpsc,
     task::{JoinSet, LocalSet},
@@ -58,7 +60,7 @@ pub use self::{
     ports::ModeChoice,
 };
 use crate::{
-    dataplane::{Dataplane, Features},
+    dataplane::{Anchors, Dataplane, Features},
     error::bad_input,
     igp::frr::metrics::Journal,
     kernel::{netlink::Netlink, privileges},
@@ -69,7 +71,8 @@ pub struct Reloaded {
     pub prefixes: usize,
 }
 
-/// Forwards until told to stop. However it ends, it leaves nothing behind.
+/// Forwards until told to stop, and then removes what it put in the kernel. After an error that
+/// stays for a successor, unless nothing has come to rely on it.
 pub fn run(reread: Reread) -> Result<()> {
     let options: Options = reread()?;
     match &options.source {
@@ -100,27 +103,38 @@ fn run_with<R: Routing>(
             signal(SignalKind::hangup())?,
         ];
         let state: StateDir = StateDir::lock(&options.state)?;
-        let mut tasks: JoinSet<Result<()>> = JoinSet::new();
-        let outcome: Result<Option<Call>> =
-            match start(options, prefixes, &mut tasks, |chassis, socket| {
+        let mut anchors: Anchors = Anchors::open(state.path(), !options.lease.is_zero())?;
+        let scrapes: Option<TcpListener> = match options.metrics {
+            Some(address) => Some(metrics::listen(address).await?),
+            None => None,
+        };
+        anchors.prepare();
+        let (mut tasks, mut is_relied_on): (JoinSet<Result<()>>, bool) =
+            (JoinSet::new(), anchors.has_predecessor);
+        let outcome: Result<Option<Call>> = async {
+            let shared = start(options, prefixes, anchors, &mut tasks, |chassis, socket| {
                 routing(chassis, &state, socket)
-            }) {
-                Ok(shared) => {
-                    serve(shared.clone(), reread, &state, signals, &mut tasks).await.inspect(|_| {
-                        let Router { multicast, chassis, routing, .. } =
-                            &mut *shared.router.borrow_mut();
-                        multicast
-                            .iter_mut()
-                            .for_each(|multicast| multicast.leave(chassis, routing));
-                    })
-                }
-                Err(error) => Err(error),
-            };
-        // The tasks hold the router, and dropping that undoes its work.
+            })?;
+            scrapes.map(|listener| tasks.spawn_local(metrics::serve(shared.clone(), listener)));
+            let outcome: Result<Option<Call>> =
+                serve(shared.clone(), reread, &state, signals, &mut tasks).await;
+            is_relied_on |= shared.has_started.get();
+            let Router { multicast, chassis, routing, .. } = &mut *shared.router.borrow_mut();
+            multicast
+                .iter_mut()
+                .filter(|_| outcome.is_ok())
+                .for_each(|multicast| multicast.leave(chassis, routing));
+            outcome
+        }
+        .await;
+        // The tasks hold the router.
         tasks.shutdown().await;
+        let cleared: Result<bool> =
+            if outcome.is_ok() || !is_relied_on { clear(&state) } else { Ok(false) };
         drop(state);
-        if let Some(detach) = outcome? {
-            detach.reply(Ok(())).await;
+        match outcome? {
+            Some(detach) => detach.reply(cleared.map(drop)).await,
+            None => cleared.map(drop)?,
         }
         info!("detached");
         Ok(())
@@ -136,15 +150,24 @@ pub fn detach(state: &Path) -> Result<bool> {
         return Ok(true);
     }
     privileges::require("detach")?;
-    let locked: StateDir = StateDir::lock(state)?;
-    let had_routes: bool = own::remove_all(&mut Netlink::route()?, &locked.ids())? > 0;
-    Ok(Journal::new(state).restore(|_| false)? || had_routes)
+    let had_any: bool = clear(&StateDir::lock(state)?)?;
+    Ok(Journal::new(state).restore(|_| false)? || had_any)
+}
+
+/// XDP goes first, so that the kernel's routes are there until the end. Returns whether there was
+/// anything.
+fn clear(state: &StateDir) -> Result<bool> {
+    let anchors: Anchors = Anchors::open(state.path(), false)?;
+    let had_program: bool = anchors.has_predecessor;
+    anchors.clear()?;
+    Ok(own::remove_all(&mut Netlink::route()?, &state.ids())? > 0 || had_program)
 }
 
 /// Builds the router, and starts following the system.
 fn start<R: Routing>(
     options: &Options,
     prefixes: usize,
+    anchors: Anchors,
     tasks: &mut JoinSet<Result<()>>,
     routing: impl FnOnce(&mut Chassis, &Netlink) -> Result<R>,
 ) -> Result<Rc<Shared<R>>> {
@@ -152,11 +175,12 @@ fn start<R: Routing>(
     let (rtnetlink, surveyor): (Netlink, Surveyor) = (events::listen()?, Surveyor::open()?);
     let others: Vec<Netlink> = surveyor.listen()?;
     let features: Features = Features {
+        max_words: options.table_memory << 17,
         debug: tracing::enabled!(Level::TRACE),
         multicast: options.multicast.is_some(),
         rtp_merge: options.multicast.as_ref().is_some_and(|multicast| multicast.merges),
     };
-    let mut dataplane: Dataplane = Dataplane::load(prefixes, features)?;
+    let mut dataplane: Dataplane = Dataplane::load(prefixes, features, anchors)?;
     if let Some(logger) = dataplane.program().take_logger()? {
         tasks.spawn_local(events::forward_xdp_log(logger));
     }

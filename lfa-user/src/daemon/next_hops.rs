@@ -72,7 +72,7 @@ fn words(header: &Header) -> Vec<u64> {
 pub struct NextHops {
     board: SharedBoard,
     netlink: Netlink,
-    slots: Slots,
+    pub slots: Slots,
     states: HashMap<Gateway, State>,
 }
 

@@ -1,6 +1,6 @@
 //! What `lfa run` was asked to do.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
 
@@ -40,6 +40,11 @@ pub struct Options {
     pub multicast: Option<MulticastOptions>,
     pub mode: ModeChoice,
     pub bypass_firewall: bool,
+    /// How long XDP goes on without a controller. With zero, it ends with the process.
+    pub lease: Duration,
+    /// The most memory for the table of routes, in MiB.
+    pub table_memory: u32,
+    pub metrics: Option<SocketAddr>,
     pub state: PathBuf,
 }
 

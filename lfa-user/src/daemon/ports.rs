@@ -101,7 +101,7 @@ impl Ports {
     ) -> Result<()> {
         let (interface, _): (&Interface, Option<u16>) = interface.port(&system.interfaces);
         let (index, name): (u32, &str) = (interface.index, &interface.name);
-        if program.mode(index).is_some() || interface.mac.is_none() {
+        if program.anchors.mode(index).is_some() || interface.mac.is_none() {
             return Ok(());
         }
         if let Some(id) = interface.xdp_program {
@@ -146,7 +146,7 @@ impl Ports {
             .filter(|interface| is_attached(interface.index))
             .map(|interface| interface.port(&system.interfaces).0.index)
             .collect();
-        program.retain(|ifindex| attached.contains(&ifindex))?;
+        program.anchors.retain(|ifindex| attached.contains(&ifindex), false)?;
         self.fallbacks.retain(|ifindex, _| attached.contains(ifindex));
         for (ifindex, old) in self.states.extract_if(.., |ifindex, _| !wanted.contains_key(ifindex))
         {
@@ -162,10 +162,10 @@ impl Ports {
             }
         }
         let any_native: bool =
-            attached.iter().any(|&ifindex| program.mode(ifindex) == Some(Mode::Native));
+            attached.iter().any(|&ifindex| program.anchors.mode(ifindex) == Some(Mode::Native));
         let mut guards: Guards<'_> = Guards {
             system,
-            families,
+            families: families.clone(),
             bypass_firewall: self.bypass_firewall,
             multicast: self.multicast,
             any_native,
@@ -175,7 +175,7 @@ impl Ports {
             let (index, name): (u32, String) = (interface.index, interface.name.clone());
             let (port, tag): (&Interface, Option<u16>) = interface.port(&system.interfaces);
             let (settings, mode): (Settings, Option<Mode>) =
-                (Settings::read(&name), program.mode(port.index));
+                (Settings::read(&name), program.anchors.mode(port.index));
             let clearance: Clearance = guards.clear(interface, settings, mode, wanted[&index]);
             let vlan: Option<(u32, u16)> = tag.map(|tag| (port.index, tag));
             vlan.map(|vlan| program.index(vlan_key(vlan), index)).transpose()?;

@@ -1,8 +1,12 @@
 //! One running router: a [`Chassis`], and a source of routes on it.
 
-use std::{collections::BTreeSet, rc::Rc, time::Instant};
+use std::{
+    collections::BTreeSet,
+    rc::Rc,
+    time::{Duration, Instant},
+};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 use lfa_common::trie::Entry;
 use tokio::task::JoinSet;
@@ -47,6 +51,10 @@ pub trait Routing: Sized + 'static {
     fn begin_dump(&mut self) -> impl FnOnce() -> Result<Self::Dump> + Send + 'static + use<Self>;
     fn finish_dump(&mut self, chassis: &mut Chassis, dump: Self::Dump) -> Result<()>;
     fn is_loaded(&self) -> bool;
+    /// XDP has its routes and backups, though the kernel may not have them yet.
+    fn has_tables(&self) -> bool {
+        self.is_loaded()
+    }
     fn warnings(&self) -> Vec<String>;
     /// Fills in its part of the status.
     fn describe(&self, chassis: &Chassis, status: &mut Status);
@@ -60,12 +68,17 @@ pub trait Routing: Sized + 'static {
     async fn reload(shared: &Rc<Shared<Self>>, options: Options) -> Result<Reloaded>;
 }
 
-/// Fields drop in order: XDP goes first, so the kernel's routes are there until the end.
+/// How long a neighbour that does not answer keeps a new process from taking over.
+const RESOLUTION: Duration = Duration::from_secs(3);
+
 pub struct Router<R> {
     pub multicast: Option<Multicast>,
     pub chassis: Chassis,
     pub routing: R,
     ready: bool,
+    born: Instant,
+    /// Its own program runs on every port.
+    has_taken_over: bool,
     /// What the log has said and still holds.
     logged: BTreeSet<String>,
 }
@@ -78,7 +91,15 @@ impl<R: Routing> Router<R> {
             .clone()
             .map(|options| Multicast::start(&mut chassis, &options))
             .transpose()?;
-        Ok(Self { multicast, chassis, routing, ready: false, logged: BTreeSet::new() })
+        Ok(Self {
+            multicast,
+            chassis,
+            routing,
+            ready: false,
+            born: Instant::now(),
+            has_taken_over: false,
+            logged: BTreeSet::new(),
+        })
     }
 
     /// Looks at the system again.
@@ -107,6 +128,22 @@ impl<R: Routing> Router<R> {
         Ok(())
     }
 
+    /// Takes the ports over from any predecessor, once XDP would forward as well as that does.
+    /// Returns whether that is done and the tables are loaded.
+    pub fn advance_start(&mut self) -> Result<bool> {
+        if !self.has_taken_over
+            && self.routing.has_tables()
+            && self.multicast.as_ref().is_none_or(Multicast::is_warm)
+            && (self.born.elapsed() > RESOLUTION
+                || (self.chassis.has_resolved_neighbors() && self.chassis.has_raised_links()))
+        {
+            self.chassis.take_over().context("cannot put the new XDP program in place")?;
+            self.has_taken_over = true;
+        }
+        self.is_ready();
+        Ok(self.has_taken_over && self.routing.is_loaded())
+    }
+
     /// The periodic chores.
     pub fn tick(&mut self, probe_neighbors: bool) {
         self.chassis.tick(probe_neighbors);
@@ -123,7 +160,7 @@ impl<R: Routing> Router<R> {
     pub fn is_ready(&mut self) -> bool {
         let was: bool = self.ready;
         self.ready = self.routing.is_loaded()
-            && self.multicast.as_ref().is_none_or(Multicast::is_warm)
+            && self.has_taken_over
             && (was || self.chassis.has_resolved_neighbors());
         if self.ready && !was {
             info!("ready");

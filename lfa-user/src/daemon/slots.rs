@@ -3,15 +3,20 @@
 /// Hands out 1 to `capacity - 1`. Zero is reserved in every array.
 pub struct Slots {
     free: Vec<u16>,
+    capacity: usize,
 }
 
 impl Slots {
     pub fn new(capacity: usize) -> Self {
-        Self { free: (1..capacity as u16).rev().collect() }
+        Self { free: (1..capacity as u16).rev().collect(), capacity }
     }
 
     pub fn take(&mut self) -> Option<u16> {
         self.free.pop()
+    }
+
+    pub fn used(&self) -> usize {
+        self.capacity.saturating_sub(1) - self.left()
     }
 
     pub fn left(&self) -> usize {

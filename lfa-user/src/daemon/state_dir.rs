@@ -68,6 +68,10 @@ impl StateDir {
         }
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     pub fn ids(&self) -> IdRange {
         IdRange::new(stable_hash(self.path.as_os_str().as_bytes()))
     }

@@ -1,6 +1,11 @@
 //! What a running router is doing: the JSON of `lfa status`.
 
-use std::{borrow::Cow, collections::BTreeMap, net::IpAddr};
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, VecDeque},
+    net::IpAddr,
+    time::SystemTime,
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +22,12 @@ pub struct Status {
     /// The tables are loaded and the neighbours were resolved.
     pub ready: bool,
     pub prefixes: Prefixes,
+    /// How long the latest plan took.
+    pub planning_us: u64,
+    /// The latest first.
+    pub failovers: History,
+    /// The slots in use of each.
+    pub tables: BTreeMap<String, u64>,
     /// None without a routing daemon.
     pub igp: Option<IgpStatus>,
     /// This router's own labels and SIDs that XDP handles.
@@ -31,6 +42,27 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// Packets by verdict.
     pub packets: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Failover {
+    /// When the control loop learnt of it, in RFC 3339.
+    pub time: String,
+    pub link: String,
+    pub cause: String,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct History(pub VecDeque<Failover>);
+
+impl History {
+    const KEPT: usize = 32;
+
+    pub fn add(&mut self, link: &str, cause: &str) {
+        let time: String = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
+        self.0.push_front(Failover { time, link: link.to_owned(), cause: cause.to_owned() });
+        self.0.truncate(Self::KEPT);
+    }
 }
 
 /// The JSON of `lfa routes`.

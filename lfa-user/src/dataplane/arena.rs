@@ -14,6 +14,10 @@ const LARGEST_BLOCK: usize = 1 + (1 << STRIDE) / 2;
 
 pub trait Memory {
     fn words(&self) -> &[Word];
+    /// The most that it may have.
+    fn limit(&self) -> u32 {
+        MAX_WORDS
+    }
     /// Becomes `words` long, and keeps its content.
     fn grow(&mut self, words: u32) -> Result<()>;
 }
@@ -70,7 +74,7 @@ impl<M: Memory> Arena<M> {
             if self.overflowed {
                 return None;
             }
-            let larger: u32 = (capacity + capacity / 2).min(MAX_WORDS);
+            let larger: u32 = (capacity + capacity / 2).min(self.memory.limit());
             let grown: Result<()> = if end <= larger {
                 self.memory.grow(larger)
             } else {
@@ -161,7 +165,6 @@ impl<M: Memory> Arena<M> {
     }
 
     /// Words in use beyond the root tables.
-    #[cfg(test)]
     pub fn used(&self) -> usize {
         let free: usize =
             self.free.iter().enumerate().map(|(size, blocks)| size * blocks.len()).sum();

@@ -3,22 +3,24 @@
 use std::fs;
 
 use anyhow::{Context, Result};
-use aya::{Btf, Ebpf, EbpfLoader, Endianness, programs::FEntry};
-use socket2::{Domain, Socket, Type};
+use aya::{
+    Btf, Ebpf, EbpfLoader, Endianness,
+    programs::{FEntry, links::FdLink},
+};
 
-use super::Program;
-use crate::kernel::btf::Types;
+use crate::kernel::{btf::Types, mounts::PrivateMount, socket};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_CARRIER_OBJECT"));
 
-/// Dropping it removes the hook.
-pub struct Hook {
+/// Dropping it removes the hook, unless it is pinned.
+pub(super) struct Hook {
     _ebpf: Ebpf,
+    pub link: Option<FdLink>,
 }
 
-impl Program {
-    /// Fails on a kernel without BTF, or that refuses tracing programs.
-    pub fn hook(&self) -> Result<Hook> {
+impl Hook {
+    /// Fails on a kernel without BTF, or that refuses tracing programs. `maps` has the forwarder's.
+    pub fn attach(maps: &PrivateMount) -> Result<Self> {
         let bytes: Vec<u8> =
             fs::read("/sys/kernel/btf/vmlinux").context("the kernel has no BTF")?;
         let types: Types<'_> =
@@ -37,14 +39,7 @@ impl Program {
                     Ok::<u64, anyhow::Error>(offset("net", "ns")? + offset("ns_common", "ns_id")?)
                 })?,
             ),
-            (
-                "COOKIE",
-                crate::kernel::socket::namespace_cookie(&Socket::new(
-                    Domain::UNIX,
-                    Type::DGRAM,
-                    None,
-                )?)?,
-            ),
+            ("COOKIE", socket::namespace_cookie()?),
         ];
         let mut loader: EbpfLoader<'_> = EbpfLoader::new();
         loader.btf(None);
@@ -52,7 +47,7 @@ impl Program {
             loader.override_global(name, value, true);
         }
         for name in ["BOARD", "DOORBELL"] {
-            loader.map_pin_path(name, self.pins.path(name));
+            loader.map_pin_path(name, maps.path(name));
         }
         let mut ebpf: Ebpf = loader.load(OBJECT)?;
         let program: &mut FEntry = ebpf
@@ -60,7 +55,7 @@ impl Program {
             .context("the hook's object has no program")?
             .try_into()?;
         program.load("netif_carrier_off", &Btf::parse(&bytes, Endianness::default())?)?;
-        program.attach()?;
-        Ok(Hook { _ebpf: ebpf })
+        let link = program.attach()?;
+        Ok(Self { link: Some(program.take_link(link)?.into()), _ebpf: ebpf })
     }
 }

@@ -4,6 +4,7 @@
 //! entry: new data goes into unused words, one store makes it reachable, and the old words are
 //! reused only after every packet that could have seen them is gone.
 
+mod anchors;
 mod arena;
 mod hook;
 mod mapping;
@@ -21,15 +22,15 @@ use lfa_common::{
     trie::{Entry, ROOT_WORDS},
 };
 
-use self::{arena::Arena, trie::Trie};
 pub use self::{
+    anchors::Anchors,
     arena::PathListSlot,
-    hook::Hook,
     mapping::SharedBoard,
     multicast::{MulticastMaps, SharedOutputs},
     program::{Features, Logger, Mode, Program, address_words},
     ring::{Clock, Ring},
 };
+use self::{arena::Arena, trie::Trie};
 
 use crate::net;
 
@@ -43,10 +44,11 @@ pub struct Dataplane {
 
 impl Dataplane {
     /// Loads the program, attached to nothing, with room for about this many prefixes.
-    pub fn load(prefixes: usize, features: Features) -> Result<Self> {
+    pub fn load(prefixes: usize, features: Features, anchors: Anchors) -> Result<Self> {
         let words: usize = 2 * ROOT_WORDS as usize + (1 << 16) + WORDS_PER_PREFIX * prefixes;
+        let words: u32 = (words as u32).min(features.max_words);
         Ok(Self {
-            arena: Arena::new(Program::load(words as u32, features)?),
+            arena: Arena::new(Program::load(words, features, anchors)?),
             trie: Trie::default(),
         })
     }
@@ -94,6 +96,10 @@ impl Dataplane {
     pub fn quiesce(&mut self) {
         program::wait_for_packets();
         self.arena.reclaim();
+    }
+
+    pub fn words_used(&self) -> usize {
+        self.arena.used()
     }
 
     pub fn has_garbage(&self) -> bool {

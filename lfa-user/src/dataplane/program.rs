@@ -1,18 +1,12 @@
 //! Loading, attaching and replacing the XDP program.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    fmt,
-    net::IpAddr,
-    thread,
-    time::Duration,
-};
+use std::{collections::BTreeMap, fmt, net::IpAddr, thread, time::Duration};
 
 use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{self, Map, MapData, PerCpuArray},
-    programs::{Xdp, XdpMode, xdp::XdpLinkId},
+    programs::{Xdp, links::FdLink},
 };
 use lfa_common::{
     index::Key,
@@ -22,13 +16,14 @@ use lfa_common::{
 };
 use rustix::thread::{MembarrierCommand, membarrier};
 use serde::{Deserialize, Serialize};
-use tracing::warn;
 
 use super::{
+    anchors::Anchors,
     arena::Memory,
+    hook::Hook,
     mapping::{Mapping, SharedBoard},
     multicast::MulticastMaps,
-    ring::Ring,
+    ring::{self, Ring},
 };
 use crate::{kernel::mounts::PrivateMount, net};
 
@@ -53,11 +48,13 @@ const LASTING_MAPS: [&str; 14] = [
 const RELAY_BYTES: usize = 4 << 20;
 
 /// The parts of the program that are off unless they are asked for.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Features {
     pub debug: bool,
     pub multicast: bool,
     pub rtp_merge: bool,
+    /// The most that the arena may grow to.
+    pub max_words: u32,
 }
 
 pub type Logger = aya_log::EbpfLogger<&'static dyn tracing::log::Log>;
@@ -77,16 +74,18 @@ impl fmt::Display for Mode {
     }
 }
 
-/// The loaded program. Dropping it detaches it everywhere.
+/// The loaded program. Its [`Anchors`] decide whether it outlives this.
 pub struct Program {
     ebpf: Ebpf,
-    pub(super) pins: PrivateMount,
+    /// Where a program with a larger arena finds the other maps.
+    pins: PrivateMount,
     features: Features,
     arena: Mapping,
     board: SharedBoard,
     counters: PerCpuArray<MapData, u64>,
     index: maps::HashMap<MapData, Key, u32>,
-    attached: HashMap<u32, (XdpLinkId, Mode)>,
+    pub anchors: Anchors,
+    hook: Option<Hook>,
 }
 
 fn forwarder(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
@@ -126,7 +125,7 @@ fn load_object(pins: &PrivateMount, words: u32, features: Features) -> Result<(E
 }
 
 impl Program {
-    pub(super) fn load(words: u32, features: Features) -> Result<Self> {
+    pub(super) fn load(words: u32, features: Features, anchors: Anchors) -> Result<Self> {
         let pins: PrivateMount =
             PrivateMount::new("bpf").context("cannot create a BPF file system")?;
         let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&pins, words, features)?;
@@ -134,7 +133,23 @@ impl Program {
         let board: SharedBoard = unsafe { SharedBoard::new(&ebpf, "BOARD")? };
         let counters: PerCpuArray<MapData, u64> = take_map(&mut ebpf, "COUNTERS")?.try_into()?;
         let index: maps::HashMap<MapData, Key, u32> = take_map(&mut ebpf, "INDEX")?.try_into()?;
-        Ok(Self { ebpf, pins, features, arena, board, counters, index, attached: HashMap::new() })
+        Ok(Self { ebpf, pins, features, arena, board, counters, index, anchors, hook: None })
+    }
+
+    /// Loads the program and lets it go again. Returns whether the hook is allowed too.
+    pub fn probe(features: Features) -> Result<bool> {
+        let pins: PrivateMount = PrivateMount::new("bpf")?;
+        load_object(&pins, 1, features).map(|_| Hook::attach(&pins).is_ok())
+    }
+
+    /// Has the kernel clear a liveness word when its port loses carrier.
+    pub fn hook(&mut self) -> Result<()> {
+        Hook::attach(&self.pins).map(|hook| self.hook = Some(hook))
+    }
+
+    /// Lets XDP trust the tables for this long from now.
+    pub fn renew(&self, lease: Duration) {
+        self.board.lease.set((ring::now() + lease).as_nanos() as u64);
     }
 
     pub fn board(&self) -> SharedBoard {
@@ -162,23 +177,30 @@ impl Program {
         Ok(self.features.debug.then(|| Logger::init(&mut self.ebpf)).transpose()?)
     }
 
-    pub fn mode(&self, ifindex: u32) -> Option<Mode> {
-        self.attached.get(&ifindex).map(|(_, mode)| *mode)
-    }
-
     pub fn attach(&mut self, ifindex: u32, mode: Mode) -> Result<()> {
-        let flags: XdpMode = if mode == Mode::Native { XdpMode::Driver } else { XdpMode::Skb };
-        let link: XdpLinkId = forwarder(&mut self.ebpf)?.attach_to_if_index(ifindex, flags)?;
-        self.attached.insert(ifindex, (link, mode));
-        Ok(())
+        self.anchors.attach(forwarder(&mut self.ebpf)?, ifindex, mode)
     }
 
-    /// Detaches from every interface that `keep` turns down.
-    pub fn retain(&mut self, keep: impl Fn(u32) -> bool) -> Result<()> {
-        for (_, (link, _)) in self.attached.extract_if(|&ifindex, _| !keep(ifindex)) {
-            forwarder(&mut self.ebpf)?.detach(link)?;
+    /// Replaces a predecessor's program wherever that still runs.
+    pub fn take_over(&mut self) -> Result<()> {
+        self.anchors.replace(forwarder(&mut self.ebpf)?, true)?;
+        if let Some((path, hook)) = self.anchors.fresh_pin("hook").zip(self.hook.as_mut()) {
+            hook.link =
+                hook.link.take().map(|link| link.pin(path).map(FdLink::from)).transpose()?;
         }
-        Ok(())
+        self.pin()
+    }
+
+    fn pin(&mut self) -> Result<()> {
+        let Some(path) = self.anchors.fresh_pin("program") else { return Ok(()) };
+        forwarder(&mut self.ebpf)?.pin(path)?;
+        let place = |name: &str| {
+            self.anchors.fresh_pin(&format!("map-{name}")).context("the pins are gone")
+        };
+        for name in LASTING_MAPS {
+            MapData::from_pin(self.pins.path(name))?.pin(place(name)?)?;
+        }
+        Ok(self.ebpf.map("ARENA").context("there is no arena")?.pin(place("ARENA")?)?)
     }
 
     /// Packets so far, by verdict.
@@ -198,19 +220,17 @@ impl Memory for Program {
     /// Loads a second program over a copy of the arena, and swaps it into each link. A packet
     /// meets one program or the other, and both hold the same tables.
     fn grow(&mut self, words: u32) -> Result<()> {
-        let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&self.pins, words, self.features)?;
+        let (ebpf, arena): (Ebpf, Mapping) = load_object(&self.pins, words, self.features)?;
         for (old, new) in self.arena.words().iter().zip(arena.words()) {
             new.set(old.get());
         }
-        let (old, new): (&mut Xdp, &mut Xdp) = (forwarder(&mut self.ebpf)?, forwarder(&mut ebpf)?);
-        for (ifindex, (link, mode)) in std::mem::take(&mut self.attached) {
-            match old.take_link(link).and_then(|link| new.attach_to_link(link)) {
-                Ok(link) => drop(self.attached.insert(ifindex, (link, mode))),
-                Err(error) => warn!("interface {ifindex} lost its XDP program: {error}"),
-            }
-        }
         (self.ebpf, self.arena) = (ebpf, arena);
-        Ok(())
+        self.anchors.replace(forwarder(&mut self.ebpf)?, false)?;
+        if self.anchors.is_inheriting() { Ok(()) } else { self.pin() }
+    }
+
+    fn limit(&self) -> u32 {
+        self.features.max_words
     }
 }
 

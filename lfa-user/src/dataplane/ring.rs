@@ -76,6 +76,11 @@ impl AsRawFd for Ring {
     }
 }
 
+/// On the programs' clock.
+pub(super) fn now() -> Duration {
+    clock_gettime(ClockId::Monotonic).try_into().unwrap_or_default()
+}
+
 /// The programs' clock, which counts ns from an instant.
 #[derive(Clone, Copy)]
 pub struct Clock(Instant);
@@ -84,8 +89,7 @@ impl Clock {
     pub fn new() -> Self {
         // The pair is read in turn, so the earliest result is the one that nothing came between.
         let zero = |_| {
-            let elapsed: Duration =
-                clock_gettime(ClockId::Monotonic).try_into().unwrap_or_default();
+            let elapsed: Duration = now();
             Instant::now() - elapsed
         };
         Self((0..3).map(zero).min().expect("there are three"))

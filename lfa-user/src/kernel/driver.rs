@@ -12,11 +12,14 @@ const HEADER: usize = 4;
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
+const NETDEV_XDP_ACT_REDIRECT: u64 = 2;
 const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
 const NETDEV_XDP_ACT_NDO_XMIT_SG: u64 = 64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Takes {
+    /// It runs a program that redirects.
+    pub runs: bool,
     pub frames: bool,
     /// Frames in several buffers.
     pub fragments: bool,
@@ -58,6 +61,7 @@ impl Drivers {
                     u64::from_ne_bytes(*value(NETDEV_A_DEV_XDP_FEATURES)?.first_chunk()?);
                 let frames: bool = features & NETDEV_XDP_ACT_NDO_XMIT != 0;
                 let takes: Takes = Takes {
+                    runs: features & NETDEV_XDP_ACT_REDIRECT != 0,
                     frames,
                     fragments: frames && features & NETDEV_XDP_ACT_NDO_XMIT_SG != 0,
                 };

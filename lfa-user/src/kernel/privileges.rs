@@ -3,12 +3,15 @@
 use anyhow::{Result, ensure};
 use rustix::thread::{CapabilitySet, capabilities};
 
+pub fn holds(capability: CapabilitySet) -> bool {
+    capabilities(None).is_ok_and(|sets| sets.effective.contains(capability))
+}
+
 pub fn require(command: &str) -> Result<()> {
-    let held: CapabilitySet = capabilities(None)?.effective;
     let missing: Vec<&str> =
         [(CapabilitySet::NET_ADMIN, "CAP_NET_ADMIN"), (CapabilitySet::SYS_ADMIN, "CAP_SYS_ADMIN")]
             .into_iter()
-            .filter_map(|(capability, name)| (!held.contains(capability)).then_some(name))
+            .filter_map(|(capability, name)| (!holds(capability)).then_some(name))
             .collect();
     ensure!(
         missing.is_empty(),

@@ -7,7 +7,7 @@ use std::{
 };
 
 use rustix::io::Errno;
-use socket2::{SockAddr, SockAddrStorage, Socket};
+use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 
 pub fn set_socket_option<T: Copy>(
     socket: &impl AsRawFd,
@@ -42,9 +42,10 @@ pub fn link_address(protocol: u16, ifindex: u32, [a, b, c, d, e, f]: [u8; 6]) ->
     unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32) }
 }
 
-/// The number that tells a socket's network namespace from every other.
-pub fn namespace_cookie(socket: &Socket) -> io::Result<u64> {
+/// The number that tells this thread's network namespace from every other.
+pub fn namespace_cookie() -> io::Result<u64> {
     const SO_NETNS_COOKIE: i32 = 71;
+    let socket: Socket = Socket::new(Domain::UNIX, Type::DGRAM, None)?;
     let (mut cookie, mut length): (u64, libc::socklen_t) = (0, 8);
     // SAFETY: the pointer and the length are those of `cookie`.
     match unsafe {

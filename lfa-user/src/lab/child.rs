@@ -163,7 +163,7 @@ impl Child {
     ) -> Result<Self> {
         let mut command: Command = Command::new(env::current_exe()?);
         command
-            .args(["run", "--restore-after=0s"])
+            .args(["run", "--restore-after=0s", "--lease=0s"])
             .args(arguments)
             .arg(poll.map_or("--poll=off".to_owned(), |period| {
                 format!("--poll={}ns", period.as_nanos())

@@ -2,6 +2,8 @@
 
 pub mod bfd;
 pub mod datagram;
+#[cfg(test)]
+mod fuzz;
 pub mod icmp;
 pub mod membership;
 pub mod pim;

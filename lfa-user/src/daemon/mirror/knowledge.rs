@@ -1,6 +1,11 @@
 //! One protocol instance's plan, in terms of interfaces and addresses. Pure.
 
-use std::{collections::HashMap, net::IpAddr, sync::Arc};
+use std::{
+    collections::HashMap,
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
 use ipnet::IpNet;
@@ -54,6 +59,7 @@ pub struct Knowledge {
     pub locals: LocalTable,
     pub rpf: Option<RpfPlan>,
     pub report: PlanReport,
+    pub planning: Duration,
     /// Why the plan is not of the method that was asked for.
     pub warning: Option<String>,
 }
@@ -63,8 +69,10 @@ impl Knowledge {
         let topology = &view.topology;
         let (repair, warning): (Repair, Option<String>) =
             wanted.settled_or_plain(topology, view.root)?;
+        let start: Instant = Instant::now();
         let planner: Planner<'_> = Planner::carrying(topology, repair.encapsulation);
         let plan: Plan = planner.plan(view.root, repair.method)?;
+        let planning: Duration = start.elapsed();
         let adjacency = |(&(link, neighbor), addresses): (&_, &Vec<IpAddr>)| {
             let (name, addresses) = (topology.name(neighbor).to_owned(), addresses.clone());
             (
@@ -151,6 +159,6 @@ impl Knowledge {
             .then(|| RpfPlan::new(topology, view.root, wanted.method, known))
             .transpose()?;
         let adjacencies: Vec<Arc<Adjacency>> = adjacencies.into_values().sorted().dedup().collect();
-        Ok(Self { view, adjacencies, prefixes, next_hops, locals, rpf, report, warning })
+        Ok(Self { view, adjacencies, prefixes, next_hops, locals, rpf, report, planning, warning })
     }
 }

@@ -423,6 +423,8 @@ impl Routing for Mirror {
             .filter(|list| list.held_until.is_some())
             .map(|list| list.prefixes)
             .sum();
+        status.planning_us =
+            self.protection.instances.values().map(|known| known.planning.as_micros() as u64).sum();
         status.igp =
             self.igp.as_ref().map(|igp| igp.status(&self.protection, held, self.delay.holds()));
     }

@@ -50,6 +50,20 @@ pub struct TreeStatus {
     pub switches: u64,
 }
 
+impl TreeStatus {
+    /// What a failure would do to it: `protected`, `repaired`, `open`, or `transit` if it is
+    /// another router's to protect or starts here.
+    pub fn state(&self) -> &'static str {
+        let has_upstream: bool = self.primary.as_ref().is_some_and(|way| way.neighbor.is_some());
+        match &self.secondary {
+            Some(_) if self.active.as_deref() == Some("secondary") => "repaired",
+            Some(way) if way.joined => "protected",
+            _ if has_upstream && (self.secondary.is_some() || self.reason.is_some()) => "open",
+            _ => "transit",
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct UpstreamStatus {
     pub interface: String,

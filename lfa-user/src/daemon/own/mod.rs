@@ -238,6 +238,10 @@ impl Routing for Own {
             && (progress.error.is_none() || progress.generation > self.loaded_at)
     }
 
+    fn has_tables(&self) -> bool {
+        true
+    }
+
     fn warnings(&self) -> Vec<String> {
         let mut warnings: Vec<String> = self.tables.warnings.clone();
         let mut outranked = self
@@ -253,6 +257,7 @@ impl Routing for Own {
     }
 
     fn describe(&self, chassis: &Chassis, status: &mut Status) {
+        status.planning_us = self.tables.planning.as_micros() as u64;
         status.warnings.extend(self.keeper.progress.borrow().error.clone());
         for list in &self.tables.path_lists {
             status.prefixes.add(list.prefixes, &list.legs, &chassis.links);

@@ -5,6 +5,7 @@ use std::{
     net::IpAddr,
     path::{Path, PathBuf},
     sync::Arc,
+    time::{Duration, Instant},
 };
 
 use anyhow::Result;
@@ -58,6 +59,7 @@ pub struct Tables {
     pub locals: LocalTable,
     pub rpf: Option<Arc<RpfPlan>>,
     pub report: PlanReport,
+    pub planning: Duration,
     pub warnings: Vec<String>,
 }
 
@@ -81,6 +83,7 @@ impl Tables {
             None => options.repair.settled(&topology, root).map(|repair| (repair, None)),
         }
         .map_err(|error| error.context(input.file.display().to_string()))?;
+        let start: Instant = Instant::now();
         let planner: Planner<'_> = Planner::carrying(&topology, repair.encapsulation);
         let plan: Plan = planner.plan(root, repair.method)?;
         let compiler: Compiler<'_> = Compiler {
@@ -88,7 +91,7 @@ impl Tables {
             plan: &plan,
             tunnels: planner.tunnels.as_ref(),
             file: &input.file,
-            tables: Self::default(),
+            tables: Self { planning: start.elapsed(), ..Self::default() },
             index: HashMap::new(),
         };
         let mut tables: Self = compiler.compile()?;

@@ -132,10 +132,15 @@ impl Flow {
     /// Vectors that lead out by a primary which is joined anyway are served from that. Among the
     /// others, those from the lowest address win (RFC 7891 section 7).
     fn steer(&mut self, demand: &Demand, ports: &Ports, around: &impl Surroundings) {
-        let (mut winner, mut others): (Option<Option<(Hop, u64)>>, BTreeSet<u32>) = Default::default();
-        for (port, vectors) in demand.steered.iter().filter(|(port, _)| !demand.plain.contains(port)) {
+        let (mut winner, mut others): (Option<Option<(Hop, u64)>>, BTreeSet<u32>) =
+            Default::default();
+        for (port, vectors) in
+            demand.steered.iter().filter(|(port, _)| !demand.plain.contains(port))
+        {
             let next: Option<(Hop, u64)> = follow(vectors, ports, around);
-            match self.ways.first_mut().filter(|primary| next.as_ref().is_some_and(|(hop, _)| hop.ifindex == primary.hop.ifindex)) {
+            match self.ways.first_mut().filter(|primary| {
+                next.as_ref().is_some_and(|(hop, _)| hop.ifindex == primary.hop.ifindex)
+            }) {
                 Some(primary) => primary.feeds.insert(*port),
                 None => {
                     winner = Some(next);

@@ -16,7 +16,7 @@ use std::{
 use anyhow::Result;
 use ipnet::IpNet;
 use tokio::sync::watch;
-use tracing::{error, warn};
+use tracing::warn;
 
 use self::reconcile::Reconciler;
 pub use self::reconcile::{IdRange, remove_all};
@@ -68,7 +68,7 @@ pub struct Progress {
     pub error: Option<String>,
 }
 
-/// Dropping it removes the routes.
+/// Dropping it leaves the routes as they are.
 pub struct Keeper {
     orders: Option<mpsc::Sender<Order>>,
     thread: Option<thread::JoinHandle<()>>,
@@ -78,7 +78,7 @@ pub struct Keeper {
 
 impl Keeper {
     pub fn start(netlink: Netlink, ids: IdRange) -> Result<Self> {
-        let reconciler: Reconciler = Reconciler::new(netlink, ids)?;
+        let reconciler: Reconciler = Reconciler::new(netlink, ids);
         let (orders, inbox): (mpsc::Sender<Order>, mpsc::Receiver<Order>) = mpsc::channel();
         let (reports, progress): (watch::Sender<Progress>, watch::Receiver<Progress>) =
             watch::channel(Progress::default());
@@ -148,8 +148,5 @@ fn work(
         if error.is_none() || failures > QUICK_RETRIES {
             reports.send_replace(Progress { generation: *generation, error });
         }
-    }
-    if let Err(error) = reconciler.finish() {
-        error!("{error:#}; run `lfa detach` to try again");
     }
 }

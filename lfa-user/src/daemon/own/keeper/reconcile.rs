@@ -102,11 +102,10 @@ pub struct Reconciler {
 }
 
 impl Reconciler {
-    /// Clears away what a crashed predecessor left.
-    pub fn new(mut netlink: Netlink, ids: IdRange) -> Result<Self> {
-        remove_all(&mut netlink, &ids)?;
+    /// A predecessor's routes stay until the first round has replaced them.
+    pub fn new(netlink: Netlink, ids: IdRange) -> Self {
         let last_id: u32 = ids.0.start;
-        Ok(Self {
+        Self {
             netlink,
             ids,
             last_id,
@@ -114,15 +113,11 @@ impl Reconciler {
             gateways: HashMap::new(),
             groups: HashMap::new(),
             installed: None,
-        })
+        }
     }
 
     pub fn distrust_routes(&mut self) {
         self.installed = None;
-    }
-
-    pub fn finish(mut self) -> Result<()> {
-        remove_all(&mut self.netlink, &self.ids).map(drop)
     }
 
     pub fn reconcile(&mut self, wanted: &Wanted) -> Result<()> {
@@ -137,6 +132,15 @@ impl Reconciler {
 
         let present: Vec<Nexthop> = nexthops::dump(&mut self.netlink)
             .context("cannot list the kernel's nexthop objects")?;
+        let known: HashSet<u32> =
+            self.groups.values().chain(self.gateways.values()).copied().collect();
+        let inherited =
+            present.iter().filter(|nexthop| self.installed.is_none() && self.ids.owns(nexthop));
+        let inherited: Vec<u32> = inherited
+            .sorted_by_key(|nexthop| nexthop.members.is_empty())
+            .map(|nexthop| nexthop.id)
+            .filter(|id| !known.contains(id))
+            .collect();
         self.present = present.into_iter().map(|nexthop| (nexthop.id, nexthop.members)).collect();
         self.gateways.retain(|_, id| self.present.contains_key(id));
         self.groups.retain(|_, id| self.present.contains_key(id));
@@ -154,7 +158,8 @@ impl Reconciler {
             .values()
             .chain(self.gateways.values())
             .copied()
-            .filter(|id| !used.contains(id));
+            .filter(|id| !used.contains(id))
+            .chain(inherited);
         nexthops::delete(&mut self.netlink, unused)
             .context("cannot remove old routes from the kernel")
     }

@@ -1,0 +1,42 @@
+//! `lfa check`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use itertools::Itertools;
+
+use super::output::Format;
+use crate::{
+    daemon::check::{self, Finding, Findings, Level},
+    igp::Kind,
+};
+
+#[derive(Args)]
+pub struct Arguments {
+    /// A port to check; may be repeated [default: every Ethernet port with an address]
+    #[arg(long = "interface", value_name = "IF")]
+    interfaces: Vec<String>,
+    /// The routing daemon that must answer
+    #[arg(long, value_enum, value_name = "DAEMON")]
+    igp: Option<Kind>,
+    /// FRR's socket directory or BIRD's control socket, if it is not in the usual place
+    #[arg(long, value_name = "PATH", requires = "igp")]
+    igp_socket: Option<PathBuf>,
+}
+
+fn line(Finding { level, subject, finding, remedy }: &Finding) -> String {
+    let remedy: String =
+        remedy.iter().map(|remedy| format!("\n         To do: {remedy}")).collect();
+    format!("{:<8} {subject}: {finding}{remedy}", ["ok", "warning", "error"][*level as usize])
+}
+
+pub fn run(arguments: Arguments, format: Format) -> Result<()> {
+    let found: Findings = check::run(&arguments.interfaces, arguments.igp, arguments.igp_socket)?;
+    format.print(&found, |found| found.findings.iter().map(line).join("\n"))?;
+    ensure!(
+        found.findings.iter().all(|finding| finding.level != Level::Error),
+        "this machine is not ready for `lfa run`"
+    );
+    Ok(())
+}

@@ -1,0 +1,212 @@
+//! `lfa check`: what would stand in a router's way on this machine. It changes nothing.
+
+use std::{collections::BTreeSet, path::PathBuf};
+
+use anyhow::Result;
+use netlink_packet_route::link::InfoKind;
+use rustix::thread::CapabilitySet;
+use serde::Serialize;
+
+use super::{
+    guards::Guards,
+    ports::Role,
+    system::{Settings, Surveyor, System},
+};
+use crate::{
+    dataplane::{Features, Mode, Program},
+    error::{bad_input, suggest},
+    igp::{Daemon, Kind},
+    kernel::{interfaces::Interface, privileges},
+    net::{self, Family},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    Ok,
+    /// `lfa run` works, more slowly or for less of the traffic.
+    Warning,
+    Error,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub level: Level,
+    pub subject: String,
+    pub finding: String,
+    pub remedy: Option<String>,
+}
+
+#[derive(Default, Serialize)]
+pub struct Findings {
+    pub findings: Vec<Finding>,
+}
+
+impl Findings {
+    /// What follows the last semicolon of a warning or an error is its remedy.
+    fn add(&mut self, level: Level, subject: &str, text: &str) {
+        let (finding, remedy): (&str, Option<&str>) = match text.rsplit_once("; ") {
+            _ if level == Level::Ok => (text, None),
+            Some((finding, remedy)) => (finding, Some(remedy)),
+            None => (text, Some("remove that, or accept that the kernel forwards this traffic")),
+        };
+        self.findings.push(Finding {
+            level,
+            subject: subject.to_owned(),
+            finding: finding.to_owned(),
+            remedy: remedy.map(str::to_owned),
+        });
+    }
+
+    /// Returns whether the rest can be looked at.
+    fn privileges(&mut self) -> bool {
+        if let Err(error) = privileges::require("run") {
+            self.add(Level::Error, "privileges", &error.to_string());
+            return false;
+        }
+        self.add(Level::Ok, "privileges", "CAP_NET_ADMIN and CAP_SYS_ADMIN are held");
+        for (capability, loss) in [
+            (
+                CapabilitySet::NET_RAW,
+                "without CAP_NET_RAW, --igp, --bfd and --multicast cannot start",
+            ),
+            (CapabilitySet::SYS_NICE, "without CAP_SYS_NICE, other work can delay a failover"),
+        ] {
+            if !privileges::holds(capability) {
+                self.add(
+                    Level::Warning,
+                    "privileges",
+                    &format!("{loss}; grant it, or run as root"),
+                );
+            }
+        }
+        true
+    }
+
+    fn kernel(&mut self) {
+        let release: String = rustix::system::uname().release().to_string_lossy().into_owned();
+        match Program::probe(Features { multicast: true, ..Features::default() }) {
+            Err(error) => self.add(Level::Error, "kernel", &format!("Linux {release} refuses the XDP program: {:.200}; use Linux 6.1 or later", error.root_cause().to_string())),
+            Ok(true) => self.add(Level::Ok, "kernel", &format!("Linux {release} loads the XDP program, and the hook on carrier loss")),
+            Ok(false) => self.add(
+                Level::Warning,
+                "kernel",
+                &format!("Linux {release} loads the XDP program but no hook on carrier loss, so ports are polled; use a kernel with BTF and tracing programs, or allow for the CPU that --poll takes"),
+            ),
+        }
+    }
+
+    fn port(&mut self, system: &System, interface: &Interface, guards: &mut Guards<'_>) {
+        let (name, (port, _)): (&str, (&Interface, _)) =
+            (&interface.name, interface.port(&system.interfaces));
+        let runs: Option<bool> = system
+            .drivers
+            .as_ref()
+            .map(|drivers| drivers.get(&port.index).is_some_and(|driver| driver.runs));
+        let is_native: bool = runs.unwrap_or(port.kind != Some(InfoKind::Veth));
+        match runs {
+            Some(true) => self.add(Level::Ok, name, &format!("its driver has native XDP, and its MTU is {}", interface.mtu)),
+            Some(false) => self.add(Level::Warning, name, "its driver has no native XDP, so the slower generic mode is used; choose a port whose driver has it"),
+            None => self.add(Level::Warning, name, "this kernel does not tell whether its driver has native XDP; see `lfa status` once lfa runs"),
+        }
+        if let Some(id) = port.xdp_program {
+            self.add(Level::Warning, name, &format!("it has an XDP program (id {id}); unless that is this router's own, stop whatever loaded it"));
+        }
+        if !interface.carrier {
+            self.add(Level::Warning, name, "it has no carrier; set it up, and check its cable");
+        }
+        let has = |family: &Family| {
+            interface
+                .addresses
+                .iter()
+                .any(|&address| net::family(address) == *family && !net::is_link_local(address))
+        };
+        guards.families = Family::BOTH.into_iter().filter(has).collect();
+        guards.any_native = is_native;
+        guards.clear(
+            interface,
+            Settings::read(name),
+            Some(if is_native { Mode::Native } else { Mode::Generic }),
+            Role::Link,
+        );
+    }
+
+    fn ports(&mut self, names: &[String]) -> Result<()> {
+        let system: System = Surveyor::open()?.survey()?;
+        let known = || system.interfaces.values().map(|interface| interface.name.as_str());
+        if let Some(name) = names.iter().find(|name| !known().any(|other| other == *name)) {
+            return Err(bad_input!(
+                "--interface {name}: there is no such interface; {}",
+                suggest(name, known())
+            ));
+        }
+        let mut guards: Guards<'_> = Guards {
+            system: &system,
+            families: BTreeSet::new(),
+            bypass_firewall: false,
+            multicast: false,
+            any_native: false,
+            reasons: BTreeSet::new(),
+        };
+        let is_wanted = |interface: &&Interface| {
+            if names.is_empty() {
+                interface.mac.is_some() && !interface.addresses.is_empty()
+            } else {
+                names.contains(&interface.name)
+            }
+        };
+        system
+            .interfaces
+            .values()
+            .filter(is_wanted)
+            .for_each(|interface| self.port(&system, interface, &mut guards));
+        if guards.reasons.is_empty() {
+            self.add(
+                Level::Ok,
+                "forwarding",
+                "no firewall rule, offload or setting keeps traffic from XDP",
+            );
+        }
+        guards.reasons.iter().for_each(|reason| {
+            self.add(Level::Warning, "forwarding", &format!("left to the kernel: {reason}"))
+        });
+        Ok(())
+    }
+
+    fn daemon(&mut self, daemon: &Daemon, level: Level) {
+        let remedy: &str = "check that the daemon runs, that its protocol is up, and --igp-socket";
+        match daemon.read() {
+            Err(error) => self.add(level, daemon.name(), &format!("{error:#}; {remedy}")),
+            Ok(reading) => reading.views.iter().for_each(|(name, view)| match view {
+                Ok(view) => self.add(
+                    Level::Ok,
+                    daemon.name(),
+                    &format!("{name} has {} routers in its database", view.topology.routers.len()),
+                ),
+                Err(error) => {
+                    self.add(level, daemon.name(), &format!("{name}: {error:#}; {remedy}"))
+                }
+            }),
+        }
+    }
+}
+
+/// Without names, every Ethernet port with an address. Without a kind, each daemon that is there.
+pub fn run(interfaces: &[String], igp: Option<Kind>, socket: Option<PathBuf>) -> Result<Findings> {
+    let mut findings: Findings = Findings::default();
+    if findings.privileges() {
+        findings.kernel();
+        findings.ports(interfaces)?;
+    }
+    match igp {
+        Some(kind) => findings.daemon(&Daemon { kind, socket }, Level::Error),
+        None => {
+            let usual = [Kind::Frr, Kind::Bird].map(|kind| Daemon { kind, socket: None });
+            usual
+                .iter()
+                .filter(|daemon| daemon.path().exists())
+                .for_each(|daemon| findings.daemon(daemon, Level::Warning));
+        }
+    }
+    Ok(findings)
+}

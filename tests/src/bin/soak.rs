@@ -1,0 +1,26 @@
+//! `cargo xtask soak`.
+
+use std::time::Duration;
+
+use clap::Parser;
+
+#[derive(Parser)]
+struct Arguments {
+    #[arg(long, default_value_t = 30.0)]
+    minutes: f64,
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+fn main() {
+    let Arguments { minutes, seed }: Arguments = Arguments::parse();
+    let outcomes = lfa_tests::soak::run(Duration::from_secs_f64(minutes * 60.0), seed);
+    for (name, outcome) in ["With a topology file", "Beside FRR"].iter().zip(outcomes) {
+        println!("{name}: {} faults, {:?}", outcome.faults.values().sum::<u32>(), outcome.faults);
+        println!(
+            "  {} probes. {} were lost on a link that failed, and none elsewhere.",
+            outcome.sent, outcome.lost
+        );
+        println!("  In use before {:?}\n  and after     {:?}", outcome.usage[0], outcome.usage[1]);
+    }
+}

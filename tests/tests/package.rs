@@ -1,0 +1,159 @@
+//! The Debian package, unpacked outside the checkout, and what it ships.
+
+use std::{
+    fs,
+    io::{Read, Write},
+    net::TcpStream,
+    os::unix::net::UnixDatagram,
+    process::Command,
+    time::Duration,
+};
+
+use lfa_tests::{
+    assert_has, eventually,
+    frames::Packet,
+    lfa::{Files, Router, binary, json},
+    namespace::succeed,
+    network::{Igp, Network},
+    rig::{Rig, V4},
+};
+
+fn unpack() -> Files {
+    let (files, package) = (
+        Files::default(),
+        fs::read_dir(binary().with_file_name("../debian")).unwrap().next().unwrap().unwrap(),
+    );
+    succeed(Command::new("dpkg").arg("-x").arg(package.path()).arg(files.path("")));
+    files
+}
+
+fn promtool() -> Command {
+    Command::new(binary().with_file_name("../tools/promtool"))
+}
+
+#[test]
+fn the_packaged_lab_runs_and_the_manuals_and_completions_are_there() {
+    let root = unpack();
+    assert_eq!(
+        json(Command::new(root.path("usr/bin/lfa")).current_dir("/").args(["lab", "--rate=5000"]))
+            ["recovered"],
+        true
+    );
+    assert_has(
+        &succeed(Command::new("man").args(["-l", &root.path("usr/share/man/man1/lfa-run.1.gz")])),
+        &["--lease", "--multicast"],
+    );
+    let complete = format!(
+        ". {}; COMP_WORDS=(lfa sta); COMP_CWORD=1; _lfa lfa sta lfa; echo $COMPREPLY",
+        root.path("usr/share/bash-completion/completions/lfa")
+    );
+    assert_eq!(succeed(Command::new("bash").args(["-c", &complete])), "status\n");
+}
+
+#[test]
+fn the_unit_s_capabilities_are_enough_and_it_is_told_of_readiness_and_life() {
+    let (root, files) = (unpack(), Files::default());
+    let unit = root.read("lib/systemd/system/lfa.service");
+    let capabilities =
+        unit.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet=")).unwrap();
+    let mut network =
+        Network::new(Igp::FrrOspf, &[(&[1, 2], 10, 0), (&[1, 3], 10, 0), (&[2, 3], 10, 0)]);
+    network.start(|_, _| "");
+    let manager = UnixDatagram::bind(files.path("notify")).unwrap();
+    manager.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    let confined = || {
+        let mut command = network.router(1).command("setpriv");
+        command.arg(format!(
+            "--bounding-set=-all,{}",
+            capabilities.to_lowercase().replace("cap_", "+").replace(' ', ",")
+        ));
+        command.args([
+            "--no-new-privs",
+            &root.path("usr/bin/lfa"),
+            "run",
+            "--config",
+            &root.path("etc/lfa/lfa.toml"),
+        ]);
+        command
+            .args([&network.options(1)[1], "--bfd", "--multicast"])
+            .env("NOTIFY_SOCKET", root.path("notify"));
+        command
+    };
+    std::os::unix::fs::symlink(files.path("notify"), root.path("notify")).unwrap();
+    let mut router = Router::start(confined(), Files::default());
+    let mut heard = String::new();
+    while !(heard.contains("READY=1") && heard.contains("WATCHDOG=1")) {
+        let mut buffer = [0; 64];
+        let length = manager.recv(&mut buffer).unwrap();
+        heard += std::str::from_utf8(&buffer[..length]).unwrap();
+    }
+    drop(manager);
+    router.replace(confined());
+    router.wait_for_route("10.9.0.2", "l1>l2");
+    succeed(&mut router.command("reload"));
+    assert_eq!(
+        router.status()["detector"]["kind"],
+        json(network.router(1).command(binary()).arg("check"))["findings"]
+            .to_string()
+            .contains("are polled")
+            .then_some("poll")
+            .unwrap_or("fentry")
+    );
+    assert_has(
+        &succeed(Command::new("ps").args([
+            "-Lo",
+            "comm,cls",
+            "-p",
+            &router.process.id().to_string(),
+        ])),
+        &["lfa-detector     FF"],
+    );
+    network.router(2).sh("ip link set l1 down");
+    eventually("the failure is seen", || router.status()["failovers"][0]["link"] == "l1");
+    succeed(&mut router.command("detach"));
+    assert_eq!(network.router(1).xdp_program("l1"), None);
+}
+
+#[test]
+fn promtool_accepts_the_metrics_and_the_alerts_which_use_no_others() {
+    let rig = Rig::new(&[10, 20]);
+    let files = rig.files("");
+    files.write(
+        "topology.toml",
+        rig.topology().replace("metric = 20", "metric = 20\nname = 'a\"b\\'"),
+    );
+    let router = rig.start_with(files, &["--metrics=127.0.0.1:9586", "--multicast"]);
+    rig.cut(1);
+    router.wait_for("N1", false);
+    rig.route(&Packet::to(V4));
+    let connect = || rig.router.enter(|| TcpStream::connect("127.0.0.1:9586").unwrap());
+    let (_silent, mut scrape, mut answer) = (connect(), connect(), String::new());
+    scrape.write_all(b"GET /metrics HTTP/1.1\r\nHost: router\r\n\r\n").unwrap();
+    scrape.read_to_string(&mut answer).unwrap();
+    let metrics = answer.split_once("\r\n\r\n").unwrap().1;
+    assert_has(
+        metrics,
+        &[
+            "lfa_packets_total{verdict=\"forward\",reason=\"backup\"} 1\n",
+            "lfa_adjacency_up{link=\"S-N1\",neighbor=\"N1\"} 0",
+            "lfa_failovers_total{link=\"S-N1\",neighbor=\"N1\"} 1",
+            "lfa_routes{state=\"repaired\"} 2",
+            "lfa_planning_seconds",
+        ],
+    );
+    let input = fs::File::open(router.files.write("metrics", metrics)).unwrap();
+    // Its linter reads the older format, which names counters differently. Status 1 is a parse error.
+    assert_ne!(
+        promtool().args(["check", "metrics"]).stdin(input).output().unwrap().status.code(),
+        Some(1)
+    );
+
+    let root = unpack();
+    let rules = "usr/share/doc/lfa/examples/alerts.yml";
+    assert_has(&succeed(promtool().args(["check", "rules", &root.path(rules)])), &["SUCCESS"]);
+    let text = root.read(rules);
+    let names = text
+        .split(|c: char| c != '_' && !c.is_alphanumeric())
+        .filter(|word| word.starts_with("lfa_") && *word != "lfa_igp_stale");
+    assert_has(metrics, &names.collect::<Vec<_>>());
+}
