@@ -20,7 +20,8 @@ fn input_at_a_limit_is_taken_and_one_more_is_refused() {
     let edges =
         |count, line: fn(usize) -> String| "source,target\n".to_owned() + &lines(count, line);
     let link = "[[link]]\nends = [\"r0\", \"r1\"]\n";
-    let cases: [(&str, usize, &dyn Fn(usize) -> String); 8] = [
+    type Text<'a> = &'a dyn Fn(usize) -> String;
+    let cases: [(&str, usize, Text<'_>); 8] = [
         ("a.csv", 100_000, &|count| edges(count - 1, |n| format!("r{n},r{}", n + 1))),
         ("a.csv", 1_000_000, &|count| {
             edges(count, |n| {

@@ -170,7 +170,7 @@ fn assert_joins(
     streams.iter_mut().for_each(|(sender, receiver)| sender.assert_reaches(&[receiver]));
     assert!(trees(leaf_router).iter().all(|tree| tree["active"] == "secondary"));
     assert_has(
-        &succeed(&mut leaf_router.command("routes").arg("232.1.1.1")),
+        &succeed(leaf_router.command("routes").arg("232.1.1.1")),
         &["232.1.1.1", "secondary"],
     );
 

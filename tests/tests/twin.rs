@@ -63,14 +63,14 @@ impl Twin {
         (bytes[..6] == mac(port, false)).then_some(())?;
         let packet = bytes[14..].to_vec();
         match u16::from_be_bytes([bytes[12], bytes[13]]) {
-            0x8847 if port != 0 => self.switch(port, packet, 3),
+            0x8847 if port != 0 => self.switch(packet, 3),
             0x86dd => self.segment(port, packet),
             0x0800 => self.route(Some(port), 4, packet, None),
             _ => None,
         }
     }
 
-    fn switch(&self, port: usize, packet: Vec<u8>, pops: u32) -> Option<Vec<u8>> {
+    fn switch(&self, packet: Vec<u8>, pops: u32) -> Option<Vec<u8>> {
         (packet.len() > 4 && pops > 0).then_some(())?;
         let (entry, mut rest) =
             (u32::from_be_bytes(packet[..4].try_into().unwrap()), packet[4..].to_vec());
@@ -103,7 +103,7 @@ impl Twin {
         };
         match out {
             Some(out) => Some(frame(out, kind, labels, entry & 0xf00 | u32::from(ttl), &rest)),
-            None if kind == 0x8847 => self.switch(port, rest, pops - 1),
+            None if kind == 0x8847 => self.switch(rest, pops - 1),
             None => self.route(None, rest[0] >> 4, rest, None),
         }
     }

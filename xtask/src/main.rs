@@ -36,7 +36,10 @@ enum Task {
     /// Check formatting and lints, warnings denied
     Lint,
     /// Run the benchmarks, or those named
-    Bench { names: Vec<String> },
+    Bench {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        names: Vec<String>,
+    },
     /// Run traffic through seeded faults, for 30 minutes unless told otherwise
     Soak {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]

@@ -188,17 +188,17 @@ impl Anchors {
         outcome.inspect_err(|_| self.record.ports.retain(|&other, _| other != ifindex))
     }
 
-    /// Puts this program on the ports, in one step on each. The inherited ones are left as they
-    /// are unless `all`.
-    pub fn replace(&mut self, program: &mut Xdp, all: bool) -> Result<()> {
+    /// Puts this program in place of a predecessor's, or else of this process's own, in one step on
+    /// each port.
+    pub fn replace(&mut self, program: &mut Xdp, predecessor: bool) -> Result<()> {
         self.save(program)?;
         self.forget_lost(&interfaces::dump(&mut Netlink::route()?)?);
         for (ifindex, mode) in self.record.ports.clone() {
-            if !self.inherited.contains(&ifindex) {
+            if !predecessor && !self.inherited.contains(&ifindex) {
                 // Its old tables would never change again. The next survey attaches anew.
                 self.replace_one(program, ifindex, mode)
                     .or_else(|_| self.retain(|other| other != ifindex, false))?;
-            } else if all {
+            } else if predecessor && self.inherited.contains(&ifindex) {
                 self.replace_one(program, ifindex, mode)?;
                 self.inherited.remove(&ifindex);
             }
@@ -215,7 +215,12 @@ impl Anchors {
             (Some(link), _) => link,
             (None, Some(path)) => PinnedLink::from_pin(path)?.into(),
             (None, None) => {
-                return Ok(xdp::attach(ifindex, program.fd()?.as_fd(), mode == Mode::Native, true)?);
+                return Ok(xdp::attach(
+                    ifindex,
+                    program.fd()?.as_fd(),
+                    mode == Mode::Native,
+                    true,
+                )?);
             }
         };
         let id: XdpLinkId = program.attach_to_link(XdpLink::try_from(link)?)?;

@@ -90,10 +90,8 @@ impl Bfd {
             self.statuses.remove(&slot);
             self.statuses.extend(status.map(|status| (slot, status)));
         }
-        let (mut specs, mut peers): (
-            BTreeMap<(LinkName, IpAddr), Spec>,
-            HashMap<(LinkName, String), PeerSlot>,
-        ) = Default::default();
+        let mut specs: BTreeMap<(LinkName, IpAddr), Spec> = BTreeMap::new();
+        let mut peers: HashMap<(LinkName, String), PeerSlot> = HashMap::new();
         for Adjacency { link, neighbor, addresses } in adjacencies {
             let name: (LinkName, String) = (link.clone(), neighbor.clone());
             let Some(ifindex) = links.get(link).and_then(LinkState::ifindex) else { continue };

@@ -185,7 +185,7 @@ impl<R: Routing> View<'_, R> {
             routes.each_ref().map(|route| self.secondary(plan, &route.primaries[at], family));
         Some(Rpf {
             primary: self.hop(adjacency)?,
-            metric: PREFERENCE | u64::from(routes[0].metric.0).min(u32::MAX.into()),
+            metric: PREFERENCE | routes[0].metric.0.min(u32::MAX.into()),
             secondaries: [best.or_else(|why| plain.clone().or(Err(why))), plain],
         })
     }

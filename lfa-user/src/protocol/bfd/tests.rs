@@ -31,7 +31,7 @@ impl Pair {
         for _ in 0..milliseconds * 10 {
             self.now += MS / 10;
             self.watcher.iter_mut().for_each(|watcher| watcher.expire(self.now));
-            for side in 0..2 {
+            for (side, passes) in passes.into_iter().enumerate() {
                 self.sessions[side].expire(self.now);
                 while let Some(packet) = self.sessions[side].transmit(self.now) {
                     assert_eq!(Packet::parse(&packet.to_bytes()), Some(packet));
@@ -39,10 +39,10 @@ impl Pair {
                     let watcher = self.watcher.get_or_insert(Watcher::new(packet, self.now));
                     if side == 0 {
                         watcher.sent(packet, self.now);
-                    } else if passes[side] {
+                    } else if passes {
                         watcher.receive(packet, self.now);
                     }
-                    if passes[side] {
+                    if passes {
                         self.sessions[1 - side].receive(packet, self.now);
                     }
                 }

@@ -4,8 +4,12 @@ mod daemons;
 mod figures;
 mod mirror;
 mod outage;
+mod packet;
+mod repairs;
 mod router;
+mod steadiness;
 mod table;
+mod throughput;
 
 use std::path::PathBuf;
 
@@ -15,7 +19,12 @@ use clap::{Parser, ValueEnum};
 enum Benchmark {
     Outage,
     Packet,
+    Throughput,
     Load,
+    Detector,
+    Tunnels,
+    Steadiness,
+    Multicast,
     Daemons,
     Mirror,
 }
@@ -25,18 +34,29 @@ struct Arguments {
     /// The object with the baseline XDP programs
     #[arg(long)]
     baseline: PathBuf,
+    /// Another build of lfa, for `packet` to measure beside this one
+    #[arg(long)]
+    against: Option<PathBuf>,
     /// All, if none is named
     names: Vec<Benchmark>,
 }
 
 fn main() {
-    let Arguments { baseline, names }: Arguments = Arguments::parse();
+    let Arguments { baseline, against, names }: Arguments = Arguments::parse();
     for benchmark in
         Benchmark::value_variants().iter().filter(|name| names.is_empty() || names.contains(name))
     {
         match benchmark {
             Benchmark::Outage => outage::run(),
-            Benchmark::Packet => router::per_packet(&baseline),
+            Benchmark::Packet => packet::plain(&baseline, against.as_deref()),
+            Benchmark::Throughput => throughput::run(&baseline),
+            Benchmark::Detector => router::detector(),
+            Benchmark::Tunnels => {
+                packet::repaired();
+                repairs::tunnels();
+            }
+            Benchmark::Steadiness => steadiness::run(),
+            Benchmark::Multicast => repairs::multicast(),
             Benchmark::Load => router::load(),
             Benchmark::Daemons => daemons::run(),
             Benchmark::Mirror => mirror::run(),

@@ -21,36 +21,34 @@ pub fn ratio(own: &Value, baseline: &Value) -> String {
 
 pub fn run() {
     heading(
-        "Outage in µs, over 31 cuts",
-        &["Case", "lfa", "Kernel", "Ratio of medians", "Probes a second: lfa, kernel"],
+        "Outage in µs",
+        &[
+            "Case",
+            "lfa",
+            "Kernel",
+            "Ratio of medians",
+            "99th percentile: lfa, kernel",
+            "Probes a second: lfa, kernel",
+        ],
     );
     let files: Files = Files::default();
     let topology: String = files.write("triangle.toml", TRIANGLE);
     let cases: [(&str, &[&str]); 4] = [
-        ("1,000 prefixes", &["--prefixes", "1000"]),
-        ("1,000,000 prefixes", &["--prefixes", "1000000"]),
-        ("1,000 prefixes, batched carrier events", &["--prefixes", "1000", "--batched-carrier"]),
-        ("1,000 prefixes, `--poll off`", &["--prefixes", "1000", "--poll", "off"]),
+        ("1,000 prefixes, 300 cuts", &["--prefixes=1000", "--cuts=300"]),
+        ("1,000,000 prefixes, 31 cuts", &["--prefixes=1000000", "--cuts=31"]),
+        ("Batched carrier events, 15 cuts", &["--prefixes=1000", "--cuts=15", "--batched-carrier"]),
+        ("`--poll off`, 15 cuts", &["--prefixes=1000", "--cuts=15", "--poll=off"]),
     ];
     for (name, options) in cases {
         let report: Value = json(
-            lfa(&[
-                "lab",
-                &topology,
-                "--from",
-                "S",
-                "--to",
-                "D",
-                "--cuts",
-                "31",
-                "--compare-kernel",
-            ])
-            .args(options),
+            lfa(&["lab", &topology, "--from", "S", "--to", "D", "--compare-kernel"]).args(options),
         );
         let (own, kernel): (Samples, Samples) = (outages(&report), outages(&report["kernel"]));
         println!(
-            "| {name} | {own} | {kernel} | {} | {}, {} |",
+            "| {name} | {own} | {kernel} | {} | {}, {} | {}, {} |",
             ratio(&report, &report["kernel"]),
+            own.percentile(99),
+            kernel.percentile(99),
             report["rate"],
             report["kernel"]["rate"]
         );

@@ -26,6 +26,15 @@ pub fn rig() -> Rig {
     rig
 }
 
+/// The frames that the router has sent to its neighbours.
+pub fn forwarded(rig: &Rig) -> u64 {
+    rig.router
+        .sh("cat /sys/class/net/p[1-4]/statistics/tx_packets")
+        .lines()
+        .map(|line| line.parse::<u64>().unwrap())
+        .sum()
+}
+
 impl Table {
     pub fn generate(count: usize, ipv6: bool) -> Self {
         let text: String = succeed(
@@ -87,7 +96,11 @@ impl Table {
         };
         (0..count)
             .map(address)
-            .map(|address| Packet::to(&address.to_string()).arriving(0))
+            .map(|address| {
+                Packet::to(&address.to_string())
+                    .sized(if address.is_ipv4() { 66 } else { 86 })
+                    .arriving(0)
+            })
             .collect()
     }
 }

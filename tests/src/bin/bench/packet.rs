@@ -1,0 +1,165 @@
+//! The time that the program takes for each packet, by the kernel's own account.
+
+use std::{os::fd::OwnedFd, path::Path, process::Command, time::Duration};
+
+use aya::{
+    Ebpf, EbpfLoader,
+    programs::{ProgramInfo, Xdp, XdpMode, loaded_programs},
+    sys::{Stats, enable_stats},
+};
+use lfa_tests::{
+    frames::Packet,
+    lfa::{Files, Router, lfa},
+    namespace::succeed,
+    rig::{Rig, V4},
+    wire::Wire,
+};
+
+use crate::{
+    figures::{Samples, heading},
+    table::{self, Table},
+};
+
+const ROUNDS: usize = 15;
+const FRAMES: usize = 50_000;
+/// The ifindex of the rig's first neighbour port.
+const EGRESS: u32 = 11;
+
+/// Sends the frames, and returns the ns for each run of port 0's program.
+fn time_program(rig: &Rig, frames: &[Vec<u8>]) -> f64 {
+    let id: u32 = rig.router.xdp_program("p0").unwrap();
+    let read = || -> (Duration, u64) {
+        let info: ProgramInfo = loaded_programs().flatten().find(|info| info.id() == id).unwrap();
+        (info.run_time(), info.run_count())
+    };
+    let wire: Wire = Wire::open(&rig.peers[0], "eth0", false);
+    let (forwarded, before): (u64, (Duration, u64)) = (table::forwarded(rig), read());
+    frames.iter().for_each(|frame| wire.send(frame));
+    let after: (Duration, u64) = read();
+    assert!(
+        table::forwarded(rig) - forwarded > frames.len() as u64 * 99 / 100,
+        "the frames were not forwarded"
+    );
+    (after.0 - before.0).as_nanos() as f64 / (after.1 - before.1) as f64
+}
+
+/// Loads one of the baseline programs, which redirects to the interface `egress` if to any.
+pub fn load_baseline(object: &Path, name: &str, egress: u32) -> Ebpf {
+    let mut ebpf: Ebpf = EbpfLoader::new()
+        .btf(None)
+        .override_global("EGRESS", &egress, true)
+        .load_file(object)
+        .unwrap();
+    program(&mut ebpf, name).load().unwrap();
+    ebpf
+}
+
+pub fn program<'a>(ebpf: &'a mut Ebpf, name: &str) -> &'a mut Xdp {
+    ebpf.program_mut(name).unwrap().try_into().unwrap()
+}
+
+fn time_baseline(rig: &Rig, object: &Path, name: &str, frames: &[Vec<u8>]) -> f64 {
+    let mut ebpf: Ebpf = load_baseline(object, name, EGRESS);
+    rig.router.enter(|| program(&mut ebpf, name).attach("p0", XdpMode::Driver).unwrap());
+    time_program(rig, frames)
+}
+
+fn start_other(binary: &Path, table: &Table) -> (Router, Rig) {
+    let rig: Rig = table::rig();
+    let (files, mut command): (Files, Command) = (table.for_lfa(&rig), rig.router.command(binary));
+    command.args(["run", &files.path("topology.toml"), "--root=S", "--interface=p0"]);
+    (Router::start(command, files), rig)
+}
+
+pub fn plain(baseline: &Path, against: Option<&Path>) {
+    let columns = [
+        "Table",
+        "lfa",
+        "`bpf_fib_lookup`",
+        "No lookup",
+        "Times as fast",
+        "The other build",
+        "Ratio",
+    ];
+    heading("ns a packet", &columns[..if against.is_some() { 7 } else { 5 }]);
+    let _accounting: OwnedFd = enable_stats(Stats::RunTime).unwrap();
+    for (name, count, ipv6) in [
+        ("1,000 IPv4", 1000, false),
+        ("1,000 IPv6", 1000, true),
+        ("1,000,000 IPv4", 1_000_000, false),
+        ("250,000 IPv6", 250_000, true),
+    ] {
+        let table: Table = Table::generate(count, ipv6);
+        let (ours, kernels): (Rig, Rig) = (table::rig(), table::rig());
+        let router: Router = ours.start_with(table.for_lfa(&ours), &[]);
+        let other: Option<(Router, Rig)> = against.map(|binary| start_other(binary, &table));
+        succeed(kernels.router.command("ip").args(["-batch", &table.for_ip(&router.files)]));
+        let frames: Vec<Vec<u8>> = table.frames(ROUNDS * FRAMES);
+        let [mut own, mut fib, mut floor, mut before, mut ratio]: [Samples; 5] = Default::default();
+        for frames in frames.chunks(FRAMES) {
+            let time: f64 = time_program(&ours, frames);
+            own.add(time);
+            for other in other.iter().map(|(_, rig)| time_program(rig, frames)) {
+                before.add(other);
+                ratio.add(time / other);
+            }
+            fib.add(time_baseline(&kernels, baseline, "fib_lookup", frames));
+            floor.add(time_baseline(&kernels, baseline, "no_lookup", frames));
+        }
+        assert!(
+            router.packets("primary") as usize > ROUNDS * FRAMES * 99 / 100,
+            "XDP did not forward the frames"
+        );
+        let more: String = other.iter().map(|_| format!(" {before} | {ratio:.2} |")).collect();
+        println!("| {name} | {own} | {fib} | {floor} | {:.1} |{more}", fib.median() / own.median());
+    }
+}
+
+/// The backup goes by N2 and then over three dear links, each from a router that prefers S.
+const CHAIN: &str = r#"link = [
+    { ends = ["S", "N1"], addresses = { S = ["10.0.1.1/24", "fd00:1::1/64"], N1 = ["10.0.1.2/24", "fd00:1::2/64"] } },
+    { ends = ["S", "N2"], addresses = { S = ["10.0.2.1/24", "fd00:2::1/64"], N2 = ["10.0.2.2/24", "fd00:2::2/64"] } },
+    { ends = ["N2", "A"], metric = 900 }, { ends = ["A", "B"], metric = 900 }, { ends = ["B", "D"], metric = 900 },
+    { ends = ["N1", "A"], metric = 50 }, { ends = ["N1", "B"], metric = 50 }, { ends = ["N1", "D"] },
+]
+prefix = [{ prefix = "192.0.2.0/24", from = { D = 0 } }]"#;
+
+pub fn repaired() {
+    heading(
+        "ns a packet on a repair of three segments",
+        &["Encapsulation", "Repaired", "Plain", "Ratio"],
+    );
+    let _accounting: OwnedFd = enable_stats(Stats::RunTime).unwrap();
+    let frames: Vec<Vec<u8>> = (0..FRAMES)
+        .map(|port| Packet { ports: (port as u16, 9), ..Packet::to(V4) }.arriving(0))
+        .collect();
+    for encapsulation in ["mpls", "srv6"] {
+        let (rig, files): (Rig, Files) = (table::rig(), Files::default());
+        succeed(&mut lfa(&[
+            "convert",
+            &files.write("chain.toml", CHAIN),
+            "--assign-sids",
+            encapsulation,
+            "-o",
+            &files.path("topology.toml"),
+        ]));
+        let router: Router = rig.start_with(files, &["--repair=ti-lfa", "--restore-after=0s"]);
+        assert_eq!(
+            router.route(V4)["primaries"][0]["backup"]["segments"].as_array().unwrap().len(),
+            3
+        );
+        let [mut repaired, mut plain, mut ratio]: [Samples; 3] = Default::default();
+        for _ in 0..ROUNDS {
+            let before: f64 = time_program(&rig, &frames);
+            rig.cut(1);
+            router.wait_for("N1", false);
+            let after: f64 = time_program(&rig, &frames);
+            rig.restore(1);
+            router.wait_for("N1", true);
+            [(&mut plain, before), (&mut repaired, after), (&mut ratio, after / before)]
+                .into_iter()
+                .for_each(|(samples, value)| samples.add(value));
+        }
+        println!("| {encapsulation} | {repaired} | {plain} | {ratio:.2} |");
+    }
+}
