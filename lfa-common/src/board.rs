@@ -20,6 +20,8 @@ pub const PORT_SLOTS: usize = 4096;
 /// How far from its home slot a port may sit.
 pub const PORT_PROBES: u32 = 4;
 
+pub const SUSPECT_WORDS: usize = (256 + 2048) / 64;
+
 #[repr(C, align(64))]
 pub struct Board {
     /// When the tables are no longer to be trusted, on the monotonic clock in ns.
@@ -31,23 +33,29 @@ pub struct Board {
     pub sid_mask: Word,
     /// When the next ICMP error may be sent.
     pub next_icmp: Word,
-    _padding: [u64; 3],
-    /// Nonzero while a link may carry traffic. A failover is one store here.
-    pub liveness: [Word; MAX_LINKS],
-    /// For each of those, zero when the detector wants to hear of the next packet that relies on it.
-    pub traffic_seen: [Word; MAX_LINKS],
-    /// For each of those, the ifindex whose carrier it follows.
+    /// The kernel's tick in which the lease was last found to hold.
+    pub lease_checked: Word,
+    /// Only an IPv4 source with one of its [`suspect_bits`] set here may be local or martian, and
+    /// needs a lookup of its own.
+    pub suspect_sources: [Word; SUSPECT_WORDS],
+    rows: [Row; MAX_NEXT_HOPS],
+    /// For each link, the ifindex whose carrier it follows.
     pub carriers: [Word; MAX_LINKS],
     /// Nonzero while BFD has a neighbour down. The first is never.
     pub silences: [Word; MAX_PEERS],
     pub sessions: [SessionSlot; MAX_SESSIONS],
-    pub ports: [PortSlot; PORT_SLOTS],
-    pub next_hops: [NextHopSlot; MAX_NEXT_HOPS],
-    /// A bit for each IPv4 /16 that holds a local or martian address. Only sources in those need
-    /// a lookup of their own.
-    pub suspect_sources: [Word; 1024],
     /// One for each next hop, written before anything refers to that.
     pub tunnels: [TunnelSlot; MAX_NEXT_HOPS],
+}
+
+/// Three tables, each with an index of its own. They are interleaved so that their low slots, which
+/// are all that most routers use, share one page with the start of the board.
+#[repr(C, align(64))]
+struct Row {
+    next_hop: NextHopSlot,
+    port: PortSlot,
+    liveness: Word,
+    traffic_seen: Word,
 }
 
 impl Board {
@@ -65,22 +73,24 @@ impl Board {
 
     #[inline(always)]
     pub fn port_slot(&self, ifindex: u32, probe: u32) -> &PortSlot {
-        &self.ports[ifindex.wrapping_add(probe) as usize % PORT_SLOTS]
+        &self.rows[ifindex.wrapping_add(probe) as usize % PORT_SLOTS].port
     }
 
     #[inline(always)]
     pub fn next_hop(&self, id: NextHopId) -> &NextHopSlot {
-        &self.next_hops[usize::from(id.0) % MAX_NEXT_HOPS]
+        &self.rows[usize::from(id.0) % MAX_NEXT_HOPS].next_hop
     }
 
+    /// Nonzero while a link may carry traffic. A failover is one store here.
     #[inline(always)]
     pub fn liveness(&self, link: LinkSlot) -> &Word {
-        &self.liveness[usize::from(link.0) % MAX_LINKS]
+        &self.rows[usize::from(link.0) % MAX_LINKS].liveness
     }
 
+    /// Zero when the detector wants to hear of the next packet that relies on a link.
     #[inline(always)]
     pub fn traffic_seen(&self, link: LinkSlot) -> &Word {
-        &self.traffic_seen[usize::from(link.0) % MAX_LINKS]
+        &self.rows[usize::from(link.0) % MAX_LINKS].traffic_seen
     }
 
     #[inline(always)]
@@ -94,12 +104,25 @@ impl Board {
     }
 
     #[inline(always)]
+    pub fn is_live(&self, link: LinkSlot, peer: PeerSlot) -> bool {
+        self.liveness(link).get() != 0 && (peer.0 == 0 || self.silence(peer).get() == 0)
+    }
+
+    #[inline(always)]
     pub fn is_suspect(&self, source: u32) -> bool {
-        self.suspect_sources[(source >> 22) as usize].get() >> (source >> 16 & 63) & 1 != 0
+        let has = |bit: u32| self.suspect_sources[bit as usize / 64].get() >> (bit % 64) & 1;
+        let [block, host]: [u32; 2] = suspect_bits(source);
+        has(block) | has(host) != 0
     }
 }
 
-/// An index into [`Board::liveness`].
+/// The bit of an address's /8, which stands for prefixes, and that of its hash, for hosts.
+#[inline(always)]
+pub const fn suspect_bits(address: u32) -> [u32; 2] {
+    [address >> 24, 256 + (address.wrapping_mul(0x9e37_79b1) >> 21)]
+}
+
+/// For [`Board::liveness`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkSlot(pub u16);
 

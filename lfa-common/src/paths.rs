@@ -5,7 +5,7 @@ use crate::trie::Words;
 /// The most equal-cost legs that one path list spreads flows over.
 pub const MAX_LEGS: usize = 16;
 
-/// An index into [`crate::board::Board::next_hops`].
+/// For [`crate::board::Board::next_hop`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NextHopId(pub u16);
 

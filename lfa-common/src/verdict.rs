@@ -79,10 +79,16 @@ impl Verdict {
     /// What XDP does with such a packet.
     pub const fn action(self) -> &'static str {
         match self {
-            Self::Primary | Self::Backup | Self::Multicast | Self::Relayed => "forward",
+            Self::Relayed => "forward",
+            _ if self.is_sent() => "forward",
             _ if self.is_drop() => "drop",
             _ => "pass",
         }
+    }
+
+    #[inline(always)]
+    pub const fn is_sent(self) -> bool {
+        self as u32 <= Self::Multicast as u32
     }
 
     #[inline(always)]

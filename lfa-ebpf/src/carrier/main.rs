@@ -14,7 +14,7 @@ use aya_ebpf::{
     maps::{Array, RingBuf},
     programs::FEntryContext,
 };
-use lfa_common::board::{Board, DOORBELL_BYTES};
+use lfa_common::board::{Board, DOORBELL_BYTES, LinkSlot};
 
 #[map]
 static BOARD: Array<Board> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -56,9 +56,9 @@ fn lower(device: u64) -> Option<()> {
         return None;
     }
     let board: &Board = BOARD.get(0)?;
-    for (port, word) in board.carriers.iter().zip(&board.liveness) {
+    for (link, port) in board.carriers.iter().enumerate() {
         if port.get() == u64::from(ifindex) {
-            word.set(0);
+            board.liveness(LinkSlot(link as u16)).set(0);
         }
     }
     DOORBELL.output::<u64>(0, 0).ok()

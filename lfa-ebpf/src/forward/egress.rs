@@ -101,7 +101,8 @@ pub fn reframe<'a>(
 }
 
 #[inline(always)]
-pub fn send(hop: &NextHop) -> u32 {
-    // SAFETY: the helper takes any ifindex.
-    unsafe { bpf_redirect(hop.ifindex, 0) as u32 }
+pub fn send(hop: &NextHop, verdict: Verdict) -> Verdict {
+    // SAFETY: the helper takes any ifindex, and without flags it cannot fail.
+    unsafe { bpf_redirect(hop.ifindex, 0) };
+    verdict
 }

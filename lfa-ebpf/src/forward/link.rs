@@ -33,9 +33,15 @@ pub struct Frame<'a> {
 }
 
 impl<'a> Frame<'a> {
-    /// With the address that it is for.
+    /// As if it had no tag.
     #[inline(always)]
-    pub fn receive(ctx: &'a XdpContext, board: &Board) -> Result<(Self, Mac), Verdict> {
+    pub fn untagged(ctx: &'a XdpContext, board: &Board) -> Option<Self> {
+        let ifindex: u32 = ctx.ingress_ifindex() as u32;
+        Some(Self { ctx, tag: 0, ifindex, port: board.port(ifindex)? })
+    }
+
+    #[inline(always)]
+    pub fn receive(ctx: &'a XdpContext, board: &Board) -> Result<Self, Verdict> {
         let ethernet: View<{ ETHERNET + TAG }> = View::of(ctx).ok_or(Verdict::NotIp)?;
         let (mut ifindex, mut tag): (u32, usize) = (ctx.ingress_ifindex() as u32, 0);
         if ethernet.get::<u16>(ETHER_TYPE) == ETHER_TYPE_VLAN {
@@ -45,10 +51,14 @@ impl<'a> Frame<'a> {
                 TAG,
             );
         }
-        let port: Port = board.port(ifindex).ok_or(Verdict::Guarded)?;
-        let (low, high): (u32, u16) =
-            (u32::from_le(ethernet.get(0)), u16::from_le(ethernet.get(4)));
-        Ok((Self { ctx, tag, ifindex, port }, Mac(u64::from(low) | u64::from(high) << 32)))
+        Ok(Self { ctx, tag, ifindex, port: board.port(ifindex).ok_or(Verdict::Guarded)? })
+    }
+
+    /// The address that it is for.
+    #[inline(always)]
+    pub fn destination(self) -> Option<Mac> {
+        let ethernet: View<ETHERNET> = View::of(self.ctx)?;
+        Some(Mac(u64::from_le(ethernet.get(0)) << 16 >> 16))
     }
 
     #[inline(always)]

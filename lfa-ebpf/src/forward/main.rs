@@ -26,8 +26,10 @@ mod source;
 mod srv6;
 
 use aya_ebpf::{
-    bindings::xdp_action::{XDP_DROP, XDP_PASS},
-    helpers::bpf_ktime_get_coarse_ns,
+    bindings::{
+        xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT},
+        xdp_md,
+    },
     macros::xdp,
     programs::XdpContext,
 };
@@ -48,28 +50,51 @@ use crate::{
     srv6::{Inner, Then},
 };
 
-/// A verdict, and the XDP action that goes with it.
-pub type Sent = (Verdict, u32);
-
 #[xdp(frags)]
+#[inline(always)]
 pub fn lfa_forward(ctx: XdpContext) -> u32 {
-    let (verdict, action): Sent = match dispatch(&ctx) {
-        Ok(sent) => sent,
-        Err(reason) => (reason, if reason.is_drop() { XDP_DROP } else { XDP_PASS }),
+    let verdict: Verdict = match maps::board() {
+        Some(board) if maps::is_leased(board) => {
+            plain(&ctx, board).unwrap_or_else(|| general(ctx.ctx, board))
+        }
+        _ => Verdict::LeaseExpired,
     };
     maps::count(verdict);
     debug!(&ctx, "ifindex {} verdict {}", ctx.ingress_ifindex(), verdict as u32);
-    action
+    match verdict {
+        _ if verdict.is_sent() => XDP_REDIRECT,
+        _ if verdict.is_drop() => XDP_DROP,
+        _ => XDP_PASS,
+    }
+}
+
+/// The same as [`general`] for untagged IP in transit, and None for all else. Compiled apart, it
+/// keeps its values in registers and its code in few cache lines.
+#[inline(always)]
+fn plain(ctx: &XdpContext, board: &Board) -> Option<Verdict> {
+    let frame: Frame<'_> = Frame::untagged(ctx, board)?;
+    (frame.destination()? == frame.port.mac).then_some(())?;
+    let (Ok(verdict) | Err(verdict)) = match frame.ether_type()? {
+        ETHER_TYPE_V4 => forward::<Ipv4>(frame, board, Then::Untouched),
+        ETHER_TYPE_V6 if !srv6::may_be_local(frame.view()?, board) => {
+            forward::<Ipv6>(frame, board, Then::Untouched)
+        }
+        _ => return None,
+    };
+    (verdict != Verdict::Local).then_some(verdict)
+}
+
+#[cold]
+#[inline(never)]
+fn general(ctx: *mut xdp_md, board: &Board) -> Verdict {
+    let (Ok(verdict) | Err(verdict)) = dispatch(&XdpContext::new(ctx), board);
+    verdict
 }
 
 #[inline(always)]
-fn dispatch(ctx: &XdpContext) -> Result<Sent, Verdict> {
-    let board: &Board = maps::board().ok_or(Verdict::Guarded)?;
-    // SAFETY: the helper has no arguments.
-    if unsafe { bpf_ktime_get_coarse_ns() } > board.lease.get() {
-        return Err(Verdict::LeaseExpired);
-    }
-    let (frame, to): (Frame<'_>, Mac) = Frame::receive(ctx, board)?;
+fn dispatch(ctx: &XdpContext, board: &Board) -> Result<Verdict, Verdict> {
+    let frame: Frame<'_> = Frame::receive(ctx, board)?;
+    let to: Mac = frame.destination().ok_or(Verdict::NotIp)?;
     if to != frame.port.mac {
         return if to.0 & 1 == 0 { Err(Verdict::NotIp) } else { multicast::receive(frame, board) };
     }
@@ -82,7 +107,7 @@ fn dispatch(ctx: &XdpContext) -> Result<Sent, Verdict> {
     } else if frame.ether_type() == Some(ETHER_TYPE_V6) {
         then = srv6::receive(frame, board)?;
     }
-    let outcome: Result<Sent, Verdict> = match frame.ether_type() {
+    let outcome: Result<Verdict, Verdict> = match frame.ether_type() {
         Some(ETHER_TYPE_V4) => forward::<Ipv4>(frame, board, then),
         Some(ETHER_TYPE_V6) => forward::<Ipv6>(frame, board, then),
         _ => Err(Verdict::NotIp),
@@ -94,15 +119,19 @@ fn dispatch(ctx: &XdpContext) -> Result<Sent, Verdict> {
 }
 
 #[inline(always)]
-fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Sent, Verdict> {
+fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Verdict, Verdict> {
     let packet: P = P::of(frame).ok_or(Verdict::Malformed)?;
     let paths: PathList = match then {
         Then::Send(paths) => paths,
         _ => select::path_list(P::FAMILY, packet.destination())?,
     };
     // Before the guards: the kernel's routes are repaired on the detector's word too.
-    let chosen: Chosen<'_> =
-        select::next_hop(board, paths, || packet.flow_hash(frame, board.hash_seed.get()))?;
+    let chosen: Chosen<'_> = select::next_hop(
+        board,
+        paths,
+        #[inline(always)]
+        || packet.flow_hash(frame, board.hash_seed.get()),
+    )?;
     if !frame.port.has(P::FORWARD) {
         return Err(Verdict::Guarded);
     }
@@ -130,7 +159,7 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Sen
     }
     packet.decrement_ttl();
     egress::reframe(frame, hop, 0, 0, P::ETHER_TYPE)?;
-    Ok((chosen.verdict, egress::send(hop)))
+    Ok(egress::send(hop, chosen.verdict))
 }
 
 #[inline(always)]
@@ -139,7 +168,7 @@ fn tunnel<P: Packet>(
     board: &Board,
     packet: P,
     chosen: &Chosen<'_>,
-) -> Result<Sent, Verdict> {
+) -> Result<Verdict, Verdict> {
     let (hop, is_srv6): (&NextHop, bool) = (&chosen.hop, chosen.hop.has(NextHop::SRV6));
     let added: usize = if is_srv6 { srv6::overhead(hop) } else { mpls::overhead(hop) };
     if packet.length() + added > usize::from(hop.mtu) {
@@ -175,5 +204,5 @@ fn tunnel<P: Packet>(
             P::FAMILY == Family::V6,
         )?;
     }
-    Ok((chosen.verdict, egress::send(hop)))
+    Ok(egress::send(hop, chosen.verdict))
 }

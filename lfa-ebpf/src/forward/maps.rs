@@ -2,6 +2,7 @@
 
 use aya_ebpf::{
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
+    helpers::{bpf_jiffies64, bpf_ktime_get_coarse_ns},
     macros::map,
     maps::{Array, HashMap, PerCpuArray, RingBuf},
 };
@@ -54,8 +55,33 @@ pub fn board() -> Option<&'static Board> {
 
 #[inline(always)]
 pub fn find(key: Key) -> Option<u32> {
+    let key: Key = unzeroed(key);
     // SAFETY: the pointer is to a value that outlives this run of the program.
     INDEX.get_ptr(key).map(|value| unsafe { *value })
+}
+
+/// Keeps the compiler from writing a key's zeros with a call to a loop over bytes.
+#[inline(always)]
+pub fn unzeroed<const N: usize>(mut key: [u32; N]) -> [u32; N] {
+    let zero: u32 = core::hint::black_box(0);
+    key.iter_mut().for_each(|word| *word |= zero);
+    key
+}
+
+/// Whether a controller still stands behind the tables. The clock is read once in each tick.
+#[inline(always)]
+pub fn is_leased(board: &Board) -> bool {
+    // SAFETY: the helpers have no arguments.
+    unsafe {
+        let tick: u64 = bpf_jiffies64();
+        if tick != board.lease_checked.get() {
+            if bpf_ktime_get_coarse_ns() > board.lease.get() {
+                return false;
+            }
+            board.lease_checked.set(tick);
+        }
+    }
+    true
 }
 
 #[inline(always)]

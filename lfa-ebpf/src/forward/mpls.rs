@@ -10,7 +10,7 @@ use lfa_common::{
 };
 
 use crate::{
-    Sent, checksum, egress, flow,
+    checksum, egress, flow,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     ip::{v4, v6},
     link::Frame,
@@ -39,7 +39,7 @@ fn top(frame: Frame<'_>) -> Result<(u32, u8), Verdict> {
 
 /// Handles a labelled packet. None means that all its labels were this router's, and are gone.
 #[inline(always)]
-pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Option<Sent>, Verdict> {
+pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Option<Verdict>, Verdict> {
     for _ in 0..MAX_POPS {
         let (entry, _): (u32, u8) = top(frame)?;
         let action: u32 =
@@ -108,7 +108,7 @@ fn flow_hash(frame: Frame<'_>, seed: u64) -> u32 {
 
 /// Replaces the top label by the next hop's, which may be none or several.
 #[inline(always)]
-fn switch(frame: Frame<'_>, board: &Board, paths: PathList) -> Result<Sent, Verdict> {
+fn switch(frame: Frame<'_>, board: &Board, paths: PathList) -> Result<Verdict, Verdict> {
     let (entry, next): (u32, u8) = top(frame)?;
     if entry & TTL <= 1 {
         return Err(Verdict::LabelExpired);
@@ -136,7 +136,7 @@ fn switch(frame: Frame<'_>, board: &Board, paths: PathList) -> Result<Sent, Verd
         (entry - 1) & (CLASS | BOTTOM | TTL),
         entry & BOTTOM != 0 && next >> 4 == 6,
     )?;
-    Ok((verdict, egress::send(&hop)))
+    Ok(egress::send(&hop, verdict))
 }
 
 #[inline(always)]

@@ -4,7 +4,7 @@ use core::hint::black_box;
 
 use aya_ebpf::{
     Global,
-    bindings::{BPF_F_BROADCAST, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, xdp_action::XDP_REDIRECT},
+    bindings::{BPF_F_BROADCAST, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
     btf_maps::{ArrayOfMaps, DevMap},
     helpers::{bpf_ktime_get_ns, bpf_xdp_load_bytes},
     macros::{btf_map, map},
@@ -22,7 +22,7 @@ use lfa_common::{
 };
 
 use crate::{
-    Sent, egress, flow,
+    egress, flow,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     link::Frame,
     maps,
@@ -59,7 +59,7 @@ const UDP_HEADER: usize = 8;
 const RTP_HEADER: usize = 12;
 
 #[inline(always)]
-pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Sent, Verdict> {
+pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdict> {
     match frame.ether_type() {
         _ if MULTICAST.load() == 0 => Err(Verdict::NotIp),
         Some(ETHER_TYPE_V4) => forward::<Ipv4>(frame, board),
@@ -69,11 +69,13 @@ pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Sent, Verdict> {
 }
 
 #[inline(always)]
-fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Sent, Verdict> {
+fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdict> {
     let packet: P = P::of(frame).ok_or(Verdict::Malformed)?;
-    let key: Key = packet.source_and_group();
+    let key: Key = maps::unzeroed(packet.source_and_group());
     let [_, _, _, _, a, b, c, d]: Key = key;
-    let found = TREE_INDEX.get_ptr(key).or_else(|| TREE_INDEX.get_ptr([0, 0, 0, 0, a, b, c, d]));
+    let found = TREE_INDEX
+        .get_ptr(key)
+        .or_else(|| TREE_INDEX.get_ptr(maps::unzeroed([0, 0, 0, 0, a, b, c, d])));
     // SAFETY: the pointer is to a value that outlives this run of the program.
     let tree: &TreeSlot =
         found.and_then(|slot| TREES.get(unsafe { *slot })).ok_or(Verdict::NoTree)?;
@@ -110,10 +112,10 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Sent, Verdict> 
     }
     egress::reframe(frame, &hop, 0, 0, P::ETHER_TYPE)?;
     if hop.ifindex != 0 {
-        return Ok((Verdict::Multicast, egress::send(&hop)));
+        return Ok(egress::send(&hop, Verdict::Multicast));
     }
     FANOUTS.get(id).ok_or(Verdict::Standby)?.redirect(0, BPF_F_BROADCAST.into()).ok();
-    Ok((Verdict::Multicast, XDP_REDIRECT))
+    Ok(Verdict::Multicast)
 }
 
 /// The output for this copy.
@@ -128,7 +130,7 @@ fn choose<P: Packet>(
 ) -> u32 {
     let is_live = |way: &WaySlot| -> bool {
         let (link, peer): (LinkSlot, PeerSlot) = way.liveness();
-        (board.liveness(link).get() != 0) & (board.silence(peer).get() == 0)
+        board.is_live(link, peer)
     };
     let (signature, sequence): (u64, Option<u32>) = identify(frame, packet);
     let (own, active): (&WaySlot, usize) = (tree.way(way), tree.active.get() as usize);

@@ -30,8 +30,7 @@ pub fn path_list(family: Family, destination: Key) -> Result<PathList, Verdict> 
 #[inline(always)]
 pub fn live(board: &Board, id: NextHopId) -> Option<&NextHopSlot> {
     let slot: &NextHopSlot = board.next_hop(id);
-    (board.liveness(slot.link()).get() != 0 && board.silence(slot.peer()).get() == 0)
-        .then_some(slot)
+    board.is_live(slot.link(), slot.peer()).then_some(slot)
 }
 
 /// The leg is chosen without regard to liveness, so flows on surviving legs stay where they are.

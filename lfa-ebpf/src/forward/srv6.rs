@@ -43,12 +43,18 @@ pub enum Then {
     Send(PathList),
 }
 
+/// Whether its destination starts as this router's SIDs do.
+#[inline(always)]
+pub fn may_be_local(packet: View<{ v6::END }>, board: &Board) -> bool {
+    packet.get::<u64>(v6::DESTINATION) & board.sid_mask.get() == board.sid_prefix.get()
+}
+
 #[inline(always)]
 pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Then, Verdict> {
     let mut then: Then = Then::Untouched;
     for _ in 0..MAX_LOCAL {
         let Some(packet) = frame.view::<{ v6::END }>() else { return Ok(then) };
-        if packet.get::<u64>(v6::DESTINATION) & board.sid_mask.get() != board.sid_prefix.get() {
+        if !may_be_local(packet, board) {
             return Ok(then);
         }
         let Some(action) = maps::find(Kind::Sid.key(0, v6::address(packet, v6::DESTINATION)))

@@ -52,7 +52,6 @@ impl Detector {
     ) -> Result<Self> {
         let netlink: Netlink = Netlink::listen(None, &[libc::RTNLGRP_LINK])
             .context("cannot listen for link events")?;
-        board.traffic_seen.iter().for_each(|word| word.set(1));
         let worker: Worker =
             Worker { board, doorbell, netlink, failures, period, watched: Vec::new() };
         Helper::start("lfa-detector", move |inbox| worker.run(&inbox)).map(Self)

@@ -1,7 +1,7 @@
 //! Addresses that are never forwarded to, nor accepted as a source.
 
 use ipnet::IpNet;
-use lfa_common::board::Board;
+use lfa_common::board::{Board, SUSPECT_WORDS, suspect_bits};
 
 /// This network, loopback, link-local, multicast and broadcast.
 pub fn all() -> impl Iterator<Item = IpNet> {
@@ -19,13 +19,15 @@ pub fn all() -> impl Iterator<Item = IpNet> {
     .map(|text| text.parse().expect("a literal prefix"))
 }
 
-/// Marks the blocks in which XDP must look a source up: those with a martian or local address.
+/// Marks the sources that XDP must look up, because they may be martian or local.
 pub fn publish(board: &Board, local: impl Iterator<Item = IpNet>) {
-    let mut bits: [u64; 1024] = [0; 1024];
+    let mut bits: [u64; SUSPECT_WORDS] = [0; SUSPECT_WORDS];
     for network in local {
         let IpNet::V4(network) = network else { continue };
-        for block in network.network().to_bits() >> 16..=network.broadcast().to_bits() >> 16 {
-            bits[block as usize / 64] |= 1 << (block % 64);
+        let [[first, host], [last, _]] =
+            [network.network(), network.broadcast()].map(|address| suspect_bits(address.to_bits()));
+        for bit in if network.prefix_len() == 32 { host..=host } else { first..=last } {
+            bits[bit as usize / 64] |= 1 << (bit % 64);
         }
     }
     board.suspect_sources.iter().zip(bits).for_each(|(word, bits)| word.set(bits));

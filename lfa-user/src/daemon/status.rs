@@ -16,7 +16,9 @@ use super::{
 };
 use crate::{dataplane::Mode, plan::report::PlanReport};
 
+/// A router that is older than its client leaves some fields out.
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Status {
     pub root: String,
     /// The tables are loaded and the neighbours were resolved.

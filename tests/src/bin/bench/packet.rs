@@ -8,6 +8,7 @@ use aya::{
     sys::{Stats, enable_stats},
 };
 use lfa_tests::{
+    eventually,
     frames::Packet,
     lfa::{Files, Router, lfa},
     namespace::succeed,
@@ -68,7 +69,9 @@ fn start_other(binary: &Path, table: &Table) -> (Router, Rig) {
     let rig: Rig = table::rig();
     let (files, mut command): (Files, Command) = (table.for_lfa(&rig), rig.router.command(binary));
     command.args(["run", &files.path("topology.toml"), "--root=S", "--interface=p0"]);
-    (Router::start(command, files), rig)
+    let router: Router = Router::spawn(command, files);
+    eventually("the other build is ready", || router.files.read("log").contains("INFO ready"));
+    (router, rig)
 }
 
 pub fn plain(baseline: &Path, against: Option<&Path>) {
