@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use lfa_tests::{
-    assert_has,
+    assert_has, eventually,
     frames::Packet,
     lfa::{Files, binary, fail},
     namespace::succeed,
@@ -82,4 +82,31 @@ fn sixteen_equal_paths_all_carry_flows_and_a_seventeenth_none() {
     ports.sort_unstable();
     ports.dedup();
     assert_eq!(ports.len(), 16);
+}
+
+#[test]
+fn trees_up_to_the_limit_forward_and_one_more_is_refused() {
+    let (rig, config) = (Rig::new(&[10, 20]), Files::default());
+    let group = |number: usize| format!("232.1.{}.{}", number / 256, number % 256);
+    let joins = lines(16_385, |number| format!("\"{V4},{},p0\",", group(number)));
+    let config =
+        config.write("lfa.toml", format!("multicast = true\nrtp_merge = true\njoin = [{joins}]"));
+    let router = rig.start(&["--config", &config]);
+    let status = router.status();
+    let trees = status["multicast"]["trees"].as_array().unwrap();
+    assert_eq!(
+        (trees.len(), trees.iter().filter(|tree| tree["merged"] == true).count()),
+        (16_384, 1024)
+    );
+    assert!(status["multicast"]["dropped"]["over_limit"].is_u64());
+    for (number, is_forwarded) in [(0, true), (16_383, true), (16_384, false)] {
+        let packet = Packet { source: V4.parse().unwrap(), ..Packet::to(&group(number)) };
+        let mut frame = packet.arriving(1);
+        frame[..6].copy_from_slice(&[1, 0, 0x5e, 1, (number / 256) as u8, number as u8]);
+        let verdict = if is_forwarded { "multicast" } else { "no_tree" };
+        let before = router.packets(verdict);
+        rig.wires[1].send(&frame);
+        eventually(verdict, || router.packets(verdict) > before);
+        assert_eq!(rig.sent(packet.marker()).len(), usize::from(is_forwarded));
+    }
 }

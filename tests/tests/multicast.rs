@@ -293,8 +293,19 @@ fn a_ring_with_receivers_everywhere_survives_each_failure_on_a_shared_tree() {
     );
     // The source's checksums are unfinished, so its router's controller relays the stream.
     mesh.hosts[0].sh("ethtool -K eth0 tx on");
-    let routers =
-        start(&mesh, &["--repair=ti-lfa", "--rp=10.9.0.1", "--rp=fd09::1", "--silence=20ms"]);
+    let mode = |name: &str| if name == "D" { "--xdp-mode=generic" } else { "--xdp-mode=auto" };
+    let routers = mesh.start(|name| {
+        [
+            "--multicast",
+            "--repair=ti-lfa",
+            "--rp=10.9.0.1",
+            "--rp=fd09::1",
+            "--silence=20ms",
+            mode(name),
+        ]
+        .map(String::from)
+        .into()
+    });
     for group in ["239.1.1.1", "ff0e::1"].map(|text| text.parse::<std::net::IpAddr>().unwrap()) {
         let mut sender = Sender::new(&mesh.hosts[0], host(0, group.is_ipv6()), group);
         let receivers: Vec<_> =

@@ -109,7 +109,7 @@ fn lint() -> Result<()> {
 }
 
 fn bench(names: &[String]) -> Result<()> {
-    build(&[setup::TEST_TOOLS, &[("xdp-bench", "xdp-tools")]].concat())?;
+    build(setup::TEST_TOOLS)?;
     if names.is_empty() || names.iter().any(|name| name == "planner") {
         run(cargo("run").args([
             "--release",

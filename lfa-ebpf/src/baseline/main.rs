@@ -1,4 +1,4 @@
-//! What the benchmarks hold the forwarder against, and feed it with. `lfa` itself loads none of it.
+//! What the benchmarks hold the forwarder against. `lfa` itself loads none of it.
 
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![no_main]
@@ -17,8 +17,7 @@ use aya_ebpf::{
         xdp_action::{XDP_DROP, XDP_PASS},
     },
     helpers::{bpf_fib_lookup, bpf_redirect},
-    macros::{map, xdp},
-    maps::Array,
+    macros::xdp,
     programs::XdpContext,
 };
 
@@ -38,27 +37,6 @@ static EGRESS: Global<u32> = Global::new(0);
 pub fn no_lookup(_: XdpContext) -> u32 {
     // SAFETY: the helper takes any ifindex.
     unsafe { bpf_redirect(EGRESS.load(), 0) as u32 }
-}
-
-const FRAME_COUNT: u32 = 1 << 18;
-#[map]
-static FRAMES: Array<[u64; 10]> = Array::with_max_entries(FRAME_COUNT, 0);
-#[map]
-static NEXT: Array<u32> = Array::with_max_entries(1, 0);
-
-/// In a test run with live frames, sends each of the frames in turn.
-#[xdp]
-pub fn generate(ctx: XdpContext) -> u32 {
-    let fill = || -> Option<()> {
-        // SAFETY: one thread runs it at a time.
-        let next: &mut u32 = unsafe { &mut *NEXT.get_ptr_mut(0)? };
-        *next = (*next + 1) % FRAME_COUNT;
-        let (words, frame): (&[u64; 10], View<80>) = (FRAMES.get(*next)?, View::of(&ctx)?);
-        words.iter().enumerate().for_each(|(at, &word)| frame.set(8 * at, word));
-        Some(())
-    };
-    // SAFETY: the helper takes any ifindex.
-    fill().map_or(XDP_DROP, |()| unsafe { bpf_redirect(EGRESS.load(), 0) as u32 })
 }
 
 /// Drops IPv4, and lets neighbour discovery through.

@@ -24,7 +24,7 @@ use crate::{
 const ROUNDS: usize = 15;
 const FRAMES: usize = 50_000;
 /// The ifindex of the rig's first neighbour port.
-const EGRESS: u32 = 11;
+pub const EGRESS: u32 = 11;
 
 /// Sends the frames, and returns the ns for each run of port 0's program.
 fn time_program(rig: &Rig, frames: &[Vec<u8>]) -> f64 {
