@@ -117,11 +117,15 @@ impl Subject {
 
     fn wait_until_protected(&self) {
         eventually("both flows are protected", || {
-            let routes = FLOWS.map(|flow| self.router.route(flow)["primaries"][0].clone());
+            // In this order, so that the backups are not those of a stale plan.
+            let is_adjacent: bool = !self.has_daemon
+                || self.network.vtysh(1, &["show ip ospf neighbor"]).matches("Full").count() == 2;
             let status = self.router.status();
+            let routes = FLOWS.map(|flow| self.router.route(flow)["primaries"][0].clone());
             [("l1", "l2"), ("l2", "l1")].iter().zip(routes).all(|((link, backup), route)| {
                 route["link"] == *link && route["backup"]["link"] == *backup
-            }) && status["prefixes"]["repaired"] == 0
+            }) && is_adjacent
+                && status["prefixes"]["repaired"] == 0
                 && status["igp"]["stale"] != true
                 && status["adjacencies"]
                     .as_array()
@@ -280,6 +284,9 @@ impl Subject {
                     )
                     .unwrap();
                 let failed: Option<usize> = self.inflict(fault, &mut rng);
+                // The IGP may react late, and take the backups away again for a while.
+                self.wait_until_protected();
+                thread::sleep(Duration::from_millis(if self.has_daemon { 200 } else { 0 }));
                 self.wait_until_protected();
                 let last: usize = next.load(Ordering::Relaxed) as usize + 20;
                 *outcome.faults.entry(fault).or_default() += 1;
