@@ -34,7 +34,7 @@ impl Services {
         fs::create_dir_all(&home).unwrap();
         fs::write(&file, config).unwrap();
         let mut command: Command = router.command("timeout");
-        command.args(["--kill-after=2", "20m"]);
+        command.args(["--kill-after=2", "1d"]);
         let socket: String =
             format!("{home}/{daemon}.{}", if daemon == "bird" { "ctl" } else { "vty" });
         if daemon == "bird" {
