@@ -17,6 +17,8 @@ pub fn decode(frames: &[Vec<u8>], filter: &str, fields: &[&str]) -> Vec<String> 
     let mut tshark: Command = Command::new("tshark");
     tshark.args(["-n", "-r", &files.write("frames.pcap", pcap), "-Y", filter, "-T", "fields"]);
     tshark.args(["-o", "ip.check_checksum:TRUE", "-o", "udp.check_checksum:TRUE"]);
+    // The tests' payloads are random, and some would pass for the protocol that has their port.
+    tshark.args(["-d", "udp.port==5000,data"]);
     for field in ["_ws.expert.severity", "_ws.expert.message"].iter().chain(fields) {
         tshark.args(["-e", field]);
     }
