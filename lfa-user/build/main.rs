@@ -3,7 +3,7 @@
 mod toolchain;
 
 use std::{
-    env,
+    env, fs,
     path::{Path, PathBuf},
 };
 
@@ -14,9 +14,12 @@ fn main() -> Result<()> {
     for input in ["lfa-ebpf", "lfa-common", "Cargo.toml", "Cargo.lock"] {
         println!("cargo::rerun-if-changed={}", workspace.join(input).display());
     }
-    let target_dir: PathBuf = Path::new(&env::var("OUT_DIR")?).join("ebpf");
+    let out_dir: PathBuf = env::var("OUT_DIR")?.into();
+    let target_dir: PathBuf =
+        env::var_os(toolchain::SHARED_DIR).map_or_else(|| out_dir.join("ebpf"), PathBuf::from);
     for (program, variable) in [("forward", "LFA_XDP_OBJECT"), ("carrier", "LFA_CARRIER_OBJECT")] {
-        let object: PathBuf = toolchain::build(&workspace, program, &target_dir)?;
+        let object: PathBuf = out_dir.join(program);
+        fs::copy(toolchain::build(&workspace, program, &target_dir)?, &object)?;
         println!("cargo::rustc-env={variable}={}", object.display());
     }
     Ok(())

@@ -10,6 +10,8 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 
+/// The variable by which `xtask` has all profiles share one build of the programs.
+pub const SHARED_DIR: &str = "LFA_EBPF_TARGET_DIR";
 const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
 const TARGET: &str =
     if cfg!(target_endian = "little") { "bpfel-unknown-none" } else { "bpfeb-unknown-none" };

@@ -7,10 +7,7 @@ mod shell;
 #[path = "../../lfa-user/build/toolchain.rs"]
 mod toolchain;
 
-use std::{
-    path::{Path, PathBuf},
-    process::Command,
-};
+use std::{path::PathBuf, process::Command};
 
 use anyhow::Result;
 use clap::Parser;
@@ -77,7 +74,7 @@ fn test(arguments: &[String]) -> Result<()> {
     let runs = |test: &str| {
         !arguments.iter().any(|word| word == "--test") || arguments.iter().any(|word| word == test)
     };
-    if runs("guest") {
+    if runs("guest") || runs("package") {
         guest::ensure()?;
     }
     if runs("package") {
@@ -125,13 +122,12 @@ fn bench(names: &[String]) -> Result<()> {
     if others.is_empty() && !names.is_empty() {
         return Ok(());
     }
-    let target_dir: &Path = &shell::target_dir();
-    let baseline: PathBuf = toolchain::build(workspace(), "baseline", &target_dir.join("ebpf"))?;
+    let baseline: PathBuf = toolchain::build(workspace(), "baseline", &shell::ebpf_dir())?;
     run(as_root(harness("bench")?).arg("--baseline").arg(baseline).args(others))
 }
 
 /// Builds one of the tests' own programs, and returns its path.
 fn harness(name: &str) -> Result<PathBuf> {
-    run(cargo("build").args(["--release", "--package", "lfa-tests", "--bin", name]))?;
-    Ok(shell::target_dir().join("release").join(name))
+    run(cargo("build").args(["--profile", "harness", "--package", "lfa-tests", "--bin", name]))?;
+    Ok(shell::target_dir().join("harness").join(name))
 }

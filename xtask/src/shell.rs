@@ -9,12 +9,18 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 
+use crate::toolchain::SHARED_DIR;
+
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is inside the workspace")
 }
 
 pub fn target_dir() -> PathBuf {
     workspace().join(env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()))
+}
+
+pub fn ebpf_dir() -> PathBuf {
+    target_dir().join("ebpf")
 }
 
 pub fn is_root() -> bool {
@@ -32,7 +38,7 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
 
 pub fn cargo(subcommand: &str) -> Command {
     let mut cargo: Command = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
-    cargo.current_dir(workspace()).args([subcommand, "--locked"]);
+    cargo.current_dir(workspace()).args([subcommand, "--locked"]).env(SHARED_DIR, ebpf_dir());
     // `cargo run` sets these for xtask itself. Passed on, they make build scripts run again.
     for (name, _) in env::vars_os() {
         if name.to_str().is_some_and(|name| {
