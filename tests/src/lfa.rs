@@ -24,6 +24,11 @@ pub fn binary() -> PathBuf {
     found.expect("target/release/lfa is missing; run the tests with `cargo xtask test`")
 }
 
+/// The Debian package, which `cargo xtask test` makes too.
+pub fn package() -> PathBuf {
+    fs::read_dir(binary().with_file_name("../debian")).unwrap().next().unwrap().unwrap().path()
+}
+
 pub fn lfa(arguments: &[&str]) -> Command {
     let mut command: Command = Command::new(binary());
     command.args(arguments);

@@ -13,6 +13,7 @@ pub mod rig;
 pub mod services;
 pub mod soak;
 pub mod streams;
+pub mod systemd;
 pub mod tshark;
 pub mod tunnels;
 pub mod wire;

@@ -12,18 +12,17 @@ use std::{
 use lfa_tests::{
     assert_has, eventually,
     frames::Packet,
-    lfa::{Files, Router, binary, json},
+    guest::in_guest,
+    lfa::{Files, Router, binary, json, package},
     namespace::succeed,
     network::{Igp, Network},
     rig::{Rig, V4},
+    systemd::Systemd,
 };
 
 fn unpack() -> Files {
-    let (files, package) = (
-        Files::default(),
-        fs::read_dir(binary().with_file_name("../debian")).unwrap().next().unwrap().unwrap(),
-    );
-    succeed(Command::new("dpkg").arg("-x").arg(package.path()).arg(files.path("")));
+    let files = Files::default();
+    succeed(Command::new("dpkg").arg("-x").arg(package()).arg(files.path("")));
     files
 }
 
@@ -105,6 +104,53 @@ fn the_unit_s_capabilities_are_enough_and_it_is_told_of_readiness_and_life() {
     eventually("the failure is seen", || router.status()["failovers"][0]["link"] == "l1");
     succeed(&mut router.command("detach"));
     assert_eq!(network.router(1).xdp_program("l1"), None);
+}
+
+#[test]
+fn under_systemd_the_confined_unit_starts_reloads_restarts_and_is_removed() {
+    in_guest(|| {
+        let rig = Rig::new(&[10, 20]);
+        let systemd = Systemd::boot(&rig.router);
+        let install = format!("dpkg --force-depends --install {}", package().display());
+        systemd.sh(&install);
+        assert_eq!(systemd.sh("systemctl show --value -p ActiveState lfa"), "inactive\n");
+        systemd.write("/etc/lfa/network.toml", &rig.topology());
+        systemd.write(
+            "/etc/lfa/lfa.toml",
+            "topology = 'network.toml'\nroot = 'S'\ninterface = ['p0']\nxdp_mode = 'native'
+             bfd = true\nmulticast = true\nmetrics = '127.0.0.1:9586'",
+        );
+        systemd.sh("systemctl start lfa && systemctl reload lfa");
+        let status = || -> serde_json::Value { systemd.sh("lfa status --json").parse().unwrap() };
+        assert_eq!(rig.route(&Packet::to(V4)), 1);
+        let first = status();
+        assert_eq!(first["packets"]["primary"], 1);
+        assert_eq!(first["detector"]["kind"], "fentry");
+        let threads = systemd.sh("ps -Lo comm,cls $(systemctl show --value -p MainPID lfa)");
+        assert_has(&threads, &["lfa-detector     FF"]);
+
+        for event in ["systemctl restart lfa", "systemctl kill --signal=KILL lfa", &install] {
+            let before = rig.router.xdp_program("p0");
+            systemd.sh(event);
+            eventually("a new program has replaced the old", || {
+                let program = rig.router.xdp_program("p0");
+                assert!(program.is_some(), "`{event}` took XDP away");
+                program != before
+            });
+            systemd.sh("systemctl start lfa");
+        }
+        rig.cut(1);
+        assert_eq!(rig.route(&Packet::to(V4)), 2);
+        assert_eq!(status()["packets"]["backup"], 1);
+        assert!(!systemd.log().contains("detached"), "only a stop detaches");
+
+        systemd.sh("dpkg --remove lfa");
+        assert_has(&systemd.log(), &["detached"]);
+        assert_eq!(
+            (rig.router.xdp_program("p0"), rig.router.sh("ip nexthop")),
+            (None, String::new())
+        );
+    });
 }
 
 #[test]

@@ -11,8 +11,7 @@ use crate::{
     shell::{script, target_dir},
 };
 
-const MODULES: &str =
-    "virtio_pci 9pnet_virtio 9p veth bridge 8021q bonding vrf mpls_router mpls_iptunnel nf_tables";
+const MODULES: &str = "virtio_pci 9pnet_virtio 9p veth bridge 8021q bonding vrf mpls_router mpls_iptunnel nf_tables overlay";
 
 /// The kernel hands it `LFA_GUEST`, a test program, and `LFA_TEST`, a test's name.
 const INIT: &str = r#"#!/busybox sh

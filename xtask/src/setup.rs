@@ -31,6 +31,7 @@ pub const TEST_TOOLS: &[Tool] = &[
     ("modprobe", "kmod"),
     ("man", "man-db"),
     ("ps", "procps"),
+    ("systemctl", "systemd"),
 ];
 
 const LINKER_VERSION: &str = "0.13.0";
