@@ -28,6 +28,11 @@ fn command(rig: &Rig, files: &Files, is_pinned: bool, options: &[&str]) -> Comma
     command
 }
 
+fn pins(router: &Router) -> [bool; 4] {
+    ["program", "map-BOARD", "map-ARENA", "link-10"]
+        .map(|name| fs::exists(router.files.path(&format!("state/bpf/{name}"))).unwrap())
+}
+
 /// With a rule that XDP is told to bypass, only XDP can forward.
 fn kernel_only_drops(rig: &Rig) {
     rig.router.sh("nft 'table inet t { chain c { type filter hook forward priority 0; ip daddr 192.0.2.1 drop; }; }'");
@@ -41,9 +46,7 @@ fn xdp_outlives_its_controller_and_a_successor_with_other_maps_loses_nothing() {
         let files = rig.files("[[route]]\nvia = \"N2\"\nprefixes = [\"198.18.0.0/16\"]\n");
         let mut router =
             Router::start(command(&rig, &files, is_pinned, &["--bypass-firewall"]), files);
-        let pins = ["program", "map-BOARD", "map-ARENA", "link-10"]
-            .map(|name| fs::exists(router.files.path(&format!("state/bpf/{name}"))).unwrap());
-        assert_eq!(pins, [is_pinned; 4]);
+        assert_eq!(pins(&router), [is_pinned; 4]);
 
         // The second has an option, so it takes the kernel's route.
         let (packets, done) = ([Packet::to(V4), Packet::to("198.18.0.1")], AtomicBool::new(false));
@@ -108,6 +111,23 @@ fn xdp_outlives_its_controller_and_a_successor_with_other_maps_loses_nothing() {
             (None, String::new())
         );
         assert_eq!(fs::read_dir(router.files.path("state")).unwrap().count(), 0);
+    }
+}
+
+#[test]
+fn without_a_lease_xdp_ends_with_the_process_even_where_it_was_inherited() {
+    for is_pinned in [true, false] {
+        let rig = Rig::new(&[10, 20]);
+        let files = rig.files("");
+        let mut router = Router::start(command(&rig, &files, is_pinned, &[]), files);
+        router.replace(command(&rig, &router.files, is_pinned, &["--lease=0s"]));
+        assert_eq!((rig.route(&Packet::to(V4)), router.packets("primary")), (1, 1));
+        router.kill();
+        eventually("no port has a program", || {
+            ["p0", "p1", "p2"].iter().all(|port| rig.router.xdp_program(port).is_none())
+        });
+        assert_eq!(pins(&router), [false; 4]);
+        router.replace(command(&rig, &router.files, is_pinned, &[]));
     }
 }
 

@@ -126,6 +126,13 @@ impl Anchors {
         Some(path)
     }
 
+    fn unpin_all(&self) -> Result<()> {
+        for entry in self.pins.iter().map(fs::read_dir) {
+            entry?.flatten().for_each(|pin| drop(fs::remove_file(pin.path())));
+        }
+        Ok(())
+    }
+
     fn link_pin(&self, ifindex: u32) -> Option<PathBuf> {
         Some(self.pins.as_ref()?.join(format!("link-{ifindex}"))).filter(|path| path.exists())
     }
@@ -206,6 +213,9 @@ impl Anchors {
         if !self.is_inheriting() {
             self.record.programs.clear();
         }
+        if predecessor && !self.is_lasting {
+            self.unpin_all()?;
+        }
         self.save(program)
     }
 
@@ -214,7 +224,7 @@ impl Anchors {
         let link: FdLink = match (self.links.remove(&ifindex), &pin) {
             (Some(link), _) => link,
             (None, Some(path)) => PinnedLink::from_pin(path)?.into(),
-            (None, None) => {
+            (None, None) if self.is_lasting => {
                 return Ok(xdp::attach(
                     ifindex,
                     program.fd()?.as_fd(),
@@ -222,10 +232,18 @@ impl Anchors {
                     true,
                 )?);
             }
+            // Only a link ends with the process, and none can replace what an interface holds.
+            (None, None) => {
+                xdp::detach(ifindex, mode == Mode::Native)?;
+                return self.attach(program, ifindex, mode);
+            }
         };
         let id: XdpLinkId = program.attach_to_link(XdpLink::try_from(link)?)?;
         let link: FdLink = program.take_link(id)?.try_into()?;
-        self.links.extend(pin.is_none().then_some((ifindex, link)));
+        if !self.is_lasting {
+            self.links.insert(ifindex, link);
+            pin.map(fs::remove_file).transpose()?;
+        }
         Ok(())
     }
 
@@ -264,8 +282,8 @@ impl Anchors {
     /// Takes the program off every port, and removes the pins and the record.
     pub fn clear(mut self) -> Result<()> {
         self.retain(|_| false, true)?;
+        self.unpin_all()?;
         if let Some(pins) = &self.pins {
-            fs::read_dir(pins)?.flatten().for_each(|entry| drop(fs::remove_file(entry.path())));
             // Someone else's mount may be out of reach, and is empty now.
             mounts::unmount(pins).ok();
         }
