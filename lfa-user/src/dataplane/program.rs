@@ -220,7 +220,11 @@ impl Memory for Program {
     /// Loads a second program over a copy of the arena, and swaps it into each link. A packet
     /// meets one program or the other, and both hold the same tables.
     fn grow(&mut self, words: u32) -> Result<()> {
-        let (ebpf, arena): (Ebpf, Mapping) = load_object(&self.pins, words, self.features)?;
+        let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&self.pins, words, self.features)?;
+        // Those that were handed out need no second descriptor.
+        for name in LASTING_MAPS.into_iter().filter(|name| self.ebpf.map(name).is_none()) {
+            ebpf.take_map(name);
+        }
         for (old, new) in self.arena.words().iter().zip(arena.words()) {
             new.set(old.get());
         }
