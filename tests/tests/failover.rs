@@ -72,6 +72,31 @@ fn a_returning_link_waits_and_waits_longer_after_a_flap() {
 }
 
 #[test]
+fn a_returning_link_gets_no_traffic_for_a_neighbour_that_does_not_answer_yet() {
+    let rig = Rig::new(&[10, 20]);
+    let router = rig.start(&["--restore-after", "0s"]);
+    let ports = || [V4, V6].map(|destination| rig.route(&Packet::to(destination)));
+    let by_kernel = |port| rig.router.sh(&format!("ip route get {V4} || true")).contains(port);
+    rig.cut(1);
+    eventually("the kernel forgets N1", || rig.router.sh("ip -4 neighbour show dev p1").is_empty());
+    rig.peers[1].sysctl(&["ipv4/conf/eth0/arp_ignore=8"]);
+    rig.restore(1);
+    eventually("IPv6 is back", || ports()[1] == 1);
+    assert_eq!(ports(), [2, 1]);
+    assert!(by_kernel("dev p2"));
+    assert_eq!(router.status()["prefixes"]["repaired"], 1);
+    assert_has(
+        &router.status()["warnings"].to_string(),
+        &["10.0.1.2 on link S-N1 has not answered"],
+    );
+
+    rig.peers[1].sysctl(&["ipv4/conf/eth0/arp_ignore=0"]);
+    router.wait_for("N1", true);
+    assert_eq!((ports(), router.packets("unresolved")), ([1, 1], 0));
+    eventually("the kernel's route is back", || by_kernel("dev p1"));
+}
+
+#[test]
 fn the_kernels_own_routes_are_repaired_too() {
     let rig = Rig::new(&[10, 20]);
     let router = rig.start(&["--restore-after", "200ms"]);

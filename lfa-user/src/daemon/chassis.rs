@@ -2,7 +2,7 @@
 //! the links and the gateways.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     net::IpAddr,
     sync::Arc,
     time::{Duration, Instant},
@@ -22,7 +22,7 @@ use super::{
     detector::{Detector, Watch},
     links::{self, LinkState, Links},
     locals::Locals,
-    needs::{Adjacency, LocalLink, Needs, Seat},
+    needs::{Adjacency, Gateway, LocalLink, Needs, Seat},
     next_hops::NextHops,
     ports::{Ports, Role},
     state_dir::stable_hash,
@@ -31,7 +31,6 @@ use super::{
 };
 use crate::{
     dataplane::{Dataplane, SharedBoard},
-    error::{bad_input, suggest},
     kernel::{interfaces::Interface, mounts::PrivateMount},
 };
 
@@ -111,17 +110,7 @@ impl Chassis {
         .transpose()?;
         let mut ports: Ports = Ports::new(&options);
         for name in &options.interfaces {
-            let names = system.interfaces.values().map(|interface| interface.name.as_str());
-            let interface: &Interface =
-                (system.interfaces.values().find(|interface| interface.name == *name)).ok_or_else(
-                    || {
-                        bad_input!(
-                            "--interface {name}: there is no such interface; {}",
-                            suggest(name, names)
-                        )
-                    },
-                )?;
-            ports.attach(dataplane.program(), &system, interface)?;
+            ports.attach(dataplane.program(), &system, system.interface(name)?)?;
         }
         Ok(Self {
             dataplane,
@@ -215,10 +204,8 @@ impl Chassis {
     /// Replaces a predecessor's program, and leaves the ports that only that had.
     pub fn take_over(&mut self) -> Result<()> {
         self.renew_lease();
-        let wanted = self.ports.iter().filter(|(_, port)| port.role != Role::Egress);
-        let wanted: Vec<u32> =
-            wanted.map(|(ifindex, port)| port.vlan.map_or(ifindex, |(parent, _)| parent)).collect();
-        self.dataplane.program().anchors.retain(|ifindex| wanted.contains(&ifindex), true)?;
+        let attached: &BTreeSet<u32> = &self.ports.attached;
+        self.dataplane.program().anchors.retain(|ifindex| attached.contains(&ifindex), true)?;
         self.dataplane.program().take_over()
     }
 
@@ -271,6 +258,13 @@ impl Chassis {
         self.next_hops.unresolved().any(|(link, address)| {
             *link == *adjacency.link && adjacency.addresses.contains(&address)
         })
+    }
+
+    /// Whether XDP sends to it now.
+    pub fn carries(&self, gateway: &Gateway) -> bool {
+        self.links.is_live(&gateway.link)
+            && !self.links.is_silent(&gateway.link, gateway.address)
+            && !self.next_hops.is_awaited(gateway)
     }
 
     pub fn is_up(&self, adjacency: &Adjacency) -> bool {

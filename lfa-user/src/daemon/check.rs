@@ -14,7 +14,6 @@ use super::{
 };
 use crate::{
     dataplane::{Features, Mode, Program},
-    error::{bad_input, suggest},
     igp::{Daemon, Kind},
     kernel::{interfaces::Interface, privileges},
     net::{self, Family},
@@ -133,13 +132,7 @@ impl Findings {
 
     fn ports(&mut self, names: &[String]) -> Result<()> {
         let system: System = Surveyor::open()?.survey()?;
-        let known = || system.interfaces.values().map(|interface| interface.name.as_str());
-        if let Some(name) = names.iter().find(|name| !known().any(|other| other == *name)) {
-            return Err(bad_input!(
-                "--interface {name}: there is no such interface; {}",
-                suggest(name, known())
-            ));
-        }
+        names.iter().try_for_each(|name| system.interface(name).map(drop))?;
         let mut guards: Guards<'_> = Guards {
             system: &system,
             families: BTreeSet::new(),

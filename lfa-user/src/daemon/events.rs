@@ -158,10 +158,10 @@ impl<R: Routing> Shared<R> {
             libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
                 if let Some((key, neighbor)) = neighbors::parse(message.payload) {
                     let gone: bool = message.kind == libc::RTM_DELNEIGH;
-                    router
-                        .chassis
-                        .next_hops
-                        .neighbor_changed(key, if gone { Neighbor::default() } else { neighbor });
+                    let neighbor: Neighbor = if gone { Neighbor::default() } else { neighbor };
+                    if router.chassis.next_hops.neighbor_changed(key, neighbor) {
+                        self.chores.survey.notify_one();
+                    }
                 }
                 return Ok(());
             }

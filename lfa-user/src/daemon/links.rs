@@ -15,7 +15,7 @@ use tracing::{info, warn};
 use super::{
     detector::{Detector, Watch},
     hold_down::HoldDown,
-    needs::{Gateway, LinkName, LocalLink, Seat},
+    needs::{LinkName, LocalLink, Seat},
     slots::Slots,
     status::History,
 };
@@ -131,11 +131,6 @@ impl Links {
 
     pub fn is_silent(&self, link: &LinkName, address: IpAddr) -> bool {
         self.silent.contains(&(link.clone(), address))
-    }
-
-    /// Whether XDP sends to it now.
-    pub fn carries(&self, gateway: &Gateway) -> bool {
-        self.is_live(&gateway.link) && !self.is_silent(&gateway.link, gateway.address)
     }
 
     /// Takes note of the failures that BFD has already acted on. One that follows a loss of

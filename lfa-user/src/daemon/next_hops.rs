@@ -2,6 +2,9 @@
 //!
 //! XDP's packets never confirm a neighbour, and a backup carries none until it matters. So the
 //! kernel is asked to probe each one at a steady pace.
+//!
+//! The kernel forgets its neighbours with their link, and carrier can return long before they
+//! answer again. Until then such a gateway counts as dead, so its traffic stays on the backups.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -11,7 +14,7 @@ use std::{
 use anyhow::{Context, Result};
 use itertools::Itertools;
 use lfa_common::{
-    board::{MAX_NEXT_HOPS, Mac, NextHop},
+    board::{LinkSlot, MAX_NEXT_HOPS, Mac, NextHop},
     paths::{self, NextHopId},
 };
 use tracing::debug;
@@ -40,7 +43,13 @@ struct State {
     ifindex: u32,
     /// The gateway can be asked for its address: the port is Ethernet and has carrier.
     reachable: bool,
+    /// The kernel can send on the port. An earlier request is lost, and the next comes a second later.
+    is_running: bool,
     neighbor: Neighbor,
+    /// Its link's failures when it last had an address over a link with carrier, or was added.
+    known_at: Option<u64>,
+    /// Those by now.
+    failures: u64,
 }
 
 impl State {
@@ -48,9 +57,21 @@ impl State {
         NeighborKey { ifindex: self.ifindex, address: gateway.address }
     }
 
-    fn publish(&self, board: &SharedBoard) {
-        let destination: Mac = self.neighbor.mac.map(Mac::new).unwrap_or_default();
-        board.next_hop(self.id).store(NextHop { destination, ..self.egress });
+    /// It has not answered since its link failed.
+    fn is_awaited(&self) -> bool {
+        self.egress.source != Mac::default()
+            && self.neighbor.mac.is_none()
+            && self.known_at.is_some_and(|failures| failures != self.failures)
+    }
+
+    fn publish(&mut self, neighbor: Neighbor, board: &SharedBoard) {
+        self.neighbor = neighbor;
+        if self.known_at.is_none() || (self.reachable && neighbor.mac.is_some()) {
+            self.known_at = Some(self.failures);
+        }
+        let destination: Mac = neighbor.mac.map(Mac::new).unwrap_or_default();
+        let link: LinkSlot = if self.is_awaited() { LinkSlot::DEAD } else { self.egress.link };
+        board.next_hop(self.id).store(NextHop { destination, link, ..self.egress });
     }
 }
 
@@ -114,6 +135,9 @@ impl NextHops {
                     ifindex: 0,
                     egress: NextHop::default(),
                     reachable: false,
+                    is_running: false,
+                    known_at: None,
+                    failures: 0,
                     neighbor: Neighbor::default(),
                 },
             );
@@ -163,33 +187,38 @@ impl NextHops {
                 };
                 state.ifindex = ifindex;
                 state.reachable = port.mac != Mac::default() && link.hold_down.is_up();
+                state.is_running = port.is_running;
             }
-            state.neighbor = known.get(&state.key(gateway)).copied().unwrap_or_default();
-            state.publish(&self.board);
+            state.failures = link.failures;
+            state.publish(known.get(&state.key(gateway)).copied().unwrap_or_default(), &self.board);
         }
         self.solicit(false);
         Ok(())
     }
 
-    /// Follows a notification. An entry that is gone is a default [`Neighbor`].
-    pub fn neighbor_changed(&mut self, key: NeighborKey, neighbor: Neighbor) {
-        let mut lost: bool = false;
+    /// Follows a notification, in which an entry that is gone is a default [`Neighbor`]. Returns
+    /// whether an awaited gateway is back.
+    pub fn neighbor_changed(&mut self, key: NeighborKey, neighbor: Neighbor) -> bool {
+        let (mut lost, mut is_back): (bool, bool) = (false, false);
         for (_, state) in
             self.states.iter_mut().filter(|(gateway, state)| state.key(gateway) == key)
         {
             lost |= state.neighbor.mac.is_some() && neighbor.mac.is_none();
-            state.neighbor = neighbor;
-            state.publish(&self.board);
+            is_back |= state.is_awaited() && neighbor.mac.is_some();
+            state.publish(neighbor, &self.board);
         }
         if lost {
             self.solicit(false);
         }
+        is_back
     }
 
     /// Asks for each missing MAC address, and with `probe` has the known ones confirmed.
     pub fn solicit(&mut self, probe: bool) {
-        let wanted =
-            self.states.iter().filter(|(_, state)| state.reachable && !state.neighbor.hands_off);
+        let wanted = self
+            .states
+            .iter()
+            .filter(|(_, state)| state.reachable && state.is_running && !state.neighbor.hands_off);
         for (gateway, state) in wanted.unique_by(|(gateway, state)| state.key(gateway)) {
             let asked = match state.neighbor.mac {
                 None => neighbors::resolve(&mut self.netlink, state.key(gateway)),
@@ -199,6 +228,15 @@ impl NextHops {
             // The interface may have just gone. If not, the next round tries again.
             asked.unwrap_or_else(|error| debug!("cannot solicit {}: {error}", gateway.address));
         }
+    }
+
+    /// Whether it has not answered since its link failed.
+    pub fn is_awaited(&self, gateway: &Gateway) -> bool {
+        self.states.get(gateway).is_some_and(State::is_awaited)
+    }
+
+    pub fn awaited(&self) -> impl Iterator<Item = &Gateway> {
+        self.states.iter().filter(|(_, state)| state.is_awaited()).map(|(gateway, _)| gateway)
     }
 
     /// The gateways that could have answered and have not.

@@ -46,6 +46,7 @@ pub struct PortState {
     pub role: Role,
     pub name: String,
     pub mac: Mac,
+    pub is_running: bool,
     pub mode: Option<Mode>,
     /// The parent and the tag of a VLAN.
     pub vlan: Option<(u32, u16)>,
@@ -58,6 +59,8 @@ pub struct Ports {
     bypass_firewall: bool,
     multicast: bool,
     states: BTreeMap<u32, PortState>,
+    /// The interfaces that are to run the program. For a VLAN, that is its parent.
+    pub attached: BTreeSet<u32>,
     /// Why a port is in generic mode though nobody asked for that.
     fallbacks: BTreeMap<u32, String>,
     /// What is left to the kernel, and why.
@@ -71,6 +74,7 @@ impl Ports {
             bypass_firewall: options.bypass_firewall,
             multicast: options.multicast.is_some(),
             states: BTreeMap::new(),
+            attached: BTreeSet::new(),
             fallbacks: BTreeMap::new(),
             reasons: BTreeSet::new(),
         }
@@ -142,12 +146,12 @@ impl Ports {
         let is_attached =
             |ifindex: u32| wanted.get(&ifindex).is_some_and(|&role| role != Role::Egress);
         let interfaces = || wanted.keys().filter_map(|ifindex| system.interfaces.get(ifindex));
-        let attached: BTreeSet<u32> = interfaces()
+        self.attached = interfaces()
             .filter(|interface| is_attached(interface.index))
             .map(|interface| interface.port(&system.interfaces).0.index)
             .collect();
-        program.anchors.retain(|ifindex| attached.contains(&ifindex), false)?;
-        self.fallbacks.retain(|ifindex, _| attached.contains(ifindex));
+        program.anchors.retain(|ifindex| self.attached.contains(&ifindex), false)?;
+        self.fallbacks.retain(|ifindex, _| self.attached.contains(ifindex));
         for (ifindex, old) in self.states.extract_if(.., |ifindex, _| !wanted.contains_key(ifindex))
         {
             old.vlan.into_iter().for_each(|vlan| program.unindex(vlan_key(vlan)));
@@ -161,8 +165,10 @@ impl Ports {
                 reasons.insert(format!("all traffic from {}: {error:#}", interface.name));
             }
         }
-        let any_native: bool =
-            attached.iter().any(|&ifindex| program.anchors.mode(ifindex) == Some(Mode::Native));
+        let any_native: bool = self
+            .attached
+            .iter()
+            .any(|&ifindex| program.anchors.mode(ifindex) == Some(Mode::Native));
         let mut guards: Guards<'_> = Guards {
             system,
             families: families.clone(),
@@ -191,7 +197,16 @@ impl Ports {
             }
             self.states.insert(
                 index,
-                PortState { role: wanted[&index], name, mac, mode, vlan, clearance, settings },
+                PortState {
+                    role: wanted[&index],
+                    name,
+                    mac,
+                    is_running: interface.is_running,
+                    mode,
+                    vlan,
+                    clearance,
+                    settings,
+                },
             );
         }
         self.reasons = guards.reasons;

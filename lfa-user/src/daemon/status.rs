@@ -10,7 +10,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    links::Links,
+    chassis::Chassis,
     multicast::status::{MulticastStatus, TreeStatus},
     needs::Leg,
 };
@@ -89,14 +89,14 @@ pub struct Prefixes {
 
 impl Prefixes {
     /// Counts the prefixes of one path list.
-    pub fn add(&mut self, count: usize, legs: &[Leg], links: &Links) {
+    pub fn add(&mut self, count: usize, legs: &[Leg], chassis: &Chassis) {
         let has_backup =
-            |leg: &Leg| leg.backup.as_ref().is_some_and(|backup| links.carries(backup));
+            |leg: &Leg| leg.backup.as_ref().is_some_and(|backup| chassis.carries(backup));
         // A backup on the primary's own link fails with it.
         let is_apart =
             |leg: &Leg| leg.backup.as_ref().is_some_and(|backup| backup.link != leg.primary.link);
         self.total += count;
-        if legs.iter().any(|leg| !links.carries(&leg.primary) && has_backup(leg)) {
+        if legs.iter().any(|leg| !chassis.carries(&leg.primary) && has_backup(leg)) {
             self.repaired += count;
         } else if !legs.is_empty() && legs.iter().all(|leg| has_backup(leg) && is_apart(leg)) {
             self.protected += count;

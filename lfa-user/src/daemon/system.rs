@@ -5,13 +5,16 @@ use std::collections::HashMap;
 use anyhow::{Context, Result};
 use netlink_packet_route::link::InfoKind;
 
-use crate::kernel::{
-    driver::{Drivers, Takes},
-    ethtool,
-    interfaces::{self, Interfaces},
-    netlink::Netlink,
-    obstacles::{Obstacle, Scout, iptables},
-    sysctl,
+use crate::{
+    error::{bad_input, suggest},
+    kernel::{
+        driver::{Drivers, Takes},
+        ethtool,
+        interfaces::{self, Interface, Interfaces},
+        netlink::Netlink,
+        obstacles::{Obstacle, Scout, iptables},
+        sysctl,
+    },
 };
 
 #[derive(Default)]
@@ -26,6 +29,14 @@ pub struct System {
 }
 
 impl System {
+    /// The one that `--interface` names.
+    pub fn interface(&self, name: &str) -> Result<&Interface> {
+        self.interfaces.values().find(|interface| interface.name == name).ok_or_else(|| {
+            let names = self.interfaces.values().map(|interface| interface.name.as_str());
+            bad_input!("--interface {name}: there is no such interface; {}", suggest(name, names))
+        })
+    }
+
     pub fn obstacles(&self) -> impl Iterator<Item = &Obstacle> {
         self.announced.iter().chain(&self.legacy)
     }

@@ -23,6 +23,8 @@ pub struct Interface {
     pub admin_up: bool,
     /// Up, with carrier, and not dormant.
     pub carrier: bool,
+    /// The kernel has taken note of the carrier too, and sends on it.
+    pub is_running: bool,
     /// How often it has lost carrier.
     pub carrier_losses: u32,
     pub mtu: u32,
@@ -74,6 +76,7 @@ fn parse_link(payload: &[u8]) -> Option<Interface> {
         index: header.index,
         admin_up: header.flags.contains(LinkFlags::Up),
         carrier: has_carrier(header.flags),
+        is_running: header.flags.contains(LinkFlags::Running),
         ..Interface::default()
     };
     let mut parent_is_elsewhere: bool = false;

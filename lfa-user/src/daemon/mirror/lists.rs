@@ -103,8 +103,8 @@ impl Lists {
     pub fn hold(&mut self, chassis: &Chassis, link: &str, until: Instant) {
         let repairs = |leg: &Leg| {
             *leg.primary.link == *link
-                && !chassis.links.carries(&leg.primary)
-                && leg.backup.as_ref().is_some_and(|backup| chassis.links.carries(backup))
+                && !chassis.carries(&leg.primary)
+                && leg.backup.as_ref().is_some_and(|backup| chassis.carries(backup))
         };
         for list in self
             .lists
@@ -265,6 +265,7 @@ impl List {
         let is_down = |gateway: &Gateway| {
             chassis.links.get(&gateway.link).is_some_and(|link| !link.hold_down.is_up())
                 || chassis.links.is_silent(&gateway.link, gateway.address)
+                || chassis.next_hops.is_awaited(gateway)
         };
         match best {
             _ if self.held_until.is_none_or(|until| inputs.now >= until) => false,

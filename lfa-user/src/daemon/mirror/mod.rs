@@ -79,6 +79,8 @@ pub struct Mirror {
     delay: Delay,
     /// Each link's failures so far, and since when it has had no carrier.
     failures: BTreeMap<LinkName, (u64, Option<Instant>)>,
+    /// How many gateways have not answered since their link failed.
+    awaited: usize,
     /// When gateways that no list has any more are let go.
     cleanup: Option<Instant>,
 }
@@ -125,6 +127,7 @@ impl Mirror {
                 .transpose()?,
             delay: Delay::new(chassis.options.microloop_delay, input.hold_down),
             failures: BTreeMap::new(),
+            awaited: 0,
             cleanup: None,
             input: input.clone(),
         };
@@ -161,6 +164,8 @@ impl Routing for Mirror {
 
     fn follow_links(&mut self, chassis: &mut Chassis, reshaped: bool) -> Result<()> {
         let now: Instant = Instant::now();
+        let awaited: usize = chassis.next_hops.awaited().count();
+        let mut is_any_back: bool = awaited < std::mem::replace(&mut self.awaited, awaited);
         let before: BTreeMap<LinkName, (u64, Option<Instant>)> = std::mem::take(&mut self.failures);
         for (name, link) in chassis.links.iter() {
             let (failures, since): (u64, Option<Instant>) =
@@ -171,9 +176,12 @@ impl Routing for Mirror {
             );
             if link.failures != failures {
                 self.link_failed(chassis, name, now);
-            } else if since.is_some() && link.hold_down.is_up() {
-                self.changes.prefixes.extend(self.lists.held_prefixes(chassis));
+            } else {
+                is_any_back |= since.is_some() && link.hold_down.is_up();
             }
+        }
+        if is_any_back {
+            self.changes.prefixes.extend(self.lists.held_prefixes(chassis));
         }
         let configured = wanted::locate_backups(
             &self.input.backups,
@@ -293,9 +301,7 @@ impl Routing for Mirror {
     }
 
     fn describe(&self, chassis: &Chassis, status: &mut Status) {
-        self.lists
-            .iter()
-            .for_each(|list| status.prefixes.add(list.prefixes, &list.legs, &chassis.links));
+        self.lists.iter().for_each(|list| status.prefixes.add(list.prefixes, &list.legs, chassis));
         let held: usize = self
             .lists
             .iter()

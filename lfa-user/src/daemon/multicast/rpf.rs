@@ -169,7 +169,7 @@ impl<R: Routing> View<'_, R> {
         let live: Vec<&Gateway> = legs
             .iter()
             .map(|leg| &leg.primary)
-            .filter(|gateway| self.chassis.links.carries(gateway))
+            .filter(|gateway| self.chassis.carries(gateway))
             .collect();
         let all = routes[0]
             .primaries
@@ -217,8 +217,7 @@ impl<R: Routing> View<'_, R> {
             }
         });
         planned.or_else(|| {
-            let leg: &Leg =
-                legs.iter().find_or_first(|leg| self.chassis.links.carries(&leg.primary))?;
+            let leg: &Leg = legs.iter().find_or_first(|leg| self.chassis.carries(&leg.primary))?;
             let plain = leg
                 .backup
                 .as_ref()

@@ -151,7 +151,12 @@ impl Own {
 fn live_links(chassis: &Chassis) -> Live {
     let links =
         chassis.links.iter().filter_map(|(name, link)| Some((name.clone(), link.live_ifindex()?)));
-    Live { links: links.collect(), silent: chassis.links.silent.clone() }
+    let awaited =
+        chassis.next_hops.awaited().map(|gateway| (gateway.link.clone(), gateway.address));
+    Live {
+        links: links.collect(),
+        silent: chassis.links.silent.iter().cloned().chain(awaited).collect(),
+    }
 }
 
 impl Routing for Own {
@@ -260,7 +265,7 @@ impl Routing for Own {
         status.planning_us = self.tables.planning.as_micros() as u64;
         status.warnings.extend(self.keeper.progress.borrow().error.clone());
         for list in &self.tables.path_lists {
-            status.prefixes.add(list.prefixes, &list.legs, &chassis.links);
+            status.prefixes.add(list.prefixes, &list.legs, chassis);
         }
     }
 

@@ -35,6 +35,7 @@ const SLOW_RETRY: Duration = Duration::from_secs(2);
 pub struct Live {
     /// The interface of each link that carries traffic.
     pub links: HashMap<LinkName, u32>,
+    /// The neighbours on those that BFD has down, or that have not answered since a failure.
     pub silent: BTreeSet<(LinkName, IpAddr)>,
 }
 
