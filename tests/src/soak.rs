@@ -8,8 +8,12 @@ use std::{
     collections::BTreeMap,
     fs,
     net::UdpSocket,
+    ops::Range,
     process::Command,
-    sync::atomic::{AtomicBool, AtomicU32, Ordering},
+    sync::{
+        atomic::{AtomicU32, Ordering},
+        mpsc::{self, Receiver, Sender, TryRecvError},
+    },
     thread,
     time::{Duration, Instant},
 };
@@ -25,6 +29,17 @@ use crate::{
 };
 
 const FLOWS: [&str; 2] = ["198.18.0.1", "198.19.0.1"];
+/// What the daemon installs once it has converged.
+const IGP_ROUTES: [(&str, &str); 6] = [
+    ("10.9.0.2", "l1>l2"),
+    ("10.9.0.3", "l2>l1"),
+    ("10.1.3.2", "l1>l2"),
+    ("fd09::2", "l1>l2"),
+    ("fd09::3", "l2>l1"),
+    ("fd01:3::2", "l1>l2"),
+];
+/// What the allocator may keep of the largest reload.
+const HEAP_SLACK_KB: u64 = 2048;
 const GAP: Duration = Duration::from_micros(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,8 +55,10 @@ pub enum Fault {
 pub struct Outcome {
     pub faults: BTreeMap<Fault, u32>,
     pub sent: u64,
-    /// On the failed link, while it failed or returned.
-    pub lost: u64,
+    /// On a link that failed, until its backup carried traffic.
+    pub lost_in_failure: u64,
+    /// On such a link afterwards.
+    pub lost_in_return: u64,
     /// Resident kB, descriptors, nexthop objects and table slots, as the last process ages.
     pub usage: [BTreeMap<String, u64>; 2],
 }
@@ -97,8 +114,9 @@ fn write_topology(files: &Files, table: &[String]) {
 
 impl Subject {
     fn new(has_daemon: bool) -> Self {
+        // With no equal costs, since FRR installs now one and now both of two such next hops.
         let mut network: Network =
-            Network::new(Igp::FrrOspf, &[(&[1, 2], 10, 0), (&[1, 3], 10, 0), (&[2, 3], 10, 0)]);
+            Network::new(Igp::FrrOspf, &[(&[1, 2], 10, 0), (&[1, 3], 11, 0), (&[2, 3], 10, 0)]);
         let files: Files = Files::default();
         if has_daemon {
             network.start(|_, _| "");
@@ -199,7 +217,10 @@ impl Subject {
     fn usage(&self) -> BTreeMap<String, u64> {
         write_topology(&self.router.files, &[]);
         succeed(&mut self.router.command("reload"));
-        thread::sleep(Duration::from_secs(4));
+        for (destination, legs) in IGP_ROUTES.into_iter().filter(|_| self.has_daemon) {
+            self.router.wait_for_route(destination, legs);
+        }
+        thread::sleep(Duration::from_secs(3));
         let mut usage: BTreeMap<String, u64> =
             serde_json::from_value(self.router.status()["tables"].clone()).unwrap();
         // It opens some for a moment.
@@ -218,8 +239,8 @@ impl Subject {
         usage
     }
 
-    /// Checks the probes of one fault, and returns how many were lost.
-    fn judge(&mut self, numbers: std::ops::Range<usize>, failed: Option<usize>, what: &str) -> u64 {
+    /// Checks the probes of one fault, and returns how many were lost in a failure and a return.
+    fn judge(&mut self, numbers: Range<usize>, failed: Option<usize>, what: &str) -> [u64; 2] {
         eventually("later probes arrive", || {
             self.collect();
             self.arrivals.iter().all(|arrivals| arrivals.len() > numbers.end + 20)
@@ -234,14 +255,13 @@ impl Subject {
                 "probes of flow {flow} were lost, repeated or misrouted in {what}"
             );
         }
-        let Some(flow) = failed else { return 0 };
+        let Some(flow) = failed else { return [0; 2] };
         let arrivals: &[[u8; 2]] = &self.arrivals[flow][numbers];
         assert!(arrivals.iter().all(|[a, b]| a + b <= 1), "a probe was repeated in {what}");
-        assert!(
-            arrivals.iter().any(|counts| counts[1 - flow] == 1),
-            "the backup carried nothing in {what}"
-        );
-        arrivals.iter().filter(|counts| **counts == [0, 0]).count() as u64
+        let repaired: usize = (arrivals.iter().position(|counts| counts[1 - flow] == 1))
+            .unwrap_or_else(|| panic!("the backup carried nothing in {what}"));
+        [&arrivals[..repaired], &arrivals[repaired..]]
+            .map(|part| part.iter().filter(|counts| **counts == [0, 0]).count() as u64)
     }
 
     /// Only the first half has kills, so that one process lives through the second.
@@ -249,12 +269,13 @@ impl Subject {
         self.wait_until_protected();
         let sender: UdpSocket = self.network.host.udp("10.0.0.2".parse().unwrap(), 0);
         sender.set_ttl(2).unwrap();
-        let (next, done, start): (AtomicU32, AtomicBool, Instant) =
-            (0.into(), false.into(), Instant::now());
+        let (next, start): (&AtomicU32, Instant) = (&0.into(), Instant::now());
         let mut outcome: Outcome = Outcome::default();
         thread::scope(|scope| {
-            scope.spawn(|| {
-                while !done.load(Ordering::Relaxed)
+            // The traffic ends when this scope does, after a panic too.
+            let (_going, gone): (Sender<()>, Receiver<()>) = mpsc::channel();
+            scope.spawn(move || {
+                while gone.try_recv() == Err(TryRecvError::Empty)
                     && start.elapsed() < duration + Duration::from_secs(70)
                 {
                     let number: [u8; 4] = next.fetch_add(1, Ordering::Relaxed).to_be_bytes();
@@ -290,24 +311,26 @@ impl Subject {
                 self.wait_until_protected();
                 let last: usize = next.load(Ordering::Relaxed) as usize + 20;
                 *outcome.faults.entry(fault).or_default() += 1;
-                outcome.lost += self.judge(
+                let [in_failure, in_return]: [u64; 2] = self.judge(
                     std::mem::replace(&mut first, last)..last,
                     failed,
                     &format!("{fault:?} after {:?}", outcome.faults),
                 );
+                outcome.lost_in_failure += in_failure;
+                outcome.lost_in_return += in_return;
             }
-            done.store(true, Ordering::Relaxed);
             outcome.sent = 2 * first as u64;
         });
-        outcome.usage[1] = self.usage();
-        for (name, before) in &outcome.usage[0] {
-            let slack: u64 = if name == "heap_kb" { 2048 } else { 0 };
-            assert!(
-                outcome.usage[1][name] <= before + slack,
-                "{name} has grown: {:?}",
-                outcome.usage
-            );
-        }
+        // A late route change or a held repair takes some for a while. A leak never gives it back.
+        let has_grown = |[before, after]: &[BTreeMap<String, u64>; 2]| {
+            let slack = |name: &str| if name == "heap_kb" { HEAP_SLACK_KB } else { 0 };
+            before.iter().any(|(name, before)| after[name] > before + slack(name))
+        };
+        let settles: bool = (0..5).any(|_| {
+            outcome.usage[1] = self.usage();
+            !has_grown(&outcome.usage)
+        });
+        assert!(settles, "more is in use than before: {:?}", outcome.usage);
         outcome
     }
 }

@@ -18,8 +18,8 @@ fn main() {
     for (name, outcome) in ["With a topology file", "Beside FRR"].iter().zip(outcomes) {
         println!("{name}: {} faults, {:?}", outcome.faults.values().sum::<u32>(), outcome.faults);
         println!(
-            "  {} probes. {} were lost on a link that failed, and none elsewhere.",
-            outcome.sent, outcome.lost
+            "  {} probes. {} were lost as links failed, {} as they returned, and none elsewhere.",
+            outcome.sent, outcome.lost_in_failure, outcome.lost_in_return
         );
         println!("  In use before {:?}\n  and after     {:?}", outcome.usage[0], outcome.usage[1]);
     }
