@@ -78,7 +78,9 @@ fn a_returning_link_gets_no_traffic_for_a_neighbour_that_does_not_answer_yet() {
     let ports = || [V4, V6].map(|destination| rig.route(&Packet::to(destination)));
     let by_kernel = |port| rig.router.sh(&format!("ip route get {V4} || true")).contains(port);
     rig.cut(1);
-    eventually("the kernel forgets N1", || rig.router.sh("ip -4 neighbour show dev p1").is_empty());
+    eventually("the kernel forgets N1's address", || {
+        !rig.router.sh("ip -4 neighbour show dev p1").contains("lladdr")
+    });
     rig.peers[1].sysctl(&["ipv4/conf/eth0/arp_ignore=8"]);
     rig.restore(1);
     eventually("IPv6 is back", || ports()[1] == 1);
