@@ -69,19 +69,31 @@ pub fn lfa_forward(ctx: XdpContext) -> u32 {
 }
 
 /// The same as [`general`] for untagged IP in transit, and None for all else. Compiled apart, it
-/// keeps its values in registers and its code in few cache lines.
+/// keeps its values in registers and its code in few cache lines. Only a call moves code out of the
+/// way, since the BPF back end does not order blocks by hints.
 #[inline(always)]
 fn plain(ctx: &XdpContext, board: &Board) -> Option<Verdict> {
     let frame: Frame<'_> = Frame::untagged(ctx, board)?;
     (frame.destination()? == frame.port.mac).then_some(())?;
-    let (Ok(verdict) | Err(verdict)) = match frame.ether_type()? {
-        ETHER_TYPE_V4 => forward::<Ipv4>(frame, board, Then::Untouched),
+    let outcome: Result<Verdict, Verdict> = match frame.ether_type()? {
+        ETHER_TYPE_V4 => forward::<Ipv4>(frame, board, Then::UNTOUCHED),
         ETHER_TYPE_V6 if !srv6::may_be_local(frame.view()?, board) => {
-            forward::<Ipv6>(frame, board, Then::Untouched)
+            forward::<Ipv6>(frame, board, Then::UNTOUCHED)
         }
         _ => return None,
     };
-    (verdict != Verdict::Local).then_some(verdict)
+    Some(outcome.unwrap_or_else(|verdict| declined(ctx.ctx, board, verdict)))
+}
+
+/// The end of a frame that [`plain`] did not send.
+#[cold]
+#[inline(never)]
+fn declined(ctx: *mut xdp_md, board: &Board, verdict: Verdict) -> Verdict {
+    let ctx: XdpContext = XdpContext::new(ctx);
+    match Frame::untagged(&ctx, board) {
+        Some(frame) if verdict == Verdict::Local => bfd::note(frame, board),
+        _ => verdict,
+    }
 }
 
 #[cold]
@@ -98,11 +110,11 @@ fn dispatch(ctx: &XdpContext, board: &Board) -> Result<Verdict, Verdict> {
     if to != frame.port.mac {
         return if to.0 & 1 == 0 { Err(Verdict::NotIp) } else { multicast::receive(frame, board) };
     }
-    let mut then: Then = Then::Untouched;
+    let mut then: Then = Then::UNTOUCHED;
     if frame.ether_type() == Some(ETHER_TYPE_MPLS) {
         match mpls::receive(frame, board)? {
             Some(sent) => return Ok(sent),
-            None => then = Then::Route,
+            None => then = Then::ROUTE,
         }
     } else if frame.ether_type() == Some(ETHER_TYPE_V6) {
         then = srv6::receive(frame, board)?;
@@ -113,7 +125,7 @@ fn dispatch(ctx: &XdpContext, board: &Board) -> Result<Verdict, Verdict> {
         _ => Err(Verdict::NotIp),
     };
     match (outcome, then) {
-        (Err(Verdict::Local), Then::Untouched) => Err(bfd::note(frame, board)),
+        (Err(Verdict::Local), Then::UNTOUCHED) => Err(bfd::note(frame, board)),
         _ => outcome,
     }
 }
@@ -121,9 +133,9 @@ fn dispatch(ctx: &XdpContext, board: &Board) -> Result<Verdict, Verdict> {
 #[inline(always)]
 fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Verdict, Verdict> {
     let packet: P = P::of(frame).ok_or(Verdict::Malformed)?;
-    let paths: PathList = match then {
-        Then::Send(paths) => paths,
-        _ => select::path_list(P::FAMILY, packet.destination())?,
+    let paths: PathList = match then.paths() {
+        Some(paths) => paths,
+        None => select::path_list(P::FAMILY, packet.destination())?,
     };
     // Before the guards: the kernel's routes are repaired on the detector's word too.
     let chosen: Chosen<'_> = select::next_hop(
@@ -143,7 +155,7 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Ver
     let hop: &NextHop = &chosen.hop;
     // A repair is brief, so it draws no redirect and may turn round. So may a tunnel.
     if chosen.verdict == Verdict::Primary
-        && matches!(then, Then::Untouched)
+        && then == Then::UNTOUCHED
         && hop.ifindex == frame.ifindex
         && hop.vlan == 0
         && hop.depth == 0

@@ -34,13 +34,20 @@ const LAST_ENTRY: usize = v6::END + 4;
 /// How many of its own SIDs in a row a router handles.
 const MAX_LOCAL: usize = 3;
 
-/// What a packet's own SIDs left to do.
-#[derive(Clone, Copy)]
-pub enum Then {
+/// What a packet's own SIDs left to do: one of the constants, or the address of paths to send it by.
+/// As an enum it would have unset bytes, which the verifier does not let the program copy.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Then(u32);
+
+impl Then {
     /// It had none.
-    Untouched,
-    Route,
-    Send(PathList),
+    pub const UNTOUCHED: Self = Self(0);
+    pub const ROUTE: Self = Self(1);
+
+    #[inline(always)]
+    pub fn paths(self) -> Option<PathList> {
+        (self.0 > Self::ROUTE.0).then(|| PathList(Arena.word(self.0)))
+    }
 }
 
 /// Whether its destination starts as this router's SIDs do.
@@ -51,7 +58,7 @@ pub fn may_be_local(packet: View<{ v6::END }>, board: &Board) -> bool {
 
 #[inline(always)]
 pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Then, Verdict> {
-    let mut then: Then = Then::Untouched;
+    let mut then: Then = Then::UNTOUCHED;
     for _ in 0..MAX_LOCAL {
         let Some(packet) = frame.view::<{ v6::END }>() else { return Ok(then) };
         if !may_be_local(packet, board) {
@@ -68,13 +75,13 @@ pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Then, Verdict> {
             || (action == END_OR_UNWRAP
                 && !routing_header(frame).is_ok_and(|packet| packet.get::<u8>(SEGMENTS_LEFT) != 0))
         {
-            return decapsulate(frame, packet).map(|()| Then::Route);
+            return decapsulate(frame, packet).map(|()| Then::ROUTE);
         }
         advance(frame)?;
         if action > END_OR_UNWRAP {
-            return Ok(Then::Send(PathList(Arena.word(action))));
+            return Ok(Then(action));
         }
-        then = Then::Route;
+        then = Then::ROUTE;
     }
     Err(Verdict::BadTunnelHeader)
 }
