@@ -174,7 +174,7 @@ impl Scenario {
             self.primary.backup.as_ref().ok().filter(|backup| is_ldp || !backup.segments.is_empty())
         {
             let mut at: RouterId = backup.hop.neighbor;
-            for &segment in &backup.segments {
+            for &segment in backup.segments.iter() {
                 let from: RouterId = std::mem::replace(&mut at, segment.end());
                 stretches.push((from, if let Segment::Node(to) = segment { to } else { from }));
             }

@@ -26,8 +26,16 @@ pub struct Draft<'a> {
 /// Primaries that wait for work that is shared by all those on an adjacency.
 struct Backlog {
     targets: Vec<Target>,
-    /// By plane and adjacency: the route, its primary and its target.
-    waiting: Vec<Vec<Vec<[usize; 3]>>>,
+    /// By plane and adjacency.
+    waiting: Vec<Vec<Vec<Place>>>,
+}
+
+/// The indices of a route, one of its primaries, and its target.
+#[derive(Clone)]
+struct Place {
+    route: u32,
+    primary: u32,
+    target: u32,
 }
 
 impl Backlog {
@@ -42,12 +50,12 @@ impl Backlog {
     fn of<'s>(
         &'s self,
         site: &'s Site<'s>,
-    ) -> impl Iterator<Item = (&'s Adjacency<'s>, Vec<&'s Target>, &'s [[usize; 3]])> {
+    ) -> impl Iterator<Item = (&'s Adjacency<'s>, Vec<&'s Target>, &'s [Place])> {
         let lists = site.adjacencies.iter().zip(&self.waiting[site.plane]);
         lists.filter(|(_, places)| !places.is_empty()).map(|(primary, places)| {
             (
                 primary,
-                places.iter().map(|&[.., target]| &self.targets[target]).collect(),
+                places.iter().map(|place| &self.targets[place.target as usize]).collect(),
                 &places[..],
             )
         })
@@ -95,7 +103,8 @@ impl<'a> Draft<'a> {
         destinations: impl Iterator<Item = Destination>,
         first: impl Fn(&Site<'_>, &Adjacency<'_>, Goal<'_>) -> (Outcome, bool),
     ) -> (Vec<Route>, Backlog) {
-        let mut routes: Vec<Route> = Vec::with_capacity(destinations.size_hint().0);
+        let count: usize = destinations.size_hint().0;
+        let mut routes: Vec<Route> = Vec::with_capacity(count);
         let mut backlog: Backlog = Backlog::new(&self.sites);
         for destination in destinations {
             let Some((site, target)) = self.locate(destination) else { continue };
@@ -106,17 +115,20 @@ impl<'a> Draft<'a> {
             for index in site.primaries(goal) {
                 let (backup, waits): (Outcome, bool) = first(site, &site.adjacencies[index], goal);
                 if waits {
-                    backlog.waiting[site.plane][index].push([
-                        routes.len(),
-                        route.primaries.len(),
-                        backlog.targets.len(),
-                    ]);
+                    backlog.waiting[site.plane][index].push(Place {
+                        route: routes.len() as u32,
+                        primary: route.primaries.len() as u32,
+                        target: backlog.targets.len() as u32,
+                    });
                     is_needed = true;
                 }
                 route.primaries.push(Primary { hop: site.adjacencies[index].hop, backup });
             }
+            if is_needed {
+                backlog.targets.reserve_exact(count.saturating_sub(routes.len()));
+                backlog.targets.push(target);
+            }
             routes.push(route);
-            backlog.targets.extend(is_needed.then_some(target));
         }
         (routes, backlog)
     }
@@ -150,8 +162,9 @@ impl<'a> Draft<'a> {
                         .map(|found| found.ok_or(Unprotected::NoPqNode))
                         .collect()
                 };
-                for (&[route, primary, _], outcome) in places.iter().zip(outcomes) {
-                    let backup: &mut Outcome = &mut routes[route].primaries[primary].backup;
+                for (place, outcome) in places.iter().zip(outcomes) {
+                    let backup: &mut Outcome =
+                        &mut routes[place.route as usize].primaries[place.primary as usize].backup;
                     *backup = match (outcome, &*backup) {
                         (Err(_), Err(Unprotected::NoOtherNeighbor)) => continue,
                         (Err(new), Err(old)) => Err(new.max(*old)),
@@ -217,10 +230,9 @@ impl<'a> Draft<'a> {
         for site in self.sites.iter().flatten() {
             let mut convergence: Convergence<'_> = Convergence::over(site, |_| true);
             for (primary, wanted, places) in backlog.of(site) {
-                for (&[route, primary, _], survives) in
-                    places.iter().zip(convergence.survivors(primary, &wanted))
+                for (place, survives) in places.iter().zip(convergence.survivors(primary, &wanted))
                 {
-                    answers[route][primary] = survives;
+                    answers[place.route as usize][place.primary as usize] = survives;
                 }
             }
         }

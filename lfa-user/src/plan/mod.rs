@@ -29,7 +29,8 @@ use self::{draft::Draft, paths::Forest, planes::Planes, targets::Index, tunnels:
 pub use self::{
     paths::Distance,
     route::{
-        Backup, Destination, Hop, Method, Plan, Primary, Protection, Route, Segment, Unprotected,
+        Backup, Destination, Hop, Method, Plan, Primary, Protection, Route, Segment, Segments,
+        Unprotected,
     },
 };
 use crate::topology::{LinkId, RouterId, Topology, sids::Encapsulation};

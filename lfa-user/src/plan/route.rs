@@ -1,5 +1,7 @@
 //! What a plan is made of.
 
+use std::{ops::Deref, sync::Arc};
+
 use smallvec::SmallVec;
 
 use super::{Distance, targets::Hazard};
@@ -82,6 +84,24 @@ impl Segment {
     }
 }
 
+/// A list that the backups through one tunnel share. An empty one costs no count of references.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Segments(Option<Arc<[Segment]>>);
+
+impl From<&[Segment]> for Segments {
+    fn from(segments: &[Segment]) -> Self {
+        Self((!segments.is_empty()).then(|| segments.into()))
+    }
+}
+
+impl Deref for Segments {
+    type Target = [Segment];
+
+    fn deref(&self) -> &[Segment] {
+        self.0.as_deref().unwrap_or_default()
+    }
+}
+
 /// What a backup avoids, on every equal-cost branch within the area.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Protection {
@@ -101,7 +121,7 @@ pub struct Backup {
     pub downstream: bool,
     /// What the whole repair path costs.
     pub metric: Distance,
-    pub segments: Box<[Segment]>,
+    pub segments: Segments,
     /// The routers after the segments all switch the destination's label.
     pub is_switched: bool,
 }

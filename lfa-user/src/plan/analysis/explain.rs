@@ -268,7 +268,7 @@ impl Explainer<'_> {
         let mut cuts: Vec<Cut> = self.site.avoided(primary, backup.protects.node);
         cuts.retain(|&cut| backup.protects.link || Some(cut) != primary.lan);
         let (mut at, mut all): (RouterId, Vec<Inequality>) = (backup.hop.neighbor, Vec::new());
-        for &segment in &backup.segments {
+        for &segment in backup.segments.iter() {
             if let Segment::Node(end) = segment {
                 let target: Target = Target::router(self.site.plane, end);
                 all.extend(self.avoidance(

@@ -82,7 +82,7 @@ impl Alternate<'_> {
             protects,
             downstream,
             metric,
-            segments: Box::default(),
+            segments: Default::default(),
             is_switched: true,
         }
     }

@@ -40,7 +40,7 @@ impl Tunnel<'_> {
             protects: Protection::default(),
             downstream: false,
             metric: self.cost,
-            segments: Box::new([Segment::Node(self.end)]),
+            segments: [Segment::Node(self.end)][..].into(),
             is_switched: true,
         }
     }

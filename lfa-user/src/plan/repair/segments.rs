@@ -6,12 +6,14 @@
 //! routers from which the old paths to it are still safe. States follow from those of a node's
 //! parents, and are worked out only for the nodes that some destination needs.
 
+use std::cell::OnceCell;
+
 use smallvec::SmallVec;
 
 use super::{Adjacency, Site, ti_lfa::Failure};
 use crate::{
     plan::{
-        Segment, Unprotected,
+        Segment, Segments, Unprotected,
         paths::{Arc, Detour, Distance, Node, Tree},
         targets::{Exit, Target},
     },
@@ -36,14 +38,15 @@ struct State<'a> {
     way: Option<(Cost, Step<'a>)>,
     /// Where a node segment to here could start, each with what it costs to get there.
     anchors: SmallVec<[(Cost, Node); 2]>,
+    /// The whole of that way, once a repair ends here.
+    path: OnceCell<Box<Path<'a>>>,
 }
 
 pub struct Path<'a> {
     pub first: &'a Adjacency<'a>,
-    pub segments: SmallVec<[Segment; 4]>,
+    pub segments: Segments,
     /// The cost so far at the neighbour and at the end of each segment.
     pub reached: SmallVec<[Distance; 5]>,
-    pub metric: Distance,
 }
 
 /// A cut, with the distances to it and from it.
@@ -84,11 +87,12 @@ impl<'a> Encoder<'a> {
             first_hops,
             crossings: crossings.collect(),
             places,
-            states: Vec::new(),
+            states: Vec::with_capacity(detour.affected().len()),
         }
     }
 
-    pub fn encode(&mut self, target: &Target) -> Result<Path<'a>, Unprotected> {
+    /// The way to where the packet goes on by itself, and what the whole repair costs.
+    pub fn encode(&mut self, target: &Target) -> Result<(&Path<'a>, Distance), Unprotected> {
         let detour: &Detour<'_> = self.detour;
         let total = |exit: &Exit| -> Distance { detour.after(exit.router) + exit.cost };
         let metric: Distance = (target.exits.iter().map(total).min())
@@ -106,7 +110,7 @@ impl<'a> Encoder<'a> {
             }
         }
         let (_, last) = best.ok_or(Unprotected::NoSegments)?;
-        Ok(self.path(last, metric))
+        Ok((self.state(last).path.get_or_init(|| Box::new(self.path(last))), metric))
     }
 
     /// The routers on the way to an exit, itself included, that deliver whatever reaches them.
@@ -133,7 +137,7 @@ impl<'a> Encoder<'a> {
         found.into_iter().filter(delivers).filter_map(|node| Some((self.state(node).way?.0, node)))
     }
 
-    fn path(&self, mut node: Node, metric: Distance) -> Path<'a> {
+    fn path(&self, mut node: Node) -> Path<'a> {
         let (mut segments, mut reached): (SmallVec<[Segment; 4]>, SmallVec<[Distance; 5]>) =
             Default::default();
         loop {
@@ -141,7 +145,9 @@ impl<'a> Encoder<'a> {
             let to: RouterId = RouterId(node.0);
             let (segment, from): (Segment, Node) =
                 match self.state(node).way.expect("a way led on from here").1 {
-                    Step::First(first) => return Path { first, segments, reached, metric },
+                    Step::First(first) => {
+                        return Path { first, segments: segments[..].into(), reached };
+                    }
                     Step::Node(from) => (Segment::Node(to), from),
                     Step::Adjacency(from, link) => {
                         (Segment::Adjacency { link, from: RouterId(from.0), to }, from)

@@ -132,15 +132,15 @@ impl<'a> Convergence<'a> {
             let mut encoder: Encoder<'_> = Encoder::new(site, &self.detour, &failure, first_hops);
             for at in open {
                 let target: &Target = wanted[at];
-                let found: Outcome = encoder.encode(target).and_then(|path| {
+                let found: Outcome = encoder.encode(target).and_then(|(path, metric)| {
                     let mut backup: Backup = Backup {
                         hop: path.first.hop,
                         method: if path.segments.is_empty() { Method::Lfa } else { Method::TiLfa },
                         protects,
                         downstream: target.distance(path.first.tree)
                             < primary.metric + target.distance(primary.tree),
-                        metric: path.metric,
-                        segments: path.segments.as_slice().into(),
+                        metric,
+                        segments: path.segments.clone(),
                         is_switched: true,
                     };
                     backup.protects.srlg |=

@@ -241,7 +241,7 @@ impl<'a> Ospf<'a> {
 
     fn passed_by(&self, backup: &Backup, destination: Destination) -> BTreeSet<RouterId> {
         let (mut passed, mut at) = (BTreeSet::new(), backup.hop.neighbor);
-        for &segment in &backup.segments {
+        for &segment in backup.segments.iter() {
             if let Segment::Node(end) = segment {
                 passed.extend(self.walk(at, Destination::Router(end)));
             }
