@@ -23,6 +23,8 @@ use crate::{
 
 const ROUNDS: usize = 15;
 const FRAMES: usize = 50_000;
+/// Frames in each turn of two builds.
+const TURN: usize = 10_000;
 /// The ifindex of the rig's first neighbour port.
 pub const EGRESS: u32 = 11;
 
@@ -74,6 +76,20 @@ fn start_other(binary: &Path, table: &Table) -> (Router, Rig) {
     (router, rig)
 }
 
+/// One rig's time as a multiple of the other's. Short turns in both orders keep the machine's own
+/// drift, which is larger than the difference between two builds, out of the ratio.
+fn compare(ours: &Rig, other: &Rig, frames: &[Vec<u8>]) -> Samples {
+    let mut ratio: Samples = Samples::default();
+    for frames in frames.chunks(TURN) {
+        let (first, second): (&[Vec<u8>], &[Vec<u8>]) = frames.split_at(TURN / 2);
+        let [a, b, c, d]: [f64; 4] =
+            [(ours, first), (other, first), (other, second), (ours, second)]
+                .map(|(rig, frames)| time_program(rig, frames));
+        ratio.add((a + d) / (b + c));
+    }
+    ratio
+}
+
 pub fn plain(baseline: &Path, against: Option<&Path>) {
     let columns = [
         "Table",
@@ -81,10 +97,9 @@ pub fn plain(baseline: &Path, against: Option<&Path>) {
         "`bpf_fib_lookup`",
         "No lookup",
         "Times as fast",
-        "The other build",
-        "Ratio",
+        "Times the other build's",
     ];
-    heading("ns a packet", &columns[..if against.is_some() { 7 } else { 5 }]);
+    heading("ns a packet", &columns[..if against.is_some() { 6 } else { 5 }]);
     let _accounting: OwnedFd = enable_stats(Stats::RunTime).unwrap();
     for (name, count, ipv6) in [
         ("1,000 IPv4", 1000, false),
@@ -98,14 +113,9 @@ pub fn plain(baseline: &Path, against: Option<&Path>) {
         let other: Option<(Router, Rig)> = against.map(|binary| start_other(binary, &table));
         succeed(kernels.router.command("ip").args(["-batch", &table.for_ip(&router.files)]));
         let frames: Vec<Vec<u8>> = table.frames(ROUNDS * FRAMES);
-        let [mut own, mut fib, mut floor, mut before, mut ratio]: [Samples; 5] = Default::default();
+        let [mut own, mut fib, mut floor]: [Samples; 3] = Default::default();
         for frames in frames.chunks(FRAMES) {
-            let time: f64 = time_program(&ours, frames);
-            own.add(time);
-            for other in other.iter().map(|(_, rig)| time_program(rig, frames)) {
-                before.add(other);
-                ratio.add(time / other);
-            }
+            own.add(time_program(&ours, frames));
             fib.add(time_baseline(&kernels, baseline, "fib_lookup", frames));
             floor.add(time_baseline(&kernels, baseline, "no_lookup", frames));
         }
@@ -113,7 +123,10 @@ pub fn plain(baseline: &Path, against: Option<&Path>) {
             router.packets("primary") as usize > ROUNDS * FRAMES * 99 / 100,
             "XDP did not forward the frames"
         );
-        let more: String = other.iter().map(|_| format!(" {before} | {ratio:.2} |")).collect();
+        let more: String = other
+            .iter()
+            .map(|(_, rig)| format!(" {:.2} |", compare(&ours, rig, &frames)))
+            .collect();
         println!("| {name} | {own} | {fib} | {floor} | {:.1} |{more}", fib.median() / own.median());
     }
 }
