@@ -95,7 +95,8 @@ pub fn ensure_linters() -> Result<()> {
     Ok(())
 }
 
-/// Debian starts a service when it is installed, unless a policy says no.
+/// Debian starts a service when it is installed, unless a policy says no. It also enables it for
+/// the next boot, which is undone for a routing daemon that was not enabled before.
 const INSTALL: &str = r#"
 set -e
 policy=/usr/sbin/policy-rc.d
@@ -105,8 +106,13 @@ if [ ! -e $policy ]; then
     printf '#!/bin/sh\nexit 101\n' > $policy
     chmod 755 $policy
 fi
+enabled() { systemctl --quiet is-enabled "$1" 2>/dev/null; }
+off=$(for daemon in frr bird; do enabled $daemon || echo $daemon; done)
 apt-get update -qq
 DEBIAN_FRONTEND=noninteractive apt-get install -qq --yes --no-install-recommends "$@"
+for daemon in $off; do
+    if enabled $daemon; then systemctl --quiet disable $daemon; fi
+done
 "#;
 
 fn install_packages(packages: &[&str]) -> Result<()> {
