@@ -20,8 +20,10 @@ pub struct Packet {
 }
 
 impl Packet {
-    /// Its payload is its own, so that it can be told from any other.
+    /// Its payload is its own, so that it can be told from any other. It sums to zero, or one
+    /// checksum in 65,535 would by chance look unfinished and send the packet to the kernel.
     pub fn to(destination: &str) -> Self {
+        let marker: u128 = fastrand::u128(..);
         let destination: IpAddr = destination.parse().unwrap();
         let source: IpAddr =
             if destination.is_ipv4() { "10.0.0.2" } else { "fd00::2" }.parse().unwrap();
@@ -30,7 +32,7 @@ impl Packet {
             destination,
             ttl: 64,
             ports: (4000, 5000),
-            payload: fastrand::u128(..).to_be_bytes().repeat(2),
+            payload: [marker, !marker].map(u128::to_be_bytes).concat(),
         }
     }
 

@@ -260,7 +260,7 @@ fn flows_spread_over_sixteen_legs_and_only_those_of_a_failed_leg_move() {
     rig.cut(5);
     router.wait_for("N5", false);
     for (old, new) in before.iter().zip(ports()) {
-        assert_eq!(*old != new, *old == 5);
+        assert_eq!(*old != new, *old == 5, "{old}, then {new}: {}", router.status()["packets"]);
     }
     assert_eq!(forwarded(&router), 1200);
 }
