@@ -10,17 +10,14 @@ mod daemon;
 mod dataplane;
 mod draw;
 mod error;
-mod generate;
 mod igp;
 mod kernel;
 mod lab;
-mod net;
-mod plan;
 mod protocol;
-mod topology;
 mod wire;
 
 pub use cli::main;
+use lfa_plan::internals::{generate, net, plan, topology};
 
 /// For the project's own benchmarks. It is not a stable interface.
 #[cfg(feature = "internals")]

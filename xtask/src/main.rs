@@ -108,15 +108,7 @@ fn lint() -> Result<()> {
 fn bench(names: &[String]) -> Result<()> {
     build(setup::TEST_TOOLS)?;
     if names.is_empty() || names.iter().any(|name| name == "planner") {
-        run(cargo("run").args([
-            "--release",
-            "--package",
-            "lfa-user",
-            "--features",
-            "internals",
-            "--example",
-            "planner",
-        ]))?;
+        run(cargo("run").args(["--release", "--package", "lfa-plan", "--example", "planner"]))?;
     }
     let others: Vec<&String> = names.iter().filter(|name| *name != "planner").collect();
     if others.is_empty() && !names.is_empty() {

@@ -62,7 +62,9 @@ pub fn arguments() -> Result<(run::Arguments, Vec<StaticBackup>)> {
         for (key, value) in keys.iter().filter(|(key, _)| key.get_ref() != "backup") {
             let more = as_words(key.get_ref(), value, &path, &given)
                 .and_then(|more| parse(&[&words[..], &more].concat()).map(|_| more));
-            words.extend(more.map_err(|cause| source.error_at(key.span().start, cause))?);
+            words.extend(
+                more.map_err(|cause| source.error_at(key.span().start, cause.to_string()))?,
+            );
         }
         backups = read_backups(
             &source,
@@ -134,12 +136,13 @@ fn read_backups(source: &Source, tables: &[BackupTable]) -> Result<Vec<StaticBac
     let mut backups: Vec<StaticBackup> = Vec::new();
     for table in tables {
         let read = |text: &Spanned<String>| {
-            endpoint(text.get_ref()).map_err(|cause| source.error_at(text.span().start, cause))
+            endpoint(text.get_ref())
+                .map_err(|cause| source.error_at(text.span().start, cause.to_string()))
         };
         let (gateway, via, at): (Endpoint, Endpoint, usize) =
             (read(&table.gateway)?, read(&table.via)?, table.gateway.span().start);
         if gateway == via || backups.iter().any(|other| other.gateway == gateway) {
-            return Err(source.error_at(at, "a gateway has one backup, which is another gateway"));
+            bail!(source.error_at(at, "a gateway has one backup, which is another gateway"));
         }
         backups.push(StaticBackup {
             gateway,

@@ -7,7 +7,11 @@ use clap::Args;
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::output::{Format, as_text_cell, counted, percent, save, table, with_progress};
+use super::{
+    choices,
+    output::{Format, as_text_cell, counted, percent, save, table, with_progress},
+    planning::LoaderArguments,
+};
 use crate::{
     draw::{self, Picture},
     plan::{
@@ -17,7 +21,7 @@ use crate::{
             suggest::{Adviser, Change, Suggestion},
         },
     },
-    topology::{Loader, Topology},
+    topology::Topology,
 };
 
 /// How many of the worst routers and links the text shows.
@@ -28,7 +32,7 @@ pub struct Arguments {
     /// The topology file
     file: PathBuf,
     /// How backups are found
-    #[arg(long, value_enum, default_value_t)]
+    #[arg(long, value_parser = choices::method(), default_value = Method::default().name())]
     repair: Method,
     /// Exit with status 1 if less than this share of the repairable routes is protected
     #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
@@ -49,7 +53,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     csv: Option<PathBuf>,
     #[command(flatten)]
-    loader: Loader,
+    loader: LoaderArguments,
 }
 
 fn parse_percent(text: &str) -> Result<f64, &'static str> {
@@ -95,7 +99,7 @@ struct Report {
 
 pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
     let (topology, method): (Topology, Method) =
-        (arguments.loader.load(&arguments.file)?, arguments.repair);
+        (arguments.loader.loader().load(&arguments.file)?, arguments.repair);
     if arguments.html.is_some() || arguments.svg.is_some() {
         draw::check_size(&topology)?;
     }

@@ -7,7 +7,7 @@ use clap::Args;
 use ipnet::IpNet;
 use itertools::Itertools;
 
-use super::{output::Format, plan};
+use super::{choices, output::Format, plan, planning::LoaderArguments};
 use crate::{
     error::bad_input,
     net,
@@ -15,7 +15,7 @@ use crate::{
         Destination, Method, Planner,
         analysis::explain::{Explanation, Inequality, Reasoning},
     },
-    topology::{Loader, Topology},
+    topology::Topology,
 };
 
 /// The most PQ candidates in the text, of each kind of protection.
@@ -32,14 +32,14 @@ pub struct Arguments {
     #[arg(long, value_name = "DESTINATION")]
     to: String,
     /// How backups are found
-    #[arg(long, value_enum, default_value_t)]
+    #[arg(long, value_parser = choices::method(), default_value = Method::default().name())]
     repair: Method,
     #[command(flatten)]
-    loader: Loader,
+    loader: LoaderArguments,
 }
 
 pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
-    let topology: Topology = arguments.loader.load(&arguments.file)?;
+    let topology: Topology = arguments.loader.loader().load(&arguments.file)?;
     let (root, destination) =
         (topology.find_router(&arguments.root)?, destination(&topology, &arguments.to)?);
     format.print(&Planner::new(&topology).explain(root, destination, arguments.repair)?, render)
@@ -49,7 +49,7 @@ pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
 fn destination(topology: &Topology, text: &str) -> Result<Destination> {
     let wanted: IpNet = match (topology.find_router(text), net::parse_prefix(text)) {
         (Ok(router), _) => return Ok(Destination::Router(router)),
-        (Err(unknown), Err(_)) => return Err(unknown),
+        (Err(unknown), Err(_)) => return Err(unknown.into()),
         (Err(_), Ok(wanted)) => wanted,
     };
     let routes =

@@ -6,8 +6,10 @@ use anyhow::Result;
 use clap::{Args, value_parser};
 
 use super::{
+    choices,
     multicast::Choosing,
     output::{Format, counted, save, table},
+    planning::{LoaderArguments, RepairArguments},
     values::{BfdTiming, DEFAULT_POLL, Poll, parse_poll, parse_wait},
 };
 use crate::{
@@ -36,7 +38,7 @@ pub struct Arguments {
     #[arg(long, value_name = "ROUTER", conflicts_with = "cut")]
     fail_router: Option<String>,
     #[command(flatten)]
-    repair: Repair,
+    repair: RepairArguments,
     /// Have the link drop frames and keep its carrier, so that only BFD notices
     #[arg(long, value_enum, value_name = "DIRECTION", num_args = 0..=1, default_missing_value = "both", conflicts_with_all = ["igp", "fail_router", "compare_kernel"])]
     silent: Option<Silence>,
@@ -71,7 +73,7 @@ pub struct Arguments {
     #[command(flatten)]
     daemons: Daemons,
     #[command(flatten)]
-    loader: Loader,
+    loader: LoaderArguments,
 }
 
 #[derive(Args)]
@@ -97,7 +99,7 @@ struct Daemons {
     #[arg(long, value_enum, value_name = "DAEMON", conflicts_with = "compare_kernel")]
     igp: Option<Kind>,
     /// With --ipv6, OSPF is version 3 [default: the topology's; ospf with BIRD]
-    #[arg(long, value_enum, requires = "igp")]
+    #[arg(long, value_parser = choices::igp(), requires = "igp")]
     protocol: Option<Igp>,
     /// Have this router install its new routes late
     #[arg(long, value_name = "ROUTER", requires = "igp")]
@@ -165,7 +167,7 @@ impl Daemons {
 
 pub fn run(arguments: Arguments, format: Format) -> Result<()> {
     let Streams { multicast, trees, compare_single, choosing } = arguments.streams;
-    let mut repair: Repair = arguments.repair;
+    let mut repair: Repair = arguments.repair.repair();
     repair.encapsulation = repair
         .encapsulation
         .or((repair.method != Method::Lfa && !multicast).then_some(Encapsulation::Mpls));
@@ -174,9 +176,12 @@ pub fn run(arguments: Arguments, format: Format) -> Result<()> {
             "the lab's routing daemons advertise no labels or SIDs; use --igp or tunnels, not both"
         ));
     }
-    let mut topology: Topology =
-        arguments.file.as_deref().map_or_else(lab::built_in, |file| arguments.loader.load(file))?;
-    arguments.loader.policy.apply(&mut topology.policy);
+    let loader: Loader = arguments.loader.loader();
+    let mut topology: Topology = match &arguments.file {
+        Some(file) => loader.load(file)?,
+        None => lab::built_in()?,
+    };
+    loader.policy.apply(&mut topology.policy);
     let options: Options = Options {
         igp: arguments.daemons.options(&mut topology)?,
         choice: Choice {

@@ -7,10 +7,13 @@ use clap::Args;
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::output::{Format, counted, percent, table, with_progress};
+use super::{
+    output::{Format, counted, percent, table, with_progress},
+    planning::ReadArguments,
+};
 use crate::{
     plan::{Planner, analysis::microloops::Loops},
-    topology::{self, ReadOptions, Topology},
+    topology::{self, Topology},
 };
 
 #[derive(Args)]
@@ -18,7 +21,7 @@ pub struct Arguments {
     /// The topology file
     file: PathBuf,
     #[command(flatten)]
-    read: ReadOptions,
+    read: ReadArguments,
 }
 
 #[derive(Serialize)]
@@ -37,7 +40,7 @@ struct Report {
 }
 
 pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
-    let topology: Topology = topology::load(&arguments.file, &arguments.read)?;
+    let topology: Topology = topology::load(&arguments.file, &arguments.read.options())?;
     let each: Vec<Loops> = with_progress("Failing links", topology.routers.len(), |step| {
         Planner::new(&topology).microloops(step)
     });

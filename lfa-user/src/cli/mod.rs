@@ -1,6 +1,7 @@
 //! The command line: arguments in, results out. Logs and progress go to standard error.
 
 mod check;
+mod choices;
 mod config;
 mod convert;
 mod coverage;
@@ -12,6 +13,7 @@ mod microloops;
 mod multicast;
 mod output;
 mod plan;
+mod planning;
 mod router;
 mod run;
 mod status;

@@ -9,6 +9,7 @@ use itertools::Itertools;
 use super::{
     multicast,
     output::{Format, counted, percent, table},
+    planning::{LoaderArguments, RepairArguments},
 };
 use crate::{
     plan::{
@@ -17,7 +18,7 @@ use crate::{
         report::{BackupReport, HopReport, PlanReport, PrimaryReport, SegmentReport},
         tunnels::{Header, Repair},
     },
-    topology::{Loader, RouterId, Topology},
+    topology::{RouterId, Topology},
 };
 
 #[derive(Args)]
@@ -28,20 +29,21 @@ pub struct Arguments {
     #[arg(long, value_name = "ROUTER")]
     root: String,
     #[command(flatten)]
-    repair: Repair,
+    repair: RepairArguments,
     /// Show the upstream hops of a multicast tree from this router or address
     #[arg(long, value_name = "SOURCE")]
     multicast_source: Option<String>,
     #[command(flatten)]
-    loader: Loader,
+    loader: LoaderArguments,
 }
 
 pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
-    let topology: Topology = arguments.loader.load(&arguments.file)?;
+    let topology: Topology = arguments.loader.loader().load(&arguments.file)?;
     let root: RouterId = topology.find_router(&arguments.root)?;
-    let Repair { method, encapsulation } = match arguments.repair.encapsulation {
-        Some(_) => arguments.repair.settled(&topology, root)?,
-        None => arguments.repair,
+    let repair: Repair = arguments.repair.repair();
+    let Repair { method, encapsulation } = match repair.encapsulation {
+        Some(_) => repair.settled(&topology, root)?,
+        None => repair,
     };
     let planner: Planner<'_> = Planner::carrying(&topology, encapsulation);
     let plan: Plan = planner.plan(root, method)?;

@@ -7,13 +7,13 @@ use clap::Args;
 
 use super::{
     config,
+    planning::{LoaderArguments, RepairArguments},
     values::{BfdTiming, DEFAULT_POLL, Poll, parse_poll, parse_wait},
 };
 use crate::{
     daemon::{self, DetectorChoice, Input, MirrorInput, ModeChoice, Options, Source, StaticBackup},
     error::bad_input,
     igp::{Daemon, Kind},
-    plan::tunnels::Repair,
     topology::Loader,
 };
 
@@ -43,7 +43,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
     #[command(flatten)]
-    repair: Repair,
+    repair: RepairArguments,
     /// Also forward what arrives here, besides the network's own links; may be repeated
     #[arg(long = "interface", value_name = "IF")]
     interfaces: Vec<String>,
@@ -77,7 +77,7 @@ pub struct Arguments {
     #[command(flatten)]
     multicast: super::multicast::MulticastArguments,
     #[command(flatten)]
-    loader: Loader,
+    loader: LoaderArguments,
 }
 
 #[derive(Args)]
@@ -152,12 +152,13 @@ impl Arguments {
         if let Some((_, rule)) = rules.iter().find(|(is_broken, _)| *is_broken) {
             return Err(bad_input!("{rule}"));
         }
+        let loader: Loader = self.loader.loader();
         let source: Source = match self.file.zip(self.root) {
-            Some((file, root)) => Source::File(Input { file, root, loader: self.loader }),
+            Some((file, root)) => Source::File(Input { file, root, loader }),
             None => Source::Kernel(MirrorInput {
                 daemon: self.igp.map(|kind| Daemon { kind, socket: self.igp_socket }),
                 backups,
-                policy: self.loader.policy,
+                policy: loader.policy,
                 hold_down,
                 stale_after,
                 link_up_delay,
@@ -169,7 +170,7 @@ impl Arguments {
             restore_after,
             microloop_delay,
             poll: poll.0,
-            repair: self.repair,
+            repair: self.repair.repair(),
             detector: self.detector,
             bfd: self.bfd.then(|| self.bfd_timing.into()),
             multicast: self.multicast.options()?,

@@ -231,7 +231,8 @@ impl<'a> Assembler<'a> {
             areas,
             only,
             ..Link::default()
-        })
+        })?;
+        Ok(())
     }
 
     fn virtual_links(&mut self) -> Result<()> {
@@ -287,7 +288,10 @@ impl<'a> Assembler<'a> {
         let least = known
             .sorted_by_key(|claim| (key(claim), claim.1.cost))
             .dedup_by(|a, b| key(a) == key(b));
-        least.into_iter().try_for_each(|(network, origin)| self.builder.origin(network, origin))
+        for (network, origin) in least {
+            self.builder.origin(network, origin)?;
+        }
+        Ok(())
     }
 
     fn externals(&mut self) -> Result<()> {

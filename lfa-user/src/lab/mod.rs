@@ -118,7 +118,7 @@ impl Report {
 }
 
 pub fn built_in() -> Result<Topology> {
-    topology::parse_toml(include_str!("../../../examples/demo.toml"))
+    Ok(topology::parse_toml(include_str!("../../../examples/demo.toml"))?)
 }
 
 pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {

@@ -100,7 +100,7 @@ impl Scenario {
         let plans: Vec<Plan> = topology
             .router_ids()
             .map(|root| planner.plan(root, options.repair.method))
-            .collect::<Result<_>>()?;
+            .collect::<Result<_, _>>()?;
         let destinations = topology.router_ids().filter(|&to| {
             choice.to.is_none_or(|named| named == to) && choice.failed_router != Some(to)
         });

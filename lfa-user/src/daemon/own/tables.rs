@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 use lfa_common::paths::MAX_LEGS;
 
@@ -74,15 +74,14 @@ pub struct Input {
 impl Tables {
     pub fn load(input: &Input, options: &Options) -> Result<Self> {
         let mut topology: Topology = input.loader.load(&input.file)?;
-        let root: RouterId = topology
-            .find_router(&input.root)
-            .map_err(|error| error.context(input.file.display().to_string()))?;
+        let root: RouterId =
+            topology.find_router(&input.root).with_context(|| input.file.display().to_string())?;
         // Multicast needs no labels or SIDs, so their lack is no reason to refuse it.
         let (repair, warning): (Repair, Option<String>) = match options.multicast {
             Some(_) => options.repair.settled_or_plain(&topology, root),
             None => options.repair.settled(&topology, root).map(|repair| (repair, None)),
         }
-        .map_err(|error| error.context(input.file.display().to_string()))?;
+        .with_context(|| input.file.display().to_string())?;
         let start: Instant = Instant::now();
         let planner: Planner<'_> = Planner::carrying(&topology, repair.encapsulation);
         let plan: Plan = planner.plan(root, repair.method)?;
