@@ -16,6 +16,7 @@ pub mod privileges;
 pub mod routes;
 pub mod socket;
 pub mod sysctl;
+pub mod table;
 pub mod xdp;
 
 /// Marks `lfa`'s routes and nexthop objects: `ip route show proto 176`.

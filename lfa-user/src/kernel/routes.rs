@@ -27,6 +27,8 @@ const LWTUNNEL_ENCAP_MPLS: u16 = 1;
 const MPLS_IPTUNNEL_DST: u16 = 1;
 const RTA_NH_ID: u16 = 30;
 const RTAX_MTU: u16 = 2;
+const DISCARDING: [u8; 4] =
+    [libc::RTN_BLACKHOLE, libc::RTN_UNREACHABLE, libc::RTN_PROHIBIT, libc::RTN_THROW];
 
 /// The metric of `lfa`'s routes: a little above the default of `ip route add`, so that the
 /// operator's own routes win.
@@ -58,7 +60,9 @@ pub enum Way {
     /// A nexthop object.
     Object(u32),
     Hops(SmallVec<[Hop; 1]>),
-    /// More than plain forwarding: a blackhole, a tunnel, an MTU of its own.
+    /// A blackhole, unreachable, prohibit or throw route: the main table forwards nothing by it.
+    Discard,
+    /// The kernel forwards by it in a way that XDP cannot follow: a tunnel, an MTU of its own.
     Special,
 }
 
@@ -112,6 +116,7 @@ pub fn parse(payload: &[u8]) -> Option<Route> {
         }
     }
     let way: Way = match (object, multipath) {
+        _ if DISCARDING.contains(&kind) => Way::Discard,
         _ if !is_plain => Way::Special,
         (Some(id), _) => Way::Object(id),
         (None, Some(hops)) => parse_multipath(hops).map_or(Way::Special, Way::Hops),

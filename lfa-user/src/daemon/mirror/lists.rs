@@ -12,10 +12,7 @@ use std::{
 use ipnet::IpNet;
 use lfa_common::trie::Entry;
 
-use super::{
-    protection::{Class, Protection},
-    rib::{Best, Rib},
-};
+use super::protection::{Class, Protection};
 use crate::{
     daemon::{
         chassis::Chassis,
@@ -23,7 +20,10 @@ use crate::{
         needs::{Gateway, Leg, were_loop_free},
     },
     dataplane::PathListSlot,
-    kernel::routes::{Hop, Way},
+    kernel::{
+        routes::{Hop, Way},
+        table::{Best, Table},
+    },
     net::{self, Family},
     plan::tunnels::Tunnel,
 };
@@ -48,7 +48,7 @@ pub struct List {
 /// What the table follows from.
 #[derive(Clone, Copy)]
 pub struct Inputs<'a> {
-    pub rib: &'a Rib,
+    pub rib: &'a Table,
     pub protection: &'a Protection,
     /// The local delay is running.
     pub delaying: bool,
@@ -221,7 +221,7 @@ impl Lists {
         }
         // An object may turn into a gateway later, so it has a list whatever it is now.
         match (&*route.way, inputs.rib.hops(&route.way).as_deref()) {
-            (Way::Special, _) => return Entry::KERNEL,
+            (Way::Discard | Way::Special, _) => return Entry::KERNEL,
             (Way::Hops(_), Some(&[Hop { ifindex, gateway: None, .. }])) => {
                 return Entry::kernel_via(ifindex);
             }

@@ -1,6 +1,6 @@
 //! Routes from the kernel's table, which a routing daemon or the operator keeps.
 //!
-//! The [`rib`] copies that table, the [`follower`] plans on the daemon's database, [`protection`]
+//! A [`Table`] copies that table, the [`follower`] plans on the daemon's database, [`protection`]
 //! says where the two agree, and [`lists`] puts the outcome in XDP.
 
 mod convergence;
@@ -13,7 +13,6 @@ mod lists;
 mod protection;
 mod report;
 mod returning;
-mod rib;
 mod wanted;
 
 use std::{
@@ -35,7 +34,6 @@ use self::{
     igp_state::IgpState,
     lists::{Inputs, Lists},
     protection::{Class, Protection},
-    rib::{Changes, Event, Rib},
 };
 use super::{
     Options, Reloaded, Source,
@@ -52,6 +50,7 @@ use crate::{
     kernel::{
         netlink::{Message, Netlink},
         nexthops, routes,
+        table::{Changes, Event, Table},
     },
     plan::report::{PlanReport, RouteReport},
 };
@@ -66,7 +65,7 @@ const BACKLOG: usize = 128 << 20;
 
 pub struct Mirror {
     input: MirrorInput,
-    rib: Rib,
+    rib: Table,
     changes: Changes,
     lingering: VecDeque<(Instant, IpNet)>,
     /// What has happened since a dump began.
@@ -85,11 +84,11 @@ pub struct Mirror {
     cleanup: Option<Instant>,
 }
 
-fn dump() -> Result<Rib> {
+fn dump() -> Result<Table> {
     let mut netlink: Netlink = Netlink::route()?;
     let objects =
         nexthops::dump(&mut netlink).context("cannot list the kernel's nexthop objects")?;
-    let mut rib: Rib = Rib::default();
+    let mut rib: Table = Table::default();
     objects
         .into_iter()
         .for_each(|object| rib.apply(Event::Object(object), &mut Changes::default()));
@@ -107,7 +106,7 @@ fn dump() -> Result<Rib> {
 impl Mirror {
     pub fn start(chassis: &mut Chassis, input: &MirrorInput, rtnetlink: &Netlink) -> Result<Self> {
         rtnetlink.set_backlog(BACKLOG);
-        let rib: Rib = dump()?;
+        let rib: Table = dump()?;
         wanted::check_backups(&input.backups, &rib, chassis)?;
         let mut mirror: Self = Self {
             changes: Changes {
@@ -138,7 +137,7 @@ impl Mirror {
 }
 
 impl Routing for Mirror {
-    type Dump = Rib;
+    type Dump = Table;
 
     fn spawn(shared: &Rc<Shared<Self>>, tasks: &mut JoinSet<Result<()>>) {
         let Some(mut inbox) =
@@ -270,12 +269,12 @@ impl Routing for Mirror {
         timers.into_iter().flatten().chain(expiries).min()
     }
 
-    fn begin_dump(&mut self) -> impl FnOnce() -> Result<Rib> + Send + 'static + use<> {
+    fn begin_dump(&mut self) -> impl FnOnce() -> Result<Table> + Send + 'static + use<> {
         self.replay = Some(Vec::new());
         dump
     }
 
-    fn finish_dump(&mut self, chassis: &mut Chassis, mut rib: Rib) -> Result<()> {
+    fn finish_dump(&mut self, chassis: &mut Chassis, mut rib: Table) -> Result<()> {
         // The dump may have shown a failure's effects before the failure was told of.
         let reshaped: bool = chassis.refresh()?;
         self.follow_links(chassis, reshaped)?;

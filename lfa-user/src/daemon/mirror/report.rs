@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, HashSet};
 use ipnet::IpNet;
 use itertools::Itertools;
 
-use super::{Mirror, lists::List, protection::Class, rib::Best};
+use super::{Mirror, lists::List, protection::Class};
 use crate::{
     daemon::{chassis::Chassis, needs::Gateway, router::Routing},
+    kernel::table::Best,
     plan::{
         Distance, Method,
         report::{BackupReport, ExitReport, HopReport, PlanReport, PrimaryReport, RouteReport},

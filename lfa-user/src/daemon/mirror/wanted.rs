@@ -11,7 +11,6 @@ use super::{
     Endpoint, StaticBackup,
     lists::Lists,
     protection::{Configured, Protection},
-    rib::{Best, Rib},
 };
 use crate::{
     daemon::{
@@ -20,12 +19,15 @@ use crate::{
         needs::{Adjacency, Gateway, Leg, LinkName, LocalLink, Needs, Seat},
     },
     error::bad_input,
-    kernel::routes::Hop,
+    kernel::{
+        routes::Hop,
+        table::{Best, Table},
+    },
     net::{self, Family},
 };
 
 /// The interface that was named, or else that of the subnet which holds the address.
-fn interface(endpoint: &Endpoint, rib: &Rib, chassis: &Chassis) -> Option<LinkName> {
+fn interface(endpoint: &Endpoint, rib: &Table, chassis: &Chassis) -> Option<LinkName> {
     let interfaces = &chassis.system.interfaces;
     if let Some(name) = &endpoint.interface {
         return interfaces
@@ -44,7 +46,7 @@ fn interface(endpoint: &Endpoint, rib: &Rib, chassis: &Chassis) -> Option<LinkNa
 
 pub fn check_backups<'a>(
     backups: impl IntoIterator<Item = &'a StaticBackup>,
-    rib: &Rib,
+    rib: &Table,
     chassis: &Chassis,
 ) -> Result<()> {
     for StaticBackup { gateway, via, place } in backups {
@@ -66,7 +68,7 @@ pub fn check_backups<'a>(
 /// An interface that is set down loses its subnet, so what was `known` stays.
 pub fn locate_backups(
     backups: &[StaticBackup],
-    rib: &Rib,
+    rib: &Table,
     chassis: &Chassis,
     known: &[Configured],
 ) -> Vec<Configured> {

@@ -10,7 +10,7 @@ use itertools::{EitherOrBoth, Itertools};
 use netlink_packet_core::{NLM_F_EXCL, NLM_F_REPLACE};
 use smallvec::SmallVec;
 
-use crate::kernel::{
+use super::{
     interfaces,
     netlink::Message,
     nexthops::{self, Nexthop},
@@ -84,14 +84,14 @@ pub struct Changes {
 }
 
 #[derive(Default)]
-pub struct Rib {
+pub struct Table {
     routes: BTreeMap<IpNet, SmallVec<[Entry; 1]>>,
     objects: HashMap<u32, Nexthop>,
     /// Each way once, since a million routes have only a few.
     ways: HashSet<Arc<Way>>,
 }
 
-impl Rib {
+impl Table {
     pub fn apply(&mut self, event: Event, changes: &mut Changes) {
         match event {
             Event::Added(route, flags) => {
@@ -254,7 +254,7 @@ impl Rib {
             })
         };
         match way {
-            Way::Special => None,
+            Way::Discard | Way::Special => None,
             Way::Hops(hops) => Some(hops.clone()),
             Way::Object(id) => match &self.objects.get(id)?.members[..] {
                 [] => single(*id, 1).map(|hop| SmallVec::from_buf([hop])),
