@@ -7,7 +7,12 @@ use clap::Args;
 use ipnet::IpNet;
 use itertools::Itertools;
 
-use super::{choices, output::Format, plan, planning::LoaderArguments};
+use super::{
+    choices,
+    output::{Format, hop},
+    plan,
+    planning::LoaderArguments,
+};
 use crate::{
     error::bad_input,
     net,
@@ -89,9 +94,9 @@ fn verdict(accepted: bool) -> &'static str {
 }
 
 fn reasoning(root: &str, reasoning: &Reasoning) -> String {
-    let mut text: String = format!("\nPrimary {}\n", plan::hop(root, &reasoning.primary.hop));
+    let mut text: String = format!("\nPrimary {}\n", hop(root, &reasoning.primary.hop));
     for candidate in &reasoning.candidates {
-        let name: String = plan::hop(root, &candidate.hop);
+        let name: String = hop(root, &candidate.hop);
         text += &format!(
             "  Neighbour {name}, {}: {}\n",
             verdict(candidate.accepted),

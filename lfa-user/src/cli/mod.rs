@@ -130,7 +130,7 @@ fn execute(command: Command, format: Format) -> Result<()> {
         Command::Microloops(arguments) => microloops::run(&arguments, format),
         Command::Convert(arguments) => convert::run(&arguments, format),
         Command::Lab(arguments) => lab::run(arguments, format),
-        Command::Run(_) => run::run(),
+        Command::Run(_) => run::run(config::arguments),
         Command::Export(arguments) => export::run(arguments, format),
         Command::RestoreMetrics(state) => router::restore_metrics(&state),
         Command::Check(arguments) => check::run(arguments, format),

@@ -7,7 +7,10 @@ use clap::Args;
 use ipnet::IpNet;
 use itertools::Itertools;
 
-use super::{output::table, plan::hop, values::parse_wait};
+use super::{
+    output::{hop, table},
+    values::parse_wait,
+};
 use crate::{
     daemon::multicast::{
         MulticastOptions,

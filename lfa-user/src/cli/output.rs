@@ -13,7 +13,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use itertools::Itertools;
 use serde::Serialize;
 
-use crate::plan::analysis::Progress;
+use crate::plan::{analysis::Progress, report::HopReport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -107,4 +107,13 @@ pub fn percent(part: usize, whole: usize) -> String {
     // Rounded down, so that 100% means all.
     let tenths: usize = (part * 1000).checked_div(whole).unwrap_or(1000);
     format!("{}.{}%", tenths / 10, tenths % 10)
+}
+
+/// The link is named only where its name says more than its ends.
+pub fn hop(root: &str, HopReport { link, neighbor }: &HopReport) -> String {
+    if [format!("{root}-{neighbor}"), format!("{neighbor}-{root}")].contains(link) {
+        neighbor.clone()
+    } else {
+        format!("{neighbor} on {link}")
+    }
 }

@@ -8,7 +8,7 @@ use itertools::Itertools;
 
 use super::{
     multicast,
-    output::{Format, counted, percent, table},
+    output::{Format, counted, hop, percent, table},
     planning::{LoaderArguments, RepairArguments},
 };
 use crate::{
@@ -63,15 +63,6 @@ pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
             |multicast| multicast::render_plan(&report.root, multicast),
         )
     })
-}
-
-/// The link is named only where its name says more than its ends.
-pub fn hop(root: &str, HopReport { link, neighbor }: &HopReport) -> String {
-    if [format!("{root}-{neighbor}"), format!("{neighbor}-{root}")].contains(link) {
-        neighbor.clone()
-    } else {
-        format!("{neighbor} on {link}")
-    }
 }
 
 pub fn backup(root: &str, backup: &BackupReport) -> String {

@@ -6,7 +6,6 @@ use anyhow::Result;
 use clap::Args;
 
 use super::{
-    config,
     planning::{LoaderArguments, RepairArguments},
     values::{BfdTiming, DEFAULT_POLL, Poll, parse_poll, parse_wait},
 };
@@ -106,10 +105,10 @@ struct Timers {
     link_up_delay: Option<Duration>,
 }
 
-/// The arguments are parsed anew each time, together with the config file as it is then.
-pub fn run() -> Result<()> {
-    daemon::run(Arc::new(|| {
-        config::arguments().and_then(|(arguments, backups)| arguments.options(backups))
+/// `parse` is called anew for each reload, and so sees the config file as it is then.
+pub fn run(parse: fn() -> Result<(Arguments, Vec<StaticBackup>)>) -> Result<()> {
+    daemon::run(Arc::new(move || {
+        parse().and_then(|(arguments, backups)| arguments.options(backups))
     }))
 }
 

@@ -8,6 +8,7 @@ use itertools::Itertools;
 
 use super::{
     isis_local::{self, Hostnames},
+    isis_reachability::Reachability,
     isis_sids,
 };
 use crate::{
@@ -99,23 +100,6 @@ fn split(text: &str) -> Result<Vec<Lsp<'_>>> {
         lsps.len()
     );
     Ok(lsps)
-}
-
-/// `KIND Reachability: TARGET (Metric: N) FLAGS`.
-pub struct Reachability<'a> {
-    kind: &'a str,
-    pub target: &'a str,
-    pub metric: u32,
-    flags: &'a str,
-}
-
-impl<'a> Reachability<'a> {
-    pub fn parse(line: &'a str) -> Option<Self> {
-        let (kind, rest): (&str, &str) = line.trim().split_once(" Reachability: ")?;
-        let (target, rest): (&str, &str) = rest.split_once(" (Metric: ")?;
-        let (metric, flags): (&str, &str) = rest.split_once(')')?;
-        Some(Self { kind, target, metric: metric.parse().ok()?, flags })
-    }
 }
 
 /// A system's LSPs in one level.

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use anyhow::{Context, Result};
 
-use super::isis::Reachability;
+use super::isis_reachability::Reachability;
 use crate::{
     igp::database::{AdjacencyClaim, Database},
     net,

@@ -2,6 +2,7 @@
 
 pub(super) mod isis;
 mod isis_local;
+mod isis_reachability;
 mod isis_sids;
 mod ldp;
 pub mod metrics;
