@@ -100,6 +100,15 @@ pub enum Error {
         /// How many it may have.
         limit: usize,
     },
+    /// A destination is the root's own, or out of its reach.
+    #[error("`{root}` has no route to {destination}: it is the root's own, or out of its reach")]
+    #[non_exhaustive]
+    NoRoute {
+        /// The root's name.
+        root: String,
+        /// The router or prefix.
+        destination: String,
+    },
 
     // Only `internals` gives the rest, and they are as unstable as it is.
     #[doc(hidden)]
@@ -110,9 +119,6 @@ pub enum Error {
         "--repair {method} needs tunnels, and `{router}` has no SRGB, SRv6 SID or LDP label; give it some, or use --repair lfa"
     )]
     NoTunnels { method: &'static str, router: String },
-    #[doc(hidden)]
-    #[error("`{root}` has no route to {destination}: it is the root's own, or out of its reach")]
-    NoRoute { root: String, destination: String },
     #[doc(hidden)]
     #[error("no prefix or route holds the source {address}")]
     UnknownSource { address: String },

@@ -4,6 +4,8 @@ use std::net::Ipv6Addr;
 
 use ipnet::IpNet;
 
+use crate::igp::Igp;
+
 /// A rule that a network breaks, whether it came from a file or from code.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -52,6 +54,9 @@ pub enum TopologyError {
         /// The name.
         name: String,
     },
+    /// A LAN has one router, or none.
+    #[error("a LAN needs at least two routers")]
+    TooFewEnds,
     /// A link joins a router to itself.
     #[error("a link joins different routers, but `{router}` is on it twice")]
     #[non_exhaustive]
@@ -67,8 +72,8 @@ pub enum TopologyError {
         what: &'static str,
         /// What was given.
         value: i64,
-        /// The IGP's name.
-        igp: &'static str,
+        /// The protocol that sets the range.
+        igp: Igp,
         /// The least that it may be.
         min: u32,
         /// The most that it may be.
@@ -82,6 +87,13 @@ pub enum TopologyError {
         router: String,
         /// As in `area 0.0.0.1` or `level 1`.
         area: String,
+    },
+    /// A prefix has bits set past its length.
+    #[error("`{prefix}` has bits set past its length; did you mean {}?", prefix.trunc())]
+    #[non_exhaustive]
+    HostBits {
+        /// The prefix, as it was given.
+        prefix: IpNet,
     },
     /// A router originates a prefix twice.
     #[error("`{router}` originates {prefix} twice; remove one")]

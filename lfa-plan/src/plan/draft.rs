@@ -4,9 +4,10 @@ use itertools::Itertools;
 
 use super::{
     Destination, Method, Plan, Planner, Primary, Route, Unprotected,
+    hazard::Hazard,
     paths::Forest,
     repair::{Adjacency, Convergence, Goal, Outcome, Site},
-    targets::{Hazard, Resolver, Target},
+    targets::{Resolver, Target},
     tunnels::Tunnels,
 };
 use crate::{

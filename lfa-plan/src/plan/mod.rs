@@ -10,6 +10,7 @@
 
 pub mod analysis;
 mod draft;
+mod hazard;
 pub mod multicast;
 mod paths;
 mod planes;
@@ -23,18 +24,15 @@ pub mod tunnels;
 
 use std::collections::HashMap;
 
-use self::{draft::Draft, paths::Forest, planes::Planes, targets::Index, tunnels::Tunnels};
-pub use self::{
-    paths::Distance,
-    route::{
-        Backup, Destination, Hop, Method, Plan, Primary, Protection, Route, Segment, Segments,
-        Unprotected,
-    },
+pub use self::route::{
+    Backup, Destination, Hop, Plan, Primary, Protection, Route, Segment, Segments, Unprotected,
 };
+use self::{draft::Draft, paths::Forest, planes::Planes, targets::Index, tunnels::Tunnels};
 use crate::{
     error::Result,
     topology::{LinkId, RouterId, Topology, sids::Encapsulation},
 };
+pub use crate::{method::Method, metric::Distance};
 
 /// Plans for any router of one topology.
 pub struct Planner<'a> {

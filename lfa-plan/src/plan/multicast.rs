@@ -3,41 +3,16 @@
 //! A Join travels from the root of the plan to the source, so the primary and the secondary are
 //! the unicast primary and backup, and each segment of the backup becomes an RPF vector.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Destination, Plan, Primary, Segment, report::HopReport};
+pub use super::report::MulticastReport;
+use super::{
+    Destination, Plan, Primary, Segment,
+    report::{HopReport, SecondaryReport, VectorReport},
+};
 use crate::{
     error::{Error, Result},
     net,
     topology::{RouterId, Topology},
 };
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct MulticastReport {
-    pub source: String,
-    pub primary: HopReport,
-    pub secondary: Option<SecondaryReport>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub unprotected: Option<String>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct SecondaryReport {
-    #[serde(flatten)]
-    pub hop: HopReport,
-    pub protects: Vec<String>,
-    pub vectors: Vec<VectorReport>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct VectorReport {
-    /// 0 is by the shortest path (RFC 5496), and 4 over one link (RFC 7891).
-    #[serde(rename = "type")]
-    pub kind: u8,
-    pub router: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub link: Option<String>,
-}
 
 /// A router, or an address that a prefix or route holds.
 fn locate(topology: &Topology, source: &str) -> Result<Destination> {

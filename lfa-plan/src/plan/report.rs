@@ -6,7 +6,6 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Backup, Destination, Distance, Hop, Method, Plan, Primary, Protection, Segment,
-    multicast::MulticastReport,
     tunnels::{Header, Tunnels},
 };
 use crate::{
@@ -78,6 +77,33 @@ pub enum SegmentReport {
 pub struct ExitReport {
     pub via: String,
     pub prefixes: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MulticastReport {
+    pub source: String,
+    pub primary: HopReport,
+    pub secondary: Option<SecondaryReport>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unprotected: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SecondaryReport {
+    #[serde(flatten)]
+    pub hop: HopReport,
+    pub protects: Vec<String>,
+    pub vectors: Vec<VectorReport>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct VectorReport {
+    /// 0 is by the shortest path (RFC 5496), and 4 over one link (RFC 7891).
+    #[serde(rename = "type")]
+    pub kind: u8,
+    pub router: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link: Option<String>,
 }
 
 impl Protection {

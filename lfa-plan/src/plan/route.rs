@@ -4,33 +4,13 @@ use std::{ops::Deref, sync::Arc};
 
 use smallvec::SmallVec;
 
-use super::{Distance, targets::Hazard};
+use super::hazard::Hazard;
 use crate::{
+    method::Method,
+    metric::Distance,
     net::Family,
     topology::{LinkId, RouterId, Topology},
 };
-
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize,
-)]
-#[serde(rename_all = "kebab-case")]
-pub enum Method {
-    /// A neighbour whose own path avoids the failure; needs nothing from other routers
-    #[default]
-    Lfa,
-    /// Where there is none, a tunnel to a router whose path does
-    RemoteLfa,
-    /// The path that the network will converge to, as a list of segments
-    TiLfa,
-}
-
-impl Method {
-    pub const ALL: [Self; 3] = [Self::Lfa, Self::RemoteLfa, Self::TiLfa];
-
-    pub fn name(self) -> &'static str {
-        ["lfa", "remote-lfa", "ti-lfa"][self as usize]
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Destination {

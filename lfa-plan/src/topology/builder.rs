@@ -261,6 +261,6 @@ fn check_count(what: &'static str, count: usize, limit: usize) -> Result<()> {
 fn in_range(what: &'static str, value: i64, min: u32, max: Metric, igp: Igp) -> Result<Metric> {
     match u32::try_from(value) {
         Ok(value) if (min..=max.0).contains(&value) => Ok(Metric(value)),
-        _ => Err(TopologyError::OutOfRange { what, value, igp: igp.name(), min, max: max.0 }),
+        _ => Err(TopologyError::OutOfRange { what, value, igp, min, max: max.0 }),
     }
 }

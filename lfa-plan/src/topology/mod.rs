@@ -10,15 +10,14 @@ mod policy;
 pub mod sids;
 mod source;
 
-use std::{collections::HashMap, fmt};
+use std::collections::HashMap;
 
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 
 pub use self::{
     areas::{AreaId, Areas, External, Hierarchy, StubKind, VirtualLink},
     builder::Builder,
-    formats::{Edges, FileFormat, ReadOptions, load, parse_toml, to_toml, to_toml_without_routes},
+    formats::{Edges, ReadOptions, load, parse, parse_toml, to_toml, to_toml_without_routes},
     loader::Loader,
     policy::{Policy, PolicyOptions, TieBreaker},
     source::{Cause, Source},
@@ -27,6 +26,7 @@ use crate::{
     error::{Error, Result, suggest},
     net::Family,
 };
+pub use crate::{file_format::FileFormat, igp::Igp, metric::Metric};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RouterId(pub u32);
@@ -43,53 +43,6 @@ pub struct LinkId(pub u32);
 impl LinkId {
     pub fn index(self) -> usize {
         self.0 as usize
-    }
-}
-
-/// What one link or advertisement costs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Metric(pub u32);
-
-impl Metric {
-    pub const DEFAULT: Self = Self(10);
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Igp {
-    #[default]
-    Isis,
-    Ospf,
-}
-
-impl Igp {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Isis => "IS-IS",
-            Self::Ospf => "OSPF",
-        }
-    }
-
-    /// The metric that costs a link out (RFC 5305 section 3, RFC 6987 section 3).
-    pub fn max_metric(self) -> Metric {
-        Metric(match self {
-            Self::Isis => 0xff_ffff,
-            Self::Ospf => 0xffff,
-        })
-    }
-
-    /// The highest cost at which a prefix is still reachable.
-    fn max_prefix_cost(self) -> Metric {
-        Metric(match self {
-            Self::Isis => 0xfe00_0000,
-            Self::Ospf => 0xff_fffe,
-        })
-    }
-}
-
-impl fmt::Display for Igp {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
     }
 }
 
@@ -227,11 +180,11 @@ impl Topology {
         &self.links[id.index()]
     }
 
-    pub fn router_ids(&self) -> impl Iterator<Item = RouterId> + use<> {
+    pub fn router_ids(&self) -> impl ExactSizeIterator<Item = RouterId> + use<> {
         (0..self.routers.len() as u32).map(RouterId)
     }
 
-    pub fn link_ids(&self) -> impl Iterator<Item = LinkId> + use<> {
+    pub fn link_ids(&self) -> impl ExactSizeIterator<Item = LinkId> + use<> {
         (0..self.links.len() as u32).map(LinkId)
     }
 

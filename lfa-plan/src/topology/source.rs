@@ -49,7 +49,11 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn new(path: &Path, text: String) -> Self {
+    pub fn new(path: &Path, mut text: String) -> Self {
+        // Old Macs end a line with a carriage return alone.
+        if text.contains('\r') {
+            text = text.replace("\r\n", "\n").replace('\r', "\n");
+        }
         Self { path: path.to_owned(), text, newlines: OnceCell::new() }
     }
 
@@ -72,13 +76,7 @@ impl Source {
         let known: Option<&'static Encoding> = marked_encoding(bytes).or(given);
         let guess = || if str::from_utf8(bytes).is_ok() { UTF_8 } else { WINDOWS_1252 };
         let (text, encoding, damaged) = known.unwrap_or_else(guess).decode(bytes);
-        // Old Macs end a line with a carriage return alone.
-        let text: String = if text.contains('\r') {
-            text.replace("\r\n", "\n").replace('\r', "\n")
-        } else {
-            text.into_owned()
-        };
-        let source: Self = Self::new(path, text);
+        let source: Self = Self::new(path, text.into_owned());
         let foreign = |character: char| damaged && character == char::REPLACEMENT_CHARACTER;
         if let Some(at) = source.text.find(|character| character == '\0' || foreign(character)) {
             let cause: String = format!("this is not {} text; save it as UTF-8", encoding.name());

@@ -9,5 +9,6 @@ pub use self::{
     detour::Detour,
     forest::Forest,
     graph::{Arc, Arcs, Cut, Graph, Node, VIRTUAL},
-    spf::{Distance, Queue, Tree},
+    spf::{Queue, Tree},
 };
+pub use crate::metric::Distance;

@@ -1,48 +1,9 @@
 //! Dijkstra's algorithm.
 
-use std::{cmp::Reverse, collections::BinaryHeap, fmt, ops::Add};
-
-use serde::{Deserialize, Serialize};
+use std::{cmp::Reverse, collections::BinaryHeap};
 
 use super::{Arc, Arcs, Graph, Node};
-use crate::topology::Metric;
-
-/// A sum of metrics. The longest path within the limits stays below 2^41.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Distance(pub u64);
-
-impl Distance {
-    pub const UNREACHABLE: Self = Self(u64::MAX);
-
-    pub fn is_reachable(self) -> bool {
-        self != Self::UNREACHABLE
-    }
-
-    /// What is left after a first part of it.
-    pub fn beyond(self, start: Self) -> Self {
-        Self(self.0 - start.0)
-    }
-}
-
-impl Add for Distance {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self(self.0.saturating_add(other.0))
-    }
-}
-
-impl From<Metric> for Distance {
-    fn from(metric: Metric) -> Self {
-        Self(metric.0.into())
-    }
-}
-
-impl fmt::Display for Distance {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.is_reachable() { self.0.fmt(f) } else { f.write_str("∞") }
-    }
-}
+use crate::metric::{Distance, Metric};
 
 /// Nodes by distance, the two packed into one word. A distance may have 43 bits.
 #[derive(Default)]

@@ -10,7 +10,7 @@ use std::cell::OnceCell;
 
 use smallvec::SmallVec;
 
-use super::{Adjacency, Site, ti_lfa::Failure};
+use super::{Adjacency, Site, failure::Failure};
 use crate::{
     plan::{
         Segment, Segments, Unprotected,

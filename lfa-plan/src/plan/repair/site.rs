@@ -6,9 +6,10 @@ use crate::{
     net::Family,
     plan::{
         Backup, Hop, Planner, Segment, Unprotected,
+        hazard::Hazard,
         paths::{Arc, Cut, Distance, Forest, Graph, Tree, VIRTUAL},
         planes::{Plane, PlaneId},
-        targets::{Hazard, Target},
+        targets::Target,
         tunnels::Tunnels,
     },
     topology::{AreaId, End, Link, LinkId, Metric, Policy, RouterId, Topology},

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::{
     Exit, Resolver,
-    claims::{Claim, Tier},
+    claim::{Claim, Tier},
 };
 use crate::{
     plan::{paths::Distance, planes::PlaneId},

@@ -6,6 +6,7 @@
 //! pick in a way that the one area's graph does not show.
 
 mod choice;
+mod claim;
 mod claims;
 mod hazards;
 
@@ -14,10 +15,10 @@ use std::{collections::HashMap, net::IpAddr};
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
-pub use self::hazards::Hazard;
-use self::{choice::Choice, claims::Claim, hazards::Standing};
+use self::{choice::Choice, claim::Claim, hazards::Standing};
 use super::{
     Destination,
+    hazard::Hazard,
     paths::{Distance, Forest, Tree},
     planes::{PlaneId, Planes},
 };

@@ -14,35 +14,10 @@ use encoding_rs::Encoding;
 
 pub use self::native::{to_toml, to_toml_without_routes};
 use super::{Topology, source::Source};
-use crate::error::{Result, TopologyError};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FileFormat {
-    /// lfa's own
-    Toml,
-    /// REPETITA
-    Graph,
-    Gml,
-    Graphml,
-    /// NetworkX's node-link data
-    Json,
-    /// An edge list
-    Csv,
-}
-
-impl FileFormat {
-    fn of(path: &Path) -> Option<Self> {
-        Some(match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
-            "toml" => Self::Toml,
-            "graph" => Self::Graph,
-            "gml" => Self::Gml,
-            "graphml" | "xml" => Self::Graphml,
-            "json" => Self::Json,
-            "csv" | "tsv" => Self::Csv,
-            _ => return None,
-        })
-    }
-}
+use crate::{
+    error::{Result, TopologyError},
+    file_format::FileFormat,
+};
 
 /// What one edge of a graph file stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,6 +46,12 @@ pub struct ReadOptions {
 
 pub fn load(path: &Path, options: &ReadOptions) -> Result<Topology> {
     read(&Source::read(path, options.encoding)?, options)
+}
+
+pub fn parse(text: &str, format: FileFormat) -> Result<Topology> {
+    let text: &str = text.strip_prefix('\u{feff}').unwrap_or(text);
+    let options: ReadOptions = ReadOptions { format: Some(format), ..ReadOptions::default() };
+    read(&Source::new(Path::new("<text>"), text.to_owned()), &options)
 }
 
 fn read(source: &Source, options: &ReadOptions) -> Result<Topology> {

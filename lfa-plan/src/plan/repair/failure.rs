@@ -1,0 +1,45 @@
+//! The links and the router that a TI-LFA repair must go round.
+
+use smallvec::SmallVec;
+
+use super::{Adjacency, Site};
+use crate::{
+    plan::{
+        Protection,
+        paths::{Cut, Node},
+    },
+    topology::{LinkId, RouterId},
+};
+
+/// What is taken to have failed.
+pub struct Failure {
+    root: Node,
+    /// In order.
+    links: SmallVec<[LinkId; 2]>,
+    router: Option<RouterId>,
+
+    /// Every way to cross it. The root is one, since no repair may come back.
+    pub cuts: Vec<Cut>,
+}
+
+impl Failure {
+    pub fn new(site: &Site<'_>, primary: &Adjacency<'_>, protects: Protection) -> Self {
+        let mut links: SmallVec<[LinkId; 2]> =
+            protects.link.then_some(primary.hop.link).into_iter().collect();
+        let mut cuts: Vec<Cut> = site.avoided(primary, protects.node);
+        cuts.retain(|&cut| protects.link || Some(cut) != primary.lan);
+        for risk in site.risks(primary).iter().filter(|_| protects.srlg) {
+            links.extend_from_slice(site.links_in(risk.srlg));
+            cuts.extend(&risk.cuts);
+        }
+        links.sort_unstable();
+        Self { root: site.root.into(), links, router: protects.node.then_some(primary.far), cuts }
+    }
+
+    /// Whether a node can still be entered by a link.
+    pub fn is_open(&self, node: Node, link: LinkId) -> bool {
+        node != self.root
+            && self.router.map(Node::from) != Some(node)
+            && self.links.binary_search(&link).is_err()
+    }
+}
