@@ -1,11 +1,6 @@
 //! The board: every table of fixed size, in one map value that a packet finds with one lookup.
 
-use crate::{
-    paths::NextHopId,
-    session::{MAX_SESSIONS, SessionSlot},
-    tunnel::TunnelSlot,
-    word::Word,
-};
+use crate::{paths::NextHopId, tunnel::TunnelSlot, word::Word};
 
 /// Links with a liveness word: twice the adjacency limit and more, since a reload holds two sets.
 pub const MAX_LINKS: usize = 1024;
@@ -24,7 +19,8 @@ pub const SUSPECT_WORDS: usize = (256 + 2048) / 64;
 
 #[repr(C, align(64))]
 pub struct Board {
-    /// When the tables are no longer to be trusted, on the monotonic clock in ns.
+    /// When the tables are no longer to be trusted, on the monotonic clock in ns. A successor
+    /// reads it, so it stays first.
     pub lease: Word,
     /// Mixed into the flow hash, so that routers in a row do not all split flows alike.
     pub hash_seed: Word,
@@ -43,7 +39,6 @@ pub struct Board {
     pub carriers: [Word; MAX_LINKS],
     /// Nonzero while BFD has a neighbour down. The first is never.
     pub silences: [Word; MAX_PEERS],
-    pub sessions: [SessionSlot; MAX_SESSIONS],
     /// One for each next hop, written before anything refers to that.
     pub tunnels: [TunnelSlot; MAX_NEXT_HOPS],
 }

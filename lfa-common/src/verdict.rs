@@ -62,6 +62,8 @@ verdicts! {
     WrongPort = "wrong_port",
     /// A packet of `lfa`'s own BFD session. This verdict and those below drop the packet.
     Bfd = "bfd",
+    /// The same, but sent back as the session's own packet, because the controller sent none.
+    BfdAnswered = "bfd_answered",
     /// A label stack or a segment routing header that is cut short or makes no sense.
     BadTunnelHeader = "bad_tunnel_header",
     /// One of this router's labels or SIDs, on a port that is not one of the network's own links.
@@ -79,7 +81,7 @@ impl Verdict {
     /// What XDP does with such a packet.
     pub const fn action(self) -> &'static str {
         match self {
-            Self::Relayed => "forward",
+            Self::Relayed | Self::BfdAnswered => "forward",
             _ if self.is_sent() => "forward",
             _ if self.is_drop() => "drop",
             _ => "pass",

@@ -2,6 +2,7 @@
 //!
 //! Everything here needs root, and panics where something goes wrong.
 
+pub mod bfd;
 pub mod frames;
 pub mod fuzz;
 pub mod guest;

@@ -1,10 +1,11 @@
 //! BFD against FRR's bfdd and BIRD, with failures that keep carrier.
 
+use std::{thread, time::Duration};
+
 use lfa_tests::{
+    bfd::{TIMING, silence, start_daemon, wait_for_sessions},
     eventually,
     frames::Packet,
-    lfa::Router,
-    namespace::Namespace,
     network::{Igp, Network},
     rig::{Rig, V4, V6},
     services::Services,
@@ -12,60 +13,18 @@ use lfa_tests::{
     wire::Wire,
 };
 use rustix::process::Signal;
-use serde_json::Value;
-
-/// Slow enough for a machine that runs other tests too.
-const TIMING: [&str; 4] =
-    ["--bfd", "--bfd-interval=200ms", "--bfd-multiplier=5", "--restore-after=0s"];
-
-/// Drops BFD in one of netfilter's hooks, or with None stops that.
-fn silence(namespace: &Namespace, hook: Option<&str>) {
-    namespace.sh(&hook.map_or("nft delete table inet t".to_owned(), |hook| {
-        format!("nft 'table inet t {{ chain c {{ type filter hook {hook} priority 0; udp dport 3784 drop; }}; }}'")
-    }));
-}
-
-#[track_caller]
-fn wait_for_sessions(router: &Router, neighbor: &str, owner: &str, count: usize) {
-    eventually("the sessions are up at full speed", || {
-        let is_up =
-            |session: &&Value| session["owner"] == owner && session["detection_us"] == 1_000_000;
-        let status = router.status();
-        let adjacencies = status["adjacencies"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter(|adjacency| adjacency["neighbor"] == neighbor);
-        adjacencies.flat_map(|adjacency| adjacency["bfd"].as_array().unwrap()).filter(is_up).count()
-            == count
-    });
-}
 
 #[test]
 fn own_sessions_come_up_with_bfdd_and_bird_and_find_a_failure_in_either_direction() {
     for daemon in ["bfdd", "bird"] {
         let (rig, mut services) = (Rig::new(&[10, 20]), Services::default());
         let peers = ["10.0.1.1", "fd00:1::1"];
-        if daemon == "bird" {
-            let neighbors = peers.map(|peer| format!("neighbor {peer};")).concat();
-            let config = format!(
-                "router id 10.0.1.2; protocol device {{}} protocol bfd {{ interface \"*\" {{ interval 200 ms; multiplier 5; }}; {neighbors} }}"
-            );
-            services.start(&rig.peers[1], daemon, &config);
-        } else {
-            let peer = |peer: &str| {
-                format!(
-                    "peer {peer} interface eth0\nreceive-interval 200\ntransmit-interval 200\ndetect-multiplier 5\nexit\n"
-                )
-            };
-            services.start(&rig.peers[1], "zebra", "");
-            services.start(&rig.peers[1], daemon, &format!("bfd\n{}", peers.map(peer).concat()));
-        }
+        start_daemon(&mut services, (&rig.peers[1], "eth0"), daemon, &peers, [200; 2]);
         rig.router.sh("ethtool -K p1 tx off");
         let (router, tap) = (rig.start(&TIMING), Wire::open(&rig.peers[1], "eth0", true));
         let ports = || [V4, V6].map(|destination| rig.route(&Packet::to(destination)));
         for (failures, hook) in [(1, "output"), (2, "input")] {
-            wait_for_sessions(&router, "N1", "lfa", 2);
+            wait_for_sessions(&router, "N1", "lfa", 2, 1000);
             router.wait_for("N1", true);
             // N2 never answers, which is no failure.
             assert_eq!((ports(), &router.adjacency("N2")["up"]), ([1, 1], &true.into()));
@@ -85,7 +44,7 @@ fn own_sessions_come_up_with_bfdd_and_bird_and_find_a_failure_in_either_directio
         assert!(own.len() > 4 && own.iter().all(|line| line == "255 1"), "{own:?}");
 
         // It leaves with AdminDown, which the neighbour does not take for a failure.
-        wait_for_sessions(&router, "N1", "lfa", 2);
+        wait_for_sessions(&router, "N1", "lfa", 2, 1000);
         router.signal(Signal::TERM);
         eventually("the neighbour is told", || {
             tap.drain().iter().any(|frame| {
@@ -109,7 +68,7 @@ fn a_session_of_the_routing_daemon_is_watched_and_no_second_is_opened() {
     }
     let router = network.protect(1, &TIMING);
     router.wait_for_route("10.9.0.2", "l1>l2");
-    wait_for_sessions(&router, "10.9.0.2", "daemon", 1);
+    wait_for_sessions(&router, "10.9.0.2", "daemon", 1, 1000);
     let tap = Wire::open(network.router(1), "l1", true);
     silence(network.router(2), Some("output"));
     // The IGP knows nothing of this session, so its route stays, and only lfa moves the traffic.
@@ -121,4 +80,45 @@ fn a_session_of_the_routing_daemon_is_watched_and_no_second_is_opened() {
         decode(&tap.drain(), "bfd && !icmp && ip.src == 10.1.1.1", &["bfd.my_discriminator"]);
     own.dedup();
     assert_eq!(own.len(), 1);
+}
+
+#[test]
+fn no_change_of_bfdd_s_timers_at_either_end_is_a_failure() {
+    for owner in ["daemon", "lfa"] {
+        let (rig, mut services) = (Rig::new(&[10, 20]), Services::default());
+        let ends = [(&rig.router, "p1", "10.0.1.2"), (&rig.peers[1], "eth0", "10.0.1.1")];
+        for (namespace, interface, peer) in ends.into_iter().skip(usize::from(owner == "lfa")) {
+            start_daemon(&mut services, (namespace, interface), "bfdd", &[peer], [200; 2]);
+        }
+        let router = rig.start(&TIMING);
+        wait_for_sessions(&router, "N1", owner, 1, 1000);
+        let tap = Wire::open(&rig.peers[1], "eth0", true);
+        // Which end changes what, and the router's detection time afterwards.
+        let changes = [
+            (0, "receive-interval 4000", 20_000),
+            (0, "receive-interval 200", 1000),
+            (1, "transmit-interval 2000", 10_000),
+            (1, "transmit-interval 200", 1000),
+            (1, "detect-multiplier 7", 1400),
+            (1, "receive-interval 2000", 1400),
+            (1, "receive-interval 200", 1400),
+        ];
+        for (end, line, detection) in changes.into_iter().skip(2 * usize::from(owner == "lfa")) {
+            let (namespace, interface, peer) = ends[end];
+            let peer = format!("peer {peer} interface {interface}");
+            // While the detection time is long, the neighbour's Final can be made to come late.
+            let is_late = (end, line) == (0, "receive-interval 200");
+            if is_late {
+                silence(&rig.peers[1], Some("output"));
+            }
+            services.vtysh(namespace, &["configure", "bfd", &peer, line]);
+            thread::sleep(Duration::from_millis(1500));
+            if is_late {
+                silence(&rig.peers[1], None);
+            }
+            wait_for_sessions(&router, "N1", owner, 1, detection);
+            assert_eq!(router.adjacency("N1")["failures"], 0, "after {line}");
+        }
+        assert_eq!(decode(&tap.drain(), "bfd.sta != 3 && ip && !icmp", &["ip.src"]), [""; 0]);
+    }
 }

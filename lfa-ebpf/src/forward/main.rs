@@ -27,7 +27,7 @@ mod srv6;
 
 use aya_ebpf::{
     bindings::{
-        xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT},
+        xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT, XDP_TX},
         xdp_md,
     },
     macros::xdp,
@@ -63,6 +63,7 @@ pub fn lfa_forward(ctx: XdpContext) -> u32 {
     debug!(&ctx, "ifindex {} verdict {}", ctx.ingress_ifindex(), verdict as u32);
     match verdict {
         _ if verdict.is_sent() => XDP_REDIRECT,
+        Verdict::BfdAnswered => XDP_TX,
         _ if verdict.is_drop() => XDP_DROP,
         _ => XDP_PASS,
     }
@@ -91,7 +92,7 @@ fn plain(ctx: &XdpContext, board: &Board) -> Option<Verdict> {
 fn declined(ctx: *mut xdp_md, board: &Board, verdict: Verdict) -> Verdict {
     let ctx: XdpContext = XdpContext::new(ctx);
     match Frame::untagged(&ctx, board) {
-        Some(frame) if verdict == Verdict::Local => bfd::note(frame, board),
+        Some(frame) if verdict == Verdict::Local => bfd::note(frame),
         _ => verdict,
     }
 }
@@ -125,7 +126,7 @@ fn dispatch(ctx: &XdpContext, board: &Board) -> Result<Verdict, Verdict> {
         _ => Err(Verdict::NotIp),
     };
     match (outcome, then) {
-        (Err(Verdict::Local), Then::UNTOUCHED) => Err(bfd::note(frame, board)),
+        (Err(Verdict::Local), Then::UNTOUCHED) => Err(bfd::note(frame)),
         _ => outcome,
     }
 }

@@ -9,6 +9,7 @@ use aya_ebpf::{
 use lfa_common::{
     board::{Board, DOORBELL_BYTES, LinkSlot},
     index::{self, Key},
+    session::Sessions,
     trie::Words,
     verdict::Verdict,
     word::Word,
@@ -26,6 +27,10 @@ static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Verdict::ALL.l
 
 #[map]
 static INDEX: HashMap<Key, u32> = HashMap::with_max_entries(index::CAPACITY, BPF_F_NO_PREALLOC);
+
+/// The name is [`lfa_common::session::MAP`].
+#[map]
+static BFD_SESSIONS_V1: Array<Sessions> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 /// BFD packets that say something new.
 #[map]
@@ -51,6 +56,11 @@ impl Words for Arena {
 #[inline(always)]
 pub fn board() -> Option<&'static Board> {
     BOARD.get(0)
+}
+
+#[inline(always)]
+pub fn sessions() -> Option<&'static Sessions> {
+    BFD_SESSIONS_V1.get(0)
 }
 
 #[inline(always)]

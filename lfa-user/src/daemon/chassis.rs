@@ -18,7 +18,7 @@ use tracing::{debug, warn};
 
 use super::{
     DetectorChoice, Options, Source,
-    bfd::Bfd,
+    bfd::{self, Bfd, Neighbor},
     detector::{Detector, Watch},
     links::{self, LinkState, Links},
     locals::Locals,
@@ -30,7 +30,7 @@ use super::{
     system::{Surveyor, System},
 };
 use crate::{
-    dataplane::{Dataplane, SharedBoard},
+    dataplane::{Dataplane, Program, SharedBoard},
     kernel::{interfaces::Interface, mounts::PrivateMount},
 };
 
@@ -106,7 +106,11 @@ impl Chassis {
         let chores: Arc<Chores> = Arc::default();
         let bfd: Option<Bfd> = (options.bfd.is_some()
             || matches!(options.source, Source::Kernel(_)))
-        .then(|| Bfd::start(dataplane.program(), &options, chores.clone()))
+        .then(|| {
+            let chores: Arc<Chores> = chores.clone();
+            let on_news = move || chores.survey.notify_one();
+            Bfd::start(dataplane.program(), options.bfd, options.restore_after, on_news)
+        })
         .transpose()?;
         let mut ports: Ports = Ports::new(&options);
         for name in &options.interfaces {
@@ -206,7 +210,19 @@ impl Chassis {
         self.renew_lease();
         let attached: &BTreeSet<u32> = &self.ports.attached;
         self.dataplane.program().anchors.retain(|ifindex| attached.contains(&ifindex), true)?;
-        self.dataplane.program().take_over()
+        let program: &mut Program = self.dataplane.program();
+        match &mut self.bfd {
+            Some(bfd) => bfd.take_over(|| program.take_over()),
+            None => {
+                bfd::dismiss(&program.anchors);
+                program.take_over()
+            }
+        }
+    }
+
+    /// Tells the neighbours that the end of the BFD sessions is no failure.
+    pub fn leave(&mut self) {
+        self.bfd.take().into_iter().for_each(Bfd::leave);
     }
 
     fn apply(&mut self) -> Result<()> {
@@ -231,7 +247,11 @@ impl Chassis {
             wanted.insert(ifindex, role);
         }
         if let Some(bfd) = &mut self.bfd {
-            bfd.sync(&self.needs.adjacencies, &self.links, self.dataplane.program())?;
+            let neighbors = self.needs.adjacencies.iter().filter_map(|adjacency| {
+                let Adjacency { link, neighbor: name, addresses } = adjacency.clone();
+                Some(Neighbor { ifindex: self.links.get(&link)?.ifindex()?, link, name, addresses })
+            });
+            bfd.sync(&neighbors.collect::<Vec<Neighbor>>(), self.dataplane.program())?;
             self.links.set_silent(bfd.silent());
         }
         self.ports.sync(self.dataplane.program(), &self.system, &wanted, &self.needs.families)?;
@@ -358,7 +378,11 @@ impl Chassis {
             neighbor: adjacency.neighbor.clone(),
             interface: link.and_then(|link| Some(self.ports.get(link.ifindex()?)?.name.clone())),
             up: self.is_up(adjacency),
-            bfd: self.bfd.as_ref().map(|bfd| bfd.status(adjacency)).unwrap_or_default(),
+            bfd: self
+                .bfd
+                .as_ref()
+                .map(|bfd| bfd.status(&adjacency.link, &adjacency.addresses))
+                .unwrap_or_default(),
             restores_in_ms: waiting.map(|waiting| waiting.as_millis() as u64),
             resolved: !self.is_unresolved(adjacency)
                 && link.is_some_and(|link| link.hold_down.is_up()),

@@ -124,6 +124,9 @@ fn run_with<R: Routing>(
                 .iter_mut()
                 .filter(|_| outcome.is_ok())
                 .for_each(|multicast| multicast.leave(chassis, routing));
+            if outcome.is_ok() {
+                chassis.leave();
+            }
             outcome
         }
         .await;
@@ -159,6 +162,7 @@ pub fn detach(state: &Path) -> Result<bool> {
 fn clear(state: &StateDir) -> Result<bool> {
     let anchors: Anchors = Anchors::open(state.path(), false)?;
     let had_program: bool = anchors.has_predecessor;
+    bfd::dismiss(&anchors);
     anchors.clear()?;
     Ok(own::remove_all(&mut Netlink::route()?, &state.ids())? > 0 || had_program)
 }

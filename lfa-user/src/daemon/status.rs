@@ -1,14 +1,13 @@
 //! What a running router is doing: the JSON of `lfa status`.
 
 use std::{
-    borrow::Cow,
     collections::{BTreeMap, VecDeque},
-    net::IpAddr,
     time::SystemTime,
 };
 
 use serde::{Deserialize, Serialize};
 
+pub use super::bfd::BfdStatus;
 use super::{
     chassis::Chassis,
     multicast::status::{MulticastStatus, TreeStatus},
@@ -146,15 +145,6 @@ pub struct AdjacencyStatus {
     pub resolved: bool,
     pub failures: u64,
     pub bfd: Vec<BfdStatus>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct BfdStatus {
-    pub address: IpAddr,
-    /// `lfa`, or `daemon` for a session that is only watched.
-    pub owner: Cow<'static, str>,
-    pub up: bool,
-    pub detection_us: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

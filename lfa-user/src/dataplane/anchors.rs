@@ -4,8 +4,9 @@
 //! A mount in a namespace of the process's own, as under `ip netns exec`, would end with it. There
 //! the program is attached by netlink, so that the interface itself holds it.
 //!
-//! A successor never reads its predecessor's maps. It fills its own, and then replaces the program
-//! on each port in one step. So only the record below and the links' names must stay readable.
+//! A successor forwards by none of its predecessor's maps. It fills its own, and then replaces the
+//! program on each port in one step. So only the record below and the links' names must stay
+//! readable.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -139,6 +140,10 @@ impl Anchors {
 
     pub fn mode(&self, ifindex: u32) -> Option<Mode> {
         self.record.ports.get(&ifindex).copied()
+    }
+
+    pub(super) fn has_program(&self, id: u32) -> bool {
+        self.record.programs.contains(&id)
     }
 
     pub fn is_inheriting(&self) -> bool {

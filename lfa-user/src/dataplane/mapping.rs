@@ -1,15 +1,16 @@
 //! Array maps as shared memory.
 
 use std::{
+    io,
     marker::PhantomData,
     ops::Deref,
-    os::fd::{AsFd, AsRawFd},
+    os::fd::{AsFd, AsRawFd, BorrowedFd},
     sync::Arc,
 };
 
 use anyhow::{Context, Result, bail};
 use aya::{Ebpf, maps::Map};
-use lfa_common::{board::Board, word::Word};
+use lfa_common::{board::Board, session::Sessions, word::Word};
 use memmap2::{MmapOptions, MmapRaw};
 
 pub struct Mapping(MmapRaw);
@@ -19,8 +20,12 @@ impl Mapping {
         let Some(Map::Array(map)) = ebpf.map(name) else {
             bail!("the XDP object has no array {name}")
         };
-        let mapped = MmapOptions::new().len(bytes).map_raw(map.fd().as_fd().as_raw_fd());
-        Ok(Self(mapped.with_context(|| format!("cannot map the BPF array {name} into memory"))?))
+        Self::of(map.fd().as_fd(), bytes)
+            .with_context(|| format!("cannot map the BPF array {name} into memory"))
+    }
+
+    pub(super) fn of(array: BorrowedFd<'_>, bytes: usize) -> io::Result<Self> {
+        MmapOptions::new().len(bytes).map_raw(array.as_raw_fd()).map(Self)
     }
 
     pub fn words(&self) -> &[Word] {
@@ -36,6 +41,7 @@ impl Mapping {
 pub struct Shared<T>(Arc<Mapping>, PhantomData<T>);
 
 pub type SharedBoard = Shared<Board>;
+pub type SharedSessions = Shared<Sessions>;
 
 impl<T> Shared<T> {
     /// # Safety
@@ -43,6 +49,13 @@ impl<T> Shared<T> {
     /// `T` must be made of words.
     pub(super) unsafe fn new(ebpf: &Ebpf, name: &str) -> Result<Self> {
         Ok(Self(Arc::new(Mapping::new(ebpf, name, size_of::<T>())?), PhantomData))
+    }
+
+    /// # Safety
+    ///
+    /// `T` must be made of words, and the mapping must hold a whole one.
+    pub(super) unsafe fn of(mapping: Mapping) -> Self {
+        Self(Arc::new(mapping), PhantomData)
     }
 }
 

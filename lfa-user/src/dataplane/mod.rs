@@ -9,6 +9,7 @@ mod arena;
 mod hook;
 mod mapping;
 mod multicast;
+mod predecessor;
 mod program;
 mod ring;
 #[cfg(test)]
@@ -25,8 +26,9 @@ use lfa_common::{
 pub use self::{
     anchors::Anchors,
     arena::PathListSlot,
-    mapping::SharedBoard,
+    mapping::{Mapping, SharedBoard, SharedSessions},
     multicast::{MulticastMaps, SharedOutputs},
+    predecessor::Predecessor,
     program::{Features, Logger, Mode, Program, address_words},
     ring::{Clock, Ring},
 };

@@ -11,6 +11,7 @@ use aya::{
 use lfa_common::{
     index::Key,
     multicast::{MAX_OUTPUTS, MAX_TREES, MAX_WINDOWS, WINDOW},
+    session,
     verdict::Verdict,
     word::Word,
 };
@@ -21,7 +22,7 @@ use super::{
     anchors::Anchors,
     arena::Memory,
     hook::Hook,
-    mapping::{Mapping, SharedBoard},
+    mapping::{Mapping, SharedBoard, SharedSessions},
     multicast::MulticastMaps,
     ring::{self, Ring},
 };
@@ -29,12 +30,13 @@ use crate::{kernel::mounts::PrivateMount, net};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_XDP_OBJECT"));
 /// The maps that outlive a change of program. An array cannot grow, so a larger arena takes one.
-const LASTING_MAPS: [&str; 14] = [
+const LASTING_MAPS: [&str; 15] = [
     "BOARD",
     "COUNTERS",
     "INDEX",
     "DOORBELL",
     "HEARD",
+    session::MAP,
     "OVERSIZE",
     "AYA_LOGS",
     "TREE_INDEX",
@@ -154,6 +156,11 @@ impl Program {
 
     pub fn board(&self) -> SharedBoard {
         self.board.clone()
+    }
+
+    pub fn sessions(&self) -> Result<SharedSessions> {
+        // SAFETY: the table is made of words.
+        unsafe { SharedSessions::new(&self.ebpf, session::MAP) }
     }
 
     pub fn take_ring(&mut self, name: &str) -> Result<Ring> {

@@ -2,15 +2,27 @@
 //!
 //! XDP notes when each neighbour was last heard. The [`worker`] thread keeps the timers and
 //! writes a neighbour's silence word, so the control loop has no part in a failover.
+//!
+//! Sessions outlive the process. Each has a [`record`] in a map of the program, from which XDP
+//! answers the neighbour until the lease ends. A successor resumes from that [`inheritance`], and
+//! sends at once. It hears nothing until its own program is on the ports, so its detection timers
+//! start at [`Bfd::take_over`].
 
+mod damping;
 mod endpoint;
+mod inheritance;
+mod legacy;
+mod record;
+mod socket;
 mod tap;
 mod worker;
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    borrow::Cow,
+    collections::{BTreeSet, HashMap, HashSet},
     net::IpAddr,
     sync::{Arc, mpsc},
+    time::{Duration, Instant},
 };
 
 use anyhow::Result;
@@ -19,143 +31,229 @@ use lfa_common::{
     index::{Key, Kind},
     session::MAX_SESSIONS,
 };
+use serde::{Deserialize, Serialize};
 
-use self::worker::Worker;
-use super::{
-    Options,
-    chassis::Chores,
-    links::{LinkState, Links},
-    needs::{Adjacency, LinkName},
-    slots::Slots,
-    status::BfdStatus,
-    thread::Helper,
+use self::{
+    damping::Damping,
+    inheritance::Inheritance,
+    worker::{Order, Report, Task, Worker},
 };
+use super::{slots::Slots, thread::Helper};
 use crate::{
-    dataplane::{Program, SharedBoard, address_words},
-    net,
+    dataplane::{Anchors, Program, SharedBoard, address_words},
+    net::{self, Family},
+    protocol::bfd::Timing,
 };
+
+/// A router on one of the links.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Neighbor {
+    pub link: Arc<str>,
+    pub name: String,
+    pub ifindex: u32,
+    /// A session of our own goes to the first of each family.
+    pub addresses: Vec<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BfdStatus {
+    pub address: IpAddr,
+    /// `lfa`, or `daemon` for a session that is only watched.
+    pub owner: Cow<'static, str>,
+    pub up: bool,
+    pub detection_us: Option<u64>,
+}
+
+/// The far end of a session. It is the same for a successor, whatever that calls the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Address {
+    ifindex: u32,
+    ip: IpAddr,
+}
+
+impl Address {
+    fn key(self) -> Key {
+        Kind::Session.key(self.ifindex, address_words(self.ip))
+    }
+}
 
 /// A neighbour's address that a session may be with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Spec {
     slot: u16,
     peer: PeerSlot,
-    ifindex: u32,
-    address: IpAddr,
+    address: Address,
     /// It is the neighbour's first of its family, so a session of our own goes to it.
     is_first: bool,
 }
 
-impl Spec {
-    fn key(&self) -> Key {
-        Kind::Session.key(self.ifindex, address_words(self.address))
-    }
-}
-
+/// Dropping it leaves the sessions for a successor. [`Bfd::leave`] ends them.
 pub struct Bfd {
-    worker: Helper<Vec<Spec>>,
+    worker: Helper<Order>,
     board: SharedBoard,
-    news: mpsc::Receiver<(u16, Option<BfdStatus>)>,
+    opens_sessions: bool,
+    inheritance: Inheritance,
+    has_taken_over: bool,
+    news: mpsc::Receiver<Report>,
     statuses: HashMap<u16, BfdStatus>,
-    specs: BTreeMap<(LinkName, IpAddr), Spec>,
-    peers: HashMap<(LinkName, String), PeerSlot>,
+    /// Those of the latest [`Bfd::sync`] that succeeded.
+    neighbors: Option<Vec<Neighbor>>,
+    specs: HashMap<Address, Spec>,
+    /// The addresses that XDP's index has.
+    indexed: HashSet<Address>,
+    addresses: HashMap<(Arc<str>, IpAddr), Address>,
+    peers: HashMap<(Arc<str>, String), PeerSlot>,
     peer_slots: Slots,
     session_slots: Slots,
 }
 
+/// Ends the sessions that a dead process left, where no [`Bfd`] will continue them. The neighbours
+/// see no failure if this comes before its program is removed or replaced.
+pub fn dismiss(anchors: &Anchors) {
+    Inheritance::read(anchors).dismiss(|_| false);
+}
+
 impl Bfd {
-    pub fn start(program: &mut Program, options: &Options, chores: Arc<Chores>) -> Result<Self> {
-        let (reports, news) = mpsc::channel();
-        let worker: Worker = Worker::new(program, options, reports, chores)?;
+    /// Without `timing`, sessions are only watched. Another thread calls `on_news` when a silence
+    /// word or a status has changed. It must not block, and [`Bfd::sync`] collects the news.
+    pub fn start(
+        program: &mut Program,
+        timing: Option<Timing>,
+        restore_after: Duration,
+        on_news: impl Fn() + Send + 'static,
+    ) -> Result<Self> {
+        let (reports, news): (mpsc::Sender<Report>, mpsc::Receiver<Report>) = mpsc::channel();
+        let damping: Damping = Damping::new(program.board(), restore_after);
+        let worker: Worker = Worker::new(program, timing, damping, reports)?;
         Ok(Self {
-            worker: Helper::start("lfa-bfd", move |inbox| worker.run(&inbox))?,
+            worker: Helper::start("lfa-bfd", move |inbox| worker.run(&inbox, on_news))?,
             board: program.board(),
+            opens_sessions: timing.is_some(),
+            inheritance: Inheritance::read(&program.anchors),
+            has_taken_over: false,
             news,
             statuses: HashMap::new(),
-            specs: BTreeMap::new(),
+            neighbors: None,
+            specs: HashMap::new(),
+            indexed: HashSet::new(),
+            addresses: HashMap::new(),
             peers: HashMap::new(),
             peer_slots: Slots::new(MAX_PEERS),
             session_slots: Slots::new(MAX_SESSIONS),
         })
     }
 
-    /// Follows the adjacencies. Those beyond the tables' size get no session.
-    pub fn sync(
-        &mut self,
-        adjacencies: &[Adjacency],
-        links: &Links,
-        program: &mut Program,
-    ) -> Result<()> {
+    /// Follows the neighbours. Those beyond the tables' size get no session. When it returns, one
+    /// that a predecessor had down is silent.
+    pub fn sync(&mut self, neighbors: &[Neighbor], program: &mut Program) -> Result<()> {
+        if self.neighbors.as_deref() != Some(neighbors) {
+            self.neighbors = None;
+            self.follow(neighbors, program)?;
+            self.neighbors = Some(neighbors.to_vec());
+        }
         for (slot, status) in self.news.try_iter() {
             self.statuses.remove(&slot);
             self.statuses.extend(status.map(|status| (slot, status)));
         }
-        let mut specs: BTreeMap<(LinkName, IpAddr), Spec> = BTreeMap::new();
-        let mut peers: HashMap<(LinkName, String), PeerSlot> = HashMap::new();
-        for Adjacency { link, neighbor, addresses } in adjacencies {
-            let name: (LinkName, String) = (link.clone(), neighbor.clone());
-            let Some(ifindex) = links.get(link).and_then(LinkState::ifindex) else { continue };
-            let Some(peer) =
-                self.peers.remove(&name).or_else(|| self.peer_slots.take().map(PeerSlot))
-            else {
-                continue;
-            };
-            peers.insert(name, peer);
-            let mut families: HashSet<net::Family> = HashSet::new();
-            for &address in addresses {
-                let key: (LinkName, IpAddr) = (link.clone(), address);
-                let kept: Option<u16> =
-                    self.specs.get(&key).filter(|old| old.ifindex == ifindex).map(|old| old.slot);
-                if !specs.contains_key(&key)
-                    && let Some(slot) = kept.or_else(|| self.session_slots.take())
-                {
-                    specs.insert(
-                        key,
-                        Spec {
-                            slot,
-                            peer,
-                            ifindex,
-                            address,
-                            is_first: families.insert(net::family(address)),
-                        },
-                    );
-                }
-            }
-        }
-        std::mem::replace(&mut self.peers, peers)
-            .into_values()
-            .for_each(|peer| self.peer_slots.give_back(peer.0));
-        if specs == self.specs {
-            return Ok(());
-        }
-        for (key, old) in std::mem::replace(&mut self.specs, specs) {
-            if self.specs.get(&key).is_none_or(|new| new.slot != old.slot) {
-                program.unindex(old.key());
-                self.session_slots.give_back(old.slot);
-            }
-        }
-        self.worker.send(self.specs.values().copied().collect());
-        self.specs.values().try_for_each(|spec| program.index(spec.key(), spec.slot.into()))
+        Ok(())
     }
 
-    pub fn peer(&self, link: &LinkName, address: IpAddr) -> PeerSlot {
-        self.specs.get(&(link.clone(), address)).map(|spec| spec.peer).unwrap_or_default()
+    fn follow(&mut self, neighbors: &[Neighbor], program: &mut Program) -> Result<()> {
+        self.assign_slots(neighbors);
+        for address in self.indexed.extract_if(|address| !self.specs.contains_key(address)) {
+            program.unindex(address.key());
+        }
+        let now: Instant = Instant::now();
+        let specs =
+            self.specs.values().map(|&spec| (spec, self.inheritance.claim(spec.address, now)));
+        self.order(Task::Follow(specs.collect()));
+        if self.has_taken_over {
+            self.inheritance.settle(|address| self.specs.contains_key(&address));
+        }
+        for (&address, spec) in &self.specs {
+            if !self.indexed.contains(&address) {
+                program.index(address.key(), spec.slot.into())?;
+                self.indexed.insert(address);
+            }
+        }
+        Ok(())
+    }
+
+    /// A neighbour or an address that stays keeps its slot.
+    fn assign_slots(&mut self, neighbors: &[Neighbor]) {
+        let mut old_peers: HashMap<(Arc<str>, String), PeerSlot> = std::mem::take(&mut self.peers);
+        let mut old_specs: HashMap<Address, Spec> = std::mem::take(&mut self.specs);
+        self.addresses.clear();
+        for Neighbor { link, name, ifindex, addresses } in neighbors {
+            let name: (Arc<str>, String) = (link.clone(), name.clone());
+            let known: Option<PeerSlot> =
+                old_peers.remove(&name).or_else(|| self.peers.get(&name).copied());
+            let Some(peer) = known.or_else(|| self.peer_slots.take().map(PeerSlot)) else {
+                continue;
+            };
+            self.peers.insert(name, peer);
+            let mut families: HashSet<Family> = HashSet::new();
+            for &ip in addresses {
+                let address: Address = Address { ifindex: *ifindex, ip };
+                let kept: Option<u16> = old_specs.remove(&address).map(|old| old.slot);
+                if !self.specs.contains_key(&address)
+                    && let Some(slot) = kept.or_else(|| self.session_slots.take())
+                {
+                    let is_first: bool = families.insert(net::family(ip));
+                    self.specs.insert(address, Spec { slot, peer, address, is_first });
+                }
+                self.addresses.insert((link.clone(), ip), address);
+            }
+        }
+        old_peers.into_values().for_each(|peer| self.peer_slots.give_back(peer.0));
+        old_specs.into_values().for_each(|spec| self.session_slots.give_back(spec.slot));
+    }
+
+    /// Waits for one round of the worker, which never blocks.
+    fn order(&self, task: Task) {
+        let (done, outcome): (mpsc::Sender<()>, mpsc::Receiver<()>) = mpsc::channel();
+        self.worker.send(Order { task, done });
+        outcome.recv().ok();
+    }
+
+    /// `replace` puts this process's program in place of any predecessor's. Inherited sessions
+    /// that no [`Bfd::sync`] has named end before that, while XDP still answers for them.
+    pub fn take_over(&mut self, replace: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.inheritance.dismiss(|address| {
+            self.opens_sessions && self.specs.get(&address).is_some_and(|spec| spec.is_first)
+        });
+        replace()?;
+        self.order(Task::TakeOver(self.inheritance.unread()));
+        self.inheritance.settle(|address| self.specs.contains_key(&address));
+        self.has_taken_over = true;
+        Ok(())
+    }
+
+    /// Ends the sessions of our own, and tells the neighbours that this is no failure.
+    pub fn leave(self) {
+        self.order(Task::Leave);
+    }
+
+    fn spec(&self, link: &Arc<str>, address: IpAddr) -> Option<&Spec> {
+        self.specs.get(self.addresses.get(&(link.clone(), address))?)
+    }
+
+    pub fn peer(&self, link: &Arc<str>, address: IpAddr) -> PeerSlot {
+        self.spec(link, address).map(|spec| spec.peer).unwrap_or_default()
     }
 
     /// The neighbours' addresses that XDP sends nothing to.
-    pub fn silent(&self) -> BTreeSet<(LinkName, IpAddr)> {
-        self.specs
-            .iter()
-            .filter(|(_, spec)| self.board.silence(spec.peer).get() != 0)
-            .map(|(key, _)| key.clone())
+    pub fn silent(&self) -> BTreeSet<(Arc<str>, IpAddr)> {
+        let is_silent = |spec: &Spec| self.board.silence(spec.peer).get() != 0;
+        (self.addresses.iter())
+            .filter(|(_, address)| self.specs.get(address).is_some_and(is_silent))
+            .map(|(name, _)| name.clone())
             .collect()
     }
 
-    pub fn status(&self, adjacency: &Adjacency) -> Vec<BfdStatus> {
-        let specs = adjacency
-            .addresses
-            .iter()
-            .filter_map(|&address| self.specs.get(&(adjacency.link.clone(), address)));
+    /// The sessions with a neighbour's addresses, as of the latest [`Bfd::sync`].
+    pub fn status(&self, link: &Arc<str>, addresses: &[IpAddr]) -> Vec<BfdStatus> {
+        let specs = addresses.iter().filter_map(|&address| self.spec(link, address));
         specs.filter_map(|spec| self.statuses.get(&spec.slot).cloned()).collect()
     }
 }

@@ -3,71 +3,83 @@
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     os::fd::AsFd,
-    sync::{Arc, mpsc},
+    sync::mpsc,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
-use lfa_common::{board::PeerSlot, session::SessionSlot};
+use lfa_common::board::PeerSlot;
 
-use super::{Spec, endpoint::Endpoint, tap::Tap};
+use super::{
+    Address, BfdStatus, Spec,
+    damping::Damping,
+    endpoint::{Context, Endpoint},
+    inheritance::Inherited,
+    record,
+    tap::Tap,
+};
 use crate::{
-    daemon::{
-        Options,
-        chassis::Chores,
-        hold_down::HoldDown,
-        status::BfdStatus,
-        thread::{self, Inbox},
-    },
-    dataplane::{Clock, Program, Ring, SharedBoard},
-    protocol::bfd::{Health, Timing},
+    daemon::thread::{self, Inbox},
+    dataplane::{Clock, Program, Ring},
+    protocol::bfd::{Health, Packet, Timing},
 };
 
 /// A thread of this priority is this late only if the whole machine stood still. Packets may then
 /// be waiting in front of XDP, and get as long again to arrive.
 const STALL: Duration = Duration::from_millis(2);
 
-pub struct Worker {
-    board: SharedBoard,
-    heard: Ring,
-    tap: Tap,
-    /// None if it only watches.
-    timing: Option<Timing>,
-    restore_after: Duration,
-    /// By slot, each with the status that was last reported.
-    endpoints: BTreeMap<u16, (Endpoint, Option<BfdStatus>)>,
-    peers: HashMap<PeerSlot, HoldDown>,
-    reports: mpsc::Sender<(u16, Option<BfdStatus>)>,
-    chores: Arc<Chores>,
+pub enum Task {
+    /// Have these endpoints and no others. A new one resumes what it inherits.
+    Follow(Vec<(Spec, Option<Inherited>)>),
+    /// The predecessor's program is gone, and had heard these packets.
+    TakeOver(HashMap<Address, Packet>),
+    /// End every session, and the thread.
+    Leave,
 }
 
-fn slot(board: &SharedBoard, spec: Spec) -> &SessionSlot {
-    &board.sessions[usize::from(spec.slot)]
+pub struct Order {
+    pub task: Task,
+    /// Dropped once the silence words and the reports show the outcome.
+    pub done: mpsc::Sender<()>,
+}
+
+/// A slot, and the new status of its session.
+pub type Report = (u16, Option<BfdStatus>);
+
+pub struct Worker {
+    context: Context,
+    heard: Ring,
+    tap: Tap,
+    /// A predecessor's program gets the neighbours' packets, so their silence means nothing.
+    is_deaf: bool,
+    /// By slot, each with the status that was last reported.
+    endpoints: BTreeMap<u16, (Endpoint, Option<BfdStatus>)>,
+    slots: HashMap<Address, u16>,
+    damping: Damping,
+    reports: mpsc::Sender<Report>,
 }
 
 impl Worker {
     pub fn new(
         program: &mut Program,
-        options: &Options,
-        reports: mpsc::Sender<(u16, Option<BfdStatus>)>,
-        chores: Arc<Chores>,
+        timing: Option<Timing>,
+        damping: Damping,
+        reports: mpsc::Sender<Report>,
     ) -> Result<Self> {
         Ok(Self {
-            board: program.board(),
+            context: Context { sessions: program.sessions()?, clock: Clock::new(), timing },
             heard: program.take_ring("HEARD")?,
             tap: Tap::open()?,
-            timing: options.bfd,
-            restore_after: options.restore_after,
+            is_deaf: program.anchors.is_inheriting(),
             endpoints: BTreeMap::new(),
-            peers: HashMap::new(),
+            slots: HashMap::new(),
+            damping,
             reports,
-            chores,
         })
     }
 
-    pub fn run(mut self, inbox: &Inbox<Vec<Spec>>) {
+    pub fn run(mut self, inbox: &Inbox<Order>, on_news: impl Fn()) {
         thread::become_punctual();
-        let clock: Clock = Clock::new();
         let (mut deadline, mut patient_until): (Option<Instant>, Instant) = (None, Instant::now());
         loop {
             let [_, tapped]: [bool; 2] = inbox.wait(
@@ -76,96 +88,107 @@ impl Worker {
             );
             let now: Instant = Instant::now();
             let Some(orders) = inbox.take() else { return };
-            orders.into_iter().for_each(|specs| self.adopt(&specs, now));
+            let waiting: Option<Vec<mpsc::Sender<()>>> =
+                orders.into_iter().map(|order| self.obey(order, now)).collect();
+            let Some(waiting) = waiting else { return };
             self.read_packets(tapped, now);
             if deadline.is_some_and(|due| now > due + STALL && due > patient_until) {
                 patient_until = now + STALL;
             }
-            for (endpoint, _) in self.endpoints.values_mut().filter(|_| now >= patient_until) {
-                let slot: &SessionSlot = slot(&self.board, endpoint.spec);
-                endpoint.expire(slot, clock.instant(slot.heard.get()), now);
+            if now >= patient_until && !self.is_deaf {
+                self.endpoints.values_mut().for_each(|(endpoint, _)| endpoint.expire(now));
             }
-            let has_flipped: bool = self.judge_peers(now);
-            let endpoints = self.endpoints.values_mut().filter_map(|(endpoint, _)| {
-                endpoint.advance(slot(&self.board, endpoint.spec), self.timing, now)
-            });
-            deadline = endpoints
-                .chain(self.peers.values().filter_map(HoldDown::deadline))
-                .min()
-                .map(|due| due.max(patient_until));
+            let has_flipped: bool = self.damping.judge_peers(&self.failed_peers(), now);
+            deadline = self.transmit(now).map(|due| due.max(patient_until));
             if self.report() || has_flipped {
-                self.chores.survey.notify_one();
+                on_news();
             }
+            drop(waiting);
         }
     }
 
-    fn adopt(&mut self, specs: &[Spec], now: Instant) {
-        let mut old: BTreeMap<u16, (Endpoint, Option<BfdStatus>)> =
-            std::mem::take(&mut self.endpoints);
-        for &spec in specs {
-            let kept =
-                old.remove(&spec.slot).filter(|(endpoint, _)| endpoint.spec.key() == spec.key());
-            let (mut endpoint, _) =
-                kept.unwrap_or_else(|| (Endpoint::new(spec, slot(&self.board, spec), now), None));
-            endpoint.spec = spec;
-            self.reports.send((spec.slot, None)).ok();
-            self.endpoints.insert(spec.slot, (endpoint, None));
-            self.peers.entry(spec.peer).or_insert_with(|| HoldDown::new(self.restore_after, true));
+    /// None when it is time to stop. The silence words then stay as they are.
+    fn obey(&mut self, Order { task, done }: Order, now: Instant) -> Option<mpsc::Sender<()>> {
+        match task {
+            Task::Follow(specs) => self.follow(specs, now),
+            Task::TakeOver(unread) if std::mem::take(&mut self.is_deaf) => {
+                for (endpoint, _) in self.endpoints.values_mut() {
+                    endpoint.take_over(unread.get(&endpoint.spec.address).copied(), now);
+                }
+            }
+            Task::TakeOver(_) => {}
+            Task::Leave => {
+                for (endpoint, _) in self.endpoints.values() {
+                    endpoint.say_farewell();
+                    record::erase(endpoint.slot());
+                }
+                return None;
+            }
         }
-        for (peer, _) in
-            self.peers.extract_if(|peer, _| specs.iter().all(|spec| spec.peer != *peer))
-        {
-            self.board.silence(peer).set(0);
+        Some(done)
+    }
+
+    fn follow(&mut self, specs: Vec<(Spec, Option<Inherited>)>, now: Instant) {
+        self.slots = specs.iter().map(|(spec, _)| (spec.address, spec.slot)).collect();
+        self.damping.set_peers(&specs.iter().map(|(spec, _)| spec.peer).collect());
+        let gone = self.endpoints.extract_if(.., |slot, (endpoint, _)| {
+            self.slots.get(&endpoint.spec.address) != Some(slot)
+        });
+        for (slot, (endpoint, _)) in gone {
+            // Before the take-over the session is the predecessor's, should this start fail.
+            if !self.is_deaf {
+                endpoint.say_farewell();
+            }
+            record::erase(endpoint.slot());
+            self.reports.send((slot, None)).ok();
+        }
+        for (spec, inherited) in specs {
+            let (endpoint, _) = self.endpoints.entry(spec.slot).or_insert_with(|| {
+                let mut endpoint: Endpoint = Endpoint::new(spec, self.context.clone(), now);
+                inherited.into_iter().for_each(|inherited| endpoint.resume(inherited, now));
+                (endpoint, None)
+            });
+            endpoint.spec = spec;
         }
     }
 
     fn read_packets(&mut self, tapped: bool, now: Instant) {
         if tapped {
-            self.tap.drain(|ifindex, address, packet| {
-                let found = self.endpoints.values_mut().find(|(endpoint, _)| {
-                    (endpoint.spec.ifindex, endpoint.spec.address) == (ifindex, address)
-                });
-                found.into_iter().for_each(|(endpoint, _)| {
-                    endpoint.sent(slot(&self.board, endpoint.spec), packet, now)
-                });
+            self.tap.drain(|ifindex, ip, packet| {
+                if let Some(slot) = self.slots.get(&Address { ifindex, ip })
+                    && let Some((endpoint, _)) = self.endpoints.get_mut(slot)
+                {
+                    endpoint.sent(packet, now);
+                }
             });
         }
         while let Some(heard) = self.heard.next_heard() {
             if let Some((endpoint, _)) = self.endpoints.get_mut(&(heard.slot as u16)) {
-                endpoint.receive(slot(&self.board, endpoint.spec), heard.packet, now);
+                endpoint.receive(heard.packet, now);
             }
         }
     }
 
-    /// A neighbour is silent if any session with it has failed. Returns whether a word changed.
-    fn judge_peers(&mut self, now: Instant) -> bool {
-        let failed: HashSet<PeerSlot> = self
-            .endpoints
-            .values()
-            .filter(|(endpoint, _)| endpoint.health() == Health::Failed)
-            .map(|(endpoint, _)| endpoint.spec.peer)
-            .collect();
-        let mut has_flipped: bool = false;
-        for (&peer, hold_down) in &mut self.peers {
-            if failed.contains(&peer) {
-                hold_down.lost_carrier(now)
-            } else {
-                hold_down.has_carrier(now)
-            }
-            let silence: u64 = (!hold_down.is_live()).into();
-            if self.board.silence(peer).get() != silence {
-                self.board.silence(peer).set(silence);
-                has_flipped = true;
-            }
-        }
-        has_flipped
+    /// A neighbour has failed if any session with it has.
+    fn failed_peers(&self) -> HashSet<PeerSlot> {
+        let endpoints = self.endpoints.values().map(|(endpoint, _)| endpoint);
+        let failed = endpoints.filter(|endpoint| endpoint.health() == Health::Failed);
+        failed.map(|endpoint| endpoint.spec.peer).collect()
+    }
+
+    /// Sends what is due, and returns when there is next something to do.
+    fn transmit(&mut self, now: Instant) -> Option<Instant> {
+        let deadlines = self.endpoints.values_mut().flat_map(|(endpoint, _)| {
+            [endpoint.transmit(now), endpoint.expiry().filter(|_| !self.is_deaf)]
+        });
+        deadlines.chain([self.damping.deadline()]).flatten().min()
     }
 
     /// Returns whether there was news.
     fn report(&mut self) -> bool {
         let mut has_news: bool = false;
         for (&slot, (endpoint, known)) in &mut self.endpoints {
-            if std::mem::replace(known, endpoint.status()) != *known {
+            if endpoint.publish() && std::mem::replace(known, endpoint.status()) != *known {
                 has_news |= self.reports.send((slot, known.clone())).is_ok();
             }
         }

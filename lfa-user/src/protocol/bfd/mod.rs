@@ -8,7 +8,7 @@ mod watcher;
 
 pub use self::{
     packet::{Packet, State},
-    session::{Session, Timing},
+    session::{Session, StandIn, Timing},
     watcher::Watcher,
 };
 
@@ -23,6 +23,16 @@ pub enum Health {
     Unknown,
     Up,
     Failed,
+}
+
+/// All that a successor needs to resume a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Snapshot {
+    pub health: Health,
+    /// What this machine's end sends.
+    pub local: Packet,
+    /// The neighbour's latest packet.
+    pub remote: Option<Packet>,
 }
 
 impl Health {

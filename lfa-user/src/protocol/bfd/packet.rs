@@ -63,11 +63,12 @@ impl Packet {
         is_sound.then_some(packet)
     }
 
-    /// It asks for no echo packets.
+    /// It asks for no echo packets, and has no authentication.
     pub fn to_bytes(self) -> Vec<u8> {
         let flags: u8 = (self.state as u8) << 6
             | (u8::from(self.poll) * POLL)
-            | (u8::from(self.is_final) * FINAL);
+            | (u8::from(self.is_final) * FINAL)
+            | (u8::from(self.demand) * DEMAND);
         let micros = |time: Duration| u32::try_from(time.as_micros()).unwrap_or(u32::MAX);
         let words: [u32; 5] =
             [self.mine, self.yours, micros(self.desired_tx), micros(self.required_rx), 0];

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Health, Packet, State};
+use super::{Health, Packet, Snapshot, State};
 
 /// The least gap while the session is not up (section 6.8.3).
 const SLOW: Duration = Duration::from_secs(1);
@@ -16,8 +16,20 @@ pub struct Timing {
     pub multiplier: u8,
 }
 
+/// How to answer the neighbour's packets in place of a session that sends nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StandIn {
+    /// The session's transmit interval, before jitter.
+    pub interval: Duration,
+    /// The neighbour wants no periodic packets, so only a Poll is answered, with a Final. In any
+    /// other case a Poll gets no Final, which keeps the neighbour's timers as they are.
+    pub only_polls: bool,
+}
+
 pub struct Session {
     timing: Timing,
+    /// The interval before a change, until the neighbour has confirmed the change.
+    old_interval: Option<Duration>,
     pub discriminator: u32,
     pub health: Health,
     state: State,
@@ -38,6 +50,7 @@ impl Session {
         let (health, state, diagnostic, remote, polling, owes_final, sent) = Default::default();
         Self {
             timing,
+            old_interval: None,
             discriminator: rng.u32(1..),
             health,
             state,
@@ -50,11 +63,46 @@ impl Session {
         }
     }
 
+    /// A session that was up keeps the snapshot's timers until [`Session::retime`].
+    pub fn resume(snapshot: Snapshot, timing: Timing, seed: u64, now: Instant) -> Self {
+        let Snapshot { health, local, remote } = snapshot;
+        let kept: Timing = Timing { interval: local.required_rx, multiplier: local.multiplier };
+        Self {
+            discriminator: local.mine,
+            health,
+            state: local.state,
+            diagnostic: local.diagnostic,
+            remote: remote.map(|packet| (packet, now)),
+            ..Self::new(if local.state == State::Up { kept } else { timing }, seed)
+        }
+    }
+
+    /// For a resumed session in which nothing was sent for a while, so that the neighbour may be
+    /// up or down. Init leaves it up in the one case, and brings it up in the other (section
+    /// 6.8.6). The path stays healthy for one slow detection time.
+    pub fn lapse(&mut self, timing: Timing) {
+        if self.state == State::Up {
+            (self.state, self.timing) = (State::Init, timing);
+            self.remote.iter_mut().for_each(|(packet, _)| packet.desired_tx = SLOW);
+        }
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let remote: Option<Packet> = self.remote.map(|(packet, _)| packet);
+        Snapshot { health: self.health, local: self.packet(), remote }
+    }
+
+    /// Moves to other timers, with a poll sequence (section 6.8.3).
+    pub fn retime(&mut self, timing: Timing) {
+        self.old_interval = (self.state == State::Up).then_some(self.timing.interval);
+        (self.timing, self.polling, self.sent) = (timing, self.state != State::Down, None);
+    }
+
     fn enter(&mut self, state: State, diagnostic: u8) {
         // Coming up shortens the interval, which takes a poll.
         (self.state, self.diagnostic, self.polling, self.sent) =
             (state, diagnostic, state == State::Up, None);
-        self.health = self.health.then(state);
+        (self.health, self.old_interval) = (self.health.then(state), None);
     }
 
     /// Returns whether the same packet again would say nothing new.
@@ -62,8 +110,19 @@ impl Session {
         if packet.authenticated || ![0, self.discriminator].contains(&packet.yours) {
             return false;
         }
-        self.remote = Some((packet, now));
-        self.polling &= !packet.is_final;
+        // After a lapse, a neighbour that stays down cannot hear us, and must time out.
+        let has_lapsed: bool = (self.state, self.health) == (State::Init, Health::Up);
+        let heard: Instant = match self.remote {
+            Some((_, heard)) if has_lapsed && packet.state == State::Down => heard,
+            _ => now,
+        };
+        let multiplier: u8 = self.multiplier();
+        self.remote = Some((packet, heard));
+        if packet.is_final {
+            (self.polling, self.old_interval) = (false, None);
+        }
+        // Section 6.6: in demand mode, any change takes a poll.
+        self.polling |= packet.demand && self.multiplier() != multiplier;
         self.owes_final |= packet.poll;
         match (self.state, packet.state) {
             (State::Init | State::Up, State::AdminDown) | (State::Up, State::Down) => {
@@ -87,7 +146,8 @@ impl Session {
     }
 
     pub fn detection_time(&self) -> Option<Duration> {
-        self.remote.map(|(packet, _)| packet.detection_time(self.timing.interval))
+        let required_rx: Duration = self.timing.interval.max(self.old_interval.unwrap_or_default());
+        self.remote.map(|(packet, _)| packet.detection_time(required_rx))
     }
 
     pub fn expiry(&self) -> Option<Instant> {
@@ -107,16 +167,48 @@ impl Session {
         if self.state == State::Up { self.timing.interval } else { self.timing.interval.max(SLOW) }
     }
 
-    /// None while the neighbour wants no periodic packets (section 6.8.7).
+    /// Before jitter. A longer interval of our own waits for the end of the poll sequence.
+    fn transmit_interval(&self) -> Duration {
+        let asked: Duration = self.remote.map_or(Duration::ZERO, |(packet, _)| packet.required_rx);
+        self.desired_tx().min(self.old_interval.unwrap_or(Duration::MAX)).max(asked)
+    }
+
+    /// Whether the neighbour wants periodic packets (section 6.8.7).
+    fn is_periodic(&self) -> bool {
+        self.remote.is_none_or(|(remote, _)| {
+            let is_on_demand: bool =
+                remote.demand && [self.state, remote.state] == [State::Up; 2] && !self.polling;
+            !remote.required_rx.is_zero() && !is_on_demand
+        })
+    }
+
+    /// A [`StandIn`] sends no faster than the neighbour does. A neighbour that is slower than we
+    /// are is therefore told to wait for one interval of ours and two of its own.
+    fn multiplier(&self) -> u8 {
+        let Timing { interval, multiplier } = self.timing;
+        match self.remote {
+            Some((remote, _)) if [self.state, remote.state] == [State::Up; 2] => {
+                let ours: u128 = interval.max(remote.required_rx).as_nanos().max(1);
+                let theirs: u128 = interval.max(remote.desired_tx).as_nanos();
+                let needed: u128 = if theirs > ours { 1 + (2 * theirs).div_ceil(ours) } else { 0 };
+                multiplier.max(needed.try_into().unwrap_or(u8::MAX))
+            }
+            _ => multiplier,
+        }
+    }
+
+    /// None unless the session is up.
+    pub fn stand_in(&self) -> Option<StandIn> {
+        (self.state == State::Up).then(|| StandIn {
+            interval: self.transmit_interval(),
+            only_polls: !self.is_periodic(),
+        })
+    }
+
+    /// None while the neighbour wants no periodic packets.
     pub fn next_transmission(&self, now: Instant) -> Option<Instant> {
         let Some((sent, share)) = self.sent.filter(|_| !self.owes_final) else { return Some(now) };
-        let Some((remote, _)) = self.remote else {
-            return Some(sent + self.desired_tx().mul_f64(share));
-        };
-        let is_on_demand: bool =
-            remote.demand && [self.state, remote.state] == [State::Up; 2] && !self.polling;
-        (!remote.required_rx.is_zero() && !is_on_demand)
-            .then(|| sent + self.desired_tx().max(remote.required_rx).mul_f64(share))
+        self.is_periodic().then(|| sent + self.transmit_interval().mul_f64(share))
     }
 
     /// A packet, if one is due.
@@ -130,26 +222,28 @@ impl Session {
         Some(Packet { poll: self.polling && !is_final, is_final, ..self.packet() })
     }
 
+    fn packet(&self) -> Packet {
+        Packet {
+            diagnostic: self.diagnostic,
+            state: self.state,
+            multiplier: self.multiplier(),
+            mine: self.discriminator,
+            yours: self.remote.map_or(0, |(packet, _)| packet.mine),
+            desired_tx: self.desired_tx(),
+            required_rx: self.timing.interval,
+            ..Packet::default()
+        }
+    }
+}
+
+impl Snapshot {
     /// Tells the neighbour that the end of the session is no failure.
     pub fn farewell(&self) -> Packet {
         Packet {
             state: State::AdminDown,
             diagnostic: ADMINISTRATIVELY_DOWN,
             desired_tx: SLOW,
-            ..self.packet()
-        }
-    }
-
-    fn packet(&self) -> Packet {
-        Packet {
-            diagnostic: self.diagnostic,
-            state: self.state,
-            multiplier: self.timing.multiplier,
-            mine: self.discriminator,
-            yours: self.remote.map_or(0, |(packet, _)| packet.mine),
-            desired_tx: self.desired_tx(),
-            required_rx: self.timing.interval,
-            ..Packet::default()
+            ..self.local
         }
     }
 }

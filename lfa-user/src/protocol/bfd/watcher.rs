@@ -2,30 +2,79 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Health, Packet, State};
+use super::{Health, Packet, Snapshot, State};
 
 /// A daemon that has sent nothing for this long has given the session up. FRR does that when the
 /// adjacency goes, and by then no route is left on it.
 const ABANDONED_AFTER: Duration = Duration::from_secs(30);
+/// Timers may have changed during a restart. Until both ends have told theirs again, the neighbour
+/// may be silent for this long at least.
+const UNCONFIRMED_DETECTION: Duration = Duration::from_secs(3);
 
 pub struct Watcher {
     pub health: Health,
     /// The daemon's latest packet and the neighbour's, each with its time.
     local: (Packet, Instant),
     remote: Option<(Packet, Instant)>,
+    /// The daemon's receive interval that the neighbour is known to honour. None while the
+    /// neighbour need send no periodic packets.
+    receive_interval: Option<Duration>,
+    /// Whether `local` and `remote` date from before a restart.
+    is_inherited: [bool; 2],
+}
+
+/// None if the sender wants no periodic packets (RFC 5880 section 6.8.7).
+fn requested_interval(packet: Packet) -> Option<Duration> {
+    (!packet.demand && !packet.required_rx.is_zero()).then_some(packet.required_rx)
 }
 
 impl Watcher {
     /// From the first packet that the daemon was seen to send.
     pub fn new(packet: Packet, now: Instant) -> Self {
-        Self { health: Health::Unknown, local: (packet, now), remote: None }
+        let mut watcher: Self = Self {
+            health: Health::Unknown,
+            local: (packet, now),
+            remote: None,
+            receive_interval: None,
+            is_inherited: [false; 2],
+        };
+        watcher.sent(packet, now);
+        watcher
+    }
+
+    pub fn resume(Snapshot { health, local, remote }: Snapshot, now: Instant) -> Self {
+        let remote: Option<(Packet, Instant)> = remote.map(|packet| (packet, now));
+        Self { health, remote, is_inherited: [true; 2], ..Self::new(local, now) }
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let remote: Option<Packet> = self.remote.map(|(packet, _)| packet);
+        Snapshot { health: self.health, local: self.local.0, remote }
     }
 
     /// Only the neighbour's word can bring it up.
     pub fn sent(&mut self, packet: Packet, now: Instant) {
-        self.local = (packet, now);
+        (self.local, self.is_inherited[0]) = ((packet, now), false);
         if packet.state != State::Up {
             self.health = self.health.then(packet.state);
+        }
+        // Section 6.8.3: a longer interval holds at once, and a shorter one when the poll sequence
+        // is over. A Final may carry the new value before that sequence has begun.
+        if packet.state == State::Up && (packet.poll || packet.is_final) {
+            self.receive_interval = self
+                .receive_interval
+                .zip(requested_interval(packet))
+                .map(|(old, new)| old.max(new));
+        } else {
+            self.end_poll(now);
+        }
+    }
+
+    /// The neighbour has only now learnt of a new interval, so its silence so far does not count.
+    fn end_poll(&mut self, now: Instant) {
+        let requested: Option<Duration> = requested_interval(self.local.0);
+        if std::mem::replace(&mut self.receive_interval, requested) != requested {
+            self.hear(now);
         }
     }
 
@@ -35,11 +84,18 @@ impl Watcher {
         if ![0, local.mine].contains(&packet.yours) {
             return false;
         }
-        self.remote = Some((packet, now));
-        if packet.state != State::Up || local.state == State::Up {
+        (self.remote, self.is_inherited[1]) = (Some((packet, now)), false);
+        if packet.is_final && local.poll {
+            self.end_poll(now);
+        }
+        // Section 6.8.6: Init does not take down a session that is up.
+        if !matches!(
+            (local.state, packet.state),
+            (State::Up, State::Init) | (State::AdminDown | State::Down | State::Init, State::Up)
+        ) {
             self.health = self.health.then(packet.state);
         }
-        self.health == Health::Up
+        self.health == Health::Up && !packet.is_final
     }
 
     /// The latest packet came again.
@@ -47,10 +103,10 @@ impl Watcher {
         self.remote.iter_mut().for_each(|(_, heard)| *heard = at.max(*heard));
     }
 
+    /// None in demand mode too, where the daemon's own packet tells of a failure.
     pub fn detection_time(&self) -> Option<Duration> {
-        let (local, _): (Packet, Instant) = self.local;
-        (!local.demand && !local.required_rx.is_zero())
-            .then_some(self.remote?.0.detection_time(local.required_rx))
+        let time: Duration = self.remote?.0.detection_time(self.receive_interval?);
+        Some(if self.is_inherited.contains(&true) { time.max(UNCONFIRMED_DETECTION) } else { time })
     }
 
     pub fn expiry(&self) -> Option<Instant> {
@@ -58,12 +114,21 @@ impl Watcher {
     }
 
     pub fn expire(&mut self, now: Instant) {
+        // A daemon that was asked to be quiet has not given up.
+        if self.health == Health::Up
+            && self.remote.is_some_and(|(packet, _)| requested_interval(packet).is_none())
+        {
+            self.local.1 = now;
+        }
         if self.expiry().is_some_and(|expiry| now >= expiry) {
             self.health = Health::Failed;
         }
     }
 
+    /// Never before the neighbour would miss the daemon's packets, however slow they are.
     pub fn abandoned_at(&self) -> Instant {
-        self.local.1 + ABANDONED_AFTER
+        let (local, sent): (Packet, Instant) = self.local;
+        let asked: Duration = self.remote.map_or(Duration::ZERO, |(packet, _)| packet.required_rx);
+        sent + ABANDONED_AFTER.max(local.detection_time(asked))
     }
 }
