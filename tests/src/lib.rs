@@ -3,6 +3,8 @@
 //! Everything here needs root, and panics where something goes wrong.
 
 pub mod bfd;
+pub mod comparison;
+pub mod datagram;
 pub mod frames;
 pub mod fuzz;
 pub mod guest;

@@ -1,6 +1,6 @@
 //! Following the kernel's table, with no routing daemon.
 
-use std::{collections::BTreeSet, fmt::Write};
+use std::{collections::BTreeSet, fmt::Write, net::Ipv4Addr};
 
 use lfa_tests::{
     assert_has, eventually,
@@ -218,19 +218,29 @@ fn after_random_churn_of_routes_and_links_xdp_answers_as_the_kernel_does() {
 }
 
 #[test]
-fn after_an_overflow_of_notifications_the_table_is_read_again() {
+fn routes_that_came_and_went_during_an_overflow_are_gone_from_xdp() {
     let rig = Rig::new(&[10, 10]);
     let router = start(&rig);
     router.signal(Signal::STOP);
-    let flood =
-        "route add 198.18.0.0/24 via 10.0.1.2\nroute delete 198.18.0.0/24\n".repeat(200_000);
+    // More than the queue holds, so that it has some of the additions and none of the withdrawals.
+    let mut flood = String::new();
+    for action in ["add", "delete"] {
+        for index in 0..300_000 {
+            let address = Ipv4Addr::from_bits(100 << 24 | 64 << 16 | index);
+            writeln!(flood, "route {action} {address} via 10.0.1.2").unwrap();
+        }
+    }
     rig.router.sh(&format!(
         "ip -batch {}; ip route add 192.0.2.0/24 via 10.0.1.2",
         router.files.write("batch", flood)
     ));
     router.signal(Signal::CONT);
     router.wait_for_route(V4, "p1>p2");
-    eventually("only that route is left", || router.status()["prefixes"]["total"] == 1);
+    // This one is announced behind all that was queued.
+    rig.router.sh("ip route add 198.18.0.0/24 via 10.0.1.2");
+    router.wait_for_route("198.18.0.1", "p1>p2");
+    eventually("only those routes are left", || router.status()["prefixes"]["total"] == 2);
+    assert!(rig.is_blocked(&Packet::to("100.64.0.1")));
     assert_has(&router.files.read("log"), &["overflowed"]);
 }
 

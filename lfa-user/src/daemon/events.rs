@@ -183,7 +183,6 @@ impl<R: Routing> Shared<R> {
                 if kind < RTM_NEWNEXTHOP {
                     self.chores.survey.notify_one();
                 }
-                return Ok(());
             }
         }
         router.routing.notice(&mut router.chassis, message)

@@ -18,6 +18,7 @@ const HEADER: usize = 8;
 const NHA_ID: u16 = 1;
 const NHA_GROUP: u16 = 2;
 const NHA_GROUP_TYPE: u16 = 3;
+const NHA_BLACKHOLE: u16 = 4;
 const NHA_OIF: u16 = 5;
 const NHA_GATEWAY: u16 = 6;
 const NHA_ENCAP_TYPE: u16 = 7;
@@ -53,6 +54,8 @@ pub struct Nexthop {
     pub protocol: u8,
     /// Empty unless it is a group.
     pub members: Vec<Member>,
+    pub is_resilient: bool,
+    pub is_blackhole: bool,
     pub ifindex: Option<u32>,
     pub gateway: Option<IpAddr>,
     pub encapsulates: bool,
@@ -73,6 +76,8 @@ pub fn parse(payload: &[u8]) -> Option<Nexthop> {
         id: netlink::read_u32(find(NHA_ID)?)?,
         protocol: payload[2],
         members: entries.iter().map(member).collect(),
+        is_resilient: find(NHA_RES_GROUP).is_some(),
+        is_blackhole: find(NHA_BLACKHOLE).is_some(),
         ifindex: find(NHA_OIF).and_then(netlink::read_u32),
         gateway: find(NHA_GATEWAY).and_then(netlink::read_address),
         encapsulates: find(NHA_ENCAP).is_some(),

@@ -1,6 +1,9 @@
 //! Routes in the kernel's main and local tables.
 
-use std::net::IpAddr;
+use std::{
+    hash::{DefaultHasher, Hash, Hasher},
+    net::IpAddr,
+};
 
 use ipnet::IpNet;
 use itertools::Itertools;
@@ -27,6 +30,11 @@ const LWTUNNEL_ENCAP_MPLS: u16 = 1;
 const MPLS_IPTUNNEL_DST: u16 = 1;
 const RTA_NH_ID: u16 = 30;
 const RTAX_MTU: u16 = 2;
+const RTPROT_RA: u8 = 9;
+const RTNH_F_DEAD: u8 = 1;
+const RTNH_F_ONLINK: u8 = 4;
+/// Where `struct rta_cacheinfo` has the time that is left, or zero.
+const EXPIRES_OFFSET: usize = 8;
 const DISCARDING: [u8; 4] =
     [libc::RTN_BLACKHOLE, libc::RTN_UNREACHABLE, libc::RTN_PROHIBIT, libc::RTN_THROW];
 
@@ -66,6 +74,20 @@ pub enum Way {
     Special,
 }
 
+impl Way {
+    /// The same for equal ways, though the kernel lists IPv6 legs from the newest on, and does
+    /// not tell the weight of a leg that is alone.
+    pub fn normalized(mut self) -> Self {
+        if let Self::Hops(hops) = &mut self {
+            hops.sort_by_key(|hop| (hop.ifindex, hop.gateway, hop.label));
+            if let [only] = &mut hops[..] {
+                only.weight = 1;
+            }
+        }
+        self
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
     pub network: IpNet,
@@ -73,11 +95,19 @@ pub struct Route {
     pub local: bool,
     /// It holds for some sources or type-of-service values only.
     pub partial: bool,
+    /// Its type is `local`, whichever table it is in.
+    pub delivers: bool,
     pub protocol: u8,
     pub metric: u32,
     pub way: Way,
     /// The way out, for a unicast route that has just one.
     pub ifindex: Option<u32>,
+    /// Its nexthop object, whatever its way.
+    pub object: Option<u32>,
+    /// The interfaces of the legs that the kernel passes over.
+    pub dead: SmallVec<[u32; 2]>,
+    /// A hash, never zero, of what tells it from other routes of its prefix and metric.
+    pub identity: u32,
 }
 
 impl Route {
@@ -89,47 +119,74 @@ impl Route {
 
 /// By hand, because a mirror reads a million of these at a time.
 pub fn parse(payload: &[u8]) -> Option<Route> {
-    let (&[family, length, source_length, tos, table, protocol, _, kind, a, b, c, d], rest) =
+    let (&[family, length, source_length, tos, table, protocol, scope, kind, a, b, c, d], rest) =
         payload.split_first_chunk::<ROUTE_HEADER>()?;
     let family: Family =
         Family::BOTH.into_iter().find(|&known| u8::from(address_family(known)) == family)?;
+    let flags: u32 = u32::from_ne_bytes([a, b, c, d]);
     if ![libc::RT_TABLE_MAIN, libc::RT_TABLE_LOCAL].contains(&table)
-        || u32::from_ne_bytes([a, b, c, d]) & libc::RTM_F_CLONED != 0
+        || flags & libc::RTM_F_CLONED != 0
     {
         return None;
     }
     let (mut network, mut metric, mut object, mut multipath) =
         (net::default_route(family), 0, None, None);
-    let mut hop: Hop = Hop { ifindex: 0, gateway: None, weight: 1, label: None };
-    let mut is_plain: bool = kind == libc::RTN_UNICAST;
+    let (mut ifindex, mut has_mtu, mut expires): (u32, bool, bool) = (0, false, false);
+    let mut identity: DefaultHasher = DefaultHasher::new();
     for (kind, value) in netlink::attributes(rest) {
         match kind {
             libc::RTA_DST => {
                 network = IpNet::new(netlink::read_address(value)?, length).ok()?.trunc()
             }
             libc::RTA_PRIORITY => metric = netlink::read_u32(value)?,
-            libc::RTA_OIF => hop.ifindex = netlink::read_u32(value)?,
-            libc::RTA_METRICS => is_plain &= netlink::attribute(value, RTAX_MTU).is_none(),
+            libc::RTA_OIF => ifindex = netlink::read_u32(value)?,
+            // No other metric touches a forwarded packet.
+            libc::RTA_METRICS => has_mtu = netlink::attribute(value, RTAX_MTU).is_some(),
+            libc::RTA_CACHEINFO => expires = netlink::read_u32(value.get(EXPIRES_OFFSET..)?)? != 0,
             libc::RTA_MULTIPATH => multipath = Some(value),
             RTA_NH_ID => object = netlink::read_u32(value),
-            _ => is_plain &= hop.take(kind, value, rest),
+            _ => {}
+        }
+        if family == Family::V4 && [libc::RTA_METRICS, libc::RTA_PREFSRC].contains(&kind) {
+            value.hash(&mut identity);
         }
     }
-    let way: Way = match (object, multipath) {
+    // IPv6 tells routes apart by their next hops alone. A blackhole object hides its routes' type.
+    if family == Family::V4 {
+        let is_hidden: bool = object.is_some() && kind == libc::RTN_BLACKHOLE;
+        identity.write(&[protocol, scope, if is_hidden { libc::RTN_UNICAST } else { kind }]);
+    }
+    let mut legs: Legs = Legs { identity, ..Legs::default() };
+    match (object, multipath) {
+        (Some(id), _) => legs.identity.write_u32(id),
+        (None, Some(list)) => legs.add_all(list)?,
+        (None, None) => legs.add(ifindex, 1, flags as u8, rest),
+    }
+    let is_on_link: bool = legs.hops.iter().any(|hop| hop.gateway.is_none());
+    // The kernel stops using a route when it expires, and tells only when it collects it. A router
+    // advertisement sets the time after the route was announced.
+    let may_lapse: bool =
+        (expires || (family == Family::V6 && protocol == RTPROT_RA)) && !is_on_link;
+    let way: Way = match object {
         _ if DISCARDING.contains(&kind) => Way::Discard,
-        _ if !is_plain => Way::Special,
-        (Some(id), _) => Way::Object(id),
-        (None, Some(hops)) => parse_multipath(hops).map_or(Way::Special, Way::Hops),
-        (None, None) => Way::Hops(SmallVec::from_buf([hop])),
+        None if table == libc::RT_TABLE_LOCAL => Way::Hops(legs.hops),
+        _ if kind != libc::RTN_UNICAST || has_mtu || may_lapse || legs.has_tunnel => Way::Special,
+        Some(id) => Way::Object(id),
+        None if is_on_link && legs.hops.len() > 1 => Way::Special,
+        None => Way::Hops(legs.hops),
     };
     Some(Route {
         network,
         local: table == libc::RT_TABLE_LOCAL,
         partial: tos != 0 || source_length != 0,
+        delivers: kind == libc::RTN_LOCAL,
         protocol,
         metric,
         way,
-        ifindex: Some(hop.ifindex).filter(|&ifindex| ifindex != 0 && kind == libc::RTN_UNICAST),
+        ifindex: Some(ifindex).filter(|&ifindex| ifindex != 0 && kind == libc::RTN_UNICAST),
+        object,
+        dead: legs.dead,
+        identity: (legs.identity.finish() as u32).max(1),
     })
 }
 
@@ -140,36 +197,47 @@ pub fn single_label(kind: Option<&[u8]>, encapsulation: &[u8]) -> Option<u32> {
         .then_some(u32::from_be_bytes(entry.try_into().ok()?) >> 12)
 }
 
-impl Hop {
-    /// Takes in one attribute of `all`. False if it asks for more than a label.
-    fn take(&mut self, kind: u16, value: &[u8], all: &[u8]) -> bool {
-        match kind {
-            libc::RTA_GATEWAY => self.gateway = netlink::read_address(value),
-            RTA_VIA => self.gateway = value.get(2..).and_then(netlink::read_address),
-            RTA_ENCAP => self.label = single_label(netlink::attribute(all, RTA_ENCAP_TYPE), value),
-            _ => {}
-        }
-        kind != RTA_ENCAP || self.label.is_some()
-    }
+/// The next hops that a route has of its own.
+#[derive(Default)]
+struct Legs {
+    hops: SmallVec<[Hop; 1]>,
+    dead: SmallVec<[u32; 2]>,
+    /// One of them has an encapsulation that is more than a label.
+    has_tunnel: bool,
+    identity: DefaultHasher,
 }
 
-/// A list of `struct rtnexthop`, each with attributes of its own.
-fn parse_multipath(mut bytes: &[u8]) -> Option<SmallVec<[Hop; 1]>> {
-    let mut hops: SmallVec<[Hop; 1]> = SmallVec::new();
-    while let Some(&[low, high, _, extra_weight, a, b, c, d]) = bytes.first_chunk() {
-        let length: usize = u16::from_ne_bytes([low, high]).into();
-        let mut hop: Hop = Hop {
-            ifindex: u32::from_ne_bytes([a, b, c, d]),
-            gateway: None,
-            weight: u16::from(extra_weight) + 1,
-            label: None,
-        };
-        let own: &[u8] = bytes.get(8..length)?;
-        netlink::attributes(own).all(|(kind, value)| hop.take(kind, value, own)).then_some(())?;
-        hops.push(hop);
-        bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
+impl Legs {
+    fn add(&mut self, ifindex: u32, weight: u16, flags: u8, attributes: &[u8]) {
+        let mut hop: Hop = Hop { ifindex, gateway: None, weight, label: None };
+        (ifindex, weight, flags & RTNH_F_ONLINK).hash(&mut self.identity);
+        for (kind, value) in netlink::attributes(attributes) {
+            match kind {
+                libc::RTA_GATEWAY => hop.gateway = netlink::read_address(value),
+                RTA_VIA => hop.gateway = value.get(2..).and_then(netlink::read_address),
+                RTA_ENCAP => {
+                    hop.label = single_label(netlink::attribute(attributes, RTA_ENCAP_TYPE), value);
+                    self.has_tunnel |= hop.label.is_none();
+                }
+                libc::RTA_FLOW => {}
+                _ => continue,
+            }
+            value.hash(&mut self.identity);
+        }
+        self.dead.extend((flags & RTNH_F_DEAD != 0).then_some(ifindex));
+        self.hops.push(hop);
     }
-    Some(hops)
+
+    /// A list of `struct rtnexthop`, each with attributes of its own.
+    fn add_all(&mut self, mut list: &[u8]) -> Option<()> {
+        while let Some(&[low, high, flags, extra_weight, a, b, c, d]) = list.first_chunk() {
+            let length: usize = u16::from_ne_bytes([low, high]).into();
+            let ifindex: u32 = u32::from_ne_bytes([a, b, c, d]);
+            self.add(ifindex, u16::from(extra_weight) + 1, flags, list.get(8..length)?);
+            list = list.get(length.next_multiple_of(4)..).unwrap_or_default();
+        }
+        (!self.hops.is_empty()).then_some(())
+    }
 }
 
 /// The nexthop object of a route that some `lfa` installed. Cheap enough for a million routes.
@@ -185,6 +253,17 @@ pub fn dump<T>(
     mut parse: impl FnMut(&[u8]) -> Option<T>,
 ) -> netlink::Result<Vec<T>> {
     netlink.dump(libc::RTM_GETROUTE, &RouteMessage::default(), &mut parse)
+}
+
+/// A kernel without the family answers with the routes of the others.
+pub fn dump_family<T>(
+    netlink: &mut Netlink,
+    family: Family,
+    parse: impl FnMut(&[u8]) -> Option<T>,
+) -> netlink::Result<Vec<T>> {
+    let mut request: RouteMessage = RouteMessage::default();
+    request.header.address_family = address_family(family);
+    netlink.dump(libc::RTM_GETROUTE, &request, parse)
 }
 
 /// The interface by which the kernel would send to an address.

@@ -1,78 +1,34 @@
-//! The kernel's main and local tables and its nexthop objects, kept from notifications. Pure.
+//! A copy of the kernel's main and local tables and its nexthop objects, kept from notifications.
+//!
+//! It answers what the kernel does with a prefix. Where that depends on something that XDP does
+//! not see, or that the kernel changes without a word, the answer leaves the prefix to the kernel.
+//! Where a notification does not settle what happened, [`Changes::in_doubt`] asks for a [`dump`].
+//!
+//! A dump is no snapshot. The caller replays over it every event since before it began, with none
+//! lost, and so each event must also be right for a table that is already ahead of it.
 
-use std::{
-    collections::{BTreeMap, HashMap, HashSet},
-    sync::Arc,
-};
+mod dump;
+mod entries;
+mod event;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, HashMap, HashSet, btree_map};
 
 use ipnet::IpNet;
 use itertools::{EitherOrBoth, Itertools};
-use netlink_packet_core::{NLM_F_EXCL, NLM_F_REPLACE};
 use smallvec::SmallVec;
 
-use super::{
-    interfaces,
-    netlink::Message,
-    nexthops::{self, Nexthop},
-    routes::{self, Hop, Route, Way},
+use self::entries::{Entries, Outcome, Ways};
+pub use self::{
+    dump::dump,
+    entries::{Best, Entry},
+    event::Event,
 };
-
-#[derive(Clone, Debug)]
-pub enum Event {
-    /// With the message's flags.
-    Added(Route, u16),
-    Removed(Route),
-    Object(Nexthop),
-    ObjectGone(u32),
-    /// The kernel removes its nexthop objects, and their IPv4 routes, without a word.
-    InterfaceDown(u32),
-}
-
-impl Event {
-    pub fn parse(message: Message<'_>) -> Option<Self> {
-        match message.kind {
-            libc::RTM_NEWROUTE => Some(Self::Added(routes::parse(message.payload)?, message.flags)),
-            libc::RTM_DELROUTE => routes::parse(message.payload).map(Self::Removed),
-            nexthops::RTM_NEWNEXTHOP => nexthops::parse(message.payload).map(Self::Object),
-            nexthops::RTM_DELNEXTHOP => {
-                Some(Self::ObjectGone(nexthops::parse(message.payload)?.id))
-            }
-            _ => interfaces::reported_down(message).map(Self::InterfaceDown),
-        }
-    }
-}
-
-/// One route for a prefix.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Entry {
-    pub way: Arc<Way>,
-    pub metric: u32,
-    pub protocol: u8,
-    local: bool,
-    partial: bool,
-}
-
-impl Entry {
-    /// Whether the kernel ranks them alike, so that only their order decides.
-    fn ties(&self, other: &Self) -> bool {
-        (self.metric, self.local, self.partial) == (other.metric, other.local, other.partial)
-    }
-
-    fn gateways(&self) -> Option<&[Hop]> {
-        match &*self.way {
-            Way::Hops(hops) if hops.iter().all(|hop| hop.gateway.is_some()) => Some(hops),
-            _ => None,
-        }
-    }
-}
-
-/// What the kernel does with a prefix.
-pub enum Best<'a> {
-    Local,
-    /// It depends on more than the destination, or on an order that is not tracked.
-    Intricate,
-    Route(&'a Entry),
-}
+use super::{
+    nexthops::Nexthop,
+    routes::{Hop, Way},
+};
 
 /// What events have changed.
 #[derive(Default)]
@@ -85,137 +41,119 @@ pub struct Changes {
 
 #[derive(Default)]
 pub struct Table {
-    routes: BTreeMap<IpNet, SmallVec<[Entry; 1]>>,
+    routes: BTreeMap<IpNet, Entries>,
     objects: HashMap<u32, Nexthop>,
-    /// Each way once, since a million routes have only a few.
-    ways: HashSet<Arc<Way>>,
+    ways: Ways,
+    /// The objects of routes whose way does not name them, such as one with an MTU.
+    hidden_objects: HashSet<u32>,
+    /// The interfaces of dead legs, which the kernel revives without a word.
+    dead_interfaces: HashSet<u32>,
 }
 
 impl Table {
     pub fn apply(&mut self, event: Event, changes: &mut Changes) {
         match event {
             Event::Added(route, flags) => {
-                changes.prefixes.push(route.network);
-                changes.in_doubt |= !self.add(route, flags);
+                if let Some(id) = route.object {
+                    changes.in_doubt |= !self.objects.contains_key(&id);
+                    self.hidden_objects.extend((route.way != Way::Object(id)).then_some(id));
+                }
+                self.dead_interfaces.extend(&route.dead);
+                self.edit(route.network, changes, |all, ways| {
+                    entries::add(all, ways, route, flags)
+                });
             }
             Event::Removed(route) => {
-                changes.prefixes.push(route.network);
-                changes.in_doubt |= !self.remove(route);
+                self.edit(route.network, changes, |all, ways| entries::remove(all, ways, &route));
             }
             Event::Object(object) => {
-                changes.objects |= self.objects.insert(object.id, object.clone()) != Some(object)
+                changes.in_doubt |= self.is_unsettled_by(&object);
+                changes.objects |= self.objects.insert(object.id, object.clone()) != Some(object);
             }
             Event::ObjectGone(id) => self.remove_objects(|object| object.id == id, changes),
             Event::InterfaceDown(ifindex) => {
-                self.remove_objects(|object| object.ifindex == Some(ifindex), changes)
+                self.remove_objects(|object| object.ifindex == Some(ifindex), changes);
+                changes.in_doubt = changes.in_doubt || self.ways.may_use(ifindex);
             }
+            Event::InterfaceUp(ifindex) => {
+                changes.in_doubt |= self.dead_interfaces.contains(&ifindex);
+            }
+            Event::Reconfigured => changes.in_doubt = true,
         }
     }
 
-    fn intern(&mut self, way: Way) -> Arc<Way> {
-        self.ways.get(&way).cloned().unwrap_or_else(|| {
-            let way: Arc<Way> = Arc::new(way);
-            self.ways.insert(way.clone());
-            way
-        })
-    }
-
-    fn entry(&mut self, route: Route) -> Entry {
-        let Route { local, partial, protocol, metric, way, .. } = route;
-        Entry { way: self.intern(way), metric, protocol, local, partial }
-    }
-
-    /// False if the outcome is in doubt.
-    fn add(&mut self, route: Route, flags: u16) -> bool {
-        let network: IpNet = route.network;
-        let mut new: Entry = self.entry(route);
-        let entries: &mut SmallVec<[Entry; 1]> = self.routes.entry(network).or_default();
-        let tied: usize = entries.iter().filter(|entry| entry.ties(&new)).count();
-        // Partial routes tie with each other without being for the same packets.
-        let replaces: bool = flags & (NLM_F_REPLACE | NLM_F_EXCL) != 0 && !new.partial;
-        let joins = |entry: &Entry| {
-            network.addr().is_ipv6()
-                && entry.ties(&new)
-                && entry.gateways().is_some()
-                && new.gateways().is_some()
+    fn edit(
+        &mut self,
+        network: IpNet,
+        changes: &mut Changes,
+        change: impl FnOnce(&mut Vec<Entry>, &mut Ways) -> Outcome,
+    ) {
+        let mut slot: btree_map::Entry<'_, IpNet, Entries> = self.routes.entry(network);
+        let mut all: Vec<Entry> = match &mut slot {
+            btree_map::Entry::Occupied(old) => old.get_mut().take(),
+            btree_map::Entry::Vacant(_) => Vec::new(),
         };
-        if replaces && tied == 1 {
-            entries.retain(|entry| !entry.ties(&new));
-        } else if let Some(sibling) = entries.iter().position(joins).map(|at| entries.remove(at)) {
-            // IPv6 routes of one metric are the legs of one multipath route.
-            let hops =
-                [&sibling, &new].into_iter().flat_map(|entry| entry.gateways().unwrap_or_default());
-            new.way = self.intern(Way::Hops(
-                hops.copied().unique_by(|hop| (hop.ifindex, hop.gateway)).collect(),
-            ));
+        let outcome: Outcome = change(&mut all, &mut self.ways);
+        if outcome == Outcome::Unknown {
+            entries::leave_to_kernel(&mut all, &mut self.ways);
         }
-        let entries: &mut SmallVec<[Entry; 1]> = self.routes.entry(network).or_default();
-        let is_partial: bool = new.partial;
-        if !entries.contains(&new) {
-            entries.push(new);
+        match (slot, Entries::new(all)) {
+            (slot, Some(new)) => drop(slot.insert_entry(new)),
+            (btree_map::Entry::Occupied(old), None) => drop(old.remove()),
+            (btree_map::Entry::Vacant(_), None) => {}
         }
-        !(replaces && tied > 1 || is_partial && flags != 0)
+        changes.prefixes.push(network);
+        changes.in_doubt |= outcome != Outcome::Certain;
     }
 
-    fn remove(&mut self, route: Route) -> bool {
-        let network: IpNet = route.network;
-        let old: Entry = self.entry(route);
-        let Some(mut entries) = self.routes.remove(&network) else { return true };
-        let same = |a: &Hop, b: &Hop| (a.ifindex, a.gateway) == (b.ifindex, b.gateway);
-        let mut is_certain: bool = !old.partial;
-        if let Some(at) = entries.iter().position(|entry| entry.ties(&old) && entry.way == old.way)
-        {
-            entries.remove(at);
-        } else if let Some(at) = entries.iter().position(|entry| entry.ties(&old)) {
-            match entries[at].gateways().zip(old.gateways()).filter(|_| network.addr().is_ipv6()) {
-                Some((hops, gone)) => {
-                    let rest: SmallVec<[Hop; 1]> = hops
-                        .iter()
-                        .filter(|hop| !gone.iter().any(|other| same(hop, other)))
-                        .copied()
-                        .collect();
-                    if rest.is_empty() {
-                        drop(entries.remove(at))
-                    } else {
-                        entries[at].way = self.intern(Way::Hops(rest))
-                    }
-                }
-                None => is_certain = false,
-            }
-        }
-        if !entries.is_empty() {
-            self.routes.insert(network, entries);
-        }
-        is_certain
+    /// Whether this state of an object may change the type of some route, which the kernel does
+    /// not announce without `nexthop_compat_mode`, or has a member that is already gone.
+    fn is_unsettled_by(&self, object: &Nexthop) -> bool {
+        let is_hidden = |id: &u32| {
+            let members = self.objects.get(id).into_iter().flat_map(|group| &group.members);
+            *id == object.id || members.map(|member| member.id).contains(&object.id)
+        };
+        let mut members = object.members.iter().map(|member| self.objects.get(&member.id));
+        object.is_blackhole
+            || members.any(|member| member.is_none_or(|member| member.is_blackhole))
+            || self.hidden_objects.iter().any(is_hidden)
     }
 
     /// An object leaves its groups, an empty group goes too, and each takes its routes along.
     fn remove_objects(&mut self, is_gone: impl Fn(&Nexthop) -> bool, changes: &mut Changes) {
         let mut gone: HashSet<u32> =
             self.objects.extract_if(|_, object| is_gone(object)).map(|(id, _)| id).collect();
+        if gone.is_empty() {
+            return;
+        }
         let emptied = self.objects.extract_if(|_, group| {
             let before: usize = group.members.len();
             group.members.retain(|member| !gone.contains(&member.id));
             before > 0 && group.members.is_empty()
         });
         let emptied: Vec<u32> = emptied.map(|(id, _)| id).collect();
+        // If the table is ahead of the event, the group had other members then, and lives on.
+        changes.in_doubt |= !emptied.is_empty();
         gone.extend(emptied);
-        changes.objects |= !gone.is_empty();
-        if gone.iter().any(|&id| {
-            self.ways.get(&Way::Object(id)).is_some_and(|way| Arc::strong_count(way) > 1)
-        }) {
-            self.routes.retain(|&network, entries| {
-                let before: usize = entries.len();
-                entries
-                    .retain(|entry| !matches!(*entry.way, Way::Object(id) if gone.contains(&id)));
-                changes.prefixes.extend((entries.len() < before).then_some(network));
-                !entries.is_empty()
-            });
+        changes.objects = true;
+        changes.in_doubt |= !gone.is_disjoint(&self.hidden_objects);
+        if !gone.iter().any(|&id| self.ways.is_used(&Way::Object(id))) {
+            return;
         }
+        let is_lost = |entry: &Entry| matches!(*entry.way, Way::Object(id) if gone.contains(&id));
+        self.routes.retain(|&network, entries| {
+            if !entries.as_slice().iter().any(is_lost) {
+                return true;
+            }
+            let mut all: Vec<Entry> = entries.take();
+            changes.prefixes.push(network);
+            changes.in_doubt |= entries::discard(&mut all, is_lost) != Outcome::Certain;
+            Entries::new(all).map(|rest| *entries = rest).is_some()
+        });
     }
 
     pub fn collect_garbage(&mut self) {
-        self.ways.retain(|way| Arc::strong_count(way) > 1);
+        self.ways.collect_garbage();
     }
 
     /// The prefixes that another copy has otherwise, in order.
@@ -225,20 +163,12 @@ impl Table {
         different.map(|pair| *pair.into_left().0).collect()
     }
 
+    /// None if the kernel goes on to a shorter prefix.
     pub fn best(&self, network: IpNet) -> Option<Best<'_>> {
-        let entries: &[Entry] = self.routes.get(&network)?;
-        let best: &Entry =
-            entries.iter().min_by_key(|entry| (!entry.local, !entry.partial, entry.metric))?;
-        Some(match best {
-            Entry { local: true, .. } => Best::Local,
-            _ if best.partial || entries.iter().filter(|entry| entry.ties(best)).count() > 1 => {
-                Best::Intricate
-            }
-            _ => Best::Route(best),
-        })
+        self.routes.get(&network)?.best(network)
     }
 
-    /// None for a way that is more than plain forwarding.
+    /// None for a way that XDP cannot follow.
     pub fn hops(&self, way: &Way) -> Option<SmallVec<[Hop; 1]>> {
         let single = |id: u32, weight: u16| -> Option<Hop> {
             let object: &Nexthop = self
@@ -253,13 +183,20 @@ impl Table {
                 label: object.label,
             })
         };
-        match way {
-            Way::Discard | Way::Special => None,
-            Way::Hops(hops) => Some(hops.clone()),
-            Way::Object(id) => match &self.objects.get(id)?.members[..] {
-                [] => single(*id, 1).map(|hop| SmallVec::from_buf([hop])),
-                members => members.iter().map(|member| single(member.id, member.weight)).collect(),
-            },
+        let object: &Nexthop = match way {
+            Way::Discard | Way::Special => return None,
+            Way::Hops(hops) => return Some(hops.clone()),
+            Way::Object(id) => self.objects.get(id)?,
+        };
+        match &object.members[..] {
+            [] => single(object.id, 1).map(|hop| SmallVec::from_buf([hop])),
+            [only] => single(only.id, 1).map(|hop| SmallVec::from_buf([hop])),
+            // Its buckets keep flows in place when the members change, and XDP has no buckets.
+            _ if object.is_resilient => None,
+            members => members
+                .iter()
+                .map(|member| single(member.id, member.weight).filter(|hop| hop.gateway.is_some()))
+                .collect(),
         }
     }
 

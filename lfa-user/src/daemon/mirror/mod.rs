@@ -21,7 +21,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use ipnet::IpNet;
 use lfa_common::trie::Entry;
 use tokio::task::JoinSet;
@@ -49,8 +49,7 @@ use super::{
 use crate::{
     kernel::{
         netlink::{Message, Netlink},
-        nexthops, routes,
-        table::{Changes, Event, Table},
+        table::{Changes, Event, Table, dump},
     },
     plan::report::{PlanReport, RouteReport},
 };
@@ -82,25 +81,6 @@ pub struct Mirror {
     awaited: usize,
     /// When gateways that no list has any more are let go.
     cleanup: Option<Instant>,
-}
-
-fn dump() -> Result<Table> {
-    let mut netlink: Netlink = Netlink::route()?;
-    let objects =
-        nexthops::dump(&mut netlink).context("cannot list the kernel's nexthop objects")?;
-    let mut rib: Table = Table::default();
-    objects
-        .into_iter()
-        .for_each(|object| rib.apply(Event::Object(object), &mut Changes::default()));
-    // Straight into the table, since a list of a million routes would be larger than that.
-    let mut changes: Changes = Changes::default();
-    let add = |payload: &[u8]| -> Option<()> {
-        rib.apply(Event::Added(routes::parse(payload)?, 0), &mut changes);
-        changes.prefixes.clear();
-        None
-    };
-    routes::dump(&mut netlink, add).context("cannot list the kernel's routes")?;
-    Ok(rib)
 }
 
 impl Mirror {
