@@ -1,6 +1,8 @@
 //! The board: every table of fixed size, in one map value that a packet finds with one lookup.
 
-use crate::{paths::NextHopId, tunnel::TunnelSlot, word::Word};
+use crate::{
+    hash_policy::HashPolicy, paths::NextHopId, trie::Family, tunnel::TunnelSlot, word::Word,
+};
 
 /// Links with a liveness word: twice the adjacency limit and more, since a reload holds two sets.
 pub const MAX_LINKS: usize = 1024;
@@ -162,6 +164,17 @@ impl Port {
     pub const OFFLOADED_CHECKSUMS: u32 = 1 << 5;
     /// It is one of the network's own links, so labels and SIDs are accepted on it.
     pub const CORE: u32 = 1 << 6;
+
+    /// The flags that hold a family's policy, which are a byte of the upper half.
+    #[inline(always)]
+    pub const fn hashing(family: Family, policy: HashPolicy) -> u32 {
+        (policy.0 as u32) << (16 + 8 * family as u32)
+    }
+
+    #[inline(always)]
+    pub const fn hash_policy(self, family: Family) -> HashPolicy {
+        HashPolicy((self.flags >> (16 + 8 * family as u32)) as u8)
+    }
 
     #[inline(always)]
     pub const fn has(self, flag: u32) -> bool {

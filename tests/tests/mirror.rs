@@ -57,6 +57,7 @@ fn every_route_by_a_gateway_gets_its_configured_backup_and_outlives_the_kernel_s
 #[test]
 fn weights_ipv6_gateways_and_special_routes_are_followed() {
     let rig = Rig::new(&[10, 10]);
+    rig.router.sysctl(&["ipv4/fib_multipath_hash_policy=1"]);
     let router = start(&rig);
     rig.router.sh("ip nexthop add id 1 via 10.0.1.2 dev p1; ip nexthop add id 2 via 10.0.2.2 dev p2; ip nexthop add id 3 group 1,3/2
          ip route add 192.0.2.0/24 nhid 3; ip route add 198.18.1.0/24 via inet6 fd00:2::2 dev p2

@@ -1,7 +1,9 @@
 //! IPv4 and IPv6 behind one interface, so that the pipeline is written once.
 
+use aya_ebpf::{bindings::xdp_md, programs::XdpContext};
 use lfa_common::{
     board::{Board, Mac, Port},
+    hash_policy::HashPolicy,
     multicast,
     trie::{Family, Key},
     verdict::Verdict,
@@ -11,8 +13,8 @@ use crate::{
     checksum, flow,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     ip::{v4, v6},
-    link::Frame,
-    source, srv6,
+    link::{Frame, TAG},
+    select, source, srv6,
 };
 
 const HOP_BY_HOP: u8 = 0;
@@ -20,7 +22,6 @@ const V4_FRAGMENT: usize = ETHERNET + 6;
 /// The more-fragments flag and the offset.
 const V4_FRAGMENT_MASK: u16 = 0x3fff_u16.to_be();
 const V4_DONT_FRAGMENT: u16 = 0x4000_u16.to_be();
-const V6_FLOW_LABEL_MASK: u32 = 0x000f_ffff_u32.to_be();
 
 pub trait Packet: Copy {
     const FAMILY: Family;
@@ -37,6 +38,7 @@ pub trait Packet: Copy {
     /// The length that the header claims, itself included.
     fn length(self) -> usize;
     fn check_header(self) -> Result<(), Verdict>;
+    /// What its port's settings ask of it: a source that the kernel accepts, and [`check_flow`].
     fn check_source(self, board: &Board, frame: Frame<'_>) -> Result<(), Verdict>;
     fn checksum_is_unfinished(self, frame: Frame<'_>) -> bool;
     fn flow_hash(self, frame: Frame<'_>, seed: u64) -> u32;
@@ -51,6 +53,40 @@ pub trait Packet: Copy {
     fn source_and_group(self) -> multicast::Key;
     /// RFC 1112 section 6.4 and RFC 2464 section 7.
     fn group_mac(self) -> Mac;
+}
+
+/// Where the kernel hashes the headers inside a tunnel, only it can choose among several legs.
+#[inline(always)]
+fn check_flow<P: Packet>(frame: Frame<'_>) -> Result<(), Verdict> {
+    let inner: u32 = Port::hashing(P::FAMILY, HashPolicy(HashPolicy::INNER));
+    if frame.port.has(inner) && tunnel_legs(frame.ctx.ctx, frame.tag, P::FAMILY as u32) > 1 {
+        return Err(Verdict::Guarded);
+    }
+    Ok(())
+}
+
+/// How many legs a tunnel's packet has to choose from. Zero for any other packet. It is exported
+/// for the same reason as the flow hash.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn tunnel_legs(ctx: *mut xdp_md, tag: usize, family: u32) -> u32 {
+    #[inline(always)]
+    fn count<P: Packet, H: flow::Header>(frame: Frame<'_>) -> u32 {
+        match P::of(frame) {
+            Some(packet) if flow::is_tunnel::<H>(frame.ctx, frame.tag) => {
+                select::path_list(P::FAMILY, packet.destination()).map_or(0, |paths| paths.count())
+            }
+            _ => 0,
+        }
+    }
+    let (ctx, port): (XdpContext, Port) = (XdpContext::new(ctx), Port { flags: 0, mac: Mac(0) });
+    let frame: Frame<'_> = Frame { ctx: &ctx, tag: tag & TAG, ifindex: 0, port };
+    if family == Family::V4 as u32 {
+        count::<Ipv4, flow::V4>(frame)
+    } else {
+        count::<Ipv6, flow::V6>(frame)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -145,6 +181,7 @@ impl Packet for Ipv4 {
 
     #[inline(always)]
     fn check_source(self, board: &Board, frame: Frame<'_>) -> Result<(), Verdict> {
+        check_flow::<Self>(frame)?;
         source::check_v4(board, frame, u32::from_be(self.0.get(v4::SOURCE)))
     }
 
@@ -161,12 +198,8 @@ impl Packet for Ipv4 {
 
     #[inline(always)]
     fn flow_hash(self, frame: Frame<'_>, seed: u64) -> u32 {
-        let protocol: u8 = self.0.get(v4::PROTOCOL);
-        // Only the first fragment has ports, and all must take the same leg.
-        let ports: Option<u32> =
-            if self.is_fragment() { None } else { flow::ports::<{ v4::END + 4 }>(frame, protocol) };
-        let addresses: u64 = self.word(v4::SOURCE) << 32 | self.word(v4::DESTINATION);
-        flow::finish(flow::mix(seed, addresses), protocol, ports.unwrap_or(0))
+        let policy: HashPolicy = frame.port.hash_policy(Self::FAMILY);
+        flow::flow_hash_v4(frame.ctx.ctx, frame.tag, policy.0.into(), seed)
     }
 
     #[inline(always)]
@@ -268,7 +301,8 @@ impl Packet for Ipv6 {
     }
 
     #[inline(always)]
-    fn check_source(self, _: &Board, _: Frame<'_>) -> Result<(), Verdict> {
+    fn check_source(self, _: &Board, frame: Frame<'_>) -> Result<(), Verdict> {
+        check_flow::<Self>(frame)?;
         source::check_v6(u16::from_be(self.0.get(v6::SOURCE)))
     }
 
@@ -284,13 +318,8 @@ impl Packet for Ipv6 {
 
     #[inline(always)]
     fn flow_hash(self, frame: Frame<'_>, seed: u64) -> u32 {
-        let protocol: u8 = self.0.get(v6::NEXT_HEADER);
-        let label: u32 = self.0.get::<u32>(v6::VERSION) & V6_FLOW_LABEL_MASK;
-        let flow: u32 = flow::ports::<{ v6::END + 4 }>(frame, protocol).unwrap_or(label);
-        let source: Key = self.key(v6::SOURCE);
-        let state: u64 = flow::mix(flow::mix(seed, source.high), source.low);
-        let destination: Key = self.destination();
-        flow::finish(flow::mix(flow::mix(state, destination.high), destination.low), protocol, flow)
+        let policy: HashPolicy = frame.port.hash_policy(Self::FAMILY);
+        flow::flow_hash_v6(frame.ctx.ctx, frame.tag, policy.0.into(), seed)
     }
 
     #[inline(always)]

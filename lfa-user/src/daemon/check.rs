@@ -137,6 +137,7 @@ impl Findings {
             system: &system,
             families: BTreeSet::new(),
             bypass_firewall: false,
+            follows_kernel: false,
             multicast: false,
             any_native: false,
             reasons: BTreeSet::new(),

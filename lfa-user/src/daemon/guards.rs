@@ -2,7 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use lfa_common::board::{NextHop, Port};
+use lfa_common::{
+    board::{NextHop, Port},
+    hash_policy::HashPolicy,
+};
 use netlink_packet_route::link::InfoKind;
 
 use super::{
@@ -29,6 +32,8 @@ pub struct Guards<'a> {
     /// The families that have routes. Nothing is said about the others.
     pub families: BTreeSet<Family>,
     pub bypass_firewall: bool,
+    /// The routes are the kernel's, so flows are spread by the kernel's hash policy.
+    pub follows_kernel: bool,
     /// Streams leave by the edge ports too.
     pub multicast: bool,
     /// Some port runs the program natively.
@@ -82,6 +87,7 @@ impl Guards<'_> {
             {
                 clearance.ingress |= flag;
             }
+            clearance.ingress |= Port::hashing(family, self.hash_policy(family));
             let open: bool = sends
                 && [name, &port.name]
                     .iter()
@@ -119,6 +125,17 @@ impl Guards<'_> {
             return;
         }
         clearance.ingress &= !(Port::FORWARD_V4 | Port::FORWARD_V6);
+    }
+
+    fn hash_policy(&mut self, family: Family) -> HashPolicy {
+        if !self.follows_kernel {
+            return HashPolicy::OWN;
+        }
+        let policy: HashPolicy = self.system.hash_policies[family as usize];
+        if policy.has(HashPolicy::INNER) {
+            self.note(family, format!("GRE and IP-in-IP over {family} on multipath routes: fib_multipath_hash_policy names the headers inside them"));
+        }
+        policy
     }
 
     fn note(&mut self, family: Family, reason: String) {

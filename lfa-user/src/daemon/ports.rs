@@ -11,7 +11,7 @@ use lfa_common::{
 use netlink_packet_route::link::InfoKind;
 
 use super::{
-    Options,
+    Options, Source,
     guards::{Clearance, Guards},
     system::{Settings, System},
 };
@@ -57,6 +57,7 @@ pub struct PortState {
 pub struct Ports {
     choice: ModeChoice,
     bypass_firewall: bool,
+    follows_kernel: bool,
     multicast: bool,
     states: BTreeMap<u32, PortState>,
     /// The interfaces that are to run the program. For a VLAN, that is its parent.
@@ -72,6 +73,7 @@ impl Ports {
         Self {
             choice: options.mode,
             bypass_firewall: options.bypass_firewall,
+            follows_kernel: matches!(options.source, Source::Kernel(_)),
             multicast: options.multicast.is_some(),
             states: BTreeMap::new(),
             attached: BTreeSet::new(),
@@ -173,6 +175,7 @@ impl Ports {
             system,
             families: families.clone(),
             bypass_firewall: self.bypass_firewall,
+            follows_kernel: self.follows_kernel,
             multicast: self.multicast,
             any_native,
             reasons,

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use anyhow::{Context, Result};
+use lfa_common::hash_policy::HashPolicy;
 use netlink_packet_route::link::InfoKind;
 
 use crate::{
@@ -11,10 +12,12 @@ use crate::{
         driver::{Drivers, Takes},
         ethtool,
         interfaces::{self, Interface, Interfaces},
+        multipath,
         netlink::Netlink,
         obstacles::{Obstacle, Scout, iptables},
         sysctl,
     },
+    net::Family,
 };
 
 #[derive(Default)]
@@ -22,6 +25,8 @@ pub struct System {
     pub interfaces: Interfaces,
     /// For each interface that has VLANs, whether its driver takes their tags off.
     pub strips_tags: HashMap<u32, bool>,
+    /// The kernel's, for each family.
+    pub hash_policies: [HashPolicy; 2],
     announced: Vec<Obstacle>,
     legacy: Vec<Obstacle>,
     /// None on a kernel that does not tell.
@@ -41,9 +46,10 @@ impl System {
         self.announced.iter().chain(&self.legacy)
     }
 
-    /// Whether legacy iptables has changed, which the kernel does not announce.
+    /// Whether something has changed that the kernel does not announce.
     pub fn is_outdated(&self) -> bool {
         iptables::find() != self.legacy
+            || Family::BOTH.map(multipath::hash_policy) != self.hash_policies
     }
 }
 
@@ -106,6 +112,7 @@ impl Surveyor {
             strips_tags: parents
                 .map(|parent| (parent.index, ethtool::strips_tags(&self.netlink, &parent.name)))
                 .collect(),
+            hash_policies: Family::BOTH.map(multipath::hash_policy),
             announced: self.scout.find(&mut self.netlink, &interfaces)?,
             legacy: iptables::find(),
             drivers: self

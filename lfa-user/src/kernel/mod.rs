@@ -7,6 +7,7 @@ pub mod driver;
 pub mod ethtool;
 pub mod interfaces;
 pub mod mounts;
+pub mod multipath;
 pub mod neighbors;
 pub mod netlink;
 pub mod nexthops;
