@@ -9,6 +9,13 @@ use lfa_tests::{
 const DROP_PORT: &str = "nft 'add table inet wall; add chain inet wall transit { type filter hook forward priority 0; }; \
                          add rule inet wall transit udp dport 5000 drop'";
 
+fn on_device(family: &str, hook: &str, device: &str) -> String {
+    format!(
+        "nft 'add table {family} edge; add chain {family} edge c {{ type filter hook {hook} device {device} priority 0; }}
+         add rule {family} edge c udp dport 5000 drop'"
+    )
+}
+
 #[test]
 fn each_obstacle_takes_effect_is_named_and_is_forgotten_when_it_goes() {
     let obstacles = [
@@ -52,6 +59,29 @@ fn each_obstacle_takes_effect_is_named_and_is_forgotten_when_it_goes() {
             "tc qdisc add dev p1 root tbf rate 1kbit burst 10 limit 10",
             "tc qdisc delete dev p1 root",
         ),
+        (V4, "no room", "tc qdisc add dev p1 root pfifo limit 0", "tc qdisc delete dev p1 root"),
+        (
+            V4,
+            "qdisc",
+            "tc qdisc add dev p0 ingress_block 7 ingress
+             tc filter add block 7 protocol ip bpf da bytecode '1,6 0 0 2'",
+            "tc qdisc delete dev p0 ingress",
+        ),
+        (
+            V4,
+            "default IPsec",
+            "ip xfrm policy setdefault fwd block",
+            "ip xfrm policy setdefault fwd accept",
+        ),
+        (
+            V6,
+            "default IPsec",
+            "ip xfrm policy setdefault out block",
+            "ip xfrm policy setdefault out accept",
+        ),
+        (V4, "edge", &on_device("netdev", "ingress", "p0"), "nft flush ruleset"),
+        (V6, "edge", &on_device("inet", "ingress", "p0"), "nft flush ruleset"),
+        (V4, "edge", &on_device("netdev", "egress", "p1"), "nft flush ruleset"),
     ];
     let rig = Rig::new(&[10, 20]);
     let router = rig.start(&[]);

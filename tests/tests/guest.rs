@@ -232,3 +232,23 @@ fn frr_s_pimd_delivers_to_lfa_and_gets_its_stream_from_lfa() {
         });
     });
 }
+
+#[test]
+fn filters_under_default_qdiscs_and_flowtables_keep_traffic_in_the_kernel() {
+    in_guest(|| {
+        let rig = Rig::new(&[10, 20]);
+        rig.router.sh("tc qdisc add dev p1 root fq_codel; tc qdisc add dev p2 root fq");
+        let router = rig.start(&[]);
+        assert_eq!(rig.route(&Packet::to(V4)), 1);
+        assert_eq!(router.packets("primary"), 1);
+        rig.router.sh("tc filter add dev p1 protocol ip u32 match ip dport 5000 0xffff action drop
+             tc qdisc change dev p2 root fq maxrate 1mbit");
+        router.wait_for_reason("`fq_codel` with a filter", true);
+        router.wait_for_reason("`fq` with a rate", true);
+        assert!(rig.is_blocked(&Packet::to(V4)));
+        rig.router.sh(
+            "nft 'add table inet fast; add flowtable inet fast flows { hook ingress priority 0; devices = { p0 }; }'",
+        );
+        router.wait_for_reason("IPv4 from p0: the nftables firewall has flowtable `flows`", true);
+    });
+}

@@ -11,7 +11,8 @@ use crate::{
     shell::{script, target_dir},
 };
 
-const MODULES: &str = "virtio_pci 9pnet_virtio 9p veth bridge 8021q bonding vrf mpls_router mpls_iptunnel nf_tables overlay";
+const MODULES: &str = "virtio_pci 9pnet_virtio 9p veth bridge 8021q bonding vrf mpls_router mpls_iptunnel nf_tables overlay \
+                       sch_fq cls_u32 act_gact nf_flow_table_inet";
 
 /// The kernel hands it `LFA_GUEST`, a test program, and `LFA_TEST`, a test's name.
 const INIT: &str = r#"#!/busybox sh

@@ -266,7 +266,7 @@ impl Chassis {
         if self.dataplane.has_garbage() {
             self.dataplane.quiesce();
         }
-        if self.system.is_outdated()
+        if self.system.is_outdated(self.ports.iter().map(|(ifindex, _)| ifindex))
             || self.ports.is_outdated()
             || self.links.iter().any(|(_, link)| !link.hold_down.is_up())
         {

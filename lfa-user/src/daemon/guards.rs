@@ -80,18 +80,11 @@ impl Guards<'_> {
                     format!("{family} from {name}: forwarding is switched off; set {sysctl}=1"),
                 );
             }
-            if [name, &port.name]
-                .iter()
-                .all(|&name| self.is_open(family, &Scope::Ingress(name.to_owned())))
-                && forwards
-            {
+            if self.is_open(family, interface, Scope::Ingress) && forwards {
                 clearance.ingress |= flag;
             }
             clearance.ingress |= Port::hashing(family, self.hash_policy(family));
-            let open: bool = sends
-                && [name, &port.name]
-                    .iter()
-                    .all(|&name| self.is_open(family, &Scope::Egress(name.to_owned())));
+            let open: bool = sends && self.is_open(family, interface, Scope::Egress);
             let mtu: u16 = mtu.min(interface.mtu).try_into().unwrap_or(u16::MAX);
             clearance.egress[family as usize] = (takes | if open { NextHop::OPEN } else { 0 }, mtu);
         }
@@ -145,25 +138,27 @@ impl Guards<'_> {
     }
 
     fn unsupported(&self, interface: &Interface) -> Option<&'static str> {
-        let shares_mac = |other: &Interface| -> bool {
-            other.parent == Some(interface.index) && other.kind == Some(InfoKind::IpVlan)
-        };
         if interface.mac.is_none() {
             Some("it is not Ethernet")
         } else if interface.controller.is_some() {
             Some("it belongs to a bridge, bond or VRF")
-        } else if self.system.interfaces.values().any(shares_mac) {
+        } else if self.system.ipvlan_parents.contains(&interface.index) {
             Some("it has ipvlan interfaces, whose packets XDP cannot tell from its own")
         } else {
             None
         }
     }
 
-    fn is_open(&mut self, family: Family, scope: &Scope) -> bool {
-        let mut open: bool = true;
-        for obstacle in self.system.obstacles() {
-            let applies: bool = obstacle.family.is_none_or(|other| other == family)
-                && [&Scope::All, scope].contains(&&obstacle.scope);
+    fn is_open(
+        &mut self,
+        family: Family,
+        interface: &Interface,
+        side: fn(String) -> Scope,
+    ) -> bool {
+        let (system, mut open): (&System, bool) = (self.system, true);
+        let scopes = system.layers(interface).map(|layer| side(layer.name.clone()));
+        for obstacle in scopes.chain([Scope::All]).flat_map(|scope| system.obstacles.at(&scope)) {
+            let applies: bool = obstacle.family.is_none_or(|other| other == family);
             if applies && !(obstacle.firewall && self.bypass_firewall) {
                 open = false;
                 let traffic: String = match &obstacle.scope {

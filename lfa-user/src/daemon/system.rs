@@ -1,8 +1,9 @@
 //! A snapshot of everything in the kernel that decides what XDP may do.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use anyhow::{Context, Result};
+use itertools::Itertools;
 use lfa_common::hash_policy::HashPolicy;
 use netlink_packet_route::link::InfoKind;
 
@@ -14,7 +15,7 @@ use crate::{
         interfaces::{self, Interface, Interfaces},
         multipath,
         netlink::Netlink,
-        obstacles::{Obstacle, Scout, iptables},
+        obstacles::{Obstacles, Scout},
         sysctl,
     },
     net::Family,
@@ -27,8 +28,11 @@ pub struct System {
     pub strips_tags: HashMap<u32, bool>,
     /// The kernel's, for each family.
     pub hash_policies: [HashPolicy; 2],
-    announced: Vec<Obstacle>,
-    legacy: Vec<Obstacle>,
+    pub obstacles: Obstacles,
+    /// The interfaces that have ipvlan interfaces on them.
+    pub ipvlan_parents: HashSet<u32>,
+    /// Of each bond.
+    members: HashMap<u32, Vec<u32>>,
     /// None on a kernel that does not tell.
     pub drivers: Option<HashMap<u32, Takes>>,
 }
@@ -42,13 +46,21 @@ impl System {
         })
     }
 
-    pub fn obstacles(&self) -> impl Iterator<Item = &Obstacle> {
-        self.announced.iter().chain(&self.legacy)
+    /// The interfaces whose filters XDP bypasses when it forwards on this one: itself, a VLAN's
+    /// parent, and a bond's members.
+    pub fn layers<'a>(&'a self, interface: &'a Interface) -> impl Iterator<Item = &'a Interface> {
+        let (port, tag): (&Interface, Option<u16>) = interface.port(&self.interfaces);
+        let members = self.members.get(&port.index).into_iter().flatten();
+        tag.map(|_| interface)
+            .into_iter()
+            .chain([port])
+            .chain(members.filter_map(|index| self.interfaces.get(index)))
     }
 
-    /// Whether something has changed that the kernel does not announce.
-    pub fn is_outdated(&self) -> bool {
-        iptables::find() != self.legacy
+    /// Whether something has changed for these ports that the kernel does not announce.
+    pub fn is_outdated(&self, ports: impl Iterator<Item = u32>) -> bool {
+        let ports = ports.filter_map(|ifindex| self.interfaces.get(&ifindex));
+        self.obstacles.is_outdated(ports.flat_map(|port| self.layers(port)))
             || Family::BOTH.map(multipath::hash_policy) != self.hash_policies
     }
 }
@@ -106,15 +118,24 @@ impl Surveyor {
     pub fn survey(&mut self) -> Result<System> {
         let interfaces: Interfaces =
             interfaces::dump(&mut self.netlink).context("cannot list the interfaces")?;
-        let vlans = interfaces.values().filter(|interface| interface.kind == Some(InfoKind::Vlan));
-        let parents = vlans.filter_map(|vlan| interfaces.get(&vlan.parent?));
+        let of_kind = |kind: InfoKind| {
+            interfaces.values().filter(move |interface| interface.kind.as_ref() == Some(&kind))
+        };
+        let parents = of_kind(InfoKind::Vlan).filter_map(|vlan| interfaces.get(&vlan.parent?));
         Ok(System {
             strips_tags: parents
                 .map(|parent| (parent.index, ethtool::strips_tags(&self.netlink, &parent.name)))
                 .collect(),
             hash_policies: Family::BOTH.map(multipath::hash_policy),
-            announced: self.scout.find(&mut self.netlink, &interfaces)?,
-            legacy: iptables::find(),
+            obstacles: self.scout.find(&mut self.netlink, &interfaces)?,
+            ipvlan_parents: of_kind(InfoKind::IpVlan).filter_map(|ipvlan| ipvlan.parent).collect(),
+            members: interfaces
+                .values()
+                .filter_map(|member| Some((member.controller?, member.index)))
+                .filter(|(bond, _)| {
+                    interfaces.get(bond).is_some_and(|bond| bond.kind == Some(InfoKind::Bond))
+                })
+                .into_group_map(),
             drivers: self
                 .drivers
                 .as_mut()

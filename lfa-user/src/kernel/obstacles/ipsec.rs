@@ -1,6 +1,8 @@
 //! IPsec policies, past which XDP would send in the clear. The layout is that of `linux/xfrm.h`.
 
 use itertools::Itertools;
+use netlink_packet_core::NLM_F_ACK;
+use rustix::io::Errno;
 
 use super::{Obstacle, Scope};
 use crate::{
@@ -11,6 +13,8 @@ use crate::{
 /// XFRMNLGRP_EXPIRE and XFRMNLGRP_POLICY.
 pub const GROUPS: [u32; 2] = [2, 4];
 const XFRM_MSG_GETPOLICY: u16 = 0x15;
+const XFRM_MSG_GETDEFAULT: u16 = 0x28;
+const XFRM_USERPOLICY_BLOCK: u8 = 1;
 // `struct xfrm_userpolicy_info`.
 const FAMILY: usize = 40;
 const DIRECTION: usize = 160;
@@ -32,5 +36,24 @@ pub fn find(socket: &mut Netlink) -> netlink::Result<Vec<Obstacle>> {
         firewall: false,
         cause: "an IPsec policy may apply".to_owned(),
     };
-    Ok(families.into_iter().unique().map(obstacle).collect())
+    let blocked: Option<Obstacle> = blocks_by_default(socket)?.then(|| Obstacle {
+        family: None,
+        scope: Scope::All,
+        firewall: false,
+        cause: "the default IPsec policy blocks".to_owned(),
+    });
+    Ok(families.into_iter().unique().map(obstacle).chain(blocked).collect())
+}
+
+fn blocks_by_default(socket: &mut Netlink) -> netlink::Result<bool> {
+    let mut blocks: bool = false;
+    let outcome = socket.exchange(XFRM_MSG_GETDEFAULT, NLM_F_ACK, &Raw::new(&[0; 4]), |reply| {
+        // `struct xfrm_userpolicy_default` has in, forward and out.
+        blocks = reply.payload.get(1..3).is_some_and(|both| both.contains(&XFRM_USERPOLICY_BLOCK));
+    });
+    match outcome {
+        // Before Linux 5.16 there is no default to set.
+        Err(error) if error.errno == Errno::INVAL => Ok(false),
+        other => other.map(|()| blocks),
+    }
 }

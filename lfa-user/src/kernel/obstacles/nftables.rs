@@ -1,4 +1,4 @@
-//! Base chains on the forward path. The layout is that of `linux/netfilter/nf_tables.h`.
+//! Base chains and flowtables on the forward path. The layout is that of `linux/netfilter/nf_tables.h`.
 
 use libc::{
     NF_INET_FORWARD, NF_INET_POST_ROUTING, NF_INET_PRE_ROUTING, NF_NETDEV_INGRESS, NFPROTO_INET,
@@ -28,6 +28,10 @@ const NFTA_CHAIN_USE: u16 = 6;
 const NFTA_HOOK_HOOKNUM: u16 = 1;
 const NFTA_HOOK_DEV: u16 = 3;
 const NFTA_HOOK_DEVS: u16 = 4;
+const NFT_MSG_GETFLOWTABLE: i32 = 23;
+const NFTA_FLOWTABLE_NAME: u16 = 2;
+const NFTA_FLOWTABLE_HOOK: u16 = 3;
+const NFTA_FLOWTABLE_HOOK_DEVS: u16 = 3;
 const NFTA_DEVICE_PREFIX: u16 = 2;
 
 fn number(bytes: &[u8], kind: u16) -> Option<i32> {
@@ -71,9 +75,9 @@ pub fn find(socket: &mut Netlink, interfaces: &Interfaces) -> netlink::Result<Ve
         };
         let scopes: Vec<Scope> = match (protocol, number(hook, NFTA_HOOK_HOOKNUM)?) {
             (NFPROTO_NETDEV, NF_NETDEV_INGRESS) | (NFPROTO_INET, NF_INET_INGRESS) => {
-                devices(hook, interfaces).map(Scope::Ingress).collect()
+                chain_devices(hook, interfaces).map(Scope::Ingress).collect()
             }
-            (NFPROTO_NETDEV, _) => devices(hook, interfaces).map(Scope::Egress).collect(),
+            (NFPROTO_NETDEV, _) => chain_devices(hook, interfaces).map(Scope::Egress).collect(),
             (_, NF_INET_PRE_ROUTING | NF_INET_FORWARD | NF_INET_POST_ROUTING) => vec![Scope::All],
             _ => return None,
         };
@@ -88,19 +92,39 @@ pub fn find(socket: &mut Netlink, interfaces: &Interfaces) -> netlink::Result<Ve
                 .collect(),
         )
     })?;
-    Ok(chains.concat())
+    Ok([chains.concat(), flowtables(socket, interfaces)?].concat())
 }
 
-/// The interfaces that a hook is on.
-fn devices(hook: &[u8], interfaces: &Interfaces) -> impl Iterator<Item = String> {
-    let patterns: Vec<(u16, String)> =
-        attributes(attribute(hook, NFTA_HOOK_DEVS).unwrap_or_default())
-            .chain(attribute(hook, NFTA_HOOK_DEV).map(|name| (NFTA_HOOK_DEV, name)))
-            .map(|(kind, name)| (kind, read_text(name)))
-            .collect();
-    interfaces.values().map(|interface| interface.name.clone()).filter(move |name| {
-        patterns.iter().any(|(kind, pattern)| {
-            name == pattern || *kind == NFTA_DEVICE_PREFIX && name.starts_with(pattern)
-        })
+/// A flowtable goes on translating and forwarding its flows after the rule that added them is gone.
+fn flowtables(socket: &mut Netlink, interfaces: &Interfaces) -> netlink::Result<Vec<Obstacle>> {
+    let all: Vec<Vec<Obstacle>> = dump(socket, NFT_MSG_GETFLOWTABLE, |_, flowtable| {
+        let name: String = read_text(attribute(flowtable, NFTA_FLOWTABLE_NAME)?);
+        let list: &[u8] =
+            attribute(attribute(flowtable, NFTA_FLOWTABLE_HOOK)?, NFTA_FLOWTABLE_HOOK_DEVS)?;
+        let obstacle = |device: String| Obstacle {
+            family: None,
+            scope: Scope::Ingress(device),
+            firewall: true,
+            cause: format!("the nftables firewall has flowtable `{name}` there"),
+        };
+        Some(devices(list, interfaces).map(obstacle).collect())
+    })?;
+    Ok(all.concat())
+}
+
+fn chain_devices(hook: &[u8], interfaces: &Interfaces) -> impl Iterator<Item = String> {
+    let list: &[u8] = attribute(hook, NFTA_HOOK_DEVS).unwrap_or_default();
+    devices(list, interfaces).chain(attribute(hook, NFTA_HOOK_DEV).map(read_text))
+}
+
+/// The interfaces that a list of names and prefixes stands for.
+fn devices(list: &[u8], interfaces: &Interfaces) -> impl Iterator<Item = String> {
+    attributes(list).flat_map(|(kind, pattern)| {
+        let pattern: String = read_text(pattern);
+        if kind != NFTA_DEVICE_PREFIX {
+            return vec![pattern];
+        }
+        let names = interfaces.values().map(|interface| &interface.name);
+        names.filter(|name| name.starts_with(&pattern)).cloned().collect()
     })
 }
