@@ -10,6 +10,10 @@ use std::{
 
 use crate::lfa::{binary, spawn_mortal};
 
+/// With libraries at the same addresses in every process, QEMU translates their code only once,
+/// which halves the cost of starting a program.
+const SHORTCUTS: &str = "norandmaps mitigations=off cryptomgr.notests";
+
 pub fn is_guest() -> bool {
     env::var_os("LFA_GUEST").is_some()
 }
@@ -20,8 +24,9 @@ pub fn in_guest(work: impl FnOnce()) {
         return work();
     }
     let directory: PathBuf = binary().with_file_name("../guest");
+    // On a busy machine the kernel would miss timer ticks at boot, and take its timer for broken.
     let arguments: String = format!(
-        "console=ttyS0 quiet panic=-1 mitigations=off LFA_GUEST=\"{}\" LFA_TEST={}",
+        "console=ttyS0 quiet panic=-1 no_timer_check {SHORTCUTS} LFA_GUEST=\"{}\" LFA_TEST={}",
         env::current_exe().unwrap().display(),
         thread::current().name().unwrap()
     );
@@ -30,7 +35,7 @@ pub fn in_guest(work: impl FnOnce()) {
         .args(["-display", "none", "-monitor", "none", "-serial", "stdio", "-no-reboot", "-virtfs"])
         .arg("local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap")
         .arg("-kernel")
-        .arg(directory.join("vmlinuz"))
+        .arg(directory.join("kernel"))
         .arg("-initrd")
         .arg(directory.join("initramfs"))
         .args(["-append", &arguments])

@@ -27,10 +27,21 @@ export TMPDIR=/var/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin
 exec /busybox switch_root /host /bin/sh -c '"$LFA_GUEST" --exact "$LFA_TEST" --nocapture; echo "The guest ends with $?."'
 "#;
 
-/// Leaves `vmlinuz` and `initramfs` in the build directory's `guest`.
+/// An emulated processor takes longer to decompress the kernel than to boot it, so that is done
+/// here, once, if the kernel has the PVH entry by which QEMU starts an ELF file. The x86 boot
+/// protocol has the count of set-up sectors at 0x1f1, and the payload's offset after them at 0x248.
+const EXTRACT_KERNEL: &str = r#"image=$(echo root/boot/vmlinuz-*)
+if [ "$(grep -cx -e CONFIG_KERNEL_XZ=y -e CONFIG_XEN_PVH=y root/boot/config-*)" = 2 ]; then
+    start=$((($(od -An -tu1 -j0x1f1 -N1 "$image") + 1) * 512 + $(od -An -tu4 -j0x248 -N4 "$image")))
+    tail -c +$((start + 1)) "$image" | xz --decompress --single-stream > ../kernel
+else
+    mv "$image" ../kernel
+fi"#;
+
+/// Leaves `kernel` and `initramfs` in the build directory's `guest`.
 pub fn ensure() -> Result<()> {
     let directory: PathBuf = target_dir().join("guest");
-    let recipe: String = format!("{MODULES}\n{INIT}");
+    let recipe: String = format!("{MODULES}\n{INIT}\n{EXTRACT_KERNEL}");
     if fs::read_to_string(directory.join("recipe")).is_ok_and(|old| old == recipe) {
         return Ok(());
     }
@@ -57,7 +68,7 @@ pub fn ensure() -> Result<()> {
             cp "root/lib/modules/$module" "initramfs/modules/$((number += 1))-${{module##*/}}"
         done
         cp "$(find root -path '*bin/busybox')" initramfs/
-        mv root/boot/vmlinuz-* ../vmlinuz
+        {EXTRACT_KERNEL}
         cd initramfs
         find . | ./busybox cpio -o -H newc > ../../initramfs"#
     );
