@@ -3,6 +3,8 @@
 use std::{
     env,
     fs::{self, File},
+    io::{Read, Write},
+    net::TcpStream,
     os::unix::process::CommandExt,
     path::PathBuf,
     process::{Child, Command, Output},
@@ -14,7 +16,10 @@ use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{eventually, namespace::succeed};
+use crate::{
+    eventually,
+    namespace::{Namespace, succeed},
+};
 
 /// The release build, which `cargo xtask test` makes first.
 pub fn binary() -> PathBuf {
@@ -27,6 +32,11 @@ pub fn binary() -> PathBuf {
 /// The Debian package, which `cargo xtask test` makes too.
 pub fn package() -> PathBuf {
     fs::read_dir(binary().with_file_name("../debian")).unwrap().next().unwrap().unwrap().path()
+}
+
+/// The path of a file that the latest release read or wrote.
+pub fn released_sample(name: &str) -> String {
+    format!("{}/released/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
 pub fn lfa(arguments: &[&str]) -> Command {
@@ -48,6 +58,15 @@ pub fn fail(command: &mut Command, status: i32) -> String {
     assert_eq!(output.status.code(), Some(status), "{command:?}:\n{message}");
     assert_eq!(String::from_utf8_lossy(&output.stdout), "");
     message
+}
+
+/// The metrics that a router serves at an address in its namespace.
+pub fn scrape(namespace: &Namespace, address: &str) -> String {
+    let mut stream: TcpStream = namespace.enter(|| TcpStream::connect(address).unwrap());
+    let mut answer: String = String::new();
+    stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: router\r\n\r\n").unwrap();
+    stream.read_to_string(&mut answer).unwrap();
+    answer.split_once("\r\n\r\n").unwrap().1.to_owned()
 }
 
 /// Starts a process that gets `farewell` when the calling thread ends, even if that aborts.

@@ -17,6 +17,7 @@ pub mod services;
 pub mod soak;
 pub mod streams;
 pub mod systemd;
+pub mod takeover;
 pub mod tshark;
 pub mod tunnels;
 pub mod wire;
@@ -27,13 +28,19 @@ use std::{
 };
 
 /// Waits for something that must happen, however slow the machine.
+///
+/// Most checks start a process, so the pauses between them grow with the wait, from 10 to 100 ms.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline: Instant =
-        Instant::now() + Duration::from_secs(if guest::is_guest() { 240 } else { 60 });
+    let start: Instant = Instant::now();
+    let (patience, [shortest, longest]): (Duration, [Duration; 2]) = if guest::is_guest() {
+        (Duration::from_secs(240), [500, 1000].map(Duration::from_millis))
+    } else {
+        (Duration::from_secs(60), [10, 100].map(Duration::from_millis))
+    };
     while !holds() {
-        assert!(Instant::now() < deadline, "timed out waiting until {what}");
-        thread::sleep(Duration::from_millis(if guest::is_guest() { 500 } else { 10 }));
+        assert!(start.elapsed() < patience, "timed out waiting until {what}");
+        thread::sleep((start.elapsed() / 10).clamp(shortest, longest));
     }
 }
 

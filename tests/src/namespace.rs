@@ -35,7 +35,7 @@ impl Default for Namespace {
             format!("lfa-test-{}-{}", process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
         succeed(Command::new("ip").args(["netns", "add", &name]));
         let namespace: Self = Self { name };
-        namespace.sh("ip link set lo up");
+        succeed(Command::new("ip").args(["-netns", &namespace.name, "link", "set", "lo", "up"]));
         // The first four are inherited from the machine.
         namespace.sysctl(&[
             "ipv4/ip_forward=0",

@@ -43,11 +43,11 @@ impl Network {
             Self { igp, links: links.to_vec(), routers, switch, host, files, services };
         for number in 1..=count {
             network.router(number).sysctl(&["ipv4/ip_forward=1", "ipv6/conf/all/forwarding=1"]);
+            // BIRD's OSPFv3 passes over an interface that has no link-local address.
             network.router(number).sh(&format!(
-                "ip address add 10.9.0.{number}/32 dev lo; ip address add fd09::{number}/128 dev lo"
+                "ip -batch - <<E\naddress add 10.9.0.{number}/32 dev lo
+                 address add fd09::{number}/128 dev lo\naddress add fe80::1/64 dev lo\nE"
             ));
-            // BIRD's OSPFv3 passes over an interface that has none.
-            network.router(number).sh("ip address add fe80::1/64 dev lo");
         }
         for (link, (ends, ..)) in (1..).zip(links) {
             network.wire(link, ends);

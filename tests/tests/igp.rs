@@ -267,14 +267,22 @@ fn looped(options: &[&str]) -> bool {
 }
 
 #[test]
-fn with_isis_a_slow_neighbor_causes_a_micro_loop_unless_the_delay_is_on() {
+fn with_isis_a_slow_neighbor_causes_a_micro_loop_if_the_delay_is_off() {
     assert!(looped(&["--igp", "frr", "--microloop-delay", "0s"]));
+}
+
+#[test]
+fn isis_converges_without_a_micro_loop() {
     assert!(!looped(&["--igp", "frr", "--ipv6"]));
 }
 
 #[test]
-fn frr_s_ospf_converges_without_a_micro_loop_in_both_versions() {
+fn frr_s_ospfv2_converges_without_a_micro_loop() {
     assert!(!looped(&["--igp", "frr", "--protocol", "ospf", "--prefixes", "100"]));
+}
+
+#[test]
+fn frr_s_ospfv3_converges_without_a_micro_loop() {
     assert!(!looped(&["--igp", "frr", "--protocol", "ospf", "--ipv6"]));
 }
 

@@ -1,4 +1,4 @@
-//! Each limit on input from both sides, with 4 GB of address space and a minute at most.
+//! Each limit on input from both sides, with 4 GB of address space and a minute of processor time.
 
 use std::process::Command;
 
@@ -55,16 +55,15 @@ fn input_at_a_limit_is_taken_and_one_more_is_refused() {
         ("a.toml", 256 << 20, &|count| format!("{link}#{}", "x".repeat(count - link.len() - 1))),
     ];
     for (name, limit, text) in cases {
-        let plan = |count| {
-            let mut command = Command::new("timeout");
-            command.args(["60", "prlimit", "--as=4000000000"]).arg(binary()).args([
-                "plan",
-                &files.write(name, text(count)),
-                "--root=r0",
-                "--json",
-            ]);
-            command
-        };
+        let plan =
+            |count| {
+                let mut command = Command::new("timeout");
+                command
+                    .args(["10m", "prlimit", "--cpu=60", "--as=4000000000"])
+                    .arg(binary())
+                    .args(["plan", &files.write(name, text(count)), "--root=r0", "--json"]);
+                command
+            };
         assert_has(&succeed(&mut plan(limit)), &["primaries"]);
         assert_has(
             &fail(&mut plan(limit + 1), 2),

@@ -272,12 +272,13 @@ fn a_remote_failure_switches_by_flow_and_a_pause_or_a_new_topology_loses_nothing
             .replace(&format!("{link}10"), &format!("{link}99\nexclude = true")),
     );
     routers.iter().for_each(|router| drop(succeed(&mut router.command("reload"))));
-    let mut sent = Vec::new();
+    let (mut sent, mut arrived) = (Vec::new(), Vec::new());
     eventually("the old branch is gone", || {
-        sent.extend(sender.send(5));
+        // Enough that the stream flows for longer than it pauses between these checks.
+        sent.extend(sender.send(50));
+        arrived.extend(receiver.drain());
         trees(&routers[mesh.find("A")]).is_empty()
     });
-    let mut arrived = Vec::new();
     eventually("all has arrived", || {
         arrived.extend(receiver.drain());
         arrived.len() >= sent.len()

@@ -1,13 +1,6 @@
 //! A controller that dies, and the one that follows it.
 
-use std::{
-    fs,
-    os::unix::net::UnixStream,
-    process::Command,
-    sync::atomic::{AtomicBool, Ordering},
-    thread,
-    time::Duration,
-};
+use std::{fs, os::unix::net::UnixStream, process::Command, thread, time::Duration};
 
 use lfa_tests::{
     assert_has, eventually,
@@ -16,26 +9,15 @@ use lfa_tests::{
     namespace::succeed,
     rig::{Rig, V4},
     streams::{Sender, group},
+    takeover::{assert_lossless, kernel_only_drops, on_router, pins},
 };
 
-/// In the test's own mount namespace, where pins last, or in one that ends with the process.
 fn command(rig: &Rig, files: &Files, is_pinned: bool, options: &[&str]) -> Command {
-    let mut command = if is_pinned { Command::new("nsenter") } else { rig.router.command("env") };
-    command.args(is_pinned.then(|| format!("--net={}", rig.router.path()))).arg(binary());
+    let mut command = on_router(rig, &binary(), is_pinned);
     command
         .args(["run", &files.path("topology.toml"), "--root=S", "--interface=p0", "--poll=1ms"])
         .args(options);
     command
-}
-
-fn pins(router: &Router) -> [bool; 4] {
-    ["program", "map-BOARD", "map-ARENA", "link-10"]
-        .map(|name| fs::exists(router.files.path(&format!("state/bpf/{name}"))).unwrap())
-}
-
-/// With a rule that XDP is told to bypass, only XDP can forward.
-fn kernel_only_drops(rig: &Rig) {
-    rig.router.sh("nft 'table inet t { chain c { type filter hook forward priority 0; ip daddr 192.0.2.1 drop; }; }'");
 }
 
 #[test]
@@ -48,22 +30,7 @@ fn xdp_outlives_its_controller_and_a_successor_with_other_maps_loses_nothing() {
             Router::start(command(&rig, &files, is_pinned, &["--bypass-firewall"]), files);
         assert_eq!(pins(&router), [is_pinned; 4]);
 
-        // The second has an option, so it takes the kernel's route.
-        let (packets, done) = ([Packet::to(V4), Packet::to("198.18.0.1")], AtomicBool::new(false));
-        let plain = packets[1].arriving(0);
-        let mut header = etherparse::Ipv4Header::from_slice(&plain[14..]).unwrap().0;
-        (header.options, header.total_len) = ([1; 4].into(), header.total_len + 4);
-        header.header_checksum = header.calc_header_checksum();
-        let frames =
-            [packets[0].arriving(0), [&plain[..14], &header.to_bytes(), &plain[34..]].concat()];
-        let sent = thread::scope(|scope| {
-            let sender = scope.spawn(|| {
-                let rounds = (0..60_000).take_while(|_| !done.load(Ordering::Relaxed));
-                rounds
-                    .inspect(|_| frames.iter().for_each(|frame| rig.wires[0].send(frame)))
-                    .inspect(|_| thread::sleep(Duration::from_micros(500)))
-                    .count()
-            });
+        assert_lossless(&rig, || {
             for options in [
                 &["--bypass-firewall", "--multicast", "--rtp-merge"][..],
                 &["--bypass-firewall", "--table-memory=3"],
@@ -75,22 +42,6 @@ fn xdp_outlives_its_controller_and_a_successor_with_other_maps_loses_nothing() {
                 router.replace(command(&rig, &router.files, is_pinned, options));
                 assert!(rig.router.xdp_program("p0").is_some_and(|id| Some(id) != before));
             }
-            done.store(true, Ordering::Relaxed);
-            sender.join().unwrap()
-        });
-        let mut counts = [0; 2];
-        eventually("every packet has arrived", || {
-            for (at, count) in counts.iter_mut().enumerate() {
-                *count += rig.wires[at + 1]
-                    .drain()
-                    .iter()
-                    .filter(|frame| {
-                        frame[6..12] == [2, 0, 0, 0, at as u8 + 1, 1]
-                            && frame.ends_with(&packets[at].payload)
-                    })
-                    .count();
-            }
-            counts == [sent; 2]
         });
         assert_eq!(rig.router.sh("ip nexthop | grep -c group"), "3\n");
         rig.cut(1);
@@ -99,12 +50,8 @@ fn xdp_outlives_its_controller_and_a_successor_with_other_maps_loses_nothing() {
 
         router.kill();
         assert_has(&fail(&mut router.command("detach"), 1), &["another network namespace"]);
-        let mut detach = Command::new("nsenter");
-        detach.arg(format!("--net={}", rig.router.path())).arg(binary()).args([
-            "detach",
-            "--state",
-            &router.files.path("state"),
-        ]);
+        let mut detach = on_router(&rig, &binary(), true);
+        detach.args(["detach", "--state", &router.files.path("state")]);
         assert_eq!(json(&mut detach)["detached"], true);
         assert_eq!(
             (rig.router.xdp_program("p0"), rig.router.sh("ip nexthop")),

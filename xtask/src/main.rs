@@ -2,8 +2,10 @@
 
 mod guest;
 mod package;
+mod released;
 mod setup;
 mod shell;
+mod test;
 #[path = "../../lfa-user/build/toolchain.rs"]
 mod toolchain;
 
@@ -24,12 +26,8 @@ enum Task {
     Build,
     /// Build, then fail a link in the lab and print the result
     Demo,
-    /// Run every test
-    Test {
-        /// For `cargo test`, such as a filter or `--test failover`
-        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
-        arguments: Vec<String>,
-    },
+    /// Run every test, or those selected
+    Test(test::Selection),
     /// Check formatting and lints, warnings denied
     Lint,
     /// Run the benchmarks, or those named
@@ -51,7 +49,7 @@ fn main() -> Result<()> {
         Task::Setup => setup::ensure(&[]),
         Task::Build => build(&[]).map(drop),
         Task::Demo => run(as_root(build(&[])?).args(["lab", "--cuts", "9", "--compare-kernel"])),
-        Task::Test { arguments } => test(&arguments),
+        Task::Test(selection) => test::run_selected(&selection),
         Task::Lint => lint(),
         Task::Bench { names } => bench(&names),
         Task::Soak { arguments } => {
@@ -69,26 +67,6 @@ fn build(tools: &[setup::Tool]) -> Result<PathBuf> {
     Ok(shell::target_dir().join("release/lfa"))
 }
 
-fn test(arguments: &[String]) -> Result<()> {
-    let binary: PathBuf = build(setup::TEST_TOOLS)?;
-    let runs = |test: &str| {
-        !arguments.iter().any(|word| word == "--test") || arguments.iter().any(|word| word == test)
-    };
-    if runs("guest") || runs("package") {
-        guest::ensure()?;
-    }
-    if runs("package") {
-        setup::ensure_promtool()?;
-        package::build(&binary)?;
-    }
-    let mut command: Command = cargo("test");
-    // Only the test programs run as root, so the build directory stays the user's.
-    if !shell::is_root() {
-        command.args(["--config", r#"target.'cfg(all())'.runner = ["sudo", "--preserve-env"]"#]);
-    }
-    run(command.arg("--no-fail-fast").args(arguments))
-}
-
 fn lint() -> Result<()> {
     setup::ensure(&[])?;
     setup::ensure_linters()?;
@@ -101,8 +79,8 @@ fn lint() -> Result<()> {
         "--deny",
         "warnings",
     ]))?;
-    // That test target needs data, so it is not among "all".
-    run(cargo("clippy").args(["--test", "reference", "--", "--deny", "warnings"]))
+    // These test targets run only when asked for, so they are not among "all".
+    run(cargo("clippy").args(["--test=reference", "--test=upgrade", "--", "--deny", "warnings"]))
 }
 
 fn bench(names: &[String]) -> Result<()> {

@@ -93,7 +93,7 @@ pub fn build(binary: &Path) -> Result<PathBuf> {
     let package: PathBuf = target_dir().join(format!("debian/lfa_{version}_{architecture}.deb"));
     output(
         Command::new("dpkg-deb")
-            .args(["--root-owner-group", "-Zgzip", "--build"])
+            .args(["--root-owner-group", "-Zgzip", "-z6", "--build"])
             .arg(&root)
             .arg(&package),
     )?;

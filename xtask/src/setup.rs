@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 
 use crate::{
-    shell::{as_root, cargo, is_installed, run, script, target_dir},
+    shell::{as_root, builder, cargo, find_program, is_installed, output, run, script, target_dir},
     toolchain::{Compiler, find_linker},
 };
 
@@ -29,11 +29,13 @@ pub const TEST_TOOLS: &[Tool] = &[
     ("tshark", "tshark"),
     ("qemu-system-x86_64", "qemu-system-x86"),
     ("modprobe", "kmod"),
+    ("xz", "xz-utils"),
     ("man", "man-db"),
     ("ps", "procps"),
     ("systemctl", "systemd"),
 ];
 
+const NEXTEST_VERSION: &str = "0.9.143";
 const LINKER_VERSION: &str = "0.13.0";
 const LLVM: &str = "/usr/lib/llvm-22";
 const LLVM_TOOLS: [Tool; 2] = [
@@ -93,6 +95,28 @@ pub fn ensure_linters() -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Returns the machine's own cargo-nextest if `.config/nextest.toml` accepts its version, and
+/// otherwise one that is built into the build directory.
+pub fn ensure_nextest() -> Result<PathBuf> {
+    let root: PathBuf = target_dir().join("tools");
+    let own: PathBuf = root.join("bin/cargo-nextest");
+    let is_usable = |program: &PathBuf| {
+        output(builder(program).args(["nextest", "show-config", "version"])).is_ok()
+    };
+    if let Some(found) =
+        find_program("cargo-nextest").into_iter().chain([own.clone()]).find(is_usable)
+    {
+        return Ok(found);
+    }
+    eprintln!("Building cargo-nextest {NEXTEST_VERSION} into the build directory.");
+    // It only starts processes, so optimising it would cost more time than it could save.
+    run(cargo("install")
+        .args(["cargo-nextest", "--version", NEXTEST_VERSION, "--debug", "--root"])
+        .arg(root)
+        .env("CARGO_PROFILE_DEV_DEBUG", "false"))?;
+    Ok(own)
 }
 
 /// Debian starts a service when it is installed, unless a policy says no. It also enables it for

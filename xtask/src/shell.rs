@@ -37,17 +37,24 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
 }
 
 pub fn cargo(subcommand: &str) -> Command {
-    let mut cargo: Command = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
-    cargo.current_dir(workspace()).args([subcommand, "--locked"]).env(SHARED_DIR, ebpf_dir());
+    let mut cargo: Command = builder(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    cargo.args([subcommand, "--locked"]);
+    cargo
+}
+
+/// Cargo, or a program that runs it, in the environment that all builds share.
+pub fn builder(program: impl AsRef<OsStr>) -> Command {
+    let mut command: Command = Command::new(program);
+    command.current_dir(workspace()).env(SHARED_DIR, ebpf_dir());
     // `cargo run` sets these for xtask itself. Passed on, they make build scripts run again.
     for (name, _) in env::vars_os() {
         if name.to_str().is_some_and(|name| {
             name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
         }) {
-            cargo.env_remove(name);
+            command.env_remove(name);
         }
     }
-    cargo
+    command
 }
 
 pub fn run(command: &mut Command) -> Result<()> {
@@ -71,10 +78,15 @@ pub fn script(directory: &Path, text: &str) -> Result<String> {
     output(Command::new("sh").current_dir(directory).env("PATH", path).args(["-ec", text]))
 }
 
-/// Whether a program is installed, in root's directories too.
 pub fn is_installed(program: &str) -> bool {
+    find_program(program).is_some()
+}
+
+/// Looks in root's directories too.
+pub fn find_program(program: &str) -> Option<PathBuf> {
     let path = env::var_os("PATH").unwrap_or_default();
     env::split_paths(&path)
         .chain(["/usr/sbin".into(), "/sbin".into()])
-        .any(|directory| directory.join(program).exists())
+        .map(|directory| directory.join(program))
+        .find(|path| path.exists())
 }

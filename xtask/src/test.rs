@@ -1,0 +1,114 @@
+//! Runs the tests side by side with cargo-nextest, as `.config/nextest.toml` schedules them.
+//!
+//! The user builds the test programs, so the build directory stays the user's. Then nextest itself
+//! runs as root, since it could not pass an interrupt on to tests that `sudo` had started.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::Result;
+use clap::Args;
+
+use crate::{
+    build, guest, package, released, setup,
+    shell::{builder, cargo, is_root, run, target_dir, workspace},
+};
+
+#[derive(Args)]
+pub struct Selection {
+    /// Only the tests whose names contain one of these
+    filters: Vec<String>,
+    /// Only this file of tests/tests, such as `failover`; may be repeated
+    #[arg(long = "test", value_name = "NAME")]
+    targets: Vec<String>,
+    /// Only this package; may be repeated
+    #[arg(short, long = "package", value_name = "NAME")]
+    packages: Vec<String>,
+    /// Only unit tests
+    #[arg(long)]
+    lib: bool,
+    /// Only the examples in doc comments
+    #[arg(long, conflicts_with_all = ["targets", "lib", "options"])]
+    doc: bool,
+    /// For `cargo nextest run`, such as `--no-capture` or `--stress-count 20`
+    #[arg(last = true)]
+    options: Vec<String>,
+}
+
+impl Selection {
+    fn names(&self, target: &str) -> bool {
+        self.targets.iter().any(|name| name == target)
+    }
+
+    fn has_every_target(&self) -> bool {
+        self.targets.is_empty() && !self.lib
+    }
+
+    fn includes(&self, target: &str) -> bool {
+        self.names(target) || self.has_every_target()
+    }
+
+    fn for_cargo(&self) -> impl Iterator<Item = String> {
+        let targets = self.targets.iter().map(|name| format!("--test={name}"));
+        let packages = self.packages.iter().map(|name| format!("--package={name}"));
+        targets.chain(packages).chain(self.lib.then(|| "--lib".to_owned()))
+    }
+}
+
+pub fn run_selected(selection: &Selection) -> Result<()> {
+    let binary: PathBuf = build(setup::TEST_TOOLS)?;
+    if selection.doc {
+        return run_doc_tests(selection);
+    }
+    let nextest: PathBuf = setup::ensure_nextest()?;
+    if selection.includes("guest") || selection.includes("package") {
+        guest::ensure()?;
+    }
+    if selection.includes("package") {
+        setup::ensure_promtool()?;
+        package::build(&binary)?;
+    }
+    if selection.names("upgrade") {
+        released::ensure()?;
+    }
+    // nextest runs no doc tests. They go first, so that its summary comes last.
+    let doc_outcome: Result<()> =
+        if selection.has_every_target() { run_doc_tests(selection) } else { Ok(()) };
+    run_programs(&nextest, selection).and(doc_outcome)
+}
+
+fn run_doc_tests(selection: &Selection) -> Result<()> {
+    run(cargo("test")
+        .args(["--doc", "--no-fail-fast"])
+        .args(selection.for_cargo())
+        .arg("--")
+        .args(&selection.filters))
+}
+
+fn run_programs(nextest: &Path, selection: &Selection) -> Result<()> {
+    let store: PathBuf = target_dir().join("nextest");
+    let [binaries, metadata]: [PathBuf; 2] =
+        ["binaries.json", "cargo.json"].map(|name| store.join(name));
+    // nextest would make the profile's directory as root.
+    fs::create_dir_all(store.join("default"))?;
+    run(cargo("metadata")
+        .args(["--format-version=1", "--filter-platform=host-tuple"])
+        .stdout(fs::File::create(&metadata)?))?;
+    run(builder(nextest)
+        .args(["nextest", "list", "--locked", "--list-type=binaries-only", "--message-format=json"])
+        .arg("--cargo-metadata")
+        .arg(&metadata)
+        .args(selection.for_cargo())
+        .stdout(fs::File::create(&binaries)?))?;
+
+    let mut command: Command = Command::new(if is_root() { nextest } else { Path::new("sudo") });
+    if !is_root() {
+        command.arg("--preserve-env").arg(nextest);
+    }
+    command.current_dir(workspace()).args(["nextest", "run"]);
+    command.arg("--binaries-metadata").arg(binaries).arg("--cargo-metadata").arg(metadata);
+    run(command.args(&selection.filters).args(&selection.options))
+}
