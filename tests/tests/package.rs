@@ -1,19 +1,12 @@
 //! The Debian package, unpacked outside the checkout, and what it ships.
 
-use std::{
-    fs,
-    io::{Read, Write},
-    net::TcpStream,
-    os::unix::net::UnixDatagram,
-    process::Command,
-    time::Duration,
-};
+use std::{fs, net::TcpStream, os::unix::net::UnixDatagram, process::Command, time::Duration};
 
 use lfa_tests::{
     assert_has, eventually,
     frames::Packet,
     guest::in_guest,
-    lfa::{Files, Router, binary, json, package},
+    lfa::{Files, Router, binary, json, package, scrape},
     namespace::succeed,
     network::{Igp, Network},
     rig::{Rig, V4},
@@ -28,6 +21,16 @@ fn unpack() -> Files {
 
 fn promtool() -> Command {
     Command::new(binary().with_file_name("../tools/promtool"))
+}
+
+/// promtool reads Prometheus's older format, where a counter's HELP and TYPE lines name it with its
+/// `_total`. In OpenMetrics only its samples do.
+fn in_prometheus_format(metrics: &str) -> String {
+    let counters =
+        metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
+    counters.fold(metrics.to_owned(), |text, name| {
+        text.replace(&format!(" {name} "), &format!(" {name}_total "))
+    })
 }
 
 #[test]
@@ -165,11 +168,8 @@ fn promtool_accepts_the_metrics_and_the_alerts_which_use_no_others() {
     rig.cut(1);
     router.wait_for("N1", false);
     rig.route(&Packet::to(V4));
-    let connect = || rig.router.enter(|| TcpStream::connect("127.0.0.1:9586").unwrap());
-    let (_silent, mut scrape, mut answer) = (connect(), connect(), String::new());
-    scrape.write_all(b"GET /metrics HTTP/1.1\r\nHost: router\r\n\r\n").unwrap();
-    scrape.read_to_string(&mut answer).unwrap();
-    let metrics = answer.split_once("\r\n\r\n").unwrap().1;
+    let _silent = rig.router.enter(|| TcpStream::connect("127.0.0.1:9586").unwrap());
+    let metrics = &scrape(&rig.router, "127.0.0.1:9586");
     assert_has(
         metrics,
         &[
@@ -180,17 +180,29 @@ fn promtool_accepts_the_metrics_and_the_alerts_which_use_no_others() {
             "lfa_planning_seconds",
         ],
     );
-    let input = fs::File::open(router.files.write("metrics", metrics)).unwrap();
-    // Its linter reads the older format, which names counters differently. Status 1 is a parse error.
-    assert_ne!(
-        promtool().args(["check", "metrics"]).stdin(input).output().unwrap().status.code(),
-        Some(1)
-    );
+    let check = |text: &str| {
+        let input = fs::File::open(router.files.write("metrics", text)).unwrap();
+        let output = promtool().args(["check", "metrics"]).stdin(input).output().unwrap();
+        (output.status.code(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+    };
+    let accepted = in_prometheus_format(metrics);
+    assert_eq!(check(&accepted), (Some(0), String::new()));
+    // Silence means something only if it reads and lints all of its input.
+    for (addition, status, complaint) in
+        [("lfa_broken{ 1\n", 1, "parsing error"), ("lfa_bare 1\n", 3, "lfa_bare no help text")]
+    {
+        let (code, message) = check(&(accepted.clone() + addition));
+        assert_eq!(code, Some(status), "{message}");
+        assert_has(&message, &[complaint]);
+    }
 
     let root = unpack();
     let rules = "usr/share/doc/lfa/examples/alerts.yml";
-    assert_has(&succeed(promtool().args(["check", "rules", &root.path(rules)])), &["SUCCESS"]);
     let text = root.read(rules);
+    assert_has(
+        &succeed(promtool().args(["check", "rules", &root.path(rules)])),
+        &[&format!("SUCCESS: {} rules found", text.matches("- alert:").count())],
+    );
     let names = text
         .split(|c: char| c != '_' && !c.is_alphanumeric())
         .filter(|word| word.starts_with("lfa_") && *word != "lfa_igp_stale");
