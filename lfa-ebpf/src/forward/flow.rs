@@ -9,6 +9,8 @@
 //! exported, so that the verifier checks each once, and not again for every way of reaching it.
 //! They are cold to share a section with the other calls, which aya tells apart by address alone.
 
+use core::hint::black_box;
+
 use aya_ebpf::{bindings::xdp_md, programs::XdpContext};
 use lfa_common::hash_policy::HashPolicy;
 
@@ -43,6 +45,13 @@ const V4_OFFSET: u16 = 0x1fff_u16.to_be();
 const V4_MORE_FRAGMENTS: u16 = 0x2000_u16.to_be();
 const V6_OFFSET: u16 = 0xfff8_u16.to_be();
 const V6_FLOW_LABEL: u32 = 0x000f_ffff_u32.to_be();
+
+/// The bytes from `at` on. The verifier of Linux 6.1 loses the bounds of an offset on its way here,
+/// so they are stated again, hidden from the compiler. No chain of headers reaches that far.
+#[inline(always)]
+fn view<const N: usize>(ctx: &XdpContext, at: usize) -> Option<View<N>> {
+    View::at(ctx, black_box(at) & 0x3fff)
+}
 
 /// What follows a packet's IP headers.
 #[derive(Clone, Copy)]
@@ -80,13 +89,13 @@ impl Header for V4 {
 
     #[inline(always)]
     fn fields(ctx: &XdpContext, at: usize) -> Option<(u32, u32, u32)> {
-        let header: View<{ v4::END }> = View::at(ctx, at)?;
+        let header: View<{ v4::END }> = view(ctx, at)?;
         Some((header.get(v4::SOURCE), header.get(v4::DESTINATION), 0))
     }
 
     #[inline(always)]
     fn transport(ctx: &XdpContext, at: usize, _: HashPolicy, is_quoted: bool) -> Option<Transport> {
-        let header: View<{ v4::END }> = View::at(ctx, at)?;
+        let header: View<{ v4::END }> = view(ctx, at)?;
         let fragment: u16 = if is_quoted { V4_OFFSET } else { V4_OFFSET | V4_MORE_FRAGMENTS };
         let length: usize = usize::from(header.get::<u8>(v4::VERSION) & 0xf) * 4;
         Some(Transport {
@@ -110,7 +119,7 @@ impl Header for V6 {
 
     #[inline(always)]
     fn fields(ctx: &XdpContext, at: usize) -> Option<(Self::Address, Self::Address, u32)> {
-        let header: View<{ v6::END }> = View::at(ctx, at)?;
+        let header: View<{ v6::END }> = view(ctx, at)?;
         Some((
             (u64::from_be(header.get(v6::SOURCE)), u64::from_be(header.get(v6::SOURCE + 8))),
             (
@@ -128,7 +137,7 @@ impl Header for V6 {
         policy: HashPolicy,
         is_quoted: bool,
     ) -> Option<Transport> {
-        let mut protocol: u8 = View::<{ v6::END }>::at(ctx, at)?.get(v6::NEXT_HEADER);
+        let mut protocol: u8 = view::<{ v6::END }>(ctx, at)?.get(v6::NEXT_HEADER);
         let mut at: usize = at + v6::END - ETHERNET;
         for _ in 0..MAX_EXTENSION_HEADERS {
             if !policy.has(HashPolicy::DISSECTS)
@@ -136,7 +145,7 @@ impl Header for V6 {
             {
                 break;
             }
-            let Some(header) = View::<{ ETHERNET + 4 }>::at(ctx, at) else { break };
+            let Some(header) = view::<{ ETHERNET + 4 }>(ctx, at) else { break };
             let is_fragment: bool = protocol == FRAGMENT;
             protocol = header.get(ETHERNET);
             if is_fragment {
@@ -167,14 +176,14 @@ impl Transport {
             AH => 4,
             _ => return None,
         };
-        Some(View::<{ ETHERNET + 4 }>::at(ctx, self.at + offset)?.get(ETHERNET))
+        Some(view::<{ ETHERNET + 4 }>(ctx, self.at + offset)?.get(ETHERNET))
     }
 
     /// Where the packet is that an ICMP error quotes.
     #[inline(always)]
     fn quotation<H: Header>(self, ctx: &XdpContext) -> Option<usize> {
         let at: usize = (self.has_header && self.protocol == H::ERRORS.0).then_some(self.at)?;
-        let kind: u8 = View::<{ ETHERNET + 1 }>::at(ctx, at)?.get(ETHERNET);
+        let kind: u8 = view::<{ ETHERNET + 1 }>(ctx, at)?.get(ETHERNET);
         (kind < 16 && H::ERRORS.1 >> kind & 1 != 0).then_some(at + ICMP_HEADER)
     }
 }
