@@ -281,16 +281,20 @@ fn remove_legs(all: &mut Vec<Entry>, ways: &mut Ways, route: &Route) -> Outcome 
     let is_gone = |hop: &Hop| gone.iter().any(|other| Hop { weight: hop.weight, ..*other } == *hop);
     let rest: SmallVec<[Hop; 1]> = hops.iter().filter(|hop| !is_gone(hop)).copied().collect();
     let is_sure: bool = entry.health != Health::PartlyDead && !entry.may_hide_another;
-    if rest.is_empty() {
-        all.retain(|entry| !is_multipath(entry));
-    } else {
+    if !rest.is_empty() {
         entry.way = ways.intern(Way::Hops(rest).normalized());
+    } else if discard(all, is_multipath) != Outcome::Certain {
+        return Outcome::Likely;
     }
     if is_sure { Outcome::Certain } else { Outcome::Likely }
 }
 
+/// If the table is ahead of the event, a route that leaves a tie may have come back since by
+/// replacing a third one, and that replacement would now hit the one that stays.
 pub fn discard(all: &mut Vec<Entry>, is_gone: impl Fn(&Entry) -> bool) -> Outcome {
-    let is_sure: bool = !all.iter().any(|entry| is_gone(entry) && entry.may_hide_another);
-    all.retain(|entry| !is_gone(entry));
-    if is_sure { Outcome::Certain } else { Outcome::Likely }
+    let gone: Vec<Entry> = all.extract_if(.., |entry| is_gone(entry)).collect();
+    let rank = |entry: &Entry| (entry.metric, entry.local, entry.partial);
+    let is_sure =
+        |old: &Entry| !old.may_hide_another && all.iter().all(|other| rank(other) != rank(old));
+    if gone.iter().all(is_sure) { Outcome::Certain } else { Outcome::Likely }
 }
