@@ -82,7 +82,7 @@ const CASES: &[(&str, bool, &str)] = &[
     ("6", true, "add $P from fd20::/16 via $2; add $Q via $1"),
     ("6", true, "add $P via $1; add $P from fd20::/16 via $2; r delete $P from fd20::/16"),
     ("6", false, "nh $N via $1 dev p1; add $P nhid $N pref low; r append $P via $2 pref high"),
-    ("6", false, "add $P via $1 expires 1"),
+    ("6", false, "add $P via $1 expires 3600"),
     ("6", false, "add $P via $1 proto ra"),
     ("46", true, "add $P nexthop via $1 weight 3 nexthop via $2"),
     ("46", true, "add $P via $1 dev p1 onlink"),
