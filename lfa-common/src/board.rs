@@ -39,7 +39,7 @@ pub struct Board {
     rows: [Row; MAX_NEXT_HOPS],
     /// For each link, the ifindex whose carrier it follows.
     pub carriers: [Word; MAX_LINKS],
-    /// Nonzero while BFD has a neighbour down. The first is never.
+    /// A [`Silence`] for each neighbour. The first is never written.
     pub silences: [Word; MAX_PEERS],
     /// One for each next hop, written before anything refers to that.
     pub tunnels: [TunnelSlot; MAX_NEXT_HOPS],
@@ -78,7 +78,7 @@ impl Board {
         &self.rows[usize::from(id.0) % MAX_NEXT_HOPS].next_hop
     }
 
-    /// Nonzero while a link may carry traffic. A failover is one store here.
+    /// A link's [`Liveness`]. A failover is one store here.
     #[inline(always)]
     pub fn liveness(&self, link: LinkSlot) -> &Word {
         &self.rows[usize::from(link.0) % MAX_LINKS].liveness
@@ -102,7 +102,15 @@ impl Board {
 
     #[inline(always)]
     pub fn is_live(&self, link: LinkSlot, peer: PeerSlot) -> bool {
-        self.liveness(link).get() != 0 && (peer.0 == 0 || self.silence(peer).get() == 0)
+        self.liveness(link).get() == Liveness::Up as u64
+            && (peer.0 == 0 || self.silence(peer).get() == Silence::Heard as u64)
+    }
+
+    /// Whether it works, although it may be damped.
+    #[inline(always)]
+    pub fn is_last_resort(&self, link: LinkSlot, peer: PeerSlot) -> bool {
+        self.liveness(link).get() != Liveness::Down as u64
+            && self.silence(peer).get() != Silence::Failed as u64
     }
 
     #[inline(always)]
@@ -117,6 +125,24 @@ impl Board {
 #[inline(always)]
 pub const fn suspect_bits(address: u32) -> [u32; 2] {
     [address >> 24, 256 + (address.wrapping_mul(0x9e37_79b1) >> 21)]
+}
+
+/// What is known of a link's carrier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Liveness {
+    Down,
+    Up,
+    /// It has come back, and gets only the traffic that has no other way.
+    Damped,
+}
+
+/// What BFD knows of a neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Silence {
+    Heard,
+    Failed,
+    /// As [`Liveness::Damped`].
+    Damped,
 }
 
 /// For [`Board::liveness`].

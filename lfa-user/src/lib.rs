@@ -1,19 +1,27 @@
 //! IP fast reroute for Linux.
 //!
-//! Data flows one way: source → [`topology`] → [`plan`] → [`daemon`] → [`dataplane`]. The command
+//! Data flows one way: [`source`] → [`rib`] → [`fib`], driven by the [`daemon`]. The command
 //! line is the product's interface, so this library exports nothing but its entry point.
 
 #![allow(rustdoc::private_intra_doc_links, reason = "the overview is for contributors")]
 
+mod adjacency;
 mod cli;
 mod daemon;
-mod dataplane;
+mod detect;
 mod draw;
 mod error;
+mod fib;
 mod igp;
 mod kernel;
 mod lab;
+mod model;
+mod multicast;
 mod protocol;
+mod rib;
+mod slots;
+mod source;
+mod thread;
 mod wire;
 
 pub use cli::main;

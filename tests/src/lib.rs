@@ -5,6 +5,7 @@
 pub mod bfd;
 pub mod comparison;
 pub mod datagram;
+pub mod fan;
 pub mod frames;
 pub mod fuzz;
 pub mod guest;

@@ -33,6 +33,12 @@ pub fn live(board: &Board, id: NextHopId) -> Option<&NextHopSlot> {
     board.is_live(slot.link(), slot.peer()).then_some(slot)
 }
 
+#[inline(always)]
+fn is_last_resort(board: &Board, id: NextHopId) -> bool {
+    let slot: &NextHopSlot = board.next_hop(id);
+    board.is_last_resort(slot.link(), slot.peer())
+}
+
 /// The leg is chosen without regard to liveness, so flows on surviving legs stay where they are.
 #[inline(always)]
 pub fn next_hop(
@@ -45,11 +51,18 @@ pub fn next_hop(
         index = ((u64::from(flow_hash()) * u64::from(paths.count())) >> 32) as u32;
     }
     let leg: Leg = paths.leg(&Arena, index);
-    let (verdict, id, slot): (Verdict, NextHopId, &NextHopSlot) = match live(board, leg.primary) {
-        Some(slot) => (Verdict::Primary, leg.primary, slot),
-        None => (Verdict::Backup, leg.backup, live(board, leg.backup).ok_or(Verdict::NoLivePath)?),
+    let (verdict, id): (Verdict, NextHopId) = if live(board, leg.primary).is_some() {
+        (Verdict::Primary, leg.primary)
+    } else if live(board, leg.backup).is_some() {
+        (Verdict::Backup, leg.backup)
+    } else if is_last_resort(board, leg.primary) {
+        (Verdict::Primary, leg.primary)
+    } else if is_last_resort(board, leg.backup) {
+        (Verdict::Backup, leg.backup)
+    } else {
+        return Err(Verdict::NoLivePath);
     };
-    let hop: NextHop = slot.load();
+    let hop: NextHop = board.next_hop(id).load();
     maps::announce_traffic(board, hop.link);
     Ok(Chosen { verdict, hop, tunnel: board.tunnel(id) })
 }

@@ -16,9 +16,9 @@ use toml::{Spanned, Value};
 
 use super::run;
 use crate::{
-    daemon::{Endpoint, StaticBackup},
     error::{bad_input, suggest},
     net,
+    source::backups::{Endpoint, StaticBackup},
     topology::Source,
 };
 

@@ -12,11 +12,11 @@ use super::{
     values::parse_wait,
 };
 use crate::{
-    daemon::multicast::{
+    error::bad_input,
+    multicast::{
         MulticastOptions,
         status::{MulticastStatus, TreeStatus, UpstreamStatus},
     },
-    error::bad_input,
     net,
     plan::multicast::MulticastReport,
     protocol::tree::TreeId,

@@ -21,9 +21,9 @@ use super::{
 };
 use crate::{
     daemon::{
-        self, Reloaded,
+        self,
         control::{self, Request},
-        status::{Routes, Status},
+        status::{Reloaded, Routes, Status},
     },
     igp::frr::metrics::Journal,
     net,

@@ -10,9 +10,11 @@ use super::{
     values::{BfdTiming, DEFAULT_POLL, Poll, parse_poll, parse_wait},
 };
 use crate::{
-    daemon::{self, DetectorChoice, Input, MirrorInput, ModeChoice, Options, Source, StaticBackup},
+    daemon::{self, DetectorChoice, Options, Source},
     error::bad_input,
+    fib::bpf::ModeChoice,
     igp::{Daemon, Kind},
+    source::{backups::StaticBackup, file::FileInput, igp::IgpInput},
     topology::Loader,
 };
 
@@ -153,15 +155,17 @@ impl Arguments {
         }
         let loader: Loader = self.loader.loader();
         let source: Source = match self.file.zip(self.root) {
-            Some((file, root)) => Source::File(Input { file, root, loader }),
-            None => Source::Kernel(MirrorInput {
-                daemon: self.igp.map(|kind| Daemon { kind, socket: self.igp_socket }),
+            Some((file, root)) => Source::File(FileInput { file, root, loader }),
+            None => Source::Kernel {
+                igp: self.igp.map(|kind| IgpInput {
+                    daemon: Daemon { kind, socket: self.igp_socket },
+                    policy: loader.policy,
+                    stale_after,
+                    link_up: link_up_delay.map(|lead| (lead, hold_down)),
+                }),
                 backups,
-                policy: loader.policy,
                 hold_down,
-                stale_after,
-                link_up_delay,
-            }),
+            },
         };
         Ok(Options {
             source,

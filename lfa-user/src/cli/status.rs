@@ -3,7 +3,10 @@
 use itertools::Itertools;
 
 use super::{multicast, output::table};
-use crate::daemon::status::{AdjacencyStatus, BfdStatus, Prefixes, Status};
+use crate::{
+    daemon::status::{AdjacencyStatus, Prefixes, Status},
+    detect::bfd::BfdStatus,
+};
 
 /// The most failovers in the text.
 const SHOWN: usize = 5;
@@ -13,7 +16,9 @@ fn state(adjacency: &AdjacencyStatus) -> String {
         (true, _) if adjacency.resolved => "up".to_owned(),
         (true, _) => "up, unresolved".to_owned(),
         (false, Some(wait)) => format!("back in {:.1} s", wait as f64 / 1000.0),
-        (false, None) => "down".to_owned(),
+        (false, None) => {
+            adjacency.reason.iter().fold("down".to_owned(), |down, why| format!("{down}: {why}"))
+        }
     }
 }
 
@@ -45,8 +50,10 @@ fn summary(status: &Status) -> String {
         _ if !status.ready => "Not ready",
         (_, 1.., _) => "On backups",
         (0, ..) => "Not protected",
-        (_, _, 0) if status.kernel_path.is_empty() => "Protected",
-        (_, _, 0) => "Protected, but the kernel forwards some traffic",
+        (_, _, 0) if status.kernel_path.is_empty() && status.uncovered.is_empty() => "Protected",
+        (_, _, 0) if status.kernel_repairs || status.uncovered.is_empty() => {
+            "Protected, but the kernel forwards some traffic"
+        }
         _ => "Partly protected",
     };
     let trees: String = status
@@ -54,9 +61,16 @@ fn summary(status: &Status) -> String {
         .iter()
         .map(|_| format!("; {safe} of {} trees protected", safe + switched + bare))
         .collect();
+    let (root, nodes): (&str, usize) = (&status.root, status.node_protected);
+    let kinds: String = match protected {
+        0 => String::new(),
+        _ => format!(
+            "\nOf those protected, {nodes} survive the loss of the next router, and {} only that of the link.",
+            protected.saturating_sub(nodes)
+        ),
+    };
     format!(
-        "{answer}. {}: {protected} of {total} prefixes protected, {repaired} on a backup, {open} open{trees}",
-        status.root
+        "{answer}. {root}: {protected} of {total} prefixes protected, {repaired} on a backup, {open} open{trees}{kinds}"
     )
 }
 
@@ -103,11 +117,19 @@ pub fn render(status: &Status) -> String {
             .chain(igp.raised.iter().map(|link| format!("{link} is at maximum metric")));
         format!("\nIGP: {}, {}", igp.daemon, instances.chain(notes).join(", "))
     });
-    let parts: [Option<String>; 8] = [
+    let open: Vec<String> = status
+        .open_reasons
+        .iter()
+        .sorted_by_key(|(_, count)| std::cmp::Reverse(**count))
+        .map(|(why, count)| format!("{count}: {why}"))
+        .collect();
+    let parts: [Option<String>; 10] = [
         Some(summary(status)),
         Some(table(["LINK", "NEIGHBOR", "INTERFACE", "STATE", "FAILURES", "BFD"], adjacencies)),
         Some(format!("XDP: {}\nDetector: {detector}{}", ports.join(", "), igp.unwrap_or_default())),
         status.multicast.as_ref().map(multicast::render_status),
+        list("Open prefixes", &open),
+        list("Ports that forward without lfa, for want of --interface", &status.uncovered),
         list("Recent failovers", &failovers),
         list("Packets", &packets),
         list("Left to the kernel", &status.kernel_path),

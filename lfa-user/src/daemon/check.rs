@@ -7,15 +7,15 @@ use netlink_packet_route::link::InfoKind;
 use rustix::thread::CapabilitySet;
 use serde::Serialize;
 
-use super::{
-    guards::Guards,
-    ports::Role,
-    system::{Settings, Surveyor, System},
-};
 use crate::{
-    dataplane::{Features, Mode, Program},
+    fib::bpf::{Features, Guards, Mode, Program},
     igp::{Daemon, Kind},
-    kernel::{interfaces::Interface, privileges},
+    kernel::{
+        interfaces::Interface,
+        privileges,
+        system::{Surveyor, System},
+    },
+    model::Role,
     net::{self, Family},
 };
 
@@ -124,7 +124,7 @@ impl Findings {
         guards.any_native = is_native;
         guards.clear(
             interface,
-            Settings::read(name),
+            system.settings(interface.index),
             Some(if is_native { Mode::Native } else { Mode::Generic }),
             Role::Link,
         );

@@ -1,6 +1,6 @@
 //! The status as Prometheus metrics, over just enough HTTP for a scraper.
 
-use std::{net::SocketAddr, rc::Rc, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
 use anyhow::{Context, Result};
 use prometheus_client::{
@@ -16,7 +16,10 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{events::Shared, router::Routing, status::Status};
+use super::{
+    event::{Event, Events},
+    status::Status,
+};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_CLIENTS: usize = 16;
@@ -101,6 +104,16 @@ fn families(status: &Status) -> Families {
             "Prefixes, by what a failure would do to them",
             by("state", routes.map(|(state, count)| (state, count as u64))),
         ),
+        (
+            "node_protected_routes",
+            "Protected prefixes whose backups avoid the next router too",
+            one(status.node_protected as f64),
+        ),
+        (
+            "uncovered_ports",
+            "Interfaces that forward without lfa",
+            one(status.uncovered.len() as f64),
+        ),
         ("planning_seconds", "How long the latest plan took", one(status.planning_us as f64 / 1e6)),
         ("warnings", "The warnings in lfa status", one(status.warnings.len() as f64)),
         (
@@ -147,7 +160,7 @@ fn render(status: &Status) -> Result<String> {
     Ok(text)
 }
 
-async fn answer<R: Routing>(shared: Rc<Shared<R>>, mut stream: TcpStream) -> Result<()> {
+async fn answer(events: Events, mut stream: TcpStream) -> Result<()> {
     let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST)).lines();
     let request: String = lines.next_line().await?.unwrap_or_default();
     while !lines.next_line().await?.context("the request does not end")?.is_empty() {}
@@ -156,7 +169,7 @@ async fn answer<R: Routing>(shared: Rc<Shared<R>>, mut stream: TcpStream) -> Res
             ["GET", "/metrics", ..] => (
                 "200 OK",
                 "application/openmetrics-text; version=1.0.0",
-                render(&shared.router.borrow_mut().status()?)?,
+                render(&events.ask(Event::Status).await?)?,
             ),
             _ => ("404 Not Found", "text/plain", "The metrics are at /metrics.\n".to_owned()),
         };
@@ -174,13 +187,13 @@ pub async fn listen(address: SocketAddr) -> Result<TcpListener> {
 }
 
 /// A client that fails is no concern of the router's, and too many wait their turn.
-pub async fn serve<R: Routing>(shared: Rc<Shared<R>>, listener: TcpListener) -> Result<()> {
+pub async fn serve(events: Events, listener: TcpListener) -> Result<()> {
     let mut clients = JoinSet::new();
     loop {
         tokio::select! {
             Some(_) = clients.join_next() => {}
             accepted = listener.accept(), if clients.len() < MAX_CLIENTS => match accepted {
-                Ok((stream, _)) => drop(clients.spawn_local(timeout(PATIENCE, answer(shared.clone(), stream)))),
+                Ok((stream, _)) => drop(clients.spawn_local(timeout(PATIENCE, answer(events.clone(), stream)))),
                 Err(_) => sleep(Duration::from_millis(100)).await,
             },
         }

@@ -1,100 +1,53 @@
-//! `lfa run`: start and stop.
+//! `lfa run`: start, the event loop, and stop.
 //!
-//! Routes come from a topology file, in [`own`], or from the kernel, in [`mirror`]. Either drives
-//! the same [`chassis`]. The [`detector`] thread alone acts on a failure, with one write. The
-//! control loop in [`events`] does the rest, and however busy it is, it cannot delay a failover.
+//! One loop owns the [`router`] and hands it one [`event`] at a time. It never waits for the
+//! kernel, a daemon or a client, and a failover does not wait for it.
 
-mod bfd;
-mod chassis;
 pub mod check;
 pub mod control;
-mod detector;
-mod events;
-mod guards;
-mod hold_down;
-mod links;
-mod locals;
-mod martians;
+mod event;
 mod metrics;
-mod mirror;
-pub mod multicast;
-mod needs;
-mod next_hops;
 mod options;
-mod oversize;
-mod own;
-mod ports;
+mod resources;
 mod router;
 mod server;
-mod slots;
 mod state_dir;
 pub mod status;
-mod system;
-mod thread;
 
-use std::{path::Path, rc::Rc};
+use std::{path::Path, time::Instant};
 
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
+use sd_notify::NotifyState;
 use tokio::{
-    net::TcpListener,
+    net::{TcpListener, UnixListener},
     signal::unix::{Signal, SignalKind, signal},
-    sync::mpsc,
-    task::{JoinSet, LocalSet},
+    sync::mpsc::{self, UnboundedReceiver},
+    task::{JoinSet, LocalSet, yield_now},
+    time::{Interval, MissedTickBehavior, interval, sleep_until},
 };
-use tracing::{Level, info};
+use tracing::info;
 
+pub use self::options::{DetectorChoice, Options, Reread, Source};
 use self::{
-    chassis::Chassis,
     control::{Call, Request},
-    events::Shared,
-    mirror::Mirror,
-    own::{Own, Tables},
-    router::{Router, Routing},
+    event::{Event, Events},
+    options::Input,
+    router::{Router, TICK},
     state_dir::StateDir,
-    system::Surveyor,
-};
-pub use self::{
-    mirror::{Endpoint, MirrorInput, StaticBackup},
-    options::{DetectorChoice, Options, Reread, Source},
-    own::Input,
-    ports::ModeChoice,
 };
 use crate::{
-    dataplane::{Anchors, Dataplane, Features},
+    detect::bfd,
+    fib::{bpf::Anchors, linux},
     igp::frr::metrics::Journal,
     kernel::{netlink::Netlink, privileges},
 };
 
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Reloaded {
-    pub prefixes: usize,
-}
-
 /// Forwards until told to stop, and then removes what it put in the kernel. After an error that
 /// stays for a successor, unless nothing has come to rely on it.
 pub fn run(reread: Reread) -> Result<()> {
-    let options: Options = reread()?;
-    match &options.source {
-        Source::File(input) => {
-            let tables: Tables = Tables::load(input, &options)?;
-            run_with(&options, reread, tables.routes.len(), |chassis, state, rtnetlink| {
-                Own::start(chassis, tables, state.ids(), rtnetlink)
-            })
-        }
-        Source::Kernel(input) => run_with(&options, reread, 0, |chassis, _, rtnetlink| {
-            Mirror::start(chassis, input, rtnetlink)
-        }),
-    }
-}
-
-fn run_with<R: Routing>(
-    options: &Options,
-    reread: Reread,
-    prefixes: usize,
-    routing: impl FnOnce(&mut Chassis, &StateDir, &Netlink) -> Result<R>,
-) -> Result<()> {
+    let input: Input = Input::read(&reread)?;
     privileges::require("run")?;
+    resources::allow_all_descriptors();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome: Result<()> = LocalSet::new().block_on(&runtime, async {
         let signals: [Signal; 3] = [
@@ -102,9 +55,9 @@ fn run_with<R: Routing>(
             signal(SignalKind::terminate())?,
             signal(SignalKind::hangup())?,
         ];
-        let state: StateDir = StateDir::lock(&options.state)?;
-        let mut anchors: Anchors = Anchors::open(state.path(), !options.lease.is_zero())?;
-        let scrapes: Option<TcpListener> = match options.metrics {
+        let state: StateDir = StateDir::lock(&input.options.state)?;
+        let mut anchors: Anchors = Anchors::open(state.path(), !input.options.lease.is_zero())?;
+        let scrapes: Option<TcpListener> = match input.options.metrics {
             Some(address) => Some(metrics::listen(address).await?),
             None => None,
         };
@@ -112,25 +65,22 @@ fn run_with<R: Routing>(
         let (mut tasks, mut is_relied_on): (JoinSet<Result<()>>, bool) =
             (JoinSet::new(), anchors.has_predecessor);
         let outcome: Result<Option<Call>> = async {
-            let shared = start(options, prefixes, anchors, &mut tasks, |chassis, socket| {
-                routing(chassis, &state, socket)
-            })?;
-            scrapes.map(|listener| tasks.spawn_local(metrics::serve(shared.clone(), listener)));
-            let outcome: Result<Option<Call>> =
-                server::serve(shared.clone(), reread, &state, signals, &mut tasks).await;
-            is_relied_on |= shared.has_started.get();
-            let Router { multicast, chassis, routing, .. } = &mut *shared.router.borrow_mut();
-            multicast
-                .iter_mut()
-                .filter(|_| outcome.is_ok())
-                .for_each(|multicast| multicast.leave(chassis, routing));
-            if outcome.is_ok() {
-                chassis.leave();
-            }
-            outcome
+            let (sender, inbox) = mpsc::unbounded_channel();
+            let events: Events = Events(sender);
+            let mut router: Router =
+                Router::start(input, &state, anchors, events.clone(), &mut tasks)?;
+            scrapes.map(|listener| tasks.spawn_local(metrics::serve(events.clone(), listener)));
+            tasks.spawn_local(server::serve(
+                events,
+                reread,
+                UnixListener::from_std(state.listen()?)?,
+                signals,
+            ));
+            let outcome: Result<Option<Call>> = event_loop(&mut router, inbox, &mut tasks).await;
+            is_relied_on |= router.has_started();
+            outcome.inspect(|_| router.leave())
         }
         .await;
-        // The tasks hold the router.
         tasks.shutdown().await;
         let cleared: Result<bool> =
             if outcome.is_ok() || !is_relied_on { clear(&state) } else { Ok(false) };
@@ -144,6 +94,34 @@ fn run_with<R: Routing>(
     });
     runtime.shutdown_background();
     outcome
+}
+
+/// Returns the request to detach, if that is what ended it.
+async fn event_loop(
+    router: &mut Router,
+    mut inbox: UnboundedReceiver<Event>,
+    tasks: &mut JoinSet<Result<()>>,
+) -> Result<Option<Call>> {
+    let mut ticks: Interval = interval(TICK);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        let deadline: Option<Instant> = router.deadline();
+        let event: Event = tokio::select! {
+            Some(event) = inbox.recv() => event,
+            () = sleep_until(deadline.unwrap_or_else(Instant::now).into()), if deadline.is_some() => Event::Wake,
+            _ = ticks.tick() => {
+                sd_notify::notify(&[NotifyState::Watchdog]).ok();
+                Event::Tick
+            }
+            Some(ended) = tasks.join_next() => ended?.map(|()| Event::Wake)?,
+        };
+        if let Event::Stop(detach) = event {
+            return Ok(detach);
+        }
+        router.handle(event)?;
+        // The tasks that serve clients get a turn, however many events wait.
+        yield_now().await;
+    }
 }
 
 /// Stops the router with this state directory, or clears away what a crashed one left in this
@@ -164,44 +142,6 @@ fn clear(state: &StateDir) -> Result<bool> {
     let had_program: bool = anchors.has_predecessor;
     bfd::dismiss(&anchors);
     anchors.clear()?;
-    Ok(own::remove_all(&mut Netlink::route()?, &state.ids())? > 0 || had_program)
-}
-
-/// Builds the router, and starts following the system.
-fn start<R: Routing>(
-    options: &Options,
-    prefixes: usize,
-    anchors: Anchors,
-    tasks: &mut JoinSet<Result<()>>,
-    routing: impl FnOnce(&mut Chassis, &Netlink) -> Result<R>,
-) -> Result<Rc<Shared<R>>> {
-    // Listen first and look afterwards, so that no change falls in between.
-    let (rtnetlink, surveyor): (Netlink, Surveyor) = (events::listen()?, Surveyor::open()?);
-    let others: Vec<Netlink> = surveyor.listen()?;
-    let features: Features = Features {
-        max_words: options.table_memory << 17,
-        debug: tracing::enabled!(Level::TRACE),
-        multicast: options.multicast.is_some(),
-        rtp_merge: options.multicast.as_ref().is_some_and(|multicast| multicast.merges),
-    };
-    let mut dataplane: Dataplane = Dataplane::load(prefixes, features, anchors)?;
-    if let Some(logger) = dataplane.program().take_logger()? {
-        tasks.spawn_local(events::forward_xdp_log(logger));
-    }
-    tasks.spawn_local(oversize::answer(dataplane.program().take_ring("OVERSIZE")?));
-    let (reports, failures) = mpsc::unbounded_channel();
-    let mut chassis: Chassis = Chassis::new(options.clone(), dataplane, surveyor, reports)?;
-    let routing: R = routing(&mut chassis, &rtnetlink)?;
-    let shared: Rc<Shared<R>> = Shared::new(Router::new(chassis, routing)?);
-    shared.spawn(tasks, rtnetlink, others, failures);
-    Ok(shared)
-}
-
-/// Gives back what loading needed. glibc would keep it, at several times the size of the tables.
-fn release_memory() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: the call has no preconditions.
-    unsafe {
-        libc::malloc_trim(0);
-    }
+    state.forget();
+    Ok(linux::remove_all(&mut Netlink::route()?, &state.ids())? > 0 || had_program)
 }

@@ -4,8 +4,17 @@ use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
 
-use super::{mirror::MirrorInput, multicast::MulticastOptions, own::Input, ports::ModeChoice};
-use crate::{plan::tunnels::Repair, protocol::bfd::Timing};
+use crate::{
+    fib::bpf::ModeChoice,
+    multicast::MulticastOptions,
+    plan::tunnels::Repair,
+    protocol::bfd::Timing,
+    source::{
+        backups::StaticBackup,
+        file::{FileInput, Tables},
+        igp::IgpInput,
+    },
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum DetectorChoice {
@@ -18,9 +27,14 @@ pub enum DetectorChoice {
 /// Where the routes come from.
 #[derive(Clone, Debug)]
 pub enum Source {
-    File(Input),
+    File(FileInput),
     /// The kernel's table, which someone else keeps.
-    Kernel(MirrorInput),
+    Kernel {
+        igp: Option<IgpInput>,
+        backups: Vec<StaticBackup>,
+        /// The longest that a repair outlives its link.
+        hold_down: Duration,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -51,16 +65,35 @@ pub struct Options {
 /// Reads the options again, for a reload.
 pub type Reread = Arc<dyn Fn() -> Result<Options> + Send + Sync>;
 
+/// The options, and the tables of the topology file that they may name.
+pub struct Input {
+    pub options: Options,
+    pub tables: Option<Tables>,
+}
+
+impl Input {
+    pub fn read(reread: &Reread) -> Result<Self> {
+        let options: Options = reread()?;
+        let tables: Option<Tables> = match &options.source {
+            Source::File(input) => {
+                Some(Tables::load(input, options.repair, options.multicast.is_some())?)
+            }
+            Source::Kernel { .. } => None,
+        };
+        Ok(Self { options, tables })
+    }
+}
+
 impl Options {
     /// All that a reload cannot change, in a form to compare.
     pub fn fixed(&self) -> String {
         let source: Source = match self.source.clone() {
-            Source::File(_) => Source::File(Input::default()),
-            Source::Kernel(input) => Source::Kernel(MirrorInput {
-                backups: Vec::new(),
-                policy: Default::default(),
-                ..input
-            }),
+            Source::File(_) => Source::File(FileInput::default()),
+            Source::Kernel { igp, hold_down, .. } => {
+                let igp: Option<IgpInput> =
+                    igp.map(|igp| IgpInput { policy: Default::default(), ..igp });
+                Source::Kernel { igp, backups: Vec::new(), hold_down }
+            }
         };
         let multicast = self.multicast.clone().map(|options| MulticastOptions {
             joins: Vec::new(),

@@ -1,4 +1,4 @@
-//! Answers the control socket and signals.
+//! Turns the control socket's requests and signals into events.
 
 use std::rc::Rc;
 
@@ -6,97 +6,70 @@ use anyhow::{Context, Result};
 use tokio::{
     net::{UnixListener, UnixStream},
     signal::unix::Signal,
-    sync::mpsc,
-    task::JoinSet,
+    sync::Mutex,
+    task::{JoinSet, spawn_blocking},
 };
 use tracing::{info, warn};
 
 use super::{
-    Options, Reloaded, Reread,
     control::{Call, Request},
-    events::Shared,
-    release_memory,
-    router::Routing,
-    state_dir::StateDir,
+    event::{Event, Events, Finding},
+    options::{Input, Reread},
+    status::Reloaded,
 };
-use crate::error::bad_input;
 
-/// Returns the request to detach, if that is what ended it.
-pub async fn serve<R: Routing>(
-    shared: Rc<Shared<R>>,
+struct Server {
+    events: Events,
+    /// Locked for one reload at a time.
+    reread: Mutex<Reread>,
+}
+
+pub async fn serve(
+    events: Events,
     reread: Reread,
-    state: &StateDir,
+    listener: UnixListener,
     [mut interrupt, mut terminate, mut hangup]: [Signal; 3],
-    tasks: &mut JoinSet<Result<()>>,
-) -> Result<Option<Call>> {
-    let listener: UnixListener = UnixListener::from_std(state.listen()?)?;
-    let (stop, mut detach): (mpsc::UnboundedSender<Call>, mpsc::UnboundedReceiver<Call>) =
-        mpsc::unbounded_channel();
-    let server: Rc<Server<R>> = Rc::new(Server { shared, reread, stop });
+) -> Result<()> {
+    let server: Rc<Server> = Rc::new(Server { events, reread: Mutex::new(reread) });
+    let mut clients: JoinSet<()> = JoinSet::new();
     loop {
         tokio::select! {
-            _ = interrupt.recv() => return Ok(None),
-            _ = terminate.recv() => return Ok(None),
-            call = detach.recv() => return Ok(call),
+            _ = interrupt.recv() => server.events.send(Event::Stop(None)),
+            _ = terminate.recv() => server.events.send(Event::Stop(None)),
             _ = hangup.recv() => {
-                let server: Rc<Server<R>> = server.clone();
+                let server: Rc<Server> = server.clone();
                 // A failed reload is logged, and is no reason to stop.
-                tasks.spawn_local(async move { server.reload().await.map(drop).or(Ok(())) });
+                clients.spawn_local(async move { drop(server.reload().await) });
             }
-            Ok((stream, _)) = listener.accept() => drop(tasks.spawn_local(server.clone().answer(stream))),
-            Some(ended) = tasks.join_next() => ended??,
+            Ok((stream, _)) = listener.accept() => drop(clients.spawn_local(server.clone().answer(stream))),
+            Some(_) = clients.join_next() => {}
         }
     }
 }
 
-struct Server<R> {
-    shared: Rc<Shared<R>>,
-    reread: Reread,
-    stop: mpsc::UnboundedSender<Call>,
-}
-
-impl<R: Routing> Server<R> {
-    async fn answer(self: Rc<Self>, stream: UnixStream) -> Result<()> {
-        let Some(call) = Call::accept(stream).await else { return Ok(()) };
+impl Server {
+    async fn answer(self: Rc<Self>, stream: UnixStream) {
+        let Some(call) = Call::accept(stream).await else { return };
         match call.request {
-            Request::Status => {
-                let status = self.shared.router.borrow_mut().status();
-                call.reply(status).await;
-            }
+            Request::Status => call.reply(self.events.ask(Event::Status).await).await,
             Request::Routes(wanted) => {
-                let routes = self.shared.router.borrow().routes(wanted);
-                call.reply(routes).await;
+                call.reply(self.events.ask(|reply| Event::Routes(wanted, reply)).await).await
             }
             Request::Reload => call.reply(self.reload().await).await,
-            // If the receiver is gone, so is the router.
-            Request::Detach => drop(self.stop.send(call)),
+            Request::Detach => self.events.send(Event::Stop(Some(call))),
         }
-        Ok(())
     }
 
     async fn reload(&self) -> Result<Reloaded> {
-        let _turn = self.shared.loading.lock().await;
-        let outcome: Result<Reloaded> = self.replace_input().await.context("the old tables stay");
-        match &outcome {
-            Ok(_) => info!("reloaded"),
-            Err(error) => warn!("reload failed: {error:#}"),
-        }
-        // Lets go of any port that was attached in vain.
-        self.shared.chores.survey.notify_one();
-        release_memory();
+        let turn = self.reread.lock().await;
+        let reread: Reread = turn.clone();
+        let replace = async {
+            let input: Input = spawn_blocking(move || Input::read(&reread)).await??;
+            self.events.ask(|reply| Event::Learnt(Finding::Input(Box::new(input), reply))).await
+        };
+        let outcome: Result<Reloaded> = replace.await.context("the old tables stay");
         outcome
-    }
-
-    async fn replace_input(&self) -> Result<Reloaded> {
-        let options: Options = (self.reread)()?;
-        if options.fixed() != self.shared.router.borrow().chassis.options.fixed() {
-            return Err(bad_input!(
-                "an option has changed that only a restart applies; a reload takes the topology, the policy, the backups, the static joins and the RPs"
-            ));
-        }
-        let multicast = options.multicast.clone();
-        let reloaded: Reloaded = R::reload(&self.shared, options).await?;
-        self.shared.router.borrow_mut().chassis.options.multicast = multicast;
-        Ok(reloaded)
+            .inspect(|_| info!("reloaded"))
+            .inspect_err(|error| warn!("reload failed: {error:#}"))
     }
 }

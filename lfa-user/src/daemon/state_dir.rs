@@ -1,6 +1,8 @@
-//! The directory that names one router: its lock and its control socket.
+//! The directory that names one router: its lock, its control socket, and what it knows of its
+//! neighbours.
 
 use std::{
+    collections::BTreeMap,
     fs::{self, DirBuilder, File, TryLockError},
     io,
     os::{
@@ -16,9 +18,10 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 
-use super::own::IdRange;
+use crate::{adjacency::Memory, fib::linux::IdRange, model::LinkName};
 
 const SOCKET: &str = "control.sock";
+const MEMORIES: &str = "adjacencies.json";
 
 /// FNV-1a, which unlike the standard hasher is the same in every release.
 pub fn stable_hash(bytes: &[u8]) -> u64 {
@@ -76,6 +79,21 @@ impl StateDir {
         IdRange::new(stable_hash(self.path.as_os_str().as_bytes()))
     }
 
+    /// Only a predecessor that still forwards has any to leave. Unreadable ones cost only damping.
+    pub fn memories(&self, has_predecessor: bool) -> Memories {
+        let path: PathBuf = self.path.join(MEMORIES);
+        let saved = fs::read(&path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        let mut memories: Memories = Memories { path, saved: saved.unwrap_or_default() };
+        if !has_predecessor {
+            memories.save(BTreeMap::new());
+        }
+        memories
+    }
+
+    pub fn forget(&self) {
+        fs::remove_file(self.path.join(MEMORIES)).ok();
+    }
+
     pub fn listen(&self) -> Result<UnixListener> {
         let socket: PathBuf = socket_path(&self.directory);
         // A crashed router leaves its socket behind.
@@ -87,6 +105,29 @@ impl StateDir {
             Ok(listener)
         };
         bind().with_context(|| format!("cannot create {}", self.path.join(SOCKET).display()))
+    }
+}
+
+/// The links and neighbours that are down or damped, for a successor.
+pub struct Memories {
+    path: PathBuf,
+    pub saved: BTreeMap<LinkName, Memory>,
+}
+
+impl Memories {
+    /// A failure, as when the disk is full, leaves none rather than old ones.
+    pub fn save(&mut self, memories: BTreeMap<LinkName, Memory>) {
+        if std::mem::replace(&mut self.saved, memories) == self.saved {
+            return;
+        }
+        let aside: PathBuf = self.path.with_extension("new");
+        let write = || {
+            fs::write(&aside, serde_json::to_vec(&self.saved)?)
+                .and_then(|()| fs::rename(&aside, &self.path))
+        };
+        if self.saved.is_empty() || write().is_err() {
+            [&aside, &self.path].into_iter().for_each(|path| drop(fs::remove_file(path)));
+        }
     }
 }
 

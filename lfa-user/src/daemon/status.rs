@@ -7,13 +7,12 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-pub use super::bfd::BfdStatus;
-use super::{
-    chassis::Chassis,
+use crate::{
+    detect::bfd::BfdStatus,
+    fib::bpf::Mode,
     multicast::status::{MulticastStatus, TreeStatus},
-    needs::Leg,
+    plan::report::PlanReport,
 };
-use crate::{dataplane::Mode, plan::report::PlanReport};
 
 /// A router that is older than its client leaves some fields out.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -23,6 +22,10 @@ pub struct Status {
     /// The tables are loaded and the neighbours were resolved.
     pub ready: bool,
     pub prefixes: Prefixes,
+    /// Those of the protected prefixes whose backups avoid the next router too.
+    pub node_protected: usize,
+    /// The open prefixes, by why they are.
+    pub open_reasons: BTreeMap<String, usize>,
     /// How long the latest plan took.
     pub planning_us: u64,
     /// The latest first.
@@ -38,6 +41,10 @@ pub struct Status {
     pub detector: DetectorStatus,
     pub adjacencies: Vec<AdjacencyStatus>,
     pub ports: Vec<PortStatus>,
+    /// The interfaces that forward without the program.
+    pub uncovered: Vec<String>,
+    /// What the kernel forwards takes the backups too.
+    pub kernel_repairs: bool,
     /// What XDP leaves to the kernel because of how the machine is set up, and why.
     pub kernel_path: Vec<String>,
     pub warnings: Vec<String>,
@@ -79,30 +86,16 @@ pub struct Routes {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Prefixes {
     pub total: usize,
-    /// Each primary is alive and has a live backup.
+    /// A cut of any one primary would be repaired.
     pub protected: usize,
     /// A backup is carrying traffic.
     pub repaired: usize,
     pub open: usize,
 }
 
-impl Prefixes {
-    /// Counts the prefixes of one path list.
-    pub fn add(&mut self, count: usize, legs: &[Leg], chassis: &Chassis) {
-        let has_backup =
-            |leg: &Leg| leg.backup.as_ref().is_some_and(|backup| chassis.carries(backup));
-        // A backup on the primary's own link fails with it.
-        let is_apart =
-            |leg: &Leg| leg.backup.as_ref().is_some_and(|backup| backup.link != leg.primary.link);
-        self.total += count;
-        if legs.iter().any(|leg| !chassis.carries(&leg.primary) && has_backup(leg)) {
-            self.repaired += count;
-        } else if !legs.is_empty() && legs.iter().all(|leg| has_backup(leg) && is_apart(leg)) {
-            self.protected += count;
-        } else {
-            self.open += count;
-        }
-    }
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reloaded {
+    pub prefixes: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -140,6 +133,8 @@ pub struct AdjacencyStatus {
     pub interface: Option<String>,
     /// It carries traffic.
     pub up: bool,
+    /// Why it is down.
+    pub reason: Option<String>,
     /// How long a link that has come back must still wait.
     pub restores_in_ms: Option<u64>,
     pub resolved: bool,

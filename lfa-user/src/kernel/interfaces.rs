@@ -53,6 +53,17 @@ impl Interface {
             .zip(self.vlan.filter(|&id| id != 0))
             .map_or((self, None), |(parent, id)| (parent, Some(id)))
     }
+
+    /// The interface at the bottom of its stack, whose fate it shares.
+    pub fn lowest<'a>(&'a self, all: &'a Interfaces) -> &'a Self {
+        use InfoKind::{IpVlan, IpVtap, MacSec, MacVlan, MacVtap, Vlan};
+        let is_stacked: bool =
+            matches!(self.kind, Some(Vlan | MacVlan | MacVtap | IpVlan | IpVtap | MacSec));
+        self.parent
+            .filter(|_| is_stacked)
+            .and_then(|index| all.get(&index))
+            .map_or(self, |parent| parent.lowest(all))
+    }
 }
 
 pub type Interfaces = BTreeMap<u32, Interface>;

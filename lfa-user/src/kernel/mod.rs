@@ -16,7 +16,9 @@ pub mod packet_socket;
 pub mod privileges;
 pub mod routes;
 pub mod socket;
+pub mod surveyor;
 pub mod sysctl;
+pub mod system;
 pub mod table;
 pub mod xdp;
 

@@ -24,6 +24,8 @@ pub struct Neighbor {
     pub mac: Option<[u8; 6]>,
     /// The kernel is asking right now, or the operator fixed the entry. Either way, leave it be.
     pub hands_off: bool,
+    /// The kernel has asked in vain.
+    pub has_failed: bool,
 }
 
 pub fn parse(payload: &[u8]) -> Option<(NeighborKey, Neighbor)> {
@@ -49,6 +51,7 @@ pub fn parse(payload: &[u8]) -> Option<(NeighborKey, Neighbor)> {
         mac: mac.filter(|_| !matches!(state, Incomplete | Failed | NeighbourState::None)),
         hands_off: matches!(state, Incomplete | Probe | Permanent | Noarp)
             || flags.contains(NeighbourFlags::ExtLearned),
+        has_failed: state == Failed,
     };
     let key: NeighborKey = NeighborKey { ifindex: message.header.ifindex, address: address? };
     (!flags.contains(NeighbourFlags::Proxy)).then_some((key, neighbor))

@@ -200,6 +200,21 @@ impl Table {
         }
     }
 
+    /// Whether any of a prefix's routes may lead to another router.
+    pub fn may_forward(&self, network: IpNet) -> bool {
+        let mut entries = self.routes.get(&network).into_iter().flat_map(Entries::as_slice);
+        entries.any(|entry| match &*entry.way {
+            Way::Discard => false,
+            Way::Hops(hops) => hops.iter().any(|hop| hop.gateway.is_some()),
+            Way::Object(_) | Way::Special => true,
+        })
+    }
+
+    /// Whether the nexthop object that a way names, if any, exists.
+    pub fn has(&self, way: &Way) -> bool {
+        !matches!(way, Way::Object(id) if !self.objects.contains_key(id))
+    }
+
     pub fn networks(&self) -> impl Iterator<Item = IpNet> {
         self.routes.keys().copied()
     }

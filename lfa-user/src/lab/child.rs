@@ -27,9 +27,8 @@ use super::{
 };
 use crate::{
     daemon::{
-        Reloaded,
         control::{self, Request},
-        status::Status,
+        status::{Reloaded, Status},
     },
     igp::Daemon,
     plan::report::PlanReport,

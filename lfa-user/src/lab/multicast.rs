@@ -22,11 +22,9 @@ use super::{
     trial::{Cut, Trial},
 };
 use crate::{
-    daemon::{
-        multicast::status::{TreeStatus, UpstreamStatus},
-        status::Status,
-    },
+    daemon::status::Status,
     kernel::socket::join_source_group,
+    multicast::status::{TreeStatus, UpstreamStatus},
     net::Family,
     topology::{RouterId, Topology},
 };

@@ -4,7 +4,10 @@
 //! is in. But it refuses a program at a priority that is taken (`nf_hook_entries_grow`). So for
 //! each new link, one that accepts everything is attached at the same place here, for a moment.
 
-use std::cell::Cell;
+use std::sync::{
+    Arc,
+    atomic::{AtomicU32, Ordering::Relaxed},
+};
 
 use libc::{NF_INET_FORWARD, NF_INET_POST_ROUTING, NF_INET_PRE_ROUTING};
 use rustix::io::{Errno, Result};
@@ -20,7 +23,7 @@ pub struct NetfilterLinks {
     /// Those on this namespace's forward path, by id.
     here: Vec<(u32, NetfilterHook)>,
     /// No other link up to this id matters, so a poll is one system call.
-    seen: Cell<u32>,
+    seen: Arc<AtomicU32>,
 }
 
 /// A link that was detached is still listed while somebody holds it. Whatever else keeps the probe
@@ -36,7 +39,7 @@ fn is_still_here(&(id, hook): &(u32, NetfilterHook)) -> bool {
 impl NetfilterLinks {
     /// The next link on the forward path of any namespace.
     fn next(&self) -> Result<Option<(u32, NetfilterHook)>> {
-        while let Some(id) = bpf::link_after(self.seen.get())? {
+        while let Some(id) = bpf::link_after(self.seen.load(Relaxed))? {
             match bpf::netfilter_hook(id) {
                 Ok(Some(
                     hook @ NetfilterHook {
@@ -44,7 +47,7 @@ impl NetfilterLinks {
                         ..
                     },
                 )) => return Ok(Some((id, hook))),
-                Ok(_) => self.seen.set(id),
+                Ok(_) => self.seen.store(id, Relaxed),
                 // The next poll looks at it again.
                 Err(Errno::AGAIN) => break,
                 Err(error) => return Err(error),
@@ -56,7 +59,7 @@ impl NetfilterLinks {
     pub fn update(&mut self) -> Result<()> {
         self.here.retain(is_still_here);
         while let Some((id, hook)) = self.next()? {
-            self.seen.set(id);
+            self.seen.store(id, Relaxed);
             self.here.extend(is_here(hook).then_some((id, hook)));
         }
         Ok(())

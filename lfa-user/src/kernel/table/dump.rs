@@ -14,7 +14,8 @@ use crate::{
 const IPV6_PASSES: usize = 3;
 
 /// Blocks for seconds with a full table. The events since before the call are still to be applied.
-pub fn dump() -> Result<Table> {
+/// `is_wanted` sees each route's message first.
+pub fn dump(is_wanted: impl Fn(&[u8]) -> bool) -> Result<Table> {
     let mut netlink: Netlink = Netlink::route()?;
     let mut table: Table = Table::default();
     for object in
@@ -22,10 +23,10 @@ pub fn dump() -> Result<Table> {
     {
         table.apply(Event::Object(object), &mut Changes::default());
     }
-    add_routes(&mut table, &mut netlink, Family::V4)?;
+    add_routes(&mut table, &mut netlink, Family::V4, &is_wanted)?;
     let mut listener: Netlink = Netlink::listen(None, &[libc::RTNLGRP_IPV6_ROUTE])?;
     for _ in 0..IPV6_PASSES {
-        add_routes(&mut table, &mut netlink, Family::V6)?;
+        add_routes(&mut table, &mut netlink, Family::V6, &is_wanted)?;
         let mut has_shrunk: bool = false;
         let heard = listener.drain(|message| has_shrunk |= message.kind == libc::RTM_DELROUTE);
         if heard.is_ok() && !has_shrunk {
@@ -36,9 +37,15 @@ pub fn dump() -> Result<Table> {
 }
 
 /// Straight into the table, since a list of a million routes would be larger than that.
-fn add_routes(table: &mut Table, netlink: &mut Netlink, family: Family) -> Result<()> {
+fn add_routes(
+    table: &mut Table,
+    netlink: &mut Netlink,
+    family: Family,
+    is_wanted: impl Fn(&[u8]) -> bool,
+) -> Result<()> {
     let mut changes: Changes = Changes::default();
     let add = |payload: &[u8]| -> Option<()> {
+        is_wanted(payload).then_some(())?;
         table.apply(Event::Added(routes::parse(payload)?, 0), &mut changes);
         changes.prefixes.clear();
         None

@@ -7,6 +7,7 @@ mod outage;
 mod packet;
 mod repairs;
 mod router;
+mod stall;
 mod steadiness;
 mod table;
 mod throughput;
@@ -27,6 +28,7 @@ enum Benchmark {
     Multicast,
     Daemons,
     Mirror,
+    Stall,
 }
 
 #[derive(Parser)]
@@ -34,7 +36,7 @@ struct Arguments {
     /// The object with the baseline XDP programs
     #[arg(long)]
     baseline: PathBuf,
-    /// Another build of lfa, for `packet` to measure beside this one
+    /// Another build of lfa, for `packet` and `stall` to measure beside this one
     #[arg(long)]
     against: Option<PathBuf>,
     /// All, if none is named
@@ -60,6 +62,7 @@ fn main() {
             Benchmark::Load => router::load(),
             Benchmark::Daemons => daemons::run(),
             Benchmark::Mirror => mirror::run(),
+            Benchmark::Stall => stall::run(against.as_deref()),
         }
     }
 }

@@ -1,0 +1,182 @@
+//! What is known of one link, and of the gateways on it.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+    time::Instant,
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    damping::Damping,
+    state::{Fault, State},
+};
+use crate::{
+    kernel::{
+        interfaces::{Interface, Interfaces},
+        neighbors::{Neighbor, NeighborKey},
+    },
+    model::{Adjacency, Link},
+};
+
+/// A link's interface, as the latest survey saw it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Port {
+    pub ifindex: u32,
+    /// The interface whose carrier it follows: a VLAN's parent, or else itself.
+    pub carrier_ifindex: u32,
+    pub carrier_losses: u32,
+    pub has_carrier: bool,
+    /// The kernel sends on it. An earlier ARP request is lost, and the next comes a second later.
+    pub is_running: bool,
+    pub is_ethernet: bool,
+}
+
+impl Port {
+    pub fn of(interface: &Interface, all: &Interfaces) -> Self {
+        let (parent, _): (&Interface, Option<u16>) = interface.port(all);
+        Self {
+            ifindex: interface.index,
+            carrier_ifindex: parent.index,
+            carrier_losses: parent.carrier_losses,
+            has_carrier: interface.carrier && parent.carrier,
+            is_running: interface.is_running,
+            is_ethernet: interface.mac.is_some(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct GatewayState {
+    /// None unless it is to be kept resolved.
+    pub neighbor: Option<Neighbor>,
+    /// The kernel forgets its neighbours with their link, and carrier can return long before they
+    /// answer again. So from a failure until the next answer, no MAC address means down.
+    pub is_doubted: bool,
+    pub bfd: Damping,
+}
+
+/// What a restart must not forget of a link.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Memory {
+    /// None unless it is down or damped.
+    pub flaps: Option<u32>,
+    /// The same for each address that BFD has down or damped.
+    pub bfd_flaps: BTreeMap<IpAddr, u32>,
+    pub unanswered: BTreeSet<IpAddr>,
+}
+
+pub struct LinkState {
+    pub link: Link,
+    /// Or the reason that it has no interface.
+    pub port: Result<Port, String>,
+    pub carrier: Damping,
+    /// A survey that began before this may show carrier that has since been lost.
+    pub reported_down_at: Option<Instant>,
+    pub failures: u64,
+    pub adjacencies: Vec<Adjacency>,
+    pub gateways: BTreeMap<IpAddr, GatewayState>,
+}
+
+impl LinkState {
+    pub fn ifindex(&self) -> Option<u32> {
+        self.port.as_ref().ok().map(|port| port.ifindex)
+    }
+
+    /// The state of the link itself, which no gateway on it can better.
+    pub fn own_state(&self) -> State {
+        match self.port {
+            Err(_) => State::Down(Fault::NoInterface),
+            Ok(_) => damped(&self.carrier, Fault::NoCarrier),
+        }
+    }
+
+    pub fn bfd_state(&self, address: IpAddr) -> State {
+        self.gateways
+            .get(&address)
+            .map_or(State::Up, |known| damped(&known.bfd, Fault::Bfd(address)))
+    }
+
+    pub fn neighbor_state(&self, address: IpAddr) -> State {
+        let is_ethernet: bool = self.port.as_ref().is_ok_and(|port| port.is_ethernet);
+        match self.gateways.get(&address) {
+            Some(&GatewayState {
+                neighbor: Some(Neighbor { mac: None, .. }), is_doubted, ..
+            }) if is_ethernet => {
+                if is_doubted {
+                    State::Down(Fault::Unanswered(address))
+                } else {
+                    State::Resolving
+                }
+            }
+            _ => State::Up,
+        }
+    }
+
+    pub fn mac(&self, address: IpAddr) -> Option<[u8; 6]> {
+        self.gateways.get(&address)?.neighbor?.mac
+    }
+
+    pub fn state(&self, address: IpAddr) -> State {
+        self.own_state().max(self.bfd_state(address)).max(self.neighbor_state(address))
+    }
+
+    /// The worst state among a neighbour's addresses.
+    pub fn worst(&self, addresses: &[IpAddr]) -> State {
+        addresses.iter().map(|&address| self.state(address)).fold(self.own_state(), State::max)
+    }
+
+    /// The neighbours' addresses that could have answered and have not. One that BFD has down could
+    /// not.
+    pub fn unresolved(&self) -> impl Iterator<Item = IpAddr> {
+        self.adjacencies.iter().flat_map(|adjacency| &adjacency.addresses).copied().filter(
+            |&address| {
+                self.neighbor_state(address) != State::Up
+                    && !self.own_state().max(self.bfd_state(address)).is_down()
+            },
+        )
+    }
+
+    /// The gateways that the kernel can be asked to resolve, or with `true` to confirm.
+    pub fn askable(&self) -> impl Iterator<Item = (NeighborKey, bool)> {
+        let port = self
+            .port
+            .as_ref()
+            .ok()
+            .filter(|port| port.is_ethernet && port.is_running && self.carrier.is_up());
+        self.gateways.iter().filter_map(move |(&address, gateway)| {
+            let neighbor: Neighbor = gateway.neighbor.filter(|neighbor| !neighbor.hands_off)?;
+            Some((NeighborKey { ifindex: port?.ifindex, address }, neighbor.mac.is_some()))
+        })
+    }
+
+    /// When damping next ends.
+    pub fn deadline(&self) -> Option<Instant> {
+        let all = self.gateways.values().map(|gateway| &gateway.bfd).chain([&self.carrier]);
+        all.filter_map(Damping::deadline).min()
+    }
+
+    pub fn memory(&self) -> Memory {
+        let gateways = || self.gateways.iter().map(|(address, gateway)| (*address, gateway));
+        Memory {
+            flaps: self.carrier.flaps(),
+            bfd_flaps: gateways()
+                .filter_map(|(address, gateway)| Some((address, gateway.bfd.flaps()?)))
+                .collect(),
+            unanswered: gateways()
+                .map(|(address, _)| address)
+                .filter(|&address| self.neighbor_state(address).is_down())
+                .collect(),
+        }
+    }
+}
+
+fn damped(damping: &Damping, fault: Fault) -> State {
+    match damping.deadline() {
+        Some(until) => State::Damped { until },
+        None if damping.is_up() => State::Up,
+        None => State::Down(fault),
+    }
+}

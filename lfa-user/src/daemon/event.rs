@@ -1,0 +1,70 @@
+//! Everything that can happen to a running router. Threads and tasks only send these.
+
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+use tokio::sync::{mpsc::UnboundedSender, oneshot};
+
+use super::{
+    control::Call,
+    options::Input,
+    status::{Reloaded, Routes, Status},
+};
+use crate::{
+    detect::carrier::Watch,
+    fib::{bpf::Garbage, linux::Progress},
+    kernel::{surveyor::Survey, table::Table},
+    source::igp::News,
+};
+
+pub type Reply<T> = oneshot::Sender<Result<T>>;
+
+pub enum Event {
+    /// Something is readable, or a deadline has come.
+    Wake,
+    Tick,
+    Surveyed(Survey),
+    /// The detector has already moved the traffic.
+    CarrierLost(Vec<Watch>),
+    /// A session has another state.
+    Bfd,
+    /// A round of writing `lfa`'s routes into the kernel has ended.
+    Installed(Progress),
+    /// No packet can be using this any more.
+    Quiesced(Garbage),
+    /// It waits for a survey that began after it. Its data may show what a failure has done, and
+    /// the failure itself must be known first, while the old routes still are.
+    Learnt(Finding),
+    Status(Reply<Status>),
+    /// All, or the one that holds this.
+    Routes(Option<IpNet>, Reply<Routes>),
+    /// With the request to detach, if that is the cause.
+    Stop(Option<Call>),
+}
+
+pub enum Finding {
+    Dump(Result<Table>),
+    Igp(News),
+    Input(Box<Input>, Reply<Reloaded>),
+}
+
+#[derive(Clone)]
+pub struct Events(pub UnboundedSender<Event>);
+
+impl Events {
+    pub fn send(&self, event: Event) {
+        // The router goes first at shutdown.
+        self.0.send(event).ok();
+    }
+
+    /// What a thread reports through.
+    pub fn of<T>(&self, wrap: fn(T) -> Event) -> impl Fn(T) + Send + use<T> {
+        let events: Self = self.clone();
+        move |news| events.send(wrap(news))
+    }
+
+    pub async fn ask<T>(&self, question: impl FnOnce(Reply<T>) -> Event) -> Result<T> {
+        let (reply, answer): (Reply<T>, oneshot::Receiver<Result<T>>) = oneshot::channel();
+        self.send(question(reply));
+        answer.await.context("the router is stopping")?
+    }
+}

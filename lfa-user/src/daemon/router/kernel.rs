@@ -1,0 +1,181 @@
+//! The kernel's notifications, and the dumps that make up for what they do not tell.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result};
+use libc::{RTM_DELLINK, RTM_DELNEIGH, RTM_DELROUTE, RTM_NEWLINK, RTM_NEWNEIGH, RTM_NEWROUTE};
+use tokio::task::spawn_blocking;
+use tracing::{info, warn};
+
+use super::Router;
+use crate::{
+    daemon::{
+        event::{Event, Events, Finding},
+        resources,
+    },
+    fib::linux::IdRange,
+    kernel::{
+        interfaces,
+        neighbors::{self, Neighbor, NeighborKey},
+        netlink::Netlink,
+        nexthops::{self, RTM_DELNEXTHOP, RTM_NEWNEXTHOP},
+        surveyor::Order,
+        table::{self, Table},
+    },
+};
+
+/// The most notifications that are read before other events get a turn.
+const BATCH: usize = 8192;
+/// The least time between two dumps of the routes.
+const DUMP_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Notifications {
+    pub socket: Netlink,
+    /// The latest read found no more waiting.
+    pub is_drained: bool,
+    /// Some were lost. The kernel goes on dropping them until the rest have been read.
+    has_overflowed: bool,
+    pub next_dump: Instant,
+}
+
+impl Notifications {
+    pub fn open() -> Result<Self> {
+        use libc::{
+            RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_NETCONF, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV4_RULE,
+            RTNLGRP_IPV6_IFADDR, RTNLGRP_IPV6_NETCONF, RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV6_RULE,
+            RTNLGRP_LINK, RTNLGRP_NEIGH, RTNLGRP_NEXTHOP, RTNLGRP_TC,
+        };
+        let groups: [u32; 12] = [
+            RTNLGRP_LINK,
+            RTNLGRP_NEIGH,
+            RTNLGRP_TC,
+            RTNLGRP_NEXTHOP,
+            RTNLGRP_IPV4_IFADDR,
+            RTNLGRP_IPV4_NETCONF,
+            RTNLGRP_IPV4_ROUTE,
+            RTNLGRP_IPV4_RULE,
+            RTNLGRP_IPV6_IFADDR,
+            RTNLGRP_IPV6_NETCONF,
+            RTNLGRP_IPV6_ROUTE,
+            RTNLGRP_IPV6_RULE,
+        ];
+        let socket: Netlink =
+            Netlink::listen(None, &groups).context("cannot listen to rtnetlink")?;
+        Ok(Self { socket, is_drained: false, has_overflowed: false, next_dump: Instant::now() })
+    }
+}
+
+/// The kernel's table, without the routes that use `own` nexthop objects.
+pub fn dump_routes(own: Option<&IdRange>) -> Result<Table> {
+    table::dump(|route| own.is_none_or(|own| own.owner_of(route).is_none()))
+}
+
+pub fn dump_neighbors() -> Result<HashMap<NeighborKey, Neighbor>> {
+    Ok(neighbors::dump(&mut Netlink::route()?)
+        .context("cannot list the neighbours")?
+        .into_iter()
+        .collect())
+}
+
+impl Router {
+    /// Neighbours, routes and lost carrier are followed one by one. Whatever else is announced
+    /// only calls for a survey.
+    pub(super) fn read_notifications(&mut self, now: Instant) {
+        let own: Option<&IdRange> = self.linux.as_ref().map(|linux| &linux.ids);
+        let (mut down, mut wants_survey): (BTreeSet<u32>, bool) = Default::default();
+        // Whether lfa's objects in the kernel may be gone, and with `true` its routes.
+        let mut doubts_own: Option<bool> = None;
+        let outcome = self.notifications.socket.drain_some(BATCH, |message| {
+            match message.kind {
+                RTM_NEWNEIGH | RTM_DELNEIGH => {
+                    if let Some((key, neighbor)) = neighbors::parse(message.payload) {
+                        self.adjacencies.set_neighbor(
+                            key,
+                            if message.kind == RTM_NEWNEIGH {
+                                neighbor
+                            } else {
+                                Neighbor::default()
+                            },
+                        );
+                    }
+                    return;
+                }
+                RTM_NEWROUTE | RTM_DELROUTE
+                    if own.is_some_and(|own| own.owner_of(message.payload).is_some()) =>
+                {
+                    return doubts_own = Some(true);
+                }
+                RTM_NEWNEXTHOP | RTM_DELNEXTHOP
+                    if own.is_some_and(|own| {
+                        nexthops::parse(message.payload).is_some_and(|object| own.owns(&object))
+                    }) =>
+                {
+                    return doubts_own =
+                        doubts_own.max((message.kind == RTM_DELNEXTHOP).then_some(false));
+                }
+                RTM_NEWROUTE | RTM_DELROUTE | RTM_NEWNEXTHOP | RTM_DELNEXTHOP => {}
+                RTM_NEWLINK | RTM_DELLINK => {
+                    down.extend(interfaces::reported_down(message));
+                    (wants_survey, doubts_own) = (true, doubts_own.max(Some(false)));
+                }
+                _ => wants_survey = true,
+            }
+            table::Event::parse(message)
+                .into_iter()
+                .for_each(|event| self.kernel_routes.notice(event, now));
+        });
+        self.notifications.is_drained = matches!(outcome, Ok(true));
+        self.notifications.has_overflowed |= outcome.is_err();
+        if self.notifications.is_drained && std::mem::take(&mut self.notifications.has_overflowed) {
+            info!("the kernel's notifications overflowed, so its whole table is read again");
+            self.kernel_routes.doubt();
+            (wants_survey, doubts_own) = (true, Some(true));
+            match dump_neighbors() {
+                Ok(neighbors) => self.adjacencies.set_neighbors(neighbors, now),
+                Err(error) => {
+                    warn!("{error:#}; trying again");
+                    self.notifications.has_overflowed = true;
+                }
+            }
+        }
+        for ifindex in down {
+            self.adjacencies
+                .links_on(ifindex)
+                .to_vec()
+                .iter()
+                .for_each(|link| self.lose_carrier(link, now));
+        }
+        if let Some((linux, routes_too)) = self.linux.as_mut().zip(doubts_own) {
+            linux.check(routes_too);
+        }
+        if wants_survey {
+            self.surveyor.send(Order::Survey);
+        }
+    }
+
+    pub(super) fn begin_dump(&mut self, now: Instant) {
+        if !self.kernel_routes.wants_dump() || now < self.notifications.next_dump {
+            return;
+        }
+        // Whatever called for the dump happened before this event, so all that was announced before
+        // it has been read if the queue was then found empty.
+        if self.notifications.is_drained {
+            self.kernel_routes.begin_dump();
+            let (events, own): (Events, Option<IdRange>) =
+                (self.events.clone(), self.linux.as_ref().map(|linux| linux.ids.clone()));
+            spawn_blocking(move || {
+                events.send(Event::Learnt(Finding::Dump(dump_routes(own.as_ref()))))
+            });
+        }
+    }
+
+    pub(super) fn take_dump(&mut self, table: Result<Table>, now: Instant) {
+        self.set_blind_spot("the routes", table.as_ref().err(), now);
+        self.kernel_routes.finish_dump(table.ok());
+        self.notifications.next_dump = now + DUMP_PAUSE;
+        spawn_blocking(resources::release_memory);
+    }
+}

@@ -1,0 +1,400 @@
+//! One running router. Each [`Event`] is passed to the part that it concerns, and [`Router::commit`]
+//! then carries what has changed one way: sources → RIB → FIB.
+
+mod kernel;
+mod reload;
+mod routes;
+mod standing;
+mod start;
+mod status;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use tokio::task::spawn_blocking;
+use tracing::{info, warn};
+
+use self::{kernel::Notifications, reload::Installation, start::Phase};
+use super::{
+    event::{Event, Events, Finding},
+    options::Options,
+    state_dir::Memories,
+    status::{DetectorStatus, History},
+};
+use crate::{
+    adjacency::{Adjacencies, Failure, Fault, LinkState},
+    detect::{bfd::Bfd, carrier::Carrier},
+    fib::{
+        bpf::{self, Bpf},
+        linux::Linux,
+    },
+    kernel::{
+        neighbors::NeighborKey,
+        surveyor::{Order, Survey},
+        system::System,
+    },
+    model::{LinkName, Role, Update},
+    multicast::{Context, Multicast},
+    rib::{self, Rib},
+    source::{backups::Backups, igp::Igp, kernel::KernelRoutes},
+    thread::Helper,
+};
+
+/// How often the things that have no notification are looked at.
+pub const TICK: Duration = Duration::from_millis(700);
+/// XDP's packets never confirm a neighbour, and a backup carries none until it matters. So the
+/// kernel is asked to probe each one in every so many ticks.
+const TICKS_PER_PROBE: u64 = 3;
+
+/// When XDP cannot know what the kernel would do for this long, the kernel gets everything. A read
+/// may also fail because changes keep tearing it, and those are the times that repairs matter most.
+const BLIND: Duration = Duration::from_secs(2);
+
+pub struct Router {
+    options: Options,
+    events: Events,
+    surveyor: Helper<Order>,
+    system: Arc<System>,
+    notifications: Notifications,
+
+    kernel_routes: KernelRoutes,
+    igp: Option<Igp>,
+    backups: Backups,
+    /// What the sources have said since the last commit.
+    updates: Vec<Update>,
+    /// The findings that wait for a survey, each with the time that it came.
+    findings: Vec<(Instant, Finding)>,
+
+    adjacencies: Adjacencies,
+    rib: Rib,
+    multicast: Option<Multicast>,
+
+    carrier: Carrier,
+    /// None with a topology file, unless sessions were asked for.
+    bfd: Option<Bfd>,
+    bpf: Bpf,
+    /// None unless `lfa` has routes of its own.
+    linux: Option<Linux>,
+    installation: Installation,
+    /// What could not be read at the latest try, since when, and why.
+    blind_spots: BTreeMap<&'static str, (Instant, String)>,
+
+    phase: Phase,
+    ticks: u64,
+    memories: Memories,
+    detector: DetectorStatus,
+    history: History,
+    /// What the log has said and still holds.
+    logged: BTreeSet<String>,
+}
+
+impl Router {
+    /// An error ends the router.
+    pub fn handle(&mut self, event: Event) -> Result<()> {
+        // These are older than any other event, and a failure among them must be known first.
+        self.read_notifications(Instant::now());
+        let now: Instant = Instant::now();
+        let is_surveyed: bool = matches!(event, Event::Surveyed(_));
+        match event {
+            Event::Wake | Event::Stop(_) => {}
+            Event::Tick => self.tick(now),
+            Event::Surveyed(survey) => self.take_survey(survey, now),
+            Event::CarrierLost(watches) => {
+                self.carrier.links_of(&watches).iter().for_each(|link| self.lose_carrier(link, now))
+            }
+            Event::Bfd => {
+                self.bfd.iter_mut().for_each(|bfd| bfd.report(&mut self.adjacencies, now))
+            }
+            Event::Installed(progress) => self.take_progress(progress)?,
+            Event::Quiesced(garbage) => self.bpf.reclaim(garbage),
+            Event::Learnt(Finding::Igp(news))
+                if !self.igp.as_ref().is_some_and(|igp| igp.has_new_plan(&news))
+                    && self.findings.is_empty() =>
+            {
+                self.take_finding(Finding::Igp(news), now);
+                self.log_news();
+            }
+            Event::Learnt(finding) => {
+                self.findings.push((now, finding));
+                self.surveyor.send(Order::Survey);
+            }
+            // A client that has left is no concern of the router's.
+            Event::Status(reply) => {
+                return self.commit(false, now).map(|()| drop(reply.send(self.status())));
+            }
+            Event::Routes(wanted, reply) => {
+                return self.commit(false, now).map(|()| drop(reply.send(self.routes(wanted))));
+            }
+        }
+        self.commit(is_surveyed, now)
+    }
+
+    /// When [`Event::Wake`] is due.
+    pub fn deadline(&self) -> Option<Instant> {
+        let has_work: bool =
+            !self.notifications.is_drained || !self.adjacencies.changes().links.is_empty();
+        let all: [Option<Instant>; 8] = [
+            has_work.then(Instant::now),
+            self.phase.deadline(),
+            self.kernel_routes.wants_dump().then_some(self.notifications.next_dump),
+            self.kernel_routes.deadline(),
+            self.igp.as_ref().and_then(Igp::deadline),
+            self.adjacencies.deadline(),
+            self.rib.deadline(),
+            self.multicast.as_ref().map(Multicast::deadline),
+        ];
+        all.into_iter().flatten().min()
+    }
+
+    fn lose_carrier(&mut self, link: &LinkName, now: Instant) {
+        self.carrier.lower(link);
+        self.adjacencies.carrier_lost(link, now);
+        self.surveyor.send(Order::Survey);
+    }
+
+    fn take_survey(&mut self, Survey { began, system }: Survey, now: Instant) {
+        self.set_blind_spot("the system", system.as_ref().err(), now);
+        let Ok(system) = system else { return };
+        self.kernel_routes.interfaces_changed();
+        self.adjacencies.set_interfaces(system.interfaces.clone(), began, now);
+        self.updates.extend(
+            self.backups
+                .follow(&system.interfaces, |address| self.kernel_routes.connected(address)),
+        );
+        let anchors = &mut self.bpf.attachments().0.anchors;
+        if began >= anchors.changed_at {
+            anchors.forget_lost(&system.interfaces);
+        } else {
+            self.surveyor.send(Order::Survey);
+        }
+        self.system = system;
+        let is_busy: bool = self.installation.is_running();
+        let is_due = |(came, finding): &mut (Instant, Finding)| {
+            *came <= began && !(is_busy && matches!(finding, Finding::Input(..)))
+        };
+        for (_, finding) in
+            self.findings.extract_if(.., is_due).collect::<Vec<(Instant, Finding)>>()
+        {
+            self.take_finding(finding, now);
+        }
+    }
+
+    fn take_finding(&mut self, finding: Finding, now: Instant) {
+        match finding {
+            Finding::Dump(table) => self.take_dump(table, now),
+            Finding::Igp(news) => {
+                self.igp.as_mut().map_or((), |igp| igp.take(news, &mut self.updates, now))
+            }
+            Finding::Input(input, reply) => self.reload(*input, reply),
+        }
+    }
+
+    fn set_blind_spot(&mut self, what: &'static str, error: Option<&anyhow::Error>, now: Instant) {
+        let since: Instant = self.blind_spots.remove(what).map_or(now, |(since, _)| since);
+        self.blind_spots.extend(error.map(|error| (what, (since, format!("{error:#}")))));
+    }
+
+    /// The periodic chores.
+    fn tick(&mut self, now: Instant) {
+        self.ticks += 1;
+        let is_slow_tick: bool = self.ticks.is_multiple_of(TICKS_PER_PROBE);
+        self.renew_lease();
+        // The kernel may take a second to announce that carrier is back.
+        let is_waiting: bool = self.bpf.ports.is_incomplete
+            || self.adjacencies.links().any(|(_, link)| link.own_state().is_down());
+        self.surveyor.send(if is_waiting {
+            Order::Survey
+        } else {
+            Order::Poll(self.bpf.ports.iter().map(|(ifindex, _)| ifindex).collect())
+        });
+        self.solicit(self.adjacencies.links().map(|(_, link)| link), is_slow_tick);
+        self.kernel_routes.collect_garbage(&mut self.updates);
+        if is_slow_tick && self.bpf.shortfall().is_some() {
+            let added: BTreeSet<LinkName> =
+                self.bpf.next_hops.add(self.rib.needs(), &self.adjacencies);
+            self.write_links(&added);
+            self.bpf.heal(&self.rib);
+            self.log_news();
+        }
+        if let Some(garbage) = self.bpf.take_garbage() {
+            let events: Events = self.events.clone();
+            spawn_blocking(move || {
+                bpf::wait_for_packets();
+                events.send(Event::Quiesced(garbage));
+                super::resources::release_memory();
+            });
+        }
+        self.with_multicast(|multicast, context| multicast.tick(context, now));
+    }
+
+    /// Asks for each missing MAC address, and with `probe` has the known ones confirmed.
+    fn solicit<'a>(&self, links: impl Iterator<Item = &'a LinkState>, probe: bool) {
+        let keys: Vec<(NeighborKey, bool)> =
+            links.flat_map(LinkState::askable).filter(|(_, is_known)| probe || !is_known).collect();
+        if !keys.is_empty() {
+            self.surveyor.send(Order::Solicit(keys));
+        }
+    }
+
+    fn commit(&mut self, is_surveyed: bool, now: Instant) -> Result<()> {
+        self.adjacencies.advance(now);
+        self.igp.iter_mut().for_each(|igp| igp.advance(&self.adjacencies, &mut self.updates, now));
+        self.kernel_routes.report(&self.system.interfaces, &mut self.updates, now);
+        let news = self.adjacencies.take_changes();
+        news.failures.iter().for_each(|failure| self.record(failure));
+        let changes: rib::Changes =
+            self.rib.step(std::mem::take(&mut self.updates), &news, &self.adjacencies, now);
+        let has_other_routes: bool =
+            !(changes.routes.is_empty() && changes.lists.is_empty() && news.links.is_empty())
+                || changes.has_other_locals;
+
+        changes.needs.iter().for_each(|needs| self.adjacencies.set_needs(needs.clone(), now));
+        let is_reshaped: bool = is_surveyed || changes.needs.is_some();
+        if is_reshaped {
+            self.bpf.next_hops.add(self.rib.needs(), &self.adjacencies);
+            self.sync_ports(now);
+        }
+        // What the new needs have changed reaches the RIB in the next commit, and the FIB in this.
+        let changed: BTreeSet<LinkName> = &news.links | &self.adjacencies.changes().links;
+        let all = || self.adjacencies.links().map(|(name, _)| name.clone()).collect();
+        self.write_links(&if is_reshaped { all() } else { changed.clone() });
+        self.solicit(changed.iter().filter_map(|name| self.adjacencies.link(name)), false);
+        self.linux
+            .iter_mut()
+            .for_each(|linux| linux.write(&self.rib, &changes, &self.adjacencies, &changed));
+        self.bpf.write(&self.rib, changes);
+        changed
+            .iter()
+            .filter(|name| self.adjacencies.link(name).is_none())
+            .for_each(|name| self.carrier.lower(name));
+        if is_reshaped {
+            self.bpf.next_hops.retain(self.rib.needs(), &self.adjacencies);
+        }
+
+        self.with_multicast(|multicast, context| {
+            multicast.settle(context, is_reshaped, has_other_routes, now)
+        });
+        if !changed.is_empty() {
+            self.memories.save(self.adjacencies.memory());
+        }
+        if is_reshaped || !changed.is_empty() {
+            self.log_news();
+        }
+        self.advance_installation();
+        self.begin_dump(now);
+        self.advance_start()
+    }
+
+    fn record(&mut self, Failure { link, fault, is_failover }: &Failure) {
+        self.igp.iter().for_each(Igp::read_soon);
+        if *is_failover {
+            self.history.add(link, &fault.to_string());
+            // A neighbour's fault is logged as a standing warning.
+            if matches!(fault, Fault::NoCarrier | Fault::NoInterface) {
+                warn!("link {link} is down: {fault}; its traffic takes the backups");
+            }
+        }
+    }
+
+    /// Puts the program, the guards and BFD's sessions where the links and the options want them.
+    fn sync_ports(&mut self, now: Instant) {
+        let edges = self
+            .system
+            .interfaces
+            .values()
+            .filter(|interface| self.options.interfaces.contains(&interface.name));
+        let mut wanted: BTreeMap<u32, Role> =
+            edges.map(|interface| (interface.index, Role::Edge)).collect();
+        for (ifindex, role) in
+            self.adjacencies.links().filter_map(|(_, link)| Some((link.ifindex()?, link.link.role)))
+        {
+            wanted
+                .entry(ifindex)
+                .and_modify(|known| *known = role.max(*known).max(Role::Link))
+                .or_insert(role);
+        }
+        let blindness = self.blind_spots.values().find(|(since, _)| now >= *since + BLIND);
+        let (program, ports) = self.bpf.attachments();
+        ports.sync(
+            program,
+            &self.system,
+            &wanted,
+            &self.rib.needs().families,
+            blindness.map(|(_, why)| why.as_str()),
+        );
+        if let Some(bfd) = &mut self.bfd {
+            bfd.sync(&self.adjacencies, program).unwrap_or_else(|error| {
+                ports.is_incomplete = true;
+                warn!("cannot follow every neighbour with BFD: {error:#}");
+            });
+            bfd.report(&mut self.adjacencies, now);
+        }
+    }
+
+    /// Brings these links' words and next hops on the board in line with their state.
+    fn write_links(&mut self, names: &BTreeSet<LinkName>) {
+        for (name, link) in
+            names.iter().filter_map(|name| Some((name, self.adjacencies.link(name)?)))
+        {
+            let peer =
+                |address| self.bfd.as_ref().map(|bfd| bfd.peer(name, address)).unwrap_or_default();
+            self.bpf.next_hops.write(name, link, self.rib.needs(), &self.bpf.ports, peer);
+            self.bfd.iter().for_each(|bfd| bfd.damp(name, link));
+            if let Some(slot) = self.bpf.next_hops.link_slot(name) {
+                self.carrier.follow(name, link, slot, &self.system.interfaces);
+            }
+        }
+    }
+
+    fn renew_lease(&self) {
+        let lease: Duration = self.options.lease;
+        self.bpf.program().renew(if lease.is_zero() {
+            Duration::from_secs(u32::MAX.into())
+        } else {
+            lease
+        });
+    }
+
+    fn context(&self) -> Context<'_> {
+        Context {
+            interfaces: &self.system.interfaces,
+            adjacencies: &self.adjacencies,
+            rib: &self.rib,
+            bpf: &self.bpf,
+            bfd: self.bfd.as_ref(),
+        }
+    }
+
+    fn with_multicast(&mut self, work: impl FnOnce(&mut Multicast, Context<'_>)) {
+        if let Some(mut multicast) = self.multicast.take() {
+            work(&mut multicast, self.context());
+            self.multicast = Some(multicast);
+        }
+    }
+
+    /// Logs each standing warning when it begins and when it ends.
+    fn log_news(&mut self) {
+        let left =
+            self.bpf.ports.reasons.iter().map(|reason| format!("left to the kernel: {reason}"));
+        let uncovered = self
+            .bpf
+            .ports
+            .uncovered
+            .iter()
+            .map(|name| format!("{name} forwards without lfa; add --interface {name}"));
+        let current: BTreeSet<String> = left.chain(uncovered).chain(self.warnings()).collect();
+        current.difference(&self.logged).for_each(|news| warn!("{news}"));
+        self.logged.difference(&current).for_each(|over| info!("no longer so: {over}"));
+        self.logged = current;
+    }
+
+    /// For a router that stops for good. Its neighbours are told that this is no failure.
+    pub fn leave(&mut self) {
+        self.with_multicast(Multicast::leave);
+        self.bfd.take().into_iter().for_each(Bfd::leave);
+    }
+}

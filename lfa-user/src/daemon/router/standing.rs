@@ -1,0 +1,147 @@
+//! What a cut would do to a leg now. Every claim of protection comes from here.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use lfa_common::{board, verdict::Verdict};
+
+use super::Router;
+use crate::{
+    adjacency::{LinkState, State},
+    model::{Backup, Leg, NextHop},
+};
+
+pub enum Standing {
+    /// With `node`, the backup avoids the primary's router too.
+    Protected {
+        node: bool,
+    },
+    /// The backup is carrying the traffic.
+    Repaired,
+    Open(String),
+}
+
+pub struct Judge<'a> {
+    router: &'a Router,
+    /// Packets so far, by verdict.
+    pub packets: BTreeMap<String, u64>,
+    /// What keeps some of any route's packets from XDP.
+    general: Option<String>,
+}
+
+impl<'a> Judge<'a> {
+    pub fn new(router: &'a Router) -> Result<Self> {
+        let mut judge: Self =
+            Self { router, packets: router.bpf.program().counters()?, general: None };
+        judge.general =
+            router.bpf.shortfall().or_else(|| judge.unfinished_checksums().map(str::to_owned));
+        Ok(judge)
+    }
+
+    /// A warning, if there are more than chance explains.
+    pub fn unfinished_checksums(&self) -> Option<&'static str> {
+        let count = |verdict: Verdict| self.packets[verdict.name()];
+        (count(Verdict::ChecksumOffloaded) * 1000 > count(Verdict::Primary) + count(Verdict::Backup))
+            .then_some("a veth peer sends unfinished checksums, which only the kernel can forward; run `ethtool -K PEER tx off`")
+    }
+
+    /// Whether `lfa`'s own routes in the kernel take their backups too, where those need no tunnel.
+    pub fn kernel_repairs(&self) -> bool {
+        self.router.linux.is_some() && self.router.installation.error.is_none()
+    }
+
+    /// The backup, if traffic would take it now.
+    pub fn backup<'b>(&self, leg: &'b Leg) -> Result<&'b Backup, String> {
+        let backup: &Backup = leg.backup.as_ref().map_err(|why| *why)?;
+        let hop: &NextHop = &backup.next_hop;
+        if let Some(why) = self.router.adjacencies.state(&hop.gateway).hindrance() {
+            return Err(format!("its backup on {} cannot carry traffic: {why}", hop.gateway.link));
+        }
+        let ingress = &self.router.bpf.ports.ingress[hop.family as usize];
+        if ingress.by_xdp.is_empty() && ingress.by_kernel.is_empty() {
+            return Err(format!("no port forwards {}", hop.family));
+        }
+        match self.obstacle(&leg.primary, hop) {
+            Some(why) if !(self.kernel_repairs() && hop.is_plain()) => {
+                Err(format!("the kernel, which has no repair for it, gets its traffic: {why}"))
+            }
+            _ => Ok(backup),
+        }
+    }
+
+    fn ifindex(&self, hop: &NextHop) -> Option<u32> {
+        self.router.adjacencies.link(&hop.gateway.link).and_then(LinkState::ifindex)
+    }
+
+    /// Why XDP would hand some of the repaired traffic to the kernel.
+    fn obstacle(&self, primary: &NextHop, backup: &NextHop) -> Option<String> {
+        let (ports, family) = (&self.router.bpf.ports, backup.family);
+        // Nothing arrives on a link that has been cut.
+        let others = |all: &'a [u32]| {
+            all.iter()
+                .filter(|&&ifindex| Some(ifindex) != self.ifindex(primary))
+                .filter_map(|&ifindex| ports.get(ifindex))
+        };
+        let egress = |hop: &NextHop| {
+            self.ifindex(hop)
+                .and_then(|ifindex| ports.get(ifindex))
+                .map(|port| port.egress(family))
+                .unwrap_or_default()
+        };
+        let (way_out, link) = (egress(backup), &backup.gateway.link);
+        let ingress = &ports.ingress[family as usize];
+        if let Some(port) = others(&ingress.by_kernel).next() {
+            Some(format!("XDP may not forward {family} from {}", port.name))
+        } else if !way_out.has(board::NextHop::OPEN)
+            || ports.any_native && !way_out.has(board::NextHop::TAKES_NATIVE)
+        {
+            Some(format!("XDP may not send {family} on {link}"))
+        } else if backup.tunnel.is_none()
+            && way_out.mtu < egress(primary).mtu
+            && others(&ingress.by_xdp).any(|port| port.egress(family).mtu > way_out.mtu)
+        {
+            Some(format!("packets above {} bytes do not fit {link}", way_out.mtu))
+        } else {
+            self.general.clone()
+        }
+    }
+
+    /// Whether a cut of the primary's port would take the backup along.
+    pub fn shares_port(&self, primary: &NextHop, backup: &NextHop) -> bool {
+        let interfaces = &self.router.system.interfaces;
+        let port =
+            |hop: &NextHop| Some(interfaces.get(&self.ifindex(hop)?)?.lowest(interfaces).index);
+        port(primary) == port(backup)
+    }
+
+    pub fn leg(&self, leg: &Leg) -> Standing {
+        let state = |hop: &NextHop| self.router.adjacencies.state(&hop.gateway);
+        let primary: State = state(&leg.primary);
+        match self.backup(leg) {
+            Err(why) => Standing::Open(why),
+            Ok(backup)
+                if primary.is_down()
+                    || !primary.is_trusted() && state(&backup.next_hop).is_trusted() =>
+            {
+                Standing::Repaired
+            }
+            Ok(backup) if self.shares_port(&leg.primary, &backup.next_hop) => {
+                Standing::Open("its backup leaves by the same port".to_owned())
+            }
+            Ok(backup) => Standing::Protected { node: backup.protects_node },
+        }
+    }
+
+    /// Of a whole path list: repaired if any leg is, else open if any leg is.
+    pub fn list(&self, legs: &[Leg]) -> Standing {
+        let worst = legs.iter().map(|leg| self.leg(leg)).max_by_key(|standing| match standing {
+            Standing::Protected { node } => u8::from(!node),
+            Standing::Open(_) => 2,
+            Standing::Repaired => 3,
+        });
+        worst.unwrap_or_else(|| Standing::Open(UNFOLLOWED.to_owned()))
+    }
+}
+
+pub const UNFOLLOWED: &str = "the kernel's route is not plain forwarding to a gateway";
+pub const OUTRANKED: &str = "another route in the kernel outranks lfa's";

@@ -1,0 +1,298 @@
+//! From a new process to a router that has taken its ports over and is ready.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    os::fd::{AsFd, OwnedFd},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result};
+use sd_notify::NotifyState;
+use tokio::task::JoinSet;
+use tracing::{Level, debug, info, warn};
+
+use super::{
+    Router,
+    kernel::{self, Notifications},
+    reload::Installation,
+};
+use crate::{
+    adjacency::Adjacencies,
+    daemon::{
+        event::{Event, Events, Finding},
+        options::{DetectorChoice, Input, Options, Source},
+        resources,
+        state_dir::{Memories, StateDir, stable_hash},
+        status::{DetectorStatus, History},
+    },
+    detect::{
+        bfd::{self, Bfd},
+        carrier::Carrier,
+    },
+    fib::{
+        bpf::{Anchors, Bpf, Features, Logger, Ports, Program, oversize},
+        linux::Linux,
+    },
+    kernel::{mounts::PrivateMount, netlink::Netlink, routes, surveyor},
+    multicast::Multicast,
+    rib::{Rib, Timers},
+    source::{backups::Backups, igp::Igp, kernel::KernelRoutes},
+    thread::register,
+};
+
+/// How long a neighbour that does not answer keeps a new process from taking over.
+const RESOLUTION: Duration = Duration::from_secs(3);
+/// How often a new process looks whether it can take over.
+const PACE: Duration = Duration::from_millis(5);
+/// Room for the notifications of about a fifth of a full table.
+const BACKLOG: usize = 128 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    /// Any predecessor's program still forwards.
+    Preparing {
+        since: Instant,
+    },
+    /// This process's program forwards, but the kernel lacks some of its routes.
+    Installing,
+    /// Some neighbour has not answered yet.
+    Resolving,
+    Ready,
+}
+
+impl Phase {
+    pub fn deadline(self) -> Option<Instant> {
+        matches!(self, Self::Preparing { .. }).then(|| Instant::now() + PACE)
+    }
+}
+
+impl Router {
+    /// `tasks` gets those that serve the router. One that fails should end it.
+    pub fn start(
+        input: Input,
+        state: &StateDir,
+        anchors: Anchors,
+        events: Events,
+        tasks: &mut JoinSet<Result<()>>,
+    ) -> Result<Self> {
+        let (options, now): (Options, Instant) = (input.options.clone(), Instant::now());
+        // Listen first and look afterwards, so that no change falls in between.
+        let notifications: Notifications = Notifications::open()?;
+        let (surveyor, system) = surveyor::start(events.of(Event::Surveyed))?;
+        let memories: Memories = state.memories(anchors.has_predecessor);
+        let mut adjacencies: Adjacencies =
+            Adjacencies::new(options.restore_after, memories.saved.clone(), now);
+        adjacencies.set_neighbors(kernel::dump_neighbors()?, now);
+        adjacencies.set_interfaces(system.interfaces.clone(), now, now);
+
+        let features: Features = Features {
+            max_words: options.table_memory << 17,
+            debug: tracing::enabled!(Level::TRACE),
+            multicast: options.multicast.is_some(),
+            rtp_merge: options.multicast.as_ref().is_some_and(|multicast| multicast.merges),
+        };
+        let ports: Ports = Ports::new(
+            options.mode,
+            options.bypass_firewall,
+            input.tables.is_none(),
+            features.multicast,
+        );
+        let mut bpf: Bpf = Bpf::load(
+            input.tables.as_ref().map_or(0, |tables| tables.routes.len()),
+            features,
+            anchors,
+            ports,
+        )?;
+        let (program, ports) = bpf.attachments();
+        // It tells this machine from others.
+        let stamp: u64 = stable_hash(
+            &system
+                .interfaces
+                .values()
+                .flat_map(|interface| interface.mac)
+                .flatten()
+                .collect::<Vec<u8>>(),
+        );
+        program.board().hash_seed.set(stamp);
+        let (carrier, detector): (Carrier, DetectorStatus) =
+            start_detector(program, &options, &events)?;
+        let on_news = events.of(|()| Event::Bfd);
+        let bfd: Option<Bfd> = (options.bfd.is_some() || input.tables.is_none())
+            .then(|| Bfd::start(program, options.bfd, move || on_news(())))
+            .transpose()?;
+        let multicast: Option<Multicast> = options
+            .multicast
+            .clone()
+            .map(|wanted| Multicast::start(program, wanted, options.restore_after, stamp))
+            .transpose()?;
+        for name in &options.interfaces {
+            ports.attach(program, &system, system.interface(name)?)?;
+        }
+        tasks.spawn_local(oversize::answer(program.take_ring("OVERSIZE")?));
+        program.take_logger()?.map(|logger| tasks.spawn_local(forward_log(logger)));
+        for source in
+            multicast.iter().flat_map(Multicast::descriptors).chain([notifications.socket.as_fd()])
+        {
+            tasks.spawn_local(wake_on(source.try_clone_to_owned()?, events.clone()));
+        }
+
+        let (linux, igp, hold_down): (Option<Linux>, Option<Igp>, Option<Duration>) = match &options
+            .source
+        {
+            Source::File(_) => {
+                let writer: Netlink = Netlink::route()?;
+                routes::mute_own(&notifications.socket, writer.port()?)
+                    .context("cannot filter rtnetlink")?;
+                (Some(Linux::start(writer, state.ids(), events.of(Event::Installed))?), None, None)
+            }
+            Source::Kernel { igp, hold_down, .. } => {
+                notifications.socket.set_backlog(BACKLOG);
+                let report = events.of(|news| Event::Learnt(Finding::Igp(news)));
+                let start = |input| {
+                    Igp::start(input, options.repair, features.multicast, &options.state, report)
+                };
+                (None, igp.clone().map(start).transpose()?, Some(*hold_down))
+            }
+        };
+        let mut router: Self = Self {
+            kernel_routes: KernelRoutes::new(
+                kernel::dump_routes(linux.as_ref().map(|linux| &linux.ids))?,
+                linux.is_none(),
+            ),
+            rib: Rib::new(Timers { microloop_delay: options.microloop_delay, hold_down }),
+            options,
+            events,
+            surveyor,
+            system,
+            notifications,
+            igp,
+            backups: Backups::default(),
+            updates: Vec::new(),
+            findings: Vec::new(),
+            adjacencies,
+            multicast,
+            carrier,
+            bfd,
+            bpf,
+            linux,
+            installation: Installation::default(),
+            blind_spots: BTreeMap::new(),
+            phase: Phase::Preparing { since: now },
+            ticks: 0,
+            memories,
+            detector,
+            history: History::default(),
+            logged: BTreeSet::new(),
+        };
+        router.adopt(input)?;
+        router.renew_lease();
+        router.commit(true, Instant::now())?;
+        resources::release_memory();
+        Ok(router)
+    }
+
+    /// Whether anything may have come to rely on this process's tables.
+    pub fn has_started(&self) -> bool {
+        self.phase > Phase::Installing
+    }
+
+    pub(super) fn is_ready(&self) -> bool {
+        self.phase == Phase::Ready && !self.installation.is_running()
+    }
+
+    pub(super) fn advance_start(&mut self) -> Result<()> {
+        let is_resolved = |router: &Self| {
+            router.adjacencies.links().all(|(_, link)| link.unresolved().next().is_none())
+        };
+        if let Phase::Preparing { since } = self.phase
+            && self.igp.as_ref().is_none_or(Igp::has_tried)
+            && self.multicast.as_ref().is_none_or(Multicast::is_warm)
+            && self.carrier.has_caught_up(&self.bpf.program().board())
+            && (since.elapsed() > RESOLUTION || is_resolved(self))
+        {
+            self.take_over().context("cannot put the new XDP program in place")?;
+            self.phase = Phase::Installing;
+        }
+        if self.phase == Phase::Installing && !self.installation.is_running() {
+            // Without a service manager there is nobody to tell.
+            sd_notify::notify(&[NotifyState::Ready]).ok();
+            self.phase = Phase::Resolving;
+        }
+        if self.phase == Phase::Resolving && is_resolved(self) {
+            info!("ready");
+            self.phase = Phase::Ready;
+        }
+        Ok(())
+    }
+
+    /// Replaces a predecessor's program, and leaves the ports that only that had.
+    fn take_over(&mut self) -> Result<()> {
+        self.renew_lease();
+        self.adjacencies.forget_inherited();
+        let (program, ports) = self.bpf.attachments();
+        program.anchors.retain(|ifindex| ports.attached.contains(&ifindex), true)?;
+        match &mut self.bfd {
+            Some(bfd) => bfd.take_over(|| program.take_over()),
+            None => {
+                bfd::dismiss(&program.anchors);
+                program.take_over()
+            }
+        }
+    }
+}
+
+fn start_detector(
+    program: &mut Program,
+    options: &Options,
+    events: &Events,
+) -> Result<(Carrier, DetectorStatus)> {
+    let sysfs: Option<PrivateMount> = options.poll.and_then(|_| {
+        PrivateMount::new("sysfs")
+            .inspect_err(|error| {
+                warn!("cannot mount sysfs, so only netlink reports failures: {error}")
+            })
+            .ok()
+    });
+    let has_hook: bool = options.detector == DetectorChoice::Auto
+        && program.hook().inspect_err(|error| debug!("no hook on carrier loss: {error:#}")).is_ok();
+    let period: Option<Duration> = options.poll.filter(|_| sysfs.is_some() && !has_hook);
+    let kind: &str = match period {
+        _ if has_hook => "fentry",
+        Some(_) => "poll",
+        None => "netlink",
+    };
+    let carrier: Carrier = Carrier::start(
+        program.board(),
+        program.take_ring("DOORBELL")?,
+        sysfs,
+        period,
+        events.of(Event::CarrierLost),
+    )?;
+    Ok((
+        carrier,
+        DetectorStatus {
+            kind: kind.to_owned(),
+            period_us: period.map(|period| period.as_micros() as u64),
+        },
+    ))
+}
+
+async fn wake_on(source: OwnedFd, events: Events) -> Result<()> {
+    let source = register(source)?;
+    loop {
+        source
+            .ready(tokio::io::Interest::READABLE | tokio::io::Interest::ERROR)
+            .await?
+            .clear_ready();
+        events.send(Event::Wake);
+    }
+}
+
+async fn forward_log(logger: Logger) -> Result<()> {
+    let mut logger = register(logger)?;
+    loop {
+        let mut guard = logger.readable_mut().await?;
+        guard.clear_ready();
+        guard.get_inner_mut().flush();
+    }
+}

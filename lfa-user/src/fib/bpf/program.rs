@@ -1,0 +1,272 @@
+//! Loading, attaching and replacing the XDP program.
+
+use std::{collections::BTreeMap, net::IpAddr, thread, time::Duration};
+
+use anyhow::{Context, Result};
+use aya::{
+    Ebpf, EbpfLoader,
+    maps::{self, MapData, PerCpuArray},
+    programs::{Xdp, links::FdLink},
+};
+use lfa_common::{
+    index::Key,
+    multicast::{MAX_OUTPUTS, MAX_TREES, MAX_WINDOWS, WINDOW},
+    session,
+    trie::{Entry, ROOT_WORDS},
+    verdict::Verdict,
+    word::Word,
+};
+use rustix::thread::{MembarrierCommand, membarrier};
+use tracing::warn;
+
+use super::{
+    anchors::{Anchors, Mode},
+    arena::Memory,
+    hook::Hook,
+    mapping::{Mapping, SharedBoard, SharedSessions, take_map},
+    multicast::MulticastMaps,
+    ring::{self, Ring},
+};
+use crate::{kernel::mounts::PrivateMount, net};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_XDP_OBJECT"));
+/// The maps that outlive a change of program. An array cannot grow, so a larger arena takes one.
+const LASTING_MAPS: [&str; 15] = [
+    "BOARD",
+    "COUNTERS",
+    "INDEX",
+    "DOORBELL",
+    "HEARD",
+    session::MAP,
+    "OVERSIZE",
+    "AYA_LOGS",
+    "TREE_INDEX",
+    "TREES",
+    "OUTPUTS",
+    "WINDOWS",
+    "FANOUTS",
+    "STRAYS",
+    "RELAY",
+];
+const RELAY_BYTES: usize = 4 << 20;
+
+/// The parts of the program that are off unless they are asked for.
+#[derive(Clone, Copy, Default)]
+pub struct Features {
+    pub debug: bool,
+    pub multicast: bool,
+    pub rtp_merge: bool,
+    /// The most that the arena may grow to.
+    pub max_words: u32,
+}
+
+pub type Logger = aya_log::EbpfLogger<&'static dyn tracing::log::Log>;
+
+/// The loaded program. Its [`Anchors`] decide whether it outlives this.
+pub struct Program {
+    ebpf: Ebpf,
+    /// Where a program with a larger arena finds the other maps.
+    pins: PrivateMount,
+    features: Features,
+    arena: Mapping,
+    board: SharedBoard,
+    counters: PerCpuArray<MapData, u64>,
+    index: maps::HashMap<MapData, Key, u32>,
+    pub anchors: Anchors,
+    hook: Option<Hook>,
+    /// Some port may run an earlier program of this process, which forwards nothing.
+    pub has_straggler: bool,
+}
+
+fn forwarder(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
+    Ok(ebpf.program_mut("lfa_forward").context("the XDP object has no program")?.try_into()?)
+}
+
+fn load_object(pins: &PrivateMount, words: u32, features: Features) -> Result<(Ebpf, Mapping)> {
+    // Constants to the verifier, which removes the code that is off.
+    let (level, multicast): (u8, u8) =
+        (if features.debug { u8::MAX } else { 0 }, features.multicast.into());
+    let mut loader: EbpfLoader<'_> = EbpfLoader::new();
+    loader.btf(None).override_global(aya_log::LEVEL, &level, true).map_max_entries("ARENA", words);
+    loader.override_global("MULTICAST", &multicast, true);
+    let sizes = [
+        ("TREE_INDEX", MAX_TREES),
+        ("TREES", MAX_TREES),
+        ("OUTPUTS", MAX_OUTPUTS),
+        ("RELAY", RELAY_BYTES),
+    ];
+    let windows = features.rtp_merge.then_some(("WINDOWS", MAX_WINDOWS * WINDOW as usize));
+    for (name, size) in sizes.into_iter().chain(windows).filter(|_| features.multicast) {
+        loader.map_max_entries(name, size as u32);
+    }
+    for name in LASTING_MAPS {
+        loader.map_pin_path(name, pins.path(name));
+    }
+    let mut ebpf: Ebpf = loader.load(OBJECT).context("cannot create the BPF maps")?;
+    forwarder(&mut ebpf)?
+        .load()
+        .context("the kernel refused the XDP program; lfa needs Linux 6.1 or later")?;
+    let arena: Mapping = Mapping::new(&ebpf, "ARENA", words as usize * size_of::<Word>())?;
+    Ok((ebpf, arena))
+}
+
+impl Program {
+    pub(super) fn load(words: u32, features: Features, anchors: Anchors) -> Result<Self> {
+        let pins: PrivateMount =
+            PrivateMount::new("bpf").context("cannot create a BPF file system")?;
+        let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&pins, words, features)?;
+        // SAFETY: it is made of words.
+        let board: SharedBoard = unsafe { SharedBoard::new(&ebpf, "BOARD")? };
+        let counters: PerCpuArray<MapData, u64> = take_map(&mut ebpf, "COUNTERS")?.try_into()?;
+        let index: maps::HashMap<MapData, Key, u32> = take_map(&mut ebpf, "INDEX")?.try_into()?;
+        Ok(Self {
+            ebpf,
+            pins,
+            features,
+            arena,
+            board,
+            counters,
+            index,
+            anchors,
+            hook: None,
+            has_straggler: false,
+        })
+    }
+
+    /// Loads the program and lets it go again. Returns whether the hook is allowed too.
+    pub fn probe(features: Features) -> Result<bool> {
+        let pins: PrivateMount = PrivateMount::new("bpf")?;
+        load_object(&pins, 1, features).map(|_| Hook::attach(&pins).is_ok())
+    }
+
+    /// Has the kernel clear a liveness word when its port loses carrier.
+    pub fn hook(&mut self) -> Result<()> {
+        Hook::attach(&self.pins).map(|hook| self.hook = Some(hook))
+    }
+
+    /// Lets XDP trust the tables for this long from now.
+    pub fn renew(&self, lease: Duration) {
+        self.board.lease.set((ring::now() + lease).as_nanos() as u64);
+    }
+
+    pub fn board(&self) -> SharedBoard {
+        self.board.clone()
+    }
+
+    pub fn sessions(&self) -> Result<SharedSessions> {
+        // SAFETY: the table is made of words.
+        unsafe { SharedSessions::new(&self.ebpf, session::MAP) }
+    }
+
+    pub fn take_ring(&mut self, name: &str) -> Result<Ring> {
+        Ok(Ring(take_map(&mut self.ebpf, name)?.try_into()?))
+    }
+
+    pub fn take_multicast(&mut self) -> Result<MulticastMaps> {
+        MulticastMaps::new(&mut self.ebpf)
+    }
+
+    pub fn index(&mut self, key: Key, value: u32) -> Result<()> {
+        self.index.insert(key, value, 0).context("the table of labels, SIDs and VLANs is full")
+    }
+
+    pub fn unindex(&mut self, key: Key) {
+        // It may never have fitted.
+        self.index.remove(&key).ok();
+    }
+
+    pub fn take_logger(&mut self) -> Result<Option<Logger>> {
+        Ok(self.features.debug.then(|| Logger::init(&mut self.ebpf)).transpose()?)
+    }
+
+    pub fn attach(&mut self, ifindex: u32, mode: Mode) -> Result<()> {
+        self.anchors.attach(forwarder(&mut self.ebpf)?, ifindex, mode)
+    }
+
+    /// Replaces a predecessor's program wherever that still runs.
+    pub fn take_over(&mut self) -> Result<()> {
+        self.anchors.replace(forwarder(&mut self.ebpf)?, true)?;
+        if let Some((path, hook)) = self.anchors.fresh_pin("hook").zip(self.hook.as_mut()) {
+            hook.link =
+                hook.link.take().map(|link| link.pin(path).map(FdLink::from)).transpose()?;
+        }
+        self.pin()
+    }
+
+    /// Tries again to put the latest program on every port.
+    pub fn gather_stragglers(&mut self) -> Result<()> {
+        self.anchors.replace(forwarder(&mut self.ebpf)?, false).map(|()| self.has_straggler = false)
+    }
+
+    fn pin(&mut self) -> Result<()> {
+        let Some(path) = self.anchors.fresh_pin("program") else { return Ok(()) };
+        forwarder(&mut self.ebpf)?.pin(path)?;
+        let place = |name: &str| {
+            self.anchors.fresh_pin(&format!("map-{name}")).context("the pins are gone")
+        };
+        for name in LASTING_MAPS {
+            MapData::from_pin(self.pins.path(name))?.pin(place(name)?)?;
+        }
+        Ok(self.ebpf.map("ARENA").context("there is no arena")?.pin(place("ARENA")?)?)
+    }
+
+    /// Packets so far, by verdict.
+    pub fn counters(&self) -> Result<BTreeMap<String, u64>> {
+        let total = |verdict: &Verdict| -> Result<(String, u64)> {
+            Ok((verdict.name().to_owned(), self.counters.get(&(*verdict as u32), 0)?.iter().sum()))
+        };
+        Verdict::ALL.iter().map(total).collect()
+    }
+}
+
+impl Memory for Program {
+    fn words(&self) -> &[Word] {
+        self.arena.words()
+    }
+
+    /// Loads a second program over a copy of the arena, and swaps it into each link. A packet
+    /// meets one program or the other, and both hold the same tables.
+    fn grow(&mut self, words: u32) -> Result<()> {
+        // The record must name the new program first, and this shows cheaply whether it can.
+        self.anchors.save(forwarder(&mut self.ebpf)?)?;
+        let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&self.pins, words, self.features)?;
+        // Those that were handed out need no second descriptor.
+        for name in LASTING_MAPS.into_iter().filter(|name| self.ebpf.map(name).is_none()) {
+            ebpf.take_map(name);
+        }
+        for (old, new) in self.arena.words().iter().zip(arena.words()) {
+            new.set(old.get());
+        }
+        self.anchors.save(forwarder(&mut ebpf)?)?;
+        self.ebpf = ebpf;
+        let old: Mapping = std::mem::replace(&mut self.arena, arena);
+        if let Err(error) = self.anchors.replace(forwarder(&mut self.ebpf)?, false) {
+            // A port may have kept the old program, whose tables would never change again.
+            let to_kernel: u64 = u64::from(Entry::KERNEL.0) << 32 | u64::from(Entry::KERNEL.0);
+            old.words()[..2 * ROOT_WORDS as usize].iter().for_each(|word| word.set(to_kernel));
+            self.has_straggler = true;
+            warn!("cannot put the larger XDP table on every port: {error:#}");
+        } else if !self.anchors.is_inheriting() {
+            self.pin().unwrap_or_else(|error| warn!("cannot pin the larger XDP table: {error:#}"));
+        }
+        Ok(())
+    }
+
+    fn limit(&self) -> u32 {
+        self.features.max_words
+    }
+}
+
+/// Returns once every run of the program that began before the call has ended.
+pub fn wait_for_packets() {
+    // A global barrier is an RCU grace period. Kernels with tickless CPUs refuse it, and there a
+    // wait a million times as long as a run has to do.
+    if membarrier(MembarrierCommand::Global).is_err() {
+        thread::sleep(Duration::from_millis(100));
+    }
+}
+
+/// An address as a key of the index has it.
+pub fn address_words(address: IpAddr) -> [u32; 4] {
+    std::array::from_fn(|at| ((net::bits(address) >> (96 - 32 * at)) as u32).to_be())
+}

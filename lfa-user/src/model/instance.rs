@@ -1,0 +1,98 @@
+//! One protocol instance's plan, in terms of links and addresses. A topology file is one too.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Duration,
+};
+
+use ipnet::IpNet;
+
+use super::{
+    link::{Adjacency, Link, LinkName},
+    next_hop::{Backup, Leg, NextHop},
+    rpf::RpfPlan,
+};
+use crate::{
+    net::Family,
+    plan::{
+        report::PlanReport,
+        tunnels::{Action, Local, Tunnel},
+    },
+    topology::{
+        RouterId, Topology,
+        change::{self, Change},
+    },
+};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Alternate {
+    pub adjacency: Arc<Adjacency>,
+    pub tunnel: Option<Arc<Tunnel>>,
+    pub protects_node: bool,
+}
+
+/// A primary and its backup, for one family's traffic.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Choice {
+    pub primary: Arc<Adjacency>,
+    /// LDP labels traffic on primaries too.
+    pub tunnel: Option<Arc<Tunnel>>,
+    pub backup: Result<Alternate, &'static str>,
+}
+
+impl Choice {
+    /// The backup for traffic of `family`, by the alternate's address of the family `via`.
+    pub fn backup(&self, family: Family, via: Family) -> Result<Backup, &'static str> {
+        let Alternate { adjacency, tunnel, protects_node } = self.backup.clone()?;
+        let gateway =
+            adjacency.gateway(via).ok_or("the alternate has no address of this family")?;
+        Ok(Backup { next_hop: NextHop { gateway, family, tunnel }, protects_node })
+    }
+
+    /// None if the primary has no address of this family.
+    pub fn leg(&self, family: Family) -> Option<Leg> {
+        let (gateway, tunnel) = (self.primary.gateway(family)?, self.tunnel.clone());
+        Some(Leg {
+            primary: NextHop { gateway, family, tunnel },
+            backup: self.backup(family, family),
+        })
+    }
+}
+
+pub struct PlannedRoute {
+    /// None for the route to a router.
+    pub network: Option<IpNet>,
+    /// For each family. They are empty for one whose traffic does not follow this route.
+    pub choices: [Arc<[Choice]>; 2],
+}
+
+pub struct Instance {
+    pub topology: Topology,
+    pub root: RouterId,
+    /// The local name of each of the root's links, by its name in the topology.
+    pub link_names: HashMap<String, LinkName>,
+    /// Those links, and other interfaces that the protocol runs on.
+    pub links: BTreeMap<LinkName, Link>,
+    pub adjacencies: Vec<Arc<Adjacency>>,
+    /// In the order of the report's routes.
+    pub routes: Vec<PlannedRoute>,
+    pub report: PlanReport,
+    /// An index into `routes` for each prefix, and for each router and family.
+    pub prefixes: HashMap<IpNet, usize>,
+    pub routers: [HashMap<String, usize>; 2],
+    /// This router's own labels and SIDs.
+    pub locals: BTreeMap<Local, Action<Leg>>,
+    pub rpf: Option<RpfPlan>,
+    pub planning: Duration,
+    pub warnings: Vec<String>,
+}
+
+impl Instance {
+    /// How a later plan's network differs from this one's, given that a link has failed.
+    pub fn change(&self, later: &Self, failed: &LinkName) -> Change {
+        change::since(&self.topology, self.root, &later.topology, |link| {
+            self.link_names.get(&link.name) == Some(failed)
+        })
+    }
+}

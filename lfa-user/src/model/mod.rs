@@ -1,0 +1,19 @@
+//! The plain data that sources, the RIB and the FIB exchange.
+
+mod instance;
+mod link;
+mod next_hop;
+mod prefix_map;
+mod route;
+mod rpf;
+
+pub use self::{
+    instance::{Alternate, Choice, Instance, PlannedRoute},
+    link::{Adjacency, Link, LinkName, Needs, Role, Site},
+    next_hop::{Backup, Gateway, Leg, NextHop},
+    prefix_map::PrefixMap,
+    route::{
+        Forwarding, GroupId, ListId, Member, Origin, Precedence, Protocol, Route, Target, Update,
+    },
+    rpf::RpfPlan,
+};

@@ -1,0 +1,52 @@
+//! Next hops, and the legs that pair a primary with its backup.
+
+use std::{net::IpAddr, sync::Arc};
+
+use crate::{net::Family, plan::tunnels::Tunnel};
+
+/// A neighbour's address on one link.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Gateway {
+    pub link: Arc<str>,
+    pub address: IpAddr,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct NextHop {
+    pub gateway: Gateway,
+    /// The traffic's family, which need not be that of the gateway's address.
+    pub family: Family,
+    pub tunnel: Option<Arc<Tunnel>>,
+}
+
+impl NextHop {
+    /// Whether the packet goes the right way without its tunnel, as it must in the kernel.
+    pub fn is_plain(&self) -> bool {
+        self.tunnel.as_ref().is_none_or(|tunnel| !tunnel.steers)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Backup {
+    pub next_hop: NextHop,
+    /// It avoids the primary's router too.
+    pub protects_node: bool,
+}
+
+/// One equal-cost share of a route's traffic.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Leg {
+    pub primary: NextHop,
+    /// Or the reason that there is none.
+    pub backup: Result<Backup, &'static str>,
+}
+
+impl Leg {
+    pub fn backup_hop(&self) -> Option<&NextHop> {
+        self.backup.as_ref().ok().map(|backup| &backup.next_hop)
+    }
+
+    pub fn next_hops(&self) -> impl Iterator<Item = &NextHop> {
+        std::iter::once(&self.primary).chain(self.backup_hop())
+    }
+}

@@ -1,0 +1,88 @@
+//! An ordered map of prefixes. The families are kept apart, so that an IPv4 key takes 5 bytes
+//! rather than 18, which matters at a million routes.
+
+use std::collections::BTreeMap;
+
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use itertools::{Either, Itertools};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PrefixMap<V> {
+    v4: BTreeMap<Ipv4Net, V>,
+    v6: BTreeMap<Ipv6Net, V>,
+}
+
+impl<V> Default for PrefixMap<V> {
+    fn default() -> Self {
+        Self { v4: BTreeMap::new(), v6: BTreeMap::new() }
+    }
+}
+
+impl<V> FromIterator<(IpNet, V)> for PrefixMap<V> {
+    fn from_iter<T: IntoIterator<Item = (IpNet, V)>>(entries: T) -> Self {
+        let (v4, v6): (Vec<_>, Vec<_>) =
+            entries.into_iter().partition_map(|(network, value)| match network {
+                IpNet::V4(network) => Either::Left((network, value)),
+                IpNet::V6(network) => Either::Right((network, value)),
+            });
+        Self { v4: v4.into_iter().collect(), v6: v6.into_iter().collect() }
+    }
+}
+
+fn widen<'a, K: Copy + Into<IpNet>, V>((network, value): (&K, &'a V)) -> (IpNet, &'a V) {
+    ((*network).into(), value)
+}
+
+impl<V> PrefixMap<V> {
+    pub fn len(&self) -> usize {
+        self.v4.len() + self.v6.len()
+    }
+
+    pub fn get(&self, network: IpNet) -> Option<&V> {
+        match network {
+            IpNet::V4(network) => self.v4.get(&network),
+            IpNet::V6(network) => self.v6.get(&network),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (IpNet, &V)> {
+        self.v4.iter().map(widen).chain(self.v6.iter().map(widen))
+    }
+
+    /// A prefix and all that are inside it, outer before inner.
+    pub fn within(&self, outer: IpNet) -> impl Iterator<Item = (IpNet, &V)> {
+        match outer {
+            IpNet::V4(outer) => {
+                Either::Left(self.v4.range(outer..=outer.broadcast().into()).map(widen))
+            }
+            IpNet::V6(outer) => {
+                Either::Right(self.v6.range(outer..=outer.broadcast().into()).map(widen))
+            }
+        }
+    }
+
+    /// Whether so many changes are quicker to make in one sweep over everything.
+    pub fn is_bulk(&self, changes: usize) -> bool {
+        changes > 4096 + self.len() / 8
+    }
+
+    /// Sets or removes entries, of which no two have one prefix.
+    pub fn update(&mut self, changes: impl ExactSizeIterator<Item = (IpNet, Option<V>)>) {
+        let is_bulk: bool = self.is_bulk(changes.len());
+        let mut added: Self = changes
+            .filter_map(|(network, value)| {
+                match (network, value) {
+                    // A tree that is built in one sweep has full nodes, and takes half the memory.
+                    (_, Some(value)) if is_bulk => return Some((network, value)),
+                    (IpNet::V4(network), Some(value)) => self.v4.insert(network, value),
+                    (IpNet::V6(network), Some(value)) => self.v6.insert(network, value),
+                    (IpNet::V4(network), None) => self.v4.remove(&network),
+                    (IpNet::V6(network), None) => self.v6.remove(&network),
+                };
+                None
+            })
+            .collect();
+        self.v4.append(&mut added.v4);
+        self.v6.append(&mut added.v6);
+    }
+}

@@ -1,0 +1,154 @@
+//! Multicast in `lfa status` and `lfa routes`.
+
+use std::{collections::BTreeMap, net::IpAddr};
+
+use itertools::Itertools;
+use lfa_common::multicast::{Role, TreeSlot};
+use serde::{Deserialize, Serialize};
+
+use super::{Multicast, context::Context};
+use crate::protocol::{
+    datagram::Fault,
+    pim::{Attribute, Flow, Way},
+    tree::TreeId,
+};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct MulticastStatus {
+    pub interfaces: Vec<PimStatus>,
+    pub trees: Vec<TreeStatus>,
+    /// PIM, IGMP and MLD messages, by why they were dropped.
+    pub dropped: BTreeMap<Fault, u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PimStatus {
+    pub interface: String,
+    pub address: IpAddr,
+    pub designated_router: IpAddr,
+    pub neighbors: Vec<IpAddr>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TreeStatus {
+    /// None for a shared tree.
+    pub source: Option<IpAddr>,
+    pub group: IpAddr,
+    pub primary: Option<UpstreamStatus>,
+    pub secondary: Option<UpstreamStatus>,
+    /// The way of a neighbour's vectors, and one that is being left.
+    pub others: Vec<UpstreamStatus>,
+    /// `primary`, `secondary` or `other`.
+    pub active: Option<String>,
+    pub outgoing: Vec<String>,
+    /// Why a tree with receivers has no secondary, or not the best one.
+    pub reason: Option<String>,
+    pub merged: bool,
+    pub switches: u64,
+}
+
+impl TreeStatus {
+    /// What a failure would do to it: `protected`, `repaired`, `open`, or `transit` if it is
+    /// another router's to protect or starts here.
+    pub fn state(&self) -> &'static str {
+        let has_upstream: bool = self.primary.as_ref().is_some_and(|way| way.neighbor.is_some());
+        match &self.secondary {
+            Some(_) if self.active.as_deref() == Some("secondary") => "repaired",
+            Some(way) if way.joined => "protected",
+            _ if has_upstream && (self.secondary.is_some() || self.reason.is_some()) => "open",
+            _ => "transit",
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct UpstreamStatus {
+    pub interface: String,
+    /// None for a source on the link.
+    pub neighbor: Option<String>,
+    /// The neighbour speaks PIM, and has the Join.
+    pub joined: bool,
+    pub vectors: Vec<VectorStatus>,
+    pub packets: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct VectorStatus {
+    #[serde(rename = "type")]
+    pub kind: u8,
+    pub address: IpAddr,
+}
+
+fn name(context: Context<'_>, ifindex: u32) -> String {
+    context
+        .interfaces
+        .get(&ifindex)
+        .map_or_else(|| ifindex.to_string(), |interface| interface.name.clone())
+}
+
+fn upstream(context: Context<'_>, way: &Way, slot: Option<&TreeSlot>) -> UpstreamStatus {
+    let known = context.adjacencies.iter().find(|adjacency| {
+        way.hop.addresses.iter().any(|address| adjacency.addresses.contains(address))
+            && context.ifindex(adjacency) == Some(way.hop.ifindex)
+    });
+    let vector = |attribute: &Attribute| {
+        Some(VectorStatus {
+            kind: if matches!(attribute, Attribute::Loose(_)) { 0 } else { 4 },
+            address: attribute.vector()?,
+        })
+    };
+    let counted =
+        slot.and_then(|slot| slot.ways.iter().find(|other| other.ifindex() == way.hop.ifindex));
+    UpstreamStatus {
+        interface: name(context, way.hop.ifindex),
+        neighbor: known
+            .map(|adjacency| adjacency.neighbor.clone())
+            .or_else(|| way.hop.addresses.first().map(IpAddr::to_string)),
+        joined: way.joined.is_some(),
+        vectors: way.hop.attributes.iter().filter_map(vector).collect(),
+        packets: counted.map_or(0, |way| way.packets.get()),
+    }
+}
+
+impl Multicast {
+    fn tree(&self, context: Context<'_>, id: TreeId, flow: &Flow) -> TreeStatus {
+        let slot: Option<&TreeSlot> = self.table.slot(id);
+        let with = |role: Role| {
+            flow.ways
+                .iter()
+                .filter(move |way| way.role == role)
+                .map(|way| upstream(context, way, slot))
+        };
+        let active: Option<&Way> =
+            slot.and_then(|slot| flow.way(slot.way(slot.active.get() as usize).ifindex()));
+        let mut outgoing = flow.receivers.clone();
+        outgoing.extend(flow.ways.iter().flat_map(|way| &way.feeds));
+        TreeStatus {
+            source: id.source,
+            group: id.group,
+            primary: with(Role::Primary).next(),
+            secondary: with(Role::Secondary).next(),
+            others: with(Role::Passive).collect(),
+            active: active
+                .map(|way| ["other", "secondary", "primary"][way.role as usize].to_owned()),
+            outgoing: outgoing.into_iter().map(|port| name(context, port)).sorted().collect(),
+            reason: flow.reason.map(str::to_owned),
+            merged: slot.is_some_and(|slot| slot.window.get() != 0),
+            switches: slot.map_or(0, |slot| slot.switches.get()),
+        }
+    }
+
+    pub fn status(&self, context: Context<'_>) -> MulticastStatus {
+        let interfaces = self.speaker.ports().iter().map(|(&(ifindex, _), port)| PimStatus {
+            interface: name(context, ifindex),
+            address: port.address,
+            designated_router: port.designated(),
+            neighbors: port.neighbors().collect(),
+        });
+        MulticastStatus {
+            interfaces: interfaces.collect(),
+            trees: self.speaker.flows().map(|(id, flow)| self.tree(context, id, flow)).collect(),
+            dropped: self.speaker.faults.clone(),
+        }
+    }
+}

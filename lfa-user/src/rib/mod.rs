@@ -1,0 +1,408 @@
+//! The RIB: it chooses among the sources' routes, joins them to their backups in shared path
+//! lists, and keeps a repair for as long as that is safe. Pure: time is an argument.
+//!
+//! [`Rib::step`] is the only way in, and its work is in proportion to what has changed. The one
+//! exception is a sweep over all prefixes, when a repair ends that some outlived their routes on.
+
+mod convergence;
+mod delay;
+mod lists;
+mod needs;
+mod protection;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashSet},
+    sync::Arc,
+    time::Instant,
+};
+
+use ipnet::IpNet;
+use itertools::{EitherOrBoth, Itertools};
+
+use self::{convergence::Convergence, lists::PathLists};
+pub use self::{
+    convergence::Timers,
+    lists::PathList,
+    protection::{Class, Protection, Recipe},
+};
+use crate::{
+    adjacency::{self, Adjacencies},
+    igp::BgpRoutes,
+    model::{
+        Forwarding, GroupId, Instance, LinkName, ListId, Needs, Origin, Precedence, PrefixMap,
+        Route, Target, Update,
+    },
+    net::{self, Family},
+    plan::tunnels::{Action, Local},
+};
+
+/// What the FIB must write after a step.
+#[derive(Default)]
+pub struct Changes {
+    /// The lists that came, went or have other legs.
+    pub lists: BTreeSet<ListId>,
+    /// In order.
+    pub routes: Vec<(IpNet, Option<Forwarding>)>,
+    pub has_other_locals: bool,
+    /// None if they are as before.
+    pub needs: Option<Arc<Needs>>,
+}
+
+/// What one step's updates have put in question.
+#[derive(Default)]
+struct Stale {
+    prefixes: Vec<IpNet>,
+    groups: HashSet<GroupId>,
+    /// Any list may have other backups.
+    backups: bool,
+    plans: bool,
+}
+
+pub struct Rib {
+    /// By [`Origin`].
+    tables: [PrefixMap<Arc<Route>>; 2],
+    protection: Protection,
+    convergence: Convergence,
+    lists: PathLists,
+    selected: PrefixMap<Forwarding>,
+    /// This router's own labels and SIDs, with the list of each that is sent on.
+    locals: BTreeMap<Local, Option<ListId>>,
+    needs: Arc<Needs>,
+    /// The prefixes of `lfa`'s own routes that a kernel route beats.
+    pub outranked: BTreeSet<IpNet>,
+    /// How many prefixes are [`Forwarding::Kernel`].
+    pub unfollowed: usize,
+}
+
+impl Rib {
+    pub fn new(timers: Timers) -> Self {
+        Self {
+            tables: Default::default(),
+            protection: Protection::default(),
+            convergence: Convergence::new(timers),
+            lists: PathLists::default(),
+            selected: PrefixMap::default(),
+            locals: BTreeMap::new(),
+            needs: Arc::default(),
+            outranked: BTreeSet::new(),
+            unfollowed: 0,
+        }
+    }
+
+    pub fn table(&self, origin: Origin) -> &PrefixMap<Arc<Route>> {
+        &self.tables[origin as usize]
+    }
+
+    pub fn protection(&self) -> &Protection {
+        &self.protection
+    }
+
+    pub fn needs(&self) -> &Needs {
+        &self.needs
+    }
+
+    pub fn selected(&self) -> &PrefixMap<Forwarding> {
+        &self.selected
+    }
+
+    /// The longest prefix that holds `wanted`. As in the kernel, a local one hides longer ones.
+    pub fn longest_match(&self, wanted: IpNet) -> Option<(IpNet, Forwarding)> {
+        let covering = || net::covering(wanted.addr()).filter(|network| network.contains(&wanted));
+        let routes =
+            || covering().filter_map(|network| Some((network, *self.selected.get(network)?)));
+        routes()
+            .find(|(_, forwarding)| *forwarding == Forwarding::Local)
+            .or_else(|| routes().next())
+    }
+
+    pub fn list(&self, id: ListId) -> Option<&PathList> {
+        self.lists.get(id)
+    }
+
+    pub fn lists(&self) -> impl Iterator<Item = (ListId, &PathList)> {
+        self.lists.iter()
+    }
+
+    pub fn locals(&self) -> &BTreeMap<Local, Option<ListId>> {
+        &self.locals
+    }
+
+    /// The failed link whose local delay is running.
+    pub fn delaying(&self) -> Option<&LinkName> {
+        self.convergence.delayed().map(|(link, _)| link)
+    }
+
+    /// When a step is due although nothing has happened.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.convergence.deadline(&self.lists)
+    }
+
+    /// Failures count before updates, so that a repair is held before its routes are withdrawn.
+    pub fn step(
+        &mut self,
+        updates: Vec<Update>,
+        links: &adjacency::Changes,
+        adjacencies: &Adjacencies,
+        now: Instant,
+    ) -> Changes {
+        let delayed: Option<LinkName> = self.delaying().cloned();
+        self.convergence.advance(&mut self.lists, now);
+        let backups: bool = self.convergence.follow_links(
+            links,
+            adjacencies,
+            &mut self.protection,
+            &mut self.lists,
+            now,
+        );
+        let mut stale: Stale = Stale { backups, ..Stale::default() };
+        updates.into_iter().for_each(|update| self.apply(update, &mut stale, now));
+        if stale.plans {
+            self.convergence.judge(&self.protection, &mut self.lists, now);
+            self.select_locals();
+        }
+        let mut routes: Vec<(IpNet, Option<Forwarding>)> =
+            self.select(stale.prefixes, adjacencies, now);
+        let strays: Vec<IpNet> = self.release_holds(adjacencies, now);
+        if !strays.is_empty() {
+            let later = self.select(strays, adjacencies, now);
+            routes = routes
+                .into_iter()
+                .merge_join_by(later, |a, b| a.0.cmp(&b.0))
+                .map(EitherOrBoth::into_right)
+                .collect();
+        }
+        if stale.backups || !stale.groups.is_empty() {
+            let is_stale = |recipe: &Recipe| {
+                stale.backups
+                    || matches!(recipe, Recipe::Group(id, ..) if stale.groups.contains(id))
+            };
+            let ids =
+                self.lists.iter().filter(|(_, list)| list.hold.is_none() && is_stale(&list.recipe));
+            ids.map(|(id, _)| id).collect_vec().into_iter().for_each(|id| self.refresh(id));
+        }
+        let mut needs: Option<Arc<Needs>> = None;
+        if std::mem::take(&mut self.lists.has_other_next_hops)
+            || stale.backups
+            || delayed.as_ref() != self.delaying()
+        {
+            let earlier =
+                self.convergence.delayed().into_iter().flat_map(|(_, plans)| plans.values());
+            needs = Some(Arc::new(needs::gather(&self.protection, earlier, &self.lists)))
+                .filter(|needs| *needs != self.needs);
+        }
+        needs.iter().for_each(|needs| self.needs = needs.clone());
+        Changes {
+            lists: std::mem::take(&mut self.lists.changed),
+            routes,
+            has_other_locals: stale.plans,
+            needs,
+        }
+    }
+
+    fn apply(&mut self, update: Update, stale: &mut Stale, now: Instant) {
+        stale.backups |=
+            matches!(update, Update::Instance(..) | Update::Backups(_) | Update::Leading(_));
+        match update {
+            Update::Routes(origin, routes) => {
+                stale.prefixes.extend(routes.iter().map(|(network, _)| network));
+                self.tables[origin as usize].update(routes.into_iter());
+            }
+            Update::Table(origin, table) => {
+                let pairs =
+                    self.table(origin).iter().merge_join_by(table.iter(), |a, b| a.0.cmp(&b.0));
+                let different =
+                    pairs.filter(|pair| !matches!(pair, EitherOrBoth::Both(a, b) if a == b));
+                stale.prefixes.extend(different.map(|pair| pair.into_left().0));
+                self.tables[origin as usize] = table;
+            }
+            Update::Group(id, members) => {
+                stale.groups.insert(id);
+                self.protection.groups.remove(&id);
+                self.protection.groups.extend(members.map(|members| (id, members)));
+            }
+            Update::Instance(name, new) => {
+                let old: Option<Arc<Instance>> = self.protection.instances.get(&name).cloned();
+                if let (Some(old), Some(new)) = (&old, &new) {
+                    self.convergence.foresee(old, new, &self.protection, &mut self.lists, now);
+                }
+                stale.plans = true;
+                stale.prefixes.extend(differences(old.as_deref(), new.as_deref()));
+                self.protection.instances.remove(&name);
+                self.protection.instances.extend(new.map(|new| (name, new)));
+            }
+            Update::Bgp(new) => {
+                match (&self.protection.bgp, &new) {
+                    (BgpRoutes::Marked, BgpRoutes::Marked) => {}
+                    (BgpRoutes::AllBut(old), BgpRoutes::AllBut(new)) => {
+                        stale.prefixes.extend(old.symmetric_difference(new))
+                    }
+                    _ => stale
+                        .prefixes
+                        .extend(self.table(Origin::Kernel).iter().map(|(network, _)| network)),
+                }
+                self.protection.bgp = new;
+            }
+            Update::Backups(pairs) => self.protection.configured = pairs,
+            Update::Leading(links) => self.protection.leading = links,
+        }
+    }
+
+    fn refresh(&mut self, id: ListId) {
+        let legs = self.list(id).and_then(|list| self.protection.legs(&list.recipe));
+        self.lists.set_legs(id, legs.unwrap_or_default());
+    }
+
+    /// A list that is let go takes its route's legs in place, which moves all its prefixes at once.
+    /// Returns the prefixes that must leave it, since they have no route or their recipe has a list.
+    fn release_holds(&mut self, adjacencies: &Adjacencies, now: Instant) -> Vec<IpNet> {
+        let mut strays: HashSet<ListId> = HashSet::new();
+        for id in self.lists.held.clone() {
+            let Some(list) = self.list(id) else { continue };
+            if self.convergence.keeps(
+                list,
+                self.protection.legs(&list.recipe).as_deref(),
+                adjacencies,
+                now,
+            ) {
+                continue;
+            }
+            if (list.recipe == Recipe::Withdrawn) | !self.lists.set_hold(id, None) {
+                strays.insert(id);
+            }
+            self.refresh(id);
+        }
+        if strays.is_empty() {
+            return Vec::new();
+        }
+        let is_stray = |(_, forwarding): &(IpNet, &Forwarding)| {
+            forwarding.list().is_some_and(|id| strays.contains(&id))
+        };
+        self.selected.iter().filter(is_stray).map(|(network, _)| network).collect()
+    }
+
+    /// Decides these prefixes anew, and returns those that differ.
+    fn select(
+        &mut self,
+        mut prefixes: Vec<IpNet>,
+        adjacencies: &Adjacencies,
+        now: Instant,
+    ) -> Vec<(IpNet, Option<Forwarding>)> {
+        prefixes.sort_unstable();
+        prefixes.dedup();
+        let mut changes: Vec<(IpNet, Option<Forwarding>)> = Vec::with_capacity(prefixes.len());
+        for network in prefixes {
+            let old: Option<Forwarding> = self.selected.get(network).copied();
+            let new: Option<Forwarding> = self.decide(network, old, adjacencies, now);
+            if new != old {
+                self.lists.count(old, new);
+                self.unfollowed += usize::from(new == Some(Forwarding::Kernel));
+                self.unfollowed -= usize::from(old == Some(Forwarding::Kernel));
+                changes.push((network, new));
+            }
+        }
+        self.selected.update(changes.iter().copied());
+        self.lists.remove_unused();
+        changes
+    }
+
+    fn decide(
+        &mut self,
+        network: IpNet,
+        old: Option<Forwarding>,
+        adjacencies: &Adjacencies,
+        now: Instant,
+    ) -> Option<Forwarding> {
+        let [own, kernel]: [Option<&Arc<Route>>; 2] =
+            self.tables.each_ref().map(|table| table.get(network));
+        let rival: Precedence =
+            own.and(kernel).map_or(Precedence::Yields, |route| route.precedence);
+        if rival == Precedence::Yields {
+            self.outranked.remove(&network);
+        } else {
+            self.outranked.insert(network);
+        }
+        let family: Family = net::family(network.addr());
+        let recipe: Recipe =
+            match own.filter(|_| rival != Precedence::Displaces).or(kernel).map(Arc::as_ref) {
+                None => Recipe::Withdrawn,
+                Some(Route { target, protocol, .. }) => match target {
+                    Target::Fixed(forwarding) => return Some(*forwarding),
+                    Target::Group(id) => {
+                        Recipe::Group(*id, family, self.protection.class(network, *protocol))
+                    }
+                    Target::Planned => Recipe::Planned(
+                        family,
+                        self.protection.choices(network).unwrap_or_default(),
+                    ),
+                    Target::Exit(name) => Recipe::Exit(family, name.clone()),
+                },
+            };
+        let held: Option<ListId> = old
+            .and_then(Forwarding::list)
+            .and_then(|id| self.held_list(id, &recipe, adjacencies, now));
+        let id: ListId =
+            held.or_else(|| (recipe != Recipe::Withdrawn).then(|| self.free_list(recipe)))?;
+        Some(if rival == Precedence::Outranks {
+            Forwarding::Outranked(id)
+        } else {
+            Forwarding::Paths(id)
+        })
+    }
+
+    /// The list for a prefix that stays on the repair of the list `old` although its route is now
+    /// `recipe`. None if it does not stay.
+    fn held_list(
+        &mut self,
+        old: ListId,
+        recipe: &Recipe,
+        adjacencies: &Adjacencies,
+        now: Instant,
+    ) -> Option<ListId> {
+        let list: &PathList = self.list(old).filter(|list| list.hold.is_some())?;
+        if let Some(id) = self.lists.find(recipe, list.hold) {
+            return Some(id);
+        }
+        let (hold, legs) = (list.hold, list.legs.clone());
+        let keeps: bool =
+            self.convergence.keeps(list, self.protection.legs(recipe).as_deref(), adjacencies, now);
+        keeps.then(|| self.lists.add(recipe.clone(), hold, legs))
+    }
+
+    fn free_list(&mut self, recipe: Recipe) -> ListId {
+        self.lists.find(&recipe, None).unwrap_or_else(|| {
+            let legs = self.protection.legs(&recipe).unwrap_or_default();
+            self.lists.add(recipe, None, legs)
+        })
+    }
+
+    /// A label keeps its list for as long as it is sent on, so it is held like any prefix.
+    fn select_locals(&mut self) {
+        let mut old: BTreeMap<Local, Option<ListId>> = std::mem::take(&mut self.locals);
+        let all =
+            self.protection.instances.values().flat_map(|instance| instance.locals.keys().copied());
+        for local in all.unique().collect_vec() {
+            let list: Option<ListId> =
+                matches!(self.protection.local(local), Some(Action::Send(_))).then(|| {
+                    old.remove(&local)
+                        .flatten()
+                        .unwrap_or_else(|| self.free_list(Recipe::Local(local)))
+                });
+            self.locals.insert(local, list);
+        }
+        old.into_values().flatten().for_each(|id| self.lists.remove(id));
+    }
+}
+
+/// The prefixes that two plans treat differently.
+fn differences<'a>(
+    old: Option<&'a Instance>,
+    new: Option<&'a Instance>,
+) -> impl Iterator<Item = IpNet> {
+    let choices = |instance: Option<&'a Instance>, network: &IpNet| {
+        Some(&instance?.routes[*instance?.prefixes.get(network)?].choices)
+    };
+    let all = old.into_iter().chain(new).flat_map(|instance| instance.prefixes.keys());
+    all.filter(move |network| choices(old, network) != choices(new, network)).copied()
+}

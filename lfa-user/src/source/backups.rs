@@ -1,0 +1,104 @@
+//! The backups that the operator has configured, each a gateway for a gateway.
+
+use std::{collections::HashMap, net::IpAddr};
+
+use anyhow::Result;
+
+use crate::{
+    error::bad_input,
+    kernel::interfaces::Interfaces,
+    model::{Gateway, LinkName, Update},
+};
+
+/// A gateway as the operator names it. A link-local one needs its interface.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Endpoint {
+    pub address: IpAddr,
+    pub interface: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct StaticBackup {
+    pub gateway: Endpoint,
+    pub via: Endpoint,
+    /// The file and line that declare it.
+    pub place: String,
+}
+
+#[derive(Default)]
+pub struct Backups {
+    configured: Vec<StaticBackup>,
+    /// Where each endpoint was last found. An interface that is set down loses its subnet.
+    found: HashMap<Endpoint, LinkName>,
+}
+
+impl Backups {
+    /// Takes new backups, unless one cannot be found. `connected` gives the interface whose subnet
+    /// holds an address.
+    pub fn configure(
+        &mut self,
+        backups: Vec<StaticBackup>,
+        interfaces: &Interfaces,
+        connected: impl Fn(IpAddr) -> Option<u32>,
+    ) -> Result<Update> {
+        let found: HashMap<Endpoint, LinkName> = self.find(&backups, interfaces, connected);
+        let is_new = |new: &&StaticBackup| {
+            !self.configured.iter().any(|old| (&old.gateway, &old.via) == (&new.gateway, &new.via))
+        };
+        for StaticBackup { gateway, via, place } in backups.iter().filter(is_new) {
+            if let Some(Endpoint { address, interface }) =
+                [gateway, via].into_iter().find(|endpoint| !found.contains_key(endpoint))
+            {
+                return Err(match interface {
+                    Some(name) => bad_input!("{place}: there is no interface {name}"),
+                    None => bad_input!(
+                        "{place}: {address} is on no subnet of an interface that is up; correct it, or write {address}%INTERFACE"
+                    ),
+                });
+            }
+        }
+        *self = Self { configured: backups, found };
+        Ok(self.update())
+    }
+
+    /// None if the gateways are where they were.
+    pub fn follow(
+        &mut self,
+        interfaces: &Interfaces,
+        connected: impl Fn(IpAddr) -> Option<u32>,
+    ) -> Option<Update> {
+        let found: HashMap<Endpoint, LinkName> = self.find(&self.configured, interfaces, connected);
+        (std::mem::replace(&mut self.found, found) != self.found).then(|| self.update())
+    }
+
+    fn find(
+        &self,
+        backups: &[StaticBackup],
+        interfaces: &Interfaces,
+        connected: impl Fn(IpAddr) -> Option<u32>,
+    ) -> HashMap<Endpoint, LinkName> {
+        let names: HashMap<&str, u32> =
+            interfaces.values().map(|interface| (&*interface.name, interface.index)).collect();
+        let find = |endpoint: &Endpoint| {
+            let ifindex: u32 = match &endpoint.interface {
+                Some(name) => *names.get(name.as_str())?,
+                None => connected(endpoint.address)
+                    .or_else(|| names.get(&**self.found.get(endpoint)?).copied())?,
+            };
+            Some((endpoint.clone(), interfaces.get(&ifindex)?.name.as_str().into()))
+        };
+        backups.iter().flat_map(|backup| [&backup.gateway, &backup.via]).filter_map(find).collect()
+    }
+
+    fn update(&self) -> Update {
+        let gateway = |endpoint: &Endpoint| {
+            Some(Gateway { link: self.found.get(endpoint)?.clone(), address: endpoint.address })
+        };
+        Update::Backups(
+            self.configured
+                .iter()
+                .filter_map(|backup| gateway(&backup.gateway).zip(gateway(&backup.via)))
+                .collect(),
+        )
+    }
+}

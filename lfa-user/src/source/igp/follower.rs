@@ -1,0 +1,231 @@
+//! The thread that talks to the routing daemon, and plans whenever its database has changed.
+//!
+//! An update on the wire is the cue to read. It can pass before the daemon has acted on it, so
+//! reads repeat at growing intervals, down to a slow poll.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    os::fd::AsFd,
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use tracing::warn;
+
+use crate::{
+    igp::{self, BgpRoutes, Daemon, Reading, View, frr::metrics::Journal, trigger::Trigger},
+    model::{Instance, Link, LinkName, Role},
+    plan::{
+        Hop, Plan,
+        tunnels::{Local, Repair},
+    },
+    source::planning,
+    thread::{Helper, Inbox},
+    topology::{Areas, End, Metric, PolicyOptions, Topology},
+};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const SLOW_POLL: Duration = Duration::from_secs(2);
+/// A read takes the daemon's time too. After a cue, and in the slow poll, the pause is at least
+/// this many times as long as the read.
+const REST: [u32; 2] = [3, 50];
+
+pub enum Order {
+    Read,
+    /// Plans by another policy from now on.
+    Policy(PolicyOptions),
+    /// These links are to have their metrics raised, and no others.
+    Raise(BTreeSet<LinkName>),
+}
+
+/// The outcome of one read.
+#[derive(Default)]
+pub struct News {
+    /// Those that were read well. One that has not changed is the same `Arc`.
+    pub instances: BTreeMap<String, Arc<Instance>>,
+    pub bgp: Option<BgpRoutes>,
+    pub errors: Vec<String>,
+}
+
+/// When it ends, it puts raised metrics back.
+pub fn start(
+    daemon: Daemon,
+    policy: PolicyOptions,
+    repair: Repair,
+    multicast: bool,
+    state: &Path,
+    report: impl Fn(News) + Send + 'static,
+) -> Result<Helper<Order>> {
+    let worker: Worker = Worker {
+        daemon,
+        policy,
+        repair,
+        multicast,
+        journal: Journal::new(state),
+        known: BTreeMap::new(),
+        raised: BTreeSet::new(),
+        applied: BTreeSet::new(),
+        true_metrics: HashMap::new(),
+    };
+    let trigger: Trigger = Trigger::open()?;
+    Helper::start("lfa-igp", move |inbox| worker.run(&trigger, &inbox, report))
+}
+
+struct Worker {
+    daemon: Daemon,
+    policy: PolicyOptions,
+    repair: Repair,
+    multicast: bool,
+    journal: Journal,
+    /// Each instance's latest database, and the plan that was made of it.
+    known: BTreeMap<String, (View, Arc<Instance>)>,
+    raised: BTreeSet<LinkName>,
+    /// The instances and links whose metric has been raised, and still shows so or may.
+    applied: BTreeSet<(String, LinkName)>,
+    /// The root's metric on each link of each instance, as it was before any raising.
+    true_metrics: HashMap<(String, LinkName), Vec<(Areas, Metric)>>,
+}
+
+impl Worker {
+    fn run(mut self, trigger: &Trigger, inbox: &Inbox<Order>, report: impl Fn(News)) {
+        let (mut pause, mut due, mut rested): (Duration, Instant, Instant) =
+            (FIRST_PAUSE, Instant::now(), Instant::now());
+        loop {
+            inbox.wait([trigger.as_fd()], Some(due.saturating_duration_since(Instant::now())));
+            let Some(orders) = inbox.take() else {
+                return self
+                    .journal
+                    .restore(|_| false)
+                    .map_or_else(|error| warn!("{error:#}"), drop);
+            };
+            let is_cued: bool = trigger.take() || !orders.is_empty();
+            for order in orders {
+                match order {
+                    Order::Read => {}
+                    Order::Policy(policy) => self.policy = policy,
+                    Order::Raise(links) => self.raised = links,
+                }
+            }
+            if is_cued {
+                (pause, due) = (FIRST_PAUSE, due.min(rested.max(Instant::now() + FIRST_PAUSE)));
+            }
+            if Instant::now() >= due {
+                let start: Instant = Instant::now();
+                // A failure may only mean that the database changed between two commands.
+                let outcome: News = Some(self.read())
+                    .filter(|news| news.errors.is_empty() || start.elapsed() > SLOW_POLL)
+                    .unwrap_or_else(|| self.read());
+                let took: Duration =
+                    if outcome.errors.is_empty() { start.elapsed() } else { Duration::ZERO };
+                report(outcome);
+                rested = Instant::now() + took * REST[0];
+                due = rested.max(
+                    Instant::now()
+                        + if pause < SLOW_POLL { pause } else { SLOW_POLL.max(took * REST[1]) },
+                );
+                pause = (pause * 4).min(SLOW_POLL);
+            }
+        }
+    }
+
+    fn read(&mut self) -> News {
+        let mut news: News = News::default();
+        news.errors.extend(self.adjust_metrics().err().map(|error| format!("{error:#}")));
+        let Reading { views, bgp } = match self.daemon.read() {
+            Ok(reading) => reading,
+            Err(error) => return News { errors: vec![format!("{error:#}")], ..news },
+        };
+        news.bgp = Some(bgp);
+        for (name, view) in views {
+            match view.and_then(|view| self.plan(&name, view)) {
+                Ok(instance) => drop(news.instances.insert(name, instance)),
+                Err(error) => news.errors.push(format!("{name}: {error:#}")),
+            }
+        }
+        news
+    }
+
+    fn plan(&mut self, name: &str, mut view: View) -> Result<Arc<Instance>> {
+        self.policy.apply(&mut view.topology.policy);
+        self.use_true_metrics(name, &mut view);
+        if let Some((_, instance)) = self.known.get(name).filter(|(known, _)| *known == view) {
+            return Ok(instance.clone());
+        }
+        let (repair, warning): (Repair, Option<String>) =
+            self.repair.settled_or_plain(&view.topology, view.root)?;
+        let neighbors = |topology: &Topology, _: &Plan| {
+            let all = view.gateways.iter();
+            all.map(|(&(link, neighbor), addresses)| {
+                (
+                    Hop { link, neighbor },
+                    igp::interface_of(topology.link(link)).into(),
+                    addresses.clone(),
+                )
+            })
+            .collect()
+        };
+        let multicast = self.multicast.then_some(self.repair.method);
+        let mut instance: Instance =
+            planning::instance(view.topology.clone(), view.root, repair, multicast, neighbors)?;
+        instance.warnings.extend(warning.map(|warning| format!("{name}: {warning}")));
+        for interface in &view.interfaces {
+            instance
+                .links
+                .entry(interface.as_str().into())
+                .or_insert(Link { role: Role::Link, site: None });
+        }
+        // The daemon has its SIDs in the kernel, with flavours that its database does not show.
+        instance.locals.retain(|local, _| matches!(local, Local::Label(_)));
+        let instance: Arc<Instance> = Arc::new(instance);
+        self.known.insert(name.to_owned(), (view, instance.clone()));
+        Ok(instance)
+    }
+
+    /// Also puts back what an earlier process left raised.
+    fn adjust_metrics(&mut self) -> Result<()> {
+        self.journal.restore(|link| self.raised.contains(link))?;
+        for key in self.true_metrics.keys().filter(|(_, link)| self.raised.contains(link)) {
+            if !self.applied.contains(key) {
+                self.journal.raise(&self.daemon.path(), &key.0, &key.1)?;
+                self.applied.insert(key.clone());
+            }
+        }
+        Ok(())
+    }
+
+    /// The plan is for the network as it will be, with each raised metric back.
+    fn use_true_metrics(&mut self, name: &str, view: &mut View) {
+        let mut seen: HashMap<(String, LinkName), Vec<(Areas, Metric)>> = HashMap::new();
+        for link in &mut view.topology.links {
+            let key: (String, LinkName) = (name.to_owned(), igp::interface_of(link).into());
+            let Some(End { metric, .. }) = link.ends.iter_mut().find(|end| end.router == view.root)
+            else {
+                continue;
+            };
+            seen.entry(key.clone()).or_default().push((link.areas, *metric));
+            let before = self
+                .true_metrics
+                .get(&key)
+                .filter(|_| self.applied.contains(&key))
+                .into_iter()
+                .flatten();
+            let overlapping = before.filter(|(areas, _)| {
+                areas.ids().iter().any(|area| link.areas.ids().contains(area))
+            });
+            *metric = overlapping.map(|(_, metric)| *metric).min().unwrap_or(*metric);
+        }
+        for (key, metrics) in seen
+            .into_iter()
+            .filter(|(key, _)| view.interfaces.contains(&*key.1) && !self.raised.contains(&key.1))
+        {
+            if !metrics.iter().any(|(_, metric)| igp::frr::metrics::is_raised(*metric)) {
+                self.applied.remove(&key);
+            }
+            if !self.applied.contains(&key) {
+                self.true_metrics.insert(key, metrics);
+            }
+        }
+    }
+}

@@ -1,0 +1,279 @@
+//! The kernel's routing table, which a routing daemon or the operator keeps.
+//!
+//! Beside a daemon these are the routes to protect. With a topology file they only compete with
+//! `lfa`'s own, and the kernel follows those that win.
+
+use std::{
+    collections::{BTreeSet, HashMap, HashSet, VecDeque},
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use ipnet::IpNet;
+
+use crate::{
+    kernel::{
+        interfaces::Interfaces,
+        routes::{Hop, Way, own_metric},
+        table::{Best, Changes, Entry, Event, Table},
+    },
+    model::{
+        Forwarding, Gateway, GroupId, Member, Origin, Precedence, Protocol, Route, Target, Update,
+    },
+    net,
+    plan::tunnels::Tunnel,
+};
+
+/// How long a removed IPv6 route stays. The kernel removes those before it tells of the link
+/// failure that caused it, and FRR changes one by removing and adding it.
+const LINGER: Duration = Duration::from_millis(30);
+/// Never forwarded to, nor accepted as a source: this network, loopback, link-local, multicast and
+/// broadcast.
+const MARTIANS: [&str; 8] = [
+    "0.0.0.0/8",
+    "127.0.0.0/8",
+    "169.254.0.0/16",
+    "224.0.0.0/4",
+    "255.255.255.255/32",
+    "::/127",
+    "fe80::/10",
+    "ff00::/8",
+];
+const RTPROT_BIRD: u8 = 12;
+const RTPROT_BGP: u8 = 186;
+const RTPROT_ISIS: u8 = 187;
+const RTPROT_OSPF: u8 = 188;
+
+pub struct KernelRoutes {
+    is_protected: bool,
+    table: Table,
+    changes: Changes,
+    martians: BTreeSet<IpNet>,
+    lingering: VecDeque<(Instant, IpNet)>,
+    /// What has been announced since a dump began, which that dump may or may not show.
+    replay: Option<Vec<Event>>,
+    /// A group for each way that routes go, with the members that the RIB knows it by.
+    groups: HashMap<Way, (GroupId, Option<Vec<Member>>)>,
+    last_group: u64,
+    /// Each route once, since a million prefixes have only a few.
+    routes: HashSet<Arc<Route>>,
+    has_garbage: bool,
+}
+
+impl KernelRoutes {
+    pub fn new(table: Table, is_protected: bool) -> Self {
+        let martians: BTreeSet<IpNet> =
+            MARTIANS.iter().map(|text| text.parse().expect("a literal prefix")).collect();
+        Self {
+            is_protected,
+            changes: Changes {
+                prefixes: table.networks().chain(martians.clone()).collect(),
+                ..Changes::default()
+            },
+            table,
+            martians,
+            lingering: VecDeque::new(),
+            replay: None,
+            groups: HashMap::new(),
+            last_group: 0,
+            routes: HashSet::new(),
+            has_garbage: false,
+        }
+    }
+
+    pub fn notice(&mut self, event: Event, now: Instant) {
+        self.replay.iter_mut().for_each(|events| events.push(event.clone()));
+        let lingers: bool = matches!(&event, Event::Removed(route) if route.network.addr().is_ipv6() && !route.local && !route.is_connected());
+        let known: usize = self.changes.prefixes.len();
+        self.table.apply(event, &mut self.changes);
+        if lingers {
+            self.lingering.extend(
+                self.changes.prefixes.drain(known..).map(|network| (now + LINGER, network)),
+            );
+        }
+    }
+
+    /// Notifications do not tell all that has happened.
+    pub fn doubt(&mut self) {
+        self.changes.in_doubt = true;
+    }
+
+    pub fn wants_dump(&self) -> bool {
+        self.changes.in_doubt && self.replay.is_none()
+    }
+
+    /// No notification may be waiting. One from before a gap, or before the kernel removed routes in
+    /// silence, would be replayed over the dump and bring those routes back.
+    pub fn begin_dump(&mut self) {
+        (self.changes.in_doubt, self.replay) = (false, Some(Vec::new()));
+    }
+
+    /// None for a dump that failed.
+    pub fn finish_dump(&mut self, table: Option<Table>) {
+        let replay: Vec<Event> = self.replay.take().unwrap_or_default();
+        let Some(mut table) = table else { return self.doubt() };
+        let mut replayed: Changes = Changes::default();
+        replay.into_iter().for_each(|event| table.apply(event, &mut replayed));
+        self.changes.prefixes.extend(self.table.differences(&table));
+        self.changes.in_doubt |= replayed.in_doubt;
+        (self.changes.objects, self.table) = (true, table);
+    }
+
+    /// Groups name their links by their interfaces' names.
+    pub fn interfaces_changed(&mut self) {
+        self.changes.objects = true;
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.lingering.front().map(|(until, _)| *until)
+    }
+
+    /// The interface whose subnet holds an address.
+    pub fn connected(&self, address: IpAddr) -> Option<u32> {
+        let Best::Route(entry) =
+            net::covering(address).find_map(|network| self.table.best(network))?
+        else {
+            return None;
+        };
+        let [Hop { ifindex, gateway: None, .. }] = self.table.hops(&entry.way)?[..] else {
+            return None;
+        };
+        Some(ifindex)
+    }
+
+    /// Says what has changed since the last time.
+    pub fn report(&mut self, interfaces: &Interfaces, updates: &mut Vec<Update>, now: Instant) {
+        if std::mem::take(&mut self.changes.objects) {
+            for (way, (id, known)) in &mut self.groups {
+                if std::mem::replace(known, members(&self.table, way, interfaces)) != *known {
+                    updates.push(Update::Group(*id, known.clone()));
+                }
+            }
+        }
+        let mut prefixes: Vec<IpNet> = std::mem::take(&mut self.changes.prefixes);
+        prefixes.extend(
+            std::iter::from_fn(|| self.lingering.pop_front_if(|(until, _)| now >= *until))
+                .map(|(_, network)| network),
+        );
+        if prefixes.is_empty() {
+            return;
+        }
+        prefixes.sort_unstable();
+        prefixes.dedup();
+        let routes = prefixes
+            .into_iter()
+            .map(|network| (network, self.route(network, interfaces, updates)))
+            .collect();
+        updates.push(Update::Routes(Origin::Kernel, routes));
+        self.has_garbage = true;
+    }
+
+    /// Forgets the routes and groups that the RIB no longer has.
+    pub fn collect_garbage(&mut self, updates: &mut Vec<Update>) {
+        if std::mem::take(&mut self.has_garbage) {
+            self.table.collect_garbage();
+            self.routes.retain(|route| Arc::strong_count(route) > 1);
+            let used: HashSet<&Target> = self.routes.iter().map(|route| &route.target).collect();
+            let unused = self.groups.extract_if(|_, (id, _)| !used.contains(&Target::Group(*id)));
+            updates.extend(unused.map(|(_, (id, _))| Update::Group(id, None)));
+        }
+    }
+
+    fn route(
+        &mut self,
+        network: IpNet,
+        interfaces: &Interfaces,
+        updates: &mut Vec<Update>,
+    ) -> Option<Arc<Route>> {
+        let unfollowed: Forwarding =
+            if self.is_protected { Forwarding::Kernel } else { Forwarding::Ignored };
+        let fixed = |forwarding: Forwarding, precedence: Precedence| Route {
+            target: Target::Fixed(forwarding),
+            protocol: Protocol::Other,
+            metric: 0,
+            precedence,
+        };
+        let route: Route = match if self.martians.contains(&network) {
+            Best::Local
+        } else {
+            self.table.best(network)?
+        } {
+            Best::Local => fixed(Forwarding::Local, Precedence::Displaces),
+            Best::Intricate if !self.table.may_forward(network) => {
+                fixed(Forwarding::Ignored, Precedence::Outranks)
+            }
+            Best::Intricate => fixed(unfollowed, Precedence::Outranks),
+            Best::Route(entry) => Route {
+                target: match (&*entry.way, self.table.hops(&entry.way).as_deref()) {
+                    (Way::Discard, _) => Target::Fixed(Forwarding::Ignored),
+                    (Way::Hops(_), Some([hop])) if hop.gateway.is_none() || !self.is_protected => {
+                        Target::Fixed(Forwarding::Interface(hop.ifindex))
+                    }
+                    // An object may turn into a gateway later, so it is a group whatever it is now.
+                    (Way::Hops(_) | Way::Object(_), _) if self.is_protected => {
+                        Target::Group(match self.groups.get(&*entry.way) {
+                            Some((id, _)) => *id,
+                            None => {
+                                self.last_group += 1;
+                                let (id, members) = (
+                                    GroupId(self.last_group),
+                                    members(&self.table, &entry.way, interfaces),
+                                );
+                                updates.push(Update::Group(id, members.clone()));
+                                self.groups.insert(Way::clone(&entry.way), (id, members));
+                                id
+                            }
+                        })
+                    }
+                    _ => Target::Fixed(unfollowed),
+                },
+                protocol: protocol(entry),
+                metric: entry.metric,
+                precedence: precedence(network, entry),
+            },
+        };
+        self.routes.get(&route).cloned().or_else(|| {
+            let route: Arc<Route> = Arc::new(route);
+            self.routes.insert(route.clone());
+            Some(route)
+        })
+    }
+}
+
+/// As [`Update::Group`] has them.
+fn members(table: &Table, way: &Way, interfaces: &Interfaces) -> Option<Vec<Member>> {
+    let Some(hops) = table.hops(way) else { return table.has(way).then(Vec::new) };
+    let member = |hop: &Hop| -> Option<Option<Member>> {
+        let link = interfaces.get(&hop.ifindex)?.name.as_str().into();
+        let tunnel: Option<Arc<Tunnel>> =
+            Tunnel::of_labels(hop.label.into_iter().collect(), false).map(Arc::new);
+        Some(hop.gateway.map(|address| Member {
+            gateway: Gateway { link, address },
+            tunnel,
+            weight: hop.weight,
+        }))
+    };
+    let members: Vec<Option<Member>> = hops.iter().map(member).collect::<Option<_>>()?;
+    Some(members.into_iter().collect::<Option<_>>().unwrap_or_default())
+}
+
+fn protocol(entry: &Entry) -> Protocol {
+    match entry.protocol {
+        RTPROT_ISIS | RTPROT_OSPF => Protocol::Igp,
+        RTPROT_BGP => Protocol::Bgp,
+        RTPROT_BIRD => Protocol::Bird,
+        _ => Protocol::Other,
+    }
+}
+
+fn precedence(network: IpNet, entry: &Entry) -> Precedence {
+    let own: u32 = own_metric(net::family(network.addr()));
+    if entry.protocol == libc::RTPROT_KERNEL || entry.metric == own {
+        Precedence::Displaces
+    } else if entry.metric < own {
+        Precedence::Outranks
+    } else {
+        Precedence::Yields
+    }
+}

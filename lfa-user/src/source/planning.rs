@@ -1,0 +1,197 @@
+//! Plans a topology, and puts the plan in terms of the root's links and its neighbours' addresses.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use ipnet::IpNet;
+use itertools::Itertools;
+use lfa_common::paths::MAX_LEGS;
+
+use crate::{
+    model::{
+        Adjacency, Alternate, Backup, Choice, Instance, Leg, Link, LinkName, NextHop, PlannedRoute,
+        Role, RpfPlan,
+    },
+    net::{self, Family},
+    plan::{
+        Destination, Hop, Method, Plan, Planner, Primary, Unprotected,
+        report::PlanReport,
+        tunnels::{Action, Local, Repair, Switched, Tunnel, Tunnels},
+    },
+    topology::{RouterId, Topology},
+};
+
+struct Compiler<'a> {
+    plan: &'a Plan,
+    tunnels: Option<&'a Tunnels<'a>>,
+    adjacencies: &'a HashMap<Hop, Arc<Adjacency>>,
+    /// Each set of choices once.
+    shared: HashSet<Arc<[Choice]>>,
+}
+
+/// `neighbors` gives the local name of the link to each neighbour, and its addresses there. With
+/// `multicast`, trees are planned too, by that method.
+pub fn instance(
+    topology: Topology,
+    root: RouterId,
+    repair: Repair,
+    multicast: Option<Method>,
+    neighbors: impl FnOnce(&Topology, &Plan) -> Vec<(Hop, LinkName, Vec<IpAddr>)>,
+) -> Result<Instance> {
+    let start: Instant = Instant::now();
+    let planner: Planner<'_> = Planner::carrying(&topology, repair.encapsulation);
+    let plan: Plan = planner.plan(root, repair.method)?;
+    let planning: Duration = start.elapsed();
+    let adjacency = |(hop, link, addresses): (Hop, LinkName, Vec<IpAddr>)| {
+        (
+            hop,
+            Arc::new(Adjacency {
+                link,
+                neighbor: topology.name(hop.neighbor).to_owned(),
+                addresses,
+            }),
+        )
+    };
+    let adjacencies: HashMap<Hop, Arc<Adjacency>> =
+        neighbors(&topology, &plan).into_iter().map(adjacency).collect();
+    let link_names: HashMap<String, LinkName> = adjacencies
+        .iter()
+        .map(|(hop, adjacency)| (topology.link(hop.link).name.clone(), adjacency.link.clone()))
+        .collect();
+    let tunnels: Option<&Tunnels<'_>> = planner.tunnels.as_ref();
+    let mut compiler: Compiler<'_> =
+        Compiler { plan: &plan, tunnels, adjacencies: &adjacencies, shared: HashSet::new() };
+
+    let (mut prefixes, mut routers): (HashMap<IpNet, usize>, [HashMap<String, usize>; 2]) =
+        Default::default();
+    let mut routes: Vec<PlannedRoute> = Vec::with_capacity(plan.routes.len());
+    let is_multi_topology: bool = topology.is_multi_topology();
+    for (at, route) in plan.routes.iter().enumerate() {
+        let (network, router, only): (Option<IpNet>, Option<RouterId>, Option<Family>) =
+            match route.destination {
+                Destination::Router(router) => {
+                    (None, Some(router), is_multi_topology.then_some(Family::V4))
+                }
+                Destination::RouterV6(router) => (None, Some(router), Some(Family::V6)),
+                Destination::Prefix(index) => {
+                    let network: IpNet = topology.prefixes[index].network;
+                    (Some(network), None, Some(net::family(network.addr())))
+                }
+            };
+        prefixes.extend(network.map(|network| (network, at)));
+        let choices = Family::BOTH.map(|family| {
+            if only.is_some_and(|only| only != family) {
+                return Arc::default();
+            }
+            routers[family as usize]
+                .extend(router.map(|router| (topology.name(router).to_owned(), at)));
+            compiler.choices(&route.primaries, route.destination, family)
+        });
+        routes.push(PlannedRoute { network, choices });
+    }
+
+    let mut report: PlanReport = PlanReport::with_tunnels(&topology, &plan, tunnels);
+    for primary in report.routes.iter_mut().flat_map(|route| &mut route.primaries) {
+        for hop in [&mut primary.hop]
+            .into_iter()
+            .chain(primary.backup.as_mut().map(|backup| &mut backup.hop))
+        {
+            link_names.get(&hop.link).into_iter().for_each(|name| hop.link = name.to_string());
+        }
+    }
+    Ok(Instance {
+        locals: compiler.locals(),
+        links: link_names
+            .values()
+            .map(|name| (name.clone(), Link { role: Role::Core, site: None }))
+            .collect(),
+        adjacencies: adjacencies.values().cloned().sorted().dedup().collect(),
+        rpf: multicast
+            .map(|method| RpfPlan::new(&topology, root, method, adjacencies))
+            .transpose()?,
+        topology,
+        root,
+        link_names,
+        routes,
+        report,
+        prefixes,
+        routers,
+        planning,
+        warnings: Vec::new(),
+    })
+}
+
+impl Compiler<'_> {
+    fn choices(
+        &mut self,
+        primaries: &[Primary],
+        destination: Destination,
+        family: Family,
+    ) -> Arc<[Choice]> {
+        let choice = |primary: &Primary| -> Option<Choice> {
+            let backup = primary.backup.as_ref().map_err(|why| *why).and_then(|backup| {
+                let tunnel = self.tunnels.map_or(Ok(None), |tunnels| {
+                    tunnels.on_backup(self.plan.root, backup, destination, family)
+                });
+                Ok(Alternate {
+                    tunnel: tunnel.or(Err(Unprotected::NoTunnel))?.map(Arc::new),
+                    adjacency: self
+                        .adjacencies
+                        .get(&backup.hop)
+                        .cloned()
+                        .ok_or(Unprotected::Excluded)?,
+                    protects_node: backup.protects.node,
+                })
+            });
+            let tunnel: Option<Tunnel> = self
+                .tunnels
+                .and_then(|tunnels| tunnels.on_primary(primary.hop.neighbor, destination, family));
+            Some(Choice {
+                primary: self.adjacencies.get(&primary.hop)?.clone(),
+                tunnel: tunnel.map(Arc::new),
+                backup: backup.map_err(Unprotected::reason),
+            })
+        };
+        let choices: Vec<Choice> = primaries.iter().filter_map(choice).collect();
+        self.shared.get(&choices[..]).cloned().unwrap_or_else(|| {
+            let choices: Arc<[Choice]> = choices.into();
+            self.shared.insert(choices.clone());
+            choices
+        })
+    }
+
+    fn locals(&self) -> BTreeMap<Local, Action<Leg>> {
+        let leg = |Switched { primary, backup, family }: Switched| -> Option<Leg> {
+            let next_hop = |(hop, labels): (Hop, Vec<u32>)| -> Option<NextHop> {
+                let adjacency: &Adjacency = self.adjacencies.get(&hop)?;
+                let gateway = adjacency.gateway(family).or_else(|| adjacency.gateways().next())?;
+                let tunnel: Option<Arc<Tunnel>> = Tunnel::of_labels(labels, true).map(Arc::new);
+                Some(NextHop { family: net::family(gateway.address), gateway, tunnel })
+            };
+            let backup =
+                backup.and_then(next_hop).map(|next_hop| Backup { next_hop, protects_node: false });
+            Some(Leg {
+                primary: next_hop(primary)?,
+                backup: backup.ok_or("no alternate has a label"),
+            })
+        };
+        let action = |action: Action<Switched>| match action {
+            Action::Unwrap => Action::Unwrap,
+            Action::End => Action::End,
+            Action::EndOrUnwrap => Action::EndOrUnwrap,
+            Action::Send(legs) => {
+                Action::Send(legs.into_iter().filter_map(leg).take(MAX_LEGS).collect())
+            }
+        };
+        self.tunnels
+            .into_iter()
+            .flat_map(|tunnels| tunnels.local(self.plan))
+            .map(|(local, old)| (local, action(old)))
+            .collect()
+    }
+}
