@@ -34,18 +34,18 @@ impl Adjacencies {
             .map(|interface| (&*interface.name, interface))
             .collect();
         // An interface keeps its program and its role through a restart of the routing daemon.
-        let mut wanted: BTreeMap<LinkName, Link> = needs.links.clone();
+        let mut links: BTreeMap<LinkName, Link> = needs.links.clone();
         for (name, known) in self
             .links
             .iter()
             .filter(|(_, known)| known.link.site.is_none() && known.link.role > Role::Egress)
         {
-            let link: &mut Link = wanted.entry(name.clone()).or_insert_with(|| known.link.clone());
+            let link: &mut Link = links.entry(name.clone()).or_insert_with(|| known.link.clone());
             link.role = link.role.max(known.link.role);
         }
-        wanted.retain(|name, link| link.site.is_some() || named.contains_key(&**name));
+        links.retain(|name, link| link.site.is_some() || named.contains_key(&**name));
         for name in
-            self.links.keys().filter(|name| !wanted.contains_key(*name)).cloned().collect_vec()
+            self.links.keys().filter(|name| !links.contains_key(*name)).cloned().collect_vec()
         {
             if self.links[&name].link.site.is_none() && !named.contains_key(&*name) {
                 self.change(&name, |link| link.port = Err(String::new()));
@@ -62,7 +62,7 @@ impl Adjacencies {
         let mut gateways =
             needs.gateways.iter().map(|gateway| (&gateway.link, gateway.address)).into_group_map();
         self.by_ifindex.clear();
-        for (name, link) in wanted {
+        for (name, link) in links {
             let interface: Result<&Interface, String> = match &link.site {
                 Some(site) => locate(&name, site, &interfaces).map_err(|error| error.to_string()),
                 None => Ok(named[&*name]),

@@ -37,7 +37,7 @@ use self::{
 };
 use crate::{
     detect::bfd,
-    fib::{bpf::Anchors, linux},
+    fib::{bpf::Attachments, linux},
     igp::frr::metrics::Journal,
     kernel::{netlink::Netlink, privileges},
 };
@@ -56,19 +56,20 @@ pub fn run(reread: Reread) -> Result<()> {
             signal(SignalKind::hangup())?,
         ];
         let state: StateDir = StateDir::lock(&input.options.state)?;
-        let mut anchors: Anchors = Anchors::open(state.path(), !input.options.lease.is_zero())?;
+        let mut attachments: Attachments =
+            Attachments::open(state.path(), !input.options.lease.is_zero())?;
         let scrapes: Option<TcpListener> = match input.options.metrics {
             Some(address) => Some(metrics::listen(address).await?),
             None => None,
         };
-        anchors.prepare();
+        attachments.prepare();
         let (mut tasks, mut is_relied_on): (JoinSet<Result<()>>, bool) =
-            (JoinSet::new(), anchors.has_predecessor);
+            (JoinSet::new(), attachments.has_predecessor);
         let outcome: Result<Option<Call>> = async {
             let (sender, inbox) = mpsc::unbounded_channel();
             let events: Events = Events(sender);
             let mut router: Router =
-                Router::start(input, &state, anchors, events.clone(), &mut tasks)?;
+                Router::start(input, &state, attachments, events.clone(), &mut tasks)?;
             scrapes.map(|listener| tasks.spawn_local(metrics::serve(events.clone(), listener)));
             tasks.spawn_local(server::serve(
                 events,
@@ -138,10 +139,10 @@ pub fn detach(state: &Path) -> Result<bool> {
 /// XDP goes first, so that the kernel's routes are there until the end. Returns whether there was
 /// anything.
 fn clear(state: &StateDir) -> Result<bool> {
-    let anchors: Anchors = Anchors::open(state.path(), false)?;
-    let had_program: bool = anchors.has_predecessor;
-    bfd::dismiss(&anchors);
-    anchors.clear()?;
+    let attachments: Attachments = Attachments::open(state.path(), false)?;
+    let had_program: bool = attachments.has_predecessor;
+    bfd::dismiss(&attachments);
+    attachments.clear()?;
     state.forget();
     Ok(linux::remove_all(&mut Netlink::route()?, &state.ids())? > 0 || had_program)
 }

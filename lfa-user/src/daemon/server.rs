@@ -52,8 +52,8 @@ impl Server {
         let Some(call) = Call::accept(stream).await else { return };
         match call.request {
             Request::Status => call.reply(self.events.ask(Event::Status).await).await,
-            Request::Routes(wanted) => {
-                call.reply(self.events.ask(|reply| Event::Routes(wanted, reply)).await).await
+            Request::Routes(destination) => {
+                call.reply(self.events.ask(|reply| Event::Routes(destination, reply)).await).await
             }
             Request::Reload => call.reply(self.reload().await).await,
             Request::Detach => self.events.send(Event::Stop(Some(call))),

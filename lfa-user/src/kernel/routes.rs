@@ -54,7 +54,7 @@ pub fn address_family(family: Family) -> AddressFamily {
     }
 }
 
-/// One way out. Without a gateway, the destination is on the link.
+/// One leg of a route. Without a gateway, the destination is on the link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Hop {
     pub ifindex: u32,
@@ -64,7 +64,7 @@ pub struct Hop {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Way {
+pub enum Via {
     /// A nexthop object.
     Object(u32),
     Hops(SmallVec<[Hop; 1]>),
@@ -74,8 +74,8 @@ pub enum Way {
     Special,
 }
 
-impl Way {
-    /// The same for equal ways, though the kernel lists IPv6 legs from the newest on, and does
+impl Via {
+    /// The same for equal next hops, though the kernel lists IPv6 legs from the newest on, and does
     /// not tell the weight of a leg that is alone.
     pub fn normalized(mut self) -> Self {
         if let Self::Hops(hops) = &mut self {
@@ -99,10 +99,10 @@ pub struct Route {
     pub delivers: bool,
     pub protocol: u8,
     pub metric: u32,
-    pub way: Way,
-    /// The way out, for a unicast route that has just one.
+    pub via: Via,
+    /// The outgoing interface, for a unicast route that has just one.
     pub ifindex: Option<u32>,
-    /// Its nexthop object, whatever its way.
+    /// Its nexthop object, even if `via` is special.
     pub object: Option<u32>,
     /// The interfaces of the legs that the kernel passes over.
     pub dead: SmallVec<[u32; 2]>,
@@ -167,13 +167,13 @@ pub fn parse(payload: &[u8]) -> Option<Route> {
     // advertisement sets the time after the route was announced.
     let may_lapse: bool =
         (expires || (family == Family::V6 && protocol == RTPROT_RA)) && !is_on_link;
-    let way: Way = match object {
-        _ if DISCARDING.contains(&kind) => Way::Discard,
-        None if table == libc::RT_TABLE_LOCAL => Way::Hops(legs.hops),
-        _ if kind != libc::RTN_UNICAST || has_mtu || may_lapse || legs.has_tunnel => Way::Special,
-        Some(id) => Way::Object(id),
-        None if is_on_link && legs.hops.len() > 1 => Way::Special,
-        None => Way::Hops(legs.hops),
+    let via: Via = match object {
+        _ if DISCARDING.contains(&kind) => Via::Discard,
+        None if table == libc::RT_TABLE_LOCAL => Via::Hops(legs.hops),
+        _ if kind != libc::RTN_UNICAST || has_mtu || may_lapse || legs.has_tunnel => Via::Special,
+        Some(id) => Via::Object(id),
+        None if is_on_link && legs.hops.len() > 1 => Via::Special,
+        None => Via::Hops(legs.hops),
     };
     Some(Route {
         network,
@@ -182,7 +182,7 @@ pub fn parse(payload: &[u8]) -> Option<Route> {
         delivers: kind == libc::RTN_LOCAL,
         protocol,
         metric,
-        way,
+        via,
         ifindex: Some(ifindex).filter(|&ifindex| ifindex != 0 && kind == libc::RTN_UNICAST),
         object,
         dead: legs.dead,

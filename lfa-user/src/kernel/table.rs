@@ -19,7 +19,7 @@ use ipnet::IpNet;
 use itertools::{EitherOrBoth, Itertools};
 use smallvec::SmallVec;
 
-use self::entries::{Entries, Outcome, Ways};
+use self::entries::{Entries, Outcome, Vias};
 pub use self::{
     dump::dump,
     entries::{Best, Entry},
@@ -27,7 +27,7 @@ pub use self::{
 };
 use super::{
     nexthops::Nexthop,
-    routes::{Hop, Way},
+    routes::{Hop, Via},
 };
 
 /// What events have changed.
@@ -43,8 +43,8 @@ pub struct Changes {
 pub struct Table {
     routes: BTreeMap<IpNet, Entries>,
     objects: HashMap<u32, Nexthop>,
-    ways: Ways,
-    /// The objects of routes whose way does not name them, such as one with an MTU.
+    vias: Vias,
+    /// The objects of routes whose [`Via`] does not name them, such as one with an MTU.
     hidden_objects: HashSet<u32>,
     /// The interfaces of dead legs, which the kernel revives without a word.
     dead_interfaces: HashSet<u32>,
@@ -56,15 +56,15 @@ impl Table {
             Event::Added(route, flags) => {
                 if let Some(id) = route.object {
                     changes.in_doubt |= !self.objects.contains_key(&id);
-                    self.hidden_objects.extend((route.way != Way::Object(id)).then_some(id));
+                    self.hidden_objects.extend((route.via != Via::Object(id)).then_some(id));
                 }
                 self.dead_interfaces.extend(&route.dead);
-                self.edit(route.network, changes, |all, ways| {
-                    entries::add(all, ways, route, flags)
+                self.edit(route.network, changes, |all, vias| {
+                    entries::add(all, vias, route, flags)
                 });
             }
             Event::Removed(route) => {
-                self.edit(route.network, changes, |all, ways| entries::remove(all, ways, &route));
+                self.edit(route.network, changes, |all, vias| entries::remove(all, vias, &route));
             }
             Event::Object(object) => {
                 changes.in_doubt |= self.is_unsettled_by(&object);
@@ -73,7 +73,7 @@ impl Table {
             Event::ObjectGone(id) => self.remove_objects(|object| object.id == id, changes),
             Event::InterfaceDown(ifindex) => {
                 self.remove_objects(|object| object.ifindex == Some(ifindex), changes);
-                changes.in_doubt = changes.in_doubt || self.ways.may_use(ifindex);
+                changes.in_doubt = changes.in_doubt || self.vias.may_use(ifindex);
             }
             Event::InterfaceUp(ifindex) => {
                 changes.in_doubt |= self.dead_interfaces.contains(&ifindex);
@@ -86,16 +86,16 @@ impl Table {
         &mut self,
         network: IpNet,
         changes: &mut Changes,
-        change: impl FnOnce(&mut Vec<Entry>, &mut Ways) -> Outcome,
+        change: impl FnOnce(&mut Vec<Entry>, &mut Vias) -> Outcome,
     ) {
         let mut slot: btree_map::Entry<'_, IpNet, Entries> = self.routes.entry(network);
         let mut all: Vec<Entry> = match &mut slot {
             btree_map::Entry::Occupied(old) => old.get_mut().take(),
             btree_map::Entry::Vacant(_) => Vec::new(),
         };
-        let outcome: Outcome = change(&mut all, &mut self.ways);
+        let outcome: Outcome = change(&mut all, &mut self.vias);
         if outcome == Outcome::Unknown {
-            entries::leave_to_kernel(&mut all, &mut self.ways);
+            entries::leave_to_kernel(&mut all, &mut self.vias);
         }
         match (slot, Entries::new(all)) {
             (slot, Some(new)) => drop(slot.insert_entry(new)),
@@ -137,10 +137,10 @@ impl Table {
         gone.extend(emptied);
         changes.objects = true;
         changes.in_doubt |= !gone.is_disjoint(&self.hidden_objects);
-        if !gone.iter().any(|&id| self.ways.is_used(&Way::Object(id))) {
+        if !gone.iter().any(|&id| self.vias.is_used(&Via::Object(id))) {
             return;
         }
-        let is_lost = |entry: &Entry| matches!(*entry.way, Way::Object(id) if gone.contains(&id));
+        let is_lost = |entry: &Entry| matches!(*entry.via, Via::Object(id) if gone.contains(&id));
         self.routes.retain(|&network, entries| {
             if !entries.as_slice().iter().any(is_lost) {
                 return true;
@@ -153,7 +153,7 @@ impl Table {
     }
 
     pub fn collect_garbage(&mut self) {
-        self.ways.collect_garbage();
+        self.vias.collect_garbage();
     }
 
     /// The prefixes that another copy has otherwise, in order.
@@ -168,8 +168,8 @@ impl Table {
         self.routes.get(&network)?.best(network)
     }
 
-    /// None for a way that XDP cannot follow.
-    pub fn hops(&self, way: &Way) -> Option<SmallVec<[Hop; 1]>> {
+    /// None for a route that XDP cannot follow.
+    pub fn hops(&self, via: &Via) -> Option<SmallVec<[Hop; 1]>> {
         let single = |id: u32, weight: u16| -> Option<Hop> {
             let object: &Nexthop = self
                 .objects
@@ -183,10 +183,10 @@ impl Table {
                 label: object.label,
             })
         };
-        let object: &Nexthop = match way {
-            Way::Discard | Way::Special => return None,
-            Way::Hops(hops) => return Some(hops.clone()),
-            Way::Object(id) => self.objects.get(id)?,
+        let object: &Nexthop = match via {
+            Via::Discard | Via::Special => return None,
+            Via::Hops(hops) => return Some(hops.clone()),
+            Via::Object(id) => self.objects.get(id)?,
         };
         match &object.members[..] {
             [] => single(object.id, 1).map(|hop| SmallVec::from_buf([hop])),
@@ -203,16 +203,16 @@ impl Table {
     /// Whether any of a prefix's routes may lead to another router.
     pub fn may_forward(&self, network: IpNet) -> bool {
         let mut entries = self.routes.get(&network).into_iter().flat_map(Entries::as_slice);
-        entries.any(|entry| match &*entry.way {
-            Way::Discard => false,
-            Way::Hops(hops) => hops.iter().any(|hop| hop.gateway.is_some()),
-            Way::Object(_) | Way::Special => true,
+        entries.any(|entry| match &*entry.via {
+            Via::Discard => false,
+            Via::Hops(hops) => hops.iter().any(|hop| hop.gateway.is_some()),
+            Via::Object(_) | Via::Special => true,
         })
     }
 
-    /// Whether the nexthop object that a way names, if any, exists.
-    pub fn has(&self, way: &Way) -> bool {
-        !matches!(way, Way::Object(id) if !self.objects.contains_key(id))
+    /// Whether the nexthop object that `via` names, if any, exists.
+    pub fn has(&self, via: &Via) -> bool {
+        !matches!(via, Via::Object(id) if !self.objects.contains_key(id))
     }
 
     pub fn networks(&self) -> impl Iterator<Item = IpNet> {

@@ -150,13 +150,13 @@ impl Convergence {
     }
 
     fn hold(&mut self, lists: &mut PathLists, repairs: impl Fn(&Leg) -> bool, until: Instant) {
-        let wanted =
+        let repairing =
             lists.iter().filter(|(_, list)| list.hold.is_none() && list.legs.iter().any(&repairs));
         let is_planned =
             |recipe: &Recipe| !matches!(recipe, Recipe::Group(_, _, Class::Bgp | Class::Other));
-        let wanted: Vec<(ListId, bool)> =
-            wanted.map(|(id, list)| (id, is_planned(&list.recipe))).collect();
-        for (id, is_planned) in wanted {
+        let repairing: Vec<(ListId, bool)> =
+            repairing.map(|(id, list)| (id, is_planned(&list.recipe))).collect();
+        for (id, is_planned) in repairing {
             self.last_serial += 1;
             lists.set_hold(id, Some(Hold { serial: self.last_serial, until, is_planned }));
         }

@@ -107,9 +107,10 @@ impl Rib {
         &self.selected
     }
 
-    /// The longest prefix that holds `wanted`. As in the kernel, a local one hides longer ones.
-    pub fn longest_match(&self, wanted: IpNet) -> Option<(IpNet, Forwarding)> {
-        let covering = || net::covering(wanted.addr()).filter(|network| network.contains(&wanted));
+    /// The longest prefix that holds `destination`. As in the kernel, a local one hides longer ones.
+    pub fn longest_match(&self, destination: IpNet) -> Option<(IpNet, Forwarding)> {
+        let covering =
+            || net::covering(destination.addr()).filter(|network| network.contains(&destination));
         let routes =
             || covering().filter_map(|network| Some((network, *self.selected.get(network)?)));
         routes()

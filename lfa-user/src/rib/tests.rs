@@ -176,7 +176,7 @@ impl World {
     }
 
     /// Each leg as `primary>backup`.
-    fn way(&self, index: u8) -> String {
+    fn links(&self, index: u8) -> String {
         let leg = |leg: &Leg| {
             format!(
                 "{}>{}",
@@ -193,7 +193,7 @@ fn beside_a_daemon() -> World {
         BESIDE_A_DAEMON,
         [plan(true, 50), group(1, &[1]), group(2, &[2]), route(0, Some(1))],
     );
-    assert_eq!(world.way(0), "p1>p3");
+    assert_eq!(world.links(0), "p1>p3");
     world
 }
 
@@ -207,11 +207,11 @@ fn a_repair_outlives_its_route_and_waits_for_the_neighbours_from_when_the_databa
     world.step([plan(false, 50), route(0, Some(2))]);
     world.wait(DELAY - Duration::from_nanos(1));
     assert_eq!(
-        (world.way(0).as_str(), world.rib.delaying().map(|link| &**link)),
+        (world.links(0).as_str(), world.rib.delaying().map(|link| &**link)),
         ("p1>p3", Some("p1"))
     );
     world.wait(Duration::from_nanos(1));
-    assert_eq!((world.way(0).as_str(), world.rib.delaying()), ("p2>p3", None));
+    assert_eq!((world.links(0).as_str(), world.rib.delaying()), ("p2>p3", None));
 }
 
 #[test]
@@ -227,9 +227,9 @@ fn another_change_or_a_second_failure_ends_the_delay_at_once() {
         let mut world = beside_a_daemon();
         world.machine.set_carrier(1, false);
         world.step([plan(false, 50), route(0, Some(2))]);
-        assert_eq!(world.way(0), "p1>p3");
+        assert_eq!(world.links(0), "p1>p3");
         end(&mut world);
-        assert_eq!(world.way(0), "p2>p3");
+        assert_eq!(world.links(0), "p2>p3");
     }
 }
 
@@ -237,27 +237,27 @@ fn another_change_or_a_second_failure_ends_the_delay_at_once() {
 fn a_new_route_by_the_backup_or_into_a_blackhole_is_followed_at_once() {
     let discard =
         kernel_route(Target::Fixed(Forwarding::Ignored), Protocol::Other, Precedence::Yields);
-    for (update, way) in [
+    for (update, links) in [
         (route(0, Some(3)), "p3>-"),
         (Update::Routes(Origin::Kernel, vec![(network(0), Some(discard))]), ""),
     ] {
         let mut world = beside_a_daemon();
         world.machine.set_carrier(1, false);
         world.step([group(3, &[3]), update]);
-        assert_eq!(world.way(0), way);
+        assert_eq!(world.links(0), links);
     }
 }
 
 #[test]
 fn the_hold_down_ends_an_alternate_whether_its_route_stays_or_goes() {
-    for (updates, way) in [(vec![], "p1>-"), (vec![route(0, None)], "")] {
+    for (updates, links) in [(vec![], "p1>-"), (vec![route(0, None)], "")] {
         let mut world = beside_a_daemon();
         world.machine.set_carrier(1, false);
         world.step(updates);
         world.wait(HOLD_DOWN - SECOND);
-        assert_eq!(world.way(0), "p1>p3");
+        assert_eq!(world.links(0), "p1>p3");
         world.wait(SECOND);
-        assert_eq!(world.way(0), way);
+        assert_eq!(world.links(0), links);
     }
 }
 
@@ -269,7 +269,7 @@ fn a_link_that_fails_while_it_is_damped_keeps_its_repair_too() {
         world.wait(SECOND);
     }
     world.step([group(1, &[]), route(1, None)]);
-    assert_eq!(world.way(1), "p1>p3");
+    assert_eq!(world.links(1), "p1>p3");
 }
 
 #[test]
@@ -279,10 +279,10 @@ fn a_file_that_drops_a_link_waits_by_the_same_delay_and_moves_its_exits_in_place
     world.wait(HOLD_DOWN * 2);
     assert_eq!(world.step(tables(false, 50).updates()).1, 1, "only the plan's own prefix moves");
     world.wait(DELAY - SECOND);
-    assert_eq!([0, 5].map(|index| world.way(index)), ["p1>p3"; 2]);
+    assert_eq!([0, 5].map(|index| world.links(index)), ["p1>p3"; 2]);
     world.machine.now += SECOND;
     assert_eq!(world.step([]), (2, 0));
-    assert_eq!([0, 5].map(|index| world.way(index)), ["p2>p3"; 2]);
+    assert_eq!([0, 5].map(|index| world.links(index)), ["p2>p3"; 2]);
     assert!(world.machine.adjacencies.link("p1").is_none());
 }
 
@@ -349,12 +349,12 @@ fn after_any_sequence_of_events_repairs_are_kept_and_the_rib_ends_as_one_that_sa
                                 && world.legs(index).unwrap_or_default().iter().any(repairs)
                         })
                         .collect();
-                    let before: Vec<_> = repaired.iter().map(|&index| world.way(index)).collect();
+                    let before: Vec<_> = repaired.iter().map(|&index| world.links(index)).collect();
                     world.machine.set_carrier(port, false);
                     repaired.iter().for_each(|&index| routes[usize::from(index)] = None);
                     world.step(repaired.iter().map(|&index| route(index, None)));
                     assert_eq!(
-                        repaired.iter().map(|&index| world.way(index)).collect::<Vec<_>>(),
+                        repaired.iter().map(|&index| world.links(index)).collect::<Vec<_>>(),
                         before,
                         "seed {seed}, step {step}"
                     );

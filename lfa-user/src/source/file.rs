@@ -46,15 +46,15 @@ fn route(target: Target) -> Arc<Route> {
 }
 
 impl Tables {
-    pub fn load(input: &FileInput, wanted: Repair, multicast: bool) -> Result<Self> {
+    pub fn load(input: &FileInput, requested: Repair, multicast: bool) -> Result<Self> {
         let topology: Topology = input.loader.load(&input.file)?;
         let file = || input.file.display().to_string();
         let root: RouterId = topology.find_router(&input.root).with_context(file)?;
         // Multicast needs no labels or SIDs, so their lack is no reason to refuse it.
         let (repair, warning): (Repair, Option<String>) = if multicast {
-            wanted.settled_or_plain(&topology, root).with_context(file)?
+            requested.settled_or_plain(&topology, root).with_context(file)?
         } else {
-            (wanted.settled(&topology, root).with_context(file)?, None)
+            (requested.settled(&topology, root).with_context(file)?, None)
         };
         let neighbors = |topology: &Topology, plan: &Plan| {
             let neighbor = |&hop: &Hop| {
@@ -67,7 +67,7 @@ impl Tables {
             topology,
             root,
             repair,
-            multicast.then_some(wanted.method),
+            multicast.then_some(requested.method),
             neighbors,
         )?;
         instance.warnings.extend(warning);

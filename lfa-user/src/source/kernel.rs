@@ -15,7 +15,7 @@ use ipnet::IpNet;
 use crate::{
     kernel::{
         interfaces::Interfaces,
-        routes::{Hop, Way, own_metric},
+        routes::{Hop, Via, own_metric},
         table::{Best, Changes, Entry, Event, Table},
     },
     model::{
@@ -53,8 +53,8 @@ pub struct KernelRoutes {
     lingering: VecDeque<(Instant, IpNet)>,
     /// What has been announced since a dump began, which that dump may or may not show.
     replay: Option<Vec<Event>>,
-    /// A group for each way that routes go, with the members that the RIB knows it by.
-    groups: HashMap<Way, (GroupId, Option<Vec<Member>>)>,
+    /// A group for each [`Via`] in use, with the members that the RIB knows it by.
+    groups: HashMap<Via, (GroupId, Option<Vec<Member>>)>,
     last_group: u64,
     /// Each route once, since a million prefixes have only a few.
     routes: HashSet<Arc<Route>>,
@@ -136,7 +136,7 @@ impl KernelRoutes {
         else {
             return None;
         };
-        let [Hop { ifindex, gateway: None, .. }] = self.table.hops(&entry.way)?[..] else {
+        let [Hop { ifindex, gateway: None, .. }] = self.table.hops(&entry.via)?[..] else {
             return None;
         };
         Some(ifindex)
@@ -145,8 +145,8 @@ impl KernelRoutes {
     /// Says what has changed since the last time.
     pub fn report(&mut self, interfaces: &Interfaces, updates: &mut Vec<Update>, now: Instant) {
         if std::mem::take(&mut self.changes.objects) {
-            for (way, (id, known)) in &mut self.groups {
-                if std::mem::replace(known, members(&self.table, way, interfaces)) != *known {
+            for (via, (id, known)) in &mut self.groups {
+                if std::mem::replace(known, members(&self.table, via, interfaces)) != *known {
                     updates.push(Update::Group(*id, known.clone()));
                 }
             }
@@ -205,23 +205,23 @@ impl KernelRoutes {
             }
             Best::Intricate => fixed(unfollowed, Precedence::Outranks),
             Best::Route(entry) => Route {
-                target: match (&*entry.way, self.table.hops(&entry.way).as_deref()) {
-                    (Way::Discard, _) => Target::Fixed(Forwarding::Ignored),
-                    (Way::Hops(_), Some([hop])) if hop.gateway.is_none() || !self.is_protected => {
+                target: match (&*entry.via, self.table.hops(&entry.via).as_deref()) {
+                    (Via::Discard, _) => Target::Fixed(Forwarding::Ignored),
+                    (Via::Hops(_), Some([hop])) if hop.gateway.is_none() || !self.is_protected => {
                         Target::Fixed(Forwarding::Interface(hop.ifindex))
                     }
                     // An object may turn into a gateway later, so it is a group whatever it is now.
-                    (Way::Hops(_) | Way::Object(_), _) if self.is_protected => {
-                        Target::Group(match self.groups.get(&*entry.way) {
+                    (Via::Hops(_) | Via::Object(_), _) if self.is_protected => {
+                        Target::Group(match self.groups.get(&*entry.via) {
                             Some((id, _)) => *id,
                             None => {
                                 self.last_group += 1;
                                 let (id, members) = (
                                     GroupId(self.last_group),
-                                    members(&self.table, &entry.way, interfaces),
+                                    members(&self.table, &entry.via, interfaces),
                                 );
                                 updates.push(Update::Group(id, members.clone()));
-                                self.groups.insert(Way::clone(&entry.way), (id, members));
+                                self.groups.insert(Via::clone(&entry.via), (id, members));
                                 id
                             }
                         })
@@ -242,8 +242,8 @@ impl KernelRoutes {
 }
 
 /// As [`Update::Group`] has them.
-fn members(table: &Table, way: &Way, interfaces: &Interfaces) -> Option<Vec<Member>> {
-    let Some(hops) = table.hops(way) else { return table.has(way).then(Vec::new) };
+fn members(table: &Table, via: &Via, interfaces: &Interfaces) -> Option<Vec<Member>> {
+    let Some(hops) = table.hops(via) else { return table.has(via).then(Vec::new) };
     let member = |hop: &Hop| -> Option<Option<Member>> {
         let link = interfaces.get(&hop.ifindex)?.name.as_str().into();
         let tunnel: Option<Arc<Tunnel>> =

@@ -126,8 +126,10 @@ impl Router {
             Event::Status(reply) => {
                 return self.commit(false, now).map(|()| drop(reply.send(self.status())));
             }
-            Event::Routes(wanted, reply) => {
-                return self.commit(false, now).map(|()| drop(reply.send(self.routes(wanted))));
+            Event::Routes(destination, reply) => {
+                return self
+                    .commit(false, now)
+                    .map(|()| drop(reply.send(self.routes(destination))));
             }
         }
         self.commit(is_surveyed, now)
@@ -165,9 +167,9 @@ impl Router {
             self.backups
                 .follow(&system.interfaces, |address| self.kernel_routes.connected(address)),
         );
-        let anchors = &mut self.bpf.attachments().0.anchors;
-        if began >= anchors.changed_at {
-            anchors.forget_lost(&system.interfaces);
+        let attachments = &mut self.bpf.program_and_ports().0.attachments;
+        if began >= attachments.changed_at {
+            attachments.forget_lost(&system.interfaces);
         } else {
             self.surveyor.send(Order::Survey);
         }
@@ -307,22 +309,22 @@ impl Router {
             .interfaces
             .values()
             .filter(|interface| self.options.interfaces.contains(&interface.name));
-        let mut wanted: BTreeMap<u32, Role> =
+        let mut roles: BTreeMap<u32, Role> =
             edges.map(|interface| (interface.index, Role::Edge)).collect();
         for (ifindex, role) in
             self.adjacencies.links().filter_map(|(_, link)| Some((link.ifindex()?, link.link.role)))
         {
-            wanted
+            roles
                 .entry(ifindex)
                 .and_modify(|known| *known = role.max(*known).max(Role::Link))
                 .or_insert(role);
         }
         let blindness = self.blind_spots.values().find(|(since, _)| now >= *since + BLIND);
-        let (program, ports) = self.bpf.attachments();
+        let (program, ports) = self.bpf.program_and_ports();
         ports.sync(
             program,
             &self.system,
-            &wanted,
+            &roles,
             &self.rib.needs().families,
             blindness.map(|(_, why)| why.as_str()),
         );

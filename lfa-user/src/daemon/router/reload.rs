@@ -104,7 +104,7 @@ impl Router {
         let needed: Vec<&Interface> = fresh
             .map(|(name, site)| locate(name, site, &self.system.interfaces))
             .collect::<Result<_>>()?;
-        let (program, ports) = self.bpf.attachments();
+        let (program, ports) = self.bpf.program_and_ports();
         needed.into_iter().try_for_each(|interface| ports.attach(program, &self.system, interface))
     }
 

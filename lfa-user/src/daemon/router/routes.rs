@@ -28,22 +28,23 @@ fn reported((instance, at): (&Instance, usize)) -> &RouteReport {
 }
 
 impl Router {
-    /// All routes and trees, or those by which XDP forwards to `wanted`.
-    pub(super) fn routes(&self, wanted: Option<IpNet>) -> Result<Routes> {
+    /// All routes and trees, or those by which XDP forwards to `destination`.
+    pub(super) fn routes(&self, destination: Option<IpNet>) -> Result<Routes> {
         let all =
             self.multicast.iter().flat_map(|multicast| multicast.status(self.context()).trees);
-        let trees: Vec<TreeStatus> =
-            all.filter(|tree| wanted.is_none_or(|wanted| wanted.contains(&tree.group))).collect();
+        let trees: Vec<TreeStatus> = all
+            .filter(|tree| destination.is_none_or(|destination| destination.contains(&tree.group)))
+            .collect();
         let judge: Judge<'_> = Judge::new(self)?;
         let mut unicast: PlanReport = PlanReport { root: self.root(), ..PlanReport::default() };
-        match wanted {
+        match destination {
             None => (unicast.routes, unicast.exits) = (self.planned_routes(&judge), self.exits()),
             Some(_) if !trees.is_empty() => {}
-            Some(wanted) => {
+            Some(destination) => {
                 let (network, forwarding) = self
                     .rib
-                    .longest_match(wanted)
-                    .ok_or_else(|| bad_input!("there is no route to {wanted}"))?;
+                    .longest_match(destination)
+                    .ok_or_else(|| bad_input!("there is no route to {destination}"))?;
                 unicast.routes.push(self.route(&judge, network, Some(forwarding)));
             }
         }

@@ -88,19 +88,19 @@ impl<'a> Judge<'a> {
                 .map(|port| port.egress(family))
                 .unwrap_or_default()
         };
-        let (way_out, link) = (egress(backup), &backup.gateway.link);
+        let (backup_port, link) = (egress(backup), &backup.gateway.link);
         let ingress = &ports.ingress[family as usize];
         if let Some(port) = others(&ingress.by_kernel).next() {
             Some(format!("XDP may not forward {family} from {}", port.name))
-        } else if !way_out.has(board::NextHop::OPEN)
-            || ports.any_native && !way_out.has(board::NextHop::TAKES_NATIVE)
+        } else if !backup_port.has(board::NextHop::OPEN)
+            || ports.any_native && !backup_port.has(board::NextHop::TAKES_NATIVE)
         {
             Some(format!("XDP may not send {family} on {link}"))
         } else if backup.tunnel.is_none()
-            && way_out.mtu < egress(primary).mtu
-            && others(&ingress.by_xdp).any(|port| port.egress(family).mtu > way_out.mtu)
+            && backup_port.mtu < egress(primary).mtu
+            && others(&ingress.by_xdp).any(|port| port.egress(family).mtu > backup_port.mtu)
         {
-            Some(format!("packets above {} bytes do not fit {link}", way_out.mtu))
+            Some(format!("packets above {} bytes do not fit {link}", backup_port.mtu))
         } else {
             self.general.clone()
         }

@@ -30,7 +30,7 @@ use crate::{
         carrier::Carrier,
     },
     fib::{
-        bpf::{Anchors, Bpf, Features, Logger, Ports, Program, oversize},
+        bpf::{Attachments, Bpf, Features, Logger, Ports, Program, oversize},
         linux::Linux,
     },
     kernel::{mounts::PrivateMount, netlink::Netlink, routes, surveyor},
@@ -71,7 +71,7 @@ impl Router {
     pub fn start(
         input: Input,
         state: &StateDir,
-        anchors: Anchors,
+        attachments: Attachments,
         events: Events,
         tasks: &mut JoinSet<Result<()>>,
     ) -> Result<Self> {
@@ -79,7 +79,7 @@ impl Router {
         // Listen first and look afterwards, so that no change falls in between.
         let notifications: Notifications = Notifications::open()?;
         let (surveyor, system) = surveyor::start(events.of(Event::Surveyed))?;
-        let memories: Memories = state.memories(anchors.has_predecessor);
+        let memories: Memories = state.memories(attachments.has_predecessor);
         let mut adjacencies: Adjacencies =
             Adjacencies::new(options.restore_after, memories.saved.clone(), now);
         adjacencies.set_neighbors(kernel::dump_neighbors()?, now);
@@ -100,10 +100,10 @@ impl Router {
         let mut bpf: Bpf = Bpf::load(
             input.tables.as_ref().map_or(0, |tables| tables.routes.len()),
             features,
-            anchors,
+            attachments,
             ports,
         )?;
-        let (program, ports) = bpf.attachments();
+        let (program, ports) = bpf.program_and_ports();
         // It tells this machine from others.
         let stamp: u64 = stable_hash(
             &system
@@ -123,7 +123,7 @@ impl Router {
         let multicast: Option<Multicast> = options
             .multicast
             .clone()
-            .map(|wanted| Multicast::start(program, wanted, options.restore_after, stamp))
+            .map(|settings| Multicast::start(program, settings, options.restore_after, stamp))
             .transpose()?;
         for name in &options.interfaces {
             ports.attach(program, &system, system.interface(name)?)?;
@@ -229,12 +229,12 @@ impl Router {
     fn take_over(&mut self) -> Result<()> {
         self.renew_lease();
         self.adjacencies.forget_inherited();
-        let (program, ports) = self.bpf.attachments();
-        program.anchors.retain(|ifindex| ports.attached.contains(&ifindex), true)?;
+        let (program, ports) = self.bpf.program_and_ports();
+        program.attachments.retain(|ifindex| ports.attached.contains(&ifindex), true)?;
         match &mut self.bfd {
             Some(bfd) => bfd.take_over(|| program.take_over()),
             None => {
-                bfd::dismiss(&program.anchors);
+                bfd::dismiss(&program.attachments);
                 program.take_over()
             }
         }

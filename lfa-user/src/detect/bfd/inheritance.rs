@@ -15,7 +15,7 @@ use super::{
     socket::Sender,
 };
 use crate::{
-    fib::bpf::{Anchors, Clock, Mapping, Predecessor, SharedSessions},
+    fib::bpf::{Attachments, Clock, Mapping, Predecessor, SharedSessions},
     protocol::bfd::{Health, Packet, State},
 };
 
@@ -85,9 +85,9 @@ fn entries(predecessor: &Predecessor) -> Result<Vec<Entry>> {
 
 impl Inheritance {
     /// Sessions that cannot be read begin anew, which is no reason not to start.
-    pub fn read(anchors: &Anchors) -> Self {
+    pub fn read(attachments: &Attachments) -> Self {
         let mut all: Vec<Entry> = Vec::new();
-        for predecessor in Predecessor::all(anchors) {
+        for predecessor in Predecessor::all(attachments) {
             match entries(&predecessor) {
                 Ok(found) => all.extend(found),
                 Err(error) => warn!("cannot read the previous process's BFD sessions: {error:#}"),

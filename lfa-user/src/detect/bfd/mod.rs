@@ -39,7 +39,7 @@ use self::{
 };
 use crate::{
     adjacency::{Adjacencies, LinkState},
-    fib::bpf::{Anchors, Program, SharedBoard, address_words},
+    fib::bpf::{Attachments, Program, SharedBoard, address_words},
     model::{Adjacency, LinkName},
     net::{self, Family},
     protocol::bfd::Timing,
@@ -109,8 +109,8 @@ pub struct Bfd {
 
 /// Ends the sessions that a dead process left, where no [`Bfd`] will continue them. The neighbours
 /// see no failure if this comes before its program is removed or replaced.
-pub fn dismiss(anchors: &Anchors) {
-    Inheritance::read(anchors).dismiss(|_| false);
+pub fn dismiss(attachments: &Attachments) {
+    Inheritance::read(attachments).dismiss(|_| false);
 }
 
 impl Bfd {
@@ -127,7 +127,7 @@ impl Bfd {
             worker: Helper::start("lfa-bfd", move |inbox| worker.run(&inbox, on_news))?,
             board: program.board(),
             opens_sessions: timing.is_some(),
-            inheritance: Inheritance::read(&program.anchors),
+            inheritance: Inheritance::read(&program.attachments),
             has_taken_over: false,
             news,
             statuses: HashMap::new(),

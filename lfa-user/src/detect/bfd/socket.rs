@@ -27,8 +27,8 @@ pub struct Sender {
 }
 
 impl Sender {
-    /// A session keeps its source port, so that is `wanted` if it is still free.
-    pub fn open(Address { ifindex, ip }: Address, wanted: Option<u16>) -> io::Result<Self> {
+    /// A session keeps its source port, so that is `former_port` if it is still free.
+    pub fn open(Address { ifindex, ip }: Address, former_port: Option<u16>) -> io::Result<Self> {
         let socket: Socket =
             Socket::new(Domain::for_address((ip, 0).into()), Type::DGRAM.nonblocking(), None)?;
         socket.bind_device_by_index_v4(NonZeroU32::new(ifindex))?;
@@ -38,7 +38,7 @@ impl Sender {
             socket.set_unicast_hops_v6(255).and(socket.set_tclass_v6(TRAFFIC_CLASS))?;
         }
         let anywhere: IpAddr = net::address(net::family(ip), 0);
-        let port: u16 = (wanted.into_iter())
+        let port: u16 = (former_port.into_iter())
             .chain(std::iter::repeat_with(any_port))
             .take(ATTEMPTS)
             .find(|&port| socket.bind(&SocketAddr::new(anywhere, port).into()).is_ok())

@@ -69,7 +69,7 @@ impl Worker {
             context: Context { sessions: program.sessions()?, clock: Clock::new(), timing },
             heard: program.take_ring("HEARD")?,
             tap: Tap::open()?,
-            is_deaf: program.anchors.is_inheriting(),
+            is_deaf: program.attachments.is_inheriting(),
             endpoints: BTreeMap::new(),
             slots: HashMap::new(),
             silences: Silences::new(program.board()),

@@ -8,7 +8,7 @@ use lfa_common::{
 };
 use netlink_packet_route::link::InfoKind;
 
-use super::anchors::Mode;
+use super::attachments::Mode;
 use crate::{
     kernel::{
         driver::Takes,
@@ -101,6 +101,10 @@ impl Guards<'_> {
         }
         if role == Role::Core {
             clearance.ingress |= Port::CORE;
+        }
+        if mode == Some(Mode::Native) && port.kind == Some(InfoKind::Bond) {
+            self.reasons.insert(format!("all traffic from {name}: native XDP runs on a bond's members, and cannot tell that their packets are the bond's; use --xdp-mode generic"));
+            clearance.ingress &= !(Port::FORWARD_V4 | Port::FORWARD_V6);
         }
         self.mind_tags(interface, port, &mut clearance);
         clearance

@@ -5,8 +5,8 @@
 //! reused only after every packet that could have seen them is gone. What does not fit goes to the
 //! kernel, until [`Bpf::heal`] finds room for it.
 
-mod anchors;
 mod arena;
+mod attachments;
 mod guards;
 mod hook;
 mod mapping;
@@ -34,8 +34,12 @@ use lfa_common::{
     trie::{Entry, ROOT_WORDS},
 };
 
+use self::{
+    arena::{Arena, Block, PathListSlot},
+    trie::Trie,
+};
 pub use self::{
-    anchors::{Anchors, Mode},
+    attachments::{Attachments, Mode},
     guards::Guards,
     mapping::{Mapping, SharedBoard, SharedSessions},
     multicast::{MulticastMaps, SharedOutputs},
@@ -44,10 +48,6 @@ pub use self::{
     predecessor::Predecessor,
     program::{Features, Logger, Program, address_words, wait_for_packets},
     ring::{Clock, Ring},
-};
-use self::{
-    arena::{Arena, Block, PathListSlot},
-    trie::Trie,
 };
 use crate::{
     model::{Forwarding, ListId},
@@ -82,12 +82,12 @@ impl Bpf {
     pub fn load(
         prefixes: usize,
         features: Features,
-        anchors: Anchors,
+        attachments: Attachments,
         ports: Ports,
     ) -> Result<Self> {
         let words: usize = 2 * ROOT_WORDS as usize + (1 << 16) + WORDS_PER_PREFIX * prefixes;
         let program: Program =
-            Program::load((words as u32).min(features.max_words), features, anchors)?;
+            Program::load((words as u32).min(features.max_words), features, attachments)?;
         Ok(Self {
             next_hops: NextHops::new(program.board()),
             arena: Arena::new(program),
@@ -105,7 +105,7 @@ impl Bpf {
     }
 
     /// The program, and the ports that it runs on.
-    pub fn attachments(&mut self) -> (&mut Program, &mut Ports) {
+    pub fn program_and_ports(&mut self) -> (&mut Program, &mut Ports) {
         (&mut self.arena.memory, &mut self.ports)
     }
 
@@ -184,7 +184,7 @@ impl Bpf {
     fn write_locals(&mut self, rib: &Rib) {
         let mut old: BTreeMap<Local, Option<u32>> = std::mem::take(&mut self.locals);
         for (&local, list) in rib.locals() {
-            let wanted: Option<u32> =
+            let intended: Option<u32> =
                 rib.protection().local(local).and_then(|action| match action {
                     Action::Unwrap => Some(UNWRAP),
                     Action::End => Some(END),
@@ -192,10 +192,10 @@ impl Bpf {
                     Action::Send(_) => Some(self.lists.get(list.as_ref()?)?.address()),
                 });
             let is_written = |&value: &u32| {
-                old.get(&local) == Some(&wanted)
+                old.get(&local) == Some(&intended)
                     || self.arena.memory.index(key(local), value).is_ok()
             };
-            let written: Option<u32> = wanted.filter(is_written);
+            let written: Option<u32> = intended.filter(is_written);
             if written.is_some() {
                 old.remove(&local);
             }

@@ -11,7 +11,7 @@ use lfa_common::{
 use netlink_packet_route::link::InfoKind;
 
 use super::{
-    anchors::Mode,
+    attachments::Mode,
     guards::{Clearance, Guards},
     program::Program,
 };
@@ -113,7 +113,7 @@ impl Ports {
     ) -> Result<()> {
         let (interface, _): (&Interface, Option<u16>) = interface.port(&system.interfaces);
         let (index, name): (u32, &str) = (interface.index, &interface.name);
-        if program.anchors.mode(index).is_some() || interface.mac.is_none() {
+        if program.attachments.mode(index).is_some() || interface.mac.is_none() {
             return Ok(());
         }
         if let Some(id) = interface.xdp_program {
@@ -142,17 +142,17 @@ impl Ports {
         Ok(())
     }
 
-    /// Makes `wanted` the ports. With a `suspension`, the kernel forwards everything for that reason.
+    /// Makes the interfaces in `roles` the ports. With a `suspension`, the kernel forwards everything for that reason.
     pub fn sync(
         &mut self,
         program: &mut Program,
         system: &System,
-        wanted: &BTreeMap<u32, Role>,
+        roles: &BTreeMap<u32, Role>,
         families: &BTreeSet<Family>,
         suspension: Option<&str>,
     ) {
         let interfaces = || {
-            wanted
+            roles
                 .iter()
                 .filter_map(|(ifindex, role)| Some((system.interfaces.get(ifindex)?, *role)))
         };
@@ -163,7 +163,7 @@ impl Ports {
             covered().map(|interface| interface.port(&system.interfaces).0.index).collect();
         let mut failures: BTreeSet<String> = BTreeSet::new();
         if let Err(error) =
-            program.anchors.retain(|ifindex| self.attached.contains(&ifindex), false)
+            program.attachments.retain(|ifindex| self.attached.contains(&ifindex), false)
         {
             failures.insert(format!(
                 "all traffic from a former port, which keeps the program: {error:#}"
@@ -171,7 +171,7 @@ impl Ports {
         }
         self.fallbacks.retain(|ifindex, _| self.attached.contains(ifindex));
         let board = program.board();
-        for (ifindex, old) in self.states.extract_if(.., |ifindex, _| !wanted.contains_key(ifindex))
+        for (ifindex, old) in self.states.extract_if(.., |ifindex, _| !roles.contains_key(ifindex))
         {
             old.vlan.into_iter().for_each(|vlan| program.unindex(vlan_key(vlan)));
             slots(&board, ifindex)
@@ -186,7 +186,7 @@ impl Ports {
         self.any_native = self
             .attached
             .iter()
-            .any(|&ifindex| program.anchors.mode(ifindex) == Some(Mode::Native));
+            .any(|&ifindex| program.attachments.mode(ifindex) == Some(Mode::Native));
         let mut guards: Guards<'_> = Guards {
             system,
             families: families.clone(),
@@ -201,7 +201,7 @@ impl Ports {
             let (ifindex, name): (u32, String) = (interface.index, interface.name.clone());
             let (parent, tag): (&Interface, Option<u16>) = interface.port(&system.interfaces);
             let (settings, mode): (Settings, Option<Mode>) =
-                (system.settings(ifindex), program.anchors.mode(parent.index));
+                (system.settings(ifindex), program.attachments.mode(parent.index));
             let mut clearance: Clearance = guards.clear(interface, settings, mode, role);
             if suspension.is_some() {
                 clearance.ingress &= !(Port::FORWARD_V4 | Port::FORWARD_V6);
@@ -225,27 +225,34 @@ impl Ports {
                 if forwards && role != Role::Egress && interface.carrier {
                     let is_open: bool =
                         mode.is_some() && written.is_ok() && clearance.ingress & flag != 0;
-                    if is_open { &mut ingress.by_xdp } else { &mut ingress.by_kernel }
-                        .push(ifindex);
+                    // XDP cannot follow a reverse path that leads by a gateway on a VLAN.
+                    let is_filtered: bool =
+                        flag == Port::FORWARD_V4 && vlan.is_some() && settings.rp_filter != 0;
+                    if is_open && !is_filtered {
+                        &mut ingress.by_xdp
+                    } else {
+                        &mut ingress.by_kernel
+                    }
+                    .push(ifindex);
                 }
             }
             self.states.insert(ifindex, port);
         }
         self.is_incomplete = !failures.is_empty();
         self.reasons = &guards.reasons | &failures;
-        self.uncovered = uncovered(system, wanted, families);
+        self.uncovered = uncovered(system, roles, families);
     }
 }
 
 /// An interface with no address of its own, and no route out of it, is taken to be unused.
 fn uncovered(
     system: &System,
-    wanted: &BTreeMap<u32, Role>,
+    roles: &BTreeMap<u32, Role>,
     families: &BTreeSet<Family>,
 ) -> Vec<String> {
     let is_uncovered = |interface: &&Interface| {
         let Settings { forward_v4, forward_v6, .. } = system.settings(interface.index);
-        let is_in_use: bool = match wanted.get(&interface.index) {
+        let is_in_use: bool = match roles.get(&interface.index) {
             Some(role) => *role == Role::Egress,
             None => interface.addresses.iter().any(|&address| !net::is_link_local(address)),
         };

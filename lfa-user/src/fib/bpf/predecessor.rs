@@ -13,7 +13,7 @@ use lfa_common::{
 };
 
 use super::{
-    Anchors,
+    Attachments,
     mapping::{Mapping, Shared, SharedSessions},
 };
 
@@ -22,13 +22,13 @@ pub struct Predecessor(Vec<MapInfo>);
 
 impl Predecessor {
     /// There are several after a start that ended halfway.
-    pub fn all(anchors: &Anchors) -> Vec<Self> {
+    pub fn all(attachments: &Attachments) -> Vec<Self> {
         let maps = |program: ProgramInfo| -> Option<Self> {
             let ids: Vec<u32> = program.map_ids().ok()??;
             Some(Self(ids.into_iter().flat_map(MapInfo::from_id).collect()))
         };
         let loaded = loaded_programs().flatten();
-        loaded.filter(|program| anchors.has_program(program.id())).filter_map(maps).collect()
+        loaded.filter(|program| attachments.has_program(program.id())).filter_map(maps).collect()
     }
 
     fn find(&self, name: &str) -> Option<&MapInfo> {

@@ -20,8 +20,8 @@ use rustix::thread::{MembarrierCommand, membarrier};
 use tracing::warn;
 
 use super::{
-    anchors::{Anchors, Mode},
     arena::Memory,
+    attachments::{Attachments, Mode},
     hook::Hook,
     mapping::{Mapping, SharedBoard, SharedSessions, take_map},
     multicast::MulticastMaps,
@@ -62,7 +62,7 @@ pub struct Features {
 
 pub type Logger = aya_log::EbpfLogger<&'static dyn tracing::log::Log>;
 
-/// The loaded program. Its [`Anchors`] decide whether it outlives this.
+/// The loaded program. Its [`Attachments`] decide whether it outlives this.
 pub struct Program {
     ebpf: Ebpf,
     /// Where a program with a larger arena finds the other maps.
@@ -72,7 +72,7 @@ pub struct Program {
     board: SharedBoard,
     counters: PerCpuArray<MapData, u64>,
     index: maps::HashMap<MapData, Key, u32>,
-    pub anchors: Anchors,
+    pub attachments: Attachments,
     hook: Option<Hook>,
     /// Some port may run an earlier program of this process, which forwards nothing.
     pub has_straggler: bool,
@@ -111,7 +111,7 @@ fn load_object(pins: &PrivateMount, words: u32, features: Features) -> Result<(E
 }
 
 impl Program {
-    pub(super) fn load(words: u32, features: Features, anchors: Anchors) -> Result<Self> {
+    pub(super) fn load(words: u32, features: Features, attachments: Attachments) -> Result<Self> {
         let pins: PrivateMount =
             PrivateMount::new("bpf").context("cannot create a BPF file system")?;
         let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&pins, words, features)?;
@@ -127,7 +127,7 @@ impl Program {
             board,
             counters,
             index,
-            anchors,
+            attachments,
             hook: None,
             has_straggler: false,
         })
@@ -180,13 +180,13 @@ impl Program {
     }
 
     pub fn attach(&mut self, ifindex: u32, mode: Mode) -> Result<()> {
-        self.anchors.attach(forwarder(&mut self.ebpf)?, ifindex, mode)
+        self.attachments.attach(forwarder(&mut self.ebpf)?, ifindex, mode)
     }
 
     /// Replaces a predecessor's program wherever that still runs.
     pub fn take_over(&mut self) -> Result<()> {
-        self.anchors.replace(forwarder(&mut self.ebpf)?, true)?;
-        if let Some((path, hook)) = self.anchors.fresh_pin("hook").zip(self.hook.as_mut()) {
+        self.attachments.replace(forwarder(&mut self.ebpf)?, true)?;
+        if let Some((path, hook)) = self.attachments.fresh_pin("hook").zip(self.hook.as_mut()) {
             hook.link =
                 hook.link.take().map(|link| link.pin(path).map(FdLink::from)).transpose()?;
         }
@@ -195,14 +195,16 @@ impl Program {
 
     /// Tries again to put the latest program on every port.
     pub fn gather_stragglers(&mut self) -> Result<()> {
-        self.anchors.replace(forwarder(&mut self.ebpf)?, false).map(|()| self.has_straggler = false)
+        self.attachments
+            .replace(forwarder(&mut self.ebpf)?, false)
+            .map(|()| self.has_straggler = false)
     }
 
     fn pin(&mut self) -> Result<()> {
-        let Some(path) = self.anchors.fresh_pin("program") else { return Ok(()) };
+        let Some(path) = self.attachments.fresh_pin("program") else { return Ok(()) };
         forwarder(&mut self.ebpf)?.pin(path)?;
         let place = |name: &str| {
-            self.anchors.fresh_pin(&format!("map-{name}")).context("the pins are gone")
+            self.attachments.fresh_pin(&format!("map-{name}")).context("the pins are gone")
         };
         for name in LASTING_MAPS {
             MapData::from_pin(self.pins.path(name))?.pin(place(name)?)?;
@@ -228,7 +230,7 @@ impl Memory for Program {
     /// meets one program or the other, and both hold the same tables.
     fn grow(&mut self, words: u32) -> Result<()> {
         // The record must name the new program first, and this shows cheaply whether it can.
-        self.anchors.save(forwarder(&mut self.ebpf)?)?;
+        self.attachments.save(forwarder(&mut self.ebpf)?)?;
         let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&self.pins, words, self.features)?;
         // Those that were handed out need no second descriptor.
         for name in LASTING_MAPS.into_iter().filter(|name| self.ebpf.map(name).is_none()) {
@@ -237,16 +239,16 @@ impl Memory for Program {
         for (old, new) in self.arena.words().iter().zip(arena.words()) {
             new.set(old.get());
         }
-        self.anchors.save(forwarder(&mut ebpf)?)?;
+        self.attachments.save(forwarder(&mut ebpf)?)?;
         self.ebpf = ebpf;
         let old: Mapping = std::mem::replace(&mut self.arena, arena);
-        if let Err(error) = self.anchors.replace(forwarder(&mut self.ebpf)?, false) {
+        if let Err(error) = self.attachments.replace(forwarder(&mut self.ebpf)?, false) {
             // A port may have kept the old program, whose tables would never change again.
             let to_kernel: u64 = u64::from(Entry::KERNEL.0) << 32 | u64::from(Entry::KERNEL.0);
             old.words()[..2 * ROOT_WORDS as usize].iter().for_each(|word| word.set(to_kernel));
             self.has_straggler = true;
             warn!("cannot put the larger XDP table on every port: {error:#}");
-        } else if !self.anchors.is_inheriting() {
+        } else if !self.attachments.is_inheriting() {
             self.pin().unwrap_or_else(|error| warn!("cannot pin the larger XDP table: {error:#}"));
         }
         Ok(())

@@ -97,7 +97,7 @@ pub struct Reconciler {
     ids: IdRange,
     /// Ids are handed out in turn, so a group that is made again differs from the one it replaces.
     last_id: u32,
-    wanted: HashMap<ListId, Group>,
+    intended: HashMap<ListId, Group>,
     routes: PrefixMap<ListId>,
     failed: Vec<NeighborKey>,
     /// Every object in the kernel, ours or not, with its members.
@@ -112,12 +112,12 @@ impl Reconciler {
     /// A predecessor's routes stay until the first round has replaced them.
     pub fn new(netlink: Netlink, ids: IdRange) -> Self {
         let last_id: u32 = ids.0.start;
-        let (wanted, routes, failed, present, gateways, groups) = Default::default();
+        let (intended, routes, failed, present, gateways, groups) = Default::default();
         Self {
             netlink,
             ids,
             last_id,
-            wanted,
+            intended,
             routes,
             failed,
             present,
@@ -131,8 +131,8 @@ impl Reconciler {
         self.installed.take_if(|_| order.distrusts_routes);
         self.failed.extend(order.failed);
         for (id, group) in order.groups {
-            self.wanted.remove(&id);
-            self.wanted.extend(group.map(|group| (id, group)));
+            self.intended.remove(&id);
+            self.intended.extend(group.map(|group| (id, group)));
         }
         if let Some(installed) = &mut self.installed {
             installed.former.extend(
@@ -146,9 +146,9 @@ impl Reconciler {
     }
 
     pub fn reconcile(&mut self) -> Result<()> {
-        // One that is wanted has come back since.
+        // One that is needed has come back since.
         let is_wanted = |key: &NeighborKey| {
-            self.wanted.values().flat_map(Group::gateways).any(|(other, _)| other == *key)
+            self.intended.values().flat_map(Group::gateways).any(|(other, _)| other == *key)
         };
         let failed = self
             .failed
@@ -171,7 +171,7 @@ impl Reconciler {
         self.groups.retain(|_, id| self.present.contains_key(id));
 
         // A group cannot be empty, so a list with no live gateway has none, and no routes.
-        let live = self.wanted.clone().into_iter().filter(|(_, group)| !group.active.is_empty());
+        let live = self.intended.clone().into_iter().filter(|(_, group)| !group.active.is_empty());
         let groups: HashMap<ListId, u32> = live
             .map(|(list, group)| self.group(list, &group).map(|id| (list, id)))
             .try_collect()?;
@@ -235,7 +235,7 @@ impl Reconciler {
         let mut known: Option<Installed> = self.installed.take();
         let dumped: Vec<(IpNet, u32)> =
             if known.is_some() { Vec::new() } else { self.dump_routes()? };
-        let wanted = |network: IpNet| groups.get(self.routes.get(network)?).copied();
+        let group_of = |network: IpNet| groups.get(self.routes.get(network)?).copied();
         let pairs = match &mut known {
             Some(Installed { groups: old, former }) => {
                 // A list with a new group needs all its routes again.
@@ -247,7 +247,7 @@ impl Reconciler {
                 former.sort_by_key(|(network, _)| *network);
                 former.dedup_by_key(|(network, _)| *network);
                 Either::Left(former.iter().map(|&(network, list)| {
-                    (network, list.and_then(|list| old.get(&list).copied()), wanted(network))
+                    (network, list.and_then(|list| old.get(&list).copied()), group_of(network))
                 }))
             }
             None => {

@@ -10,43 +10,43 @@ use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_EXCL, NLM_F_REPLACE};
 use smallvec::SmallVec;
 
-use crate::kernel::routes::{Hop, Route, Way};
+use crate::kernel::routes::{Hop, Route, Via};
 
-/// Each way once, since a million routes have only a few.
+/// Each [`Via`] once, since a million routes have only a few.
 #[derive(Default)]
-pub struct Ways(HashSet<Arc<Way>>);
+pub struct Vias(HashSet<Arc<Via>>);
 
-impl Ways {
-    fn intern(&mut self, way: Way) -> Arc<Way> {
-        self.0.get(&way).cloned().unwrap_or_else(|| {
-            let way: Arc<Way> = Arc::new(way);
-            self.0.insert(way.clone());
-            way
+impl Vias {
+    fn intern(&mut self, via: Via) -> Arc<Via> {
+        self.0.get(&via).cloned().unwrap_or_else(|| {
+            let via: Arc<Via> = Arc::new(via);
+            self.0.insert(via.clone());
+            via
         })
     }
 
-    pub fn is_used(&self, way: &Way) -> bool {
-        self.0.get(way).is_some_and(|way| Arc::strong_count(way) > 1)
+    pub fn is_used(&self, via: &Via) -> bool {
+        self.0.get(via).is_some_and(|via| Arc::strong_count(via) > 1)
     }
 
     /// Whether a route without a nexthop object may lead out of an interface.
     pub fn may_use(&self, ifindex: u32) -> bool {
-        self.0.iter().filter(|way| Arc::strong_count(way) > 1).any(|way| match &**way {
-            Way::Hops(hops) => hops.iter().any(|hop| hop.ifindex == ifindex),
-            Way::Special => true,
-            Way::Object(_) | Way::Discard => false,
+        self.0.iter().filter(|via| Arc::strong_count(via) > 1).any(|via| match &**via {
+            Via::Hops(hops) => hops.iter().any(|hop| hop.ifindex == ifindex),
+            Via::Special => true,
+            Via::Object(_) | Via::Discard => false,
         })
     }
 
     pub fn collect_garbage(&mut self) {
-        self.0.retain(|way| Arc::strong_count(way) > 1);
+        self.0.retain(|via| Arc::strong_count(via) > 1);
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Health {
     Alive,
-    /// Its dead legs are left out of its way.
+    /// Its dead legs are left out of its `via`.
     PartlyDead,
     Dead,
 }
@@ -54,7 +54,7 @@ enum Health {
 /// One route for a prefix.
 #[derive(Clone, Debug)]
 pub struct Entry {
-    pub way: Arc<Way>,
+    pub via: Arc<Via>,
     pub metric: u32,
     pub protocol: u8,
     local: bool,
@@ -71,26 +71,26 @@ pub struct Entry {
 impl PartialEq for Entry {
     fn eq(&self, other: &Self) -> bool {
         self.order() == other.order()
-            && (&self.way, self.protocol) == (&other.way, other.protocol)
+            && (&self.via, self.protocol) == (&other.via, other.protocol)
             && (self.delivers, self.health) == (other.delivers, other.health)
     }
 }
 
 impl Entry {
-    fn new(route: Route, ways: &mut Ways) -> Self {
+    fn new(route: Route, vias: &mut Vias) -> Self {
         let identity: u32 = if ipv6_gateways(&route).is_some() { 0 } else { route.identity };
-        let Route { local, partial, delivers, protocol, metric, mut way, dead, .. } = route;
+        let Route { local, partial, delivers, protocol, metric, mut via, dead, .. } = route;
         let is_alive = |hop: &Hop| hop.gateway.is_none() || !dead.contains(&hop.ifindex);
-        let health: Health = match &mut way {
-            Way::Hops(hops) if !hops.iter().any(is_alive) => Health::Dead,
-            Way::Hops(hops) if !hops.iter().all(is_alive) => {
+        let health: Health = match &mut via {
+            Via::Hops(hops) if !hops.iter().any(is_alive) => Health::Dead,
+            Via::Hops(hops) if !hops.iter().all(is_alive) => {
                 hops.retain(|hop| is_alive(hop));
                 Health::PartlyDead
             }
             _ => Health::Alive,
         };
         Self {
-            way: ways.intern(way.normalized()),
+            via: vias.intern(via.normalized()),
             metric,
             protocol,
             local,
@@ -119,7 +119,7 @@ impl Entry {
 
 /// IPv6 routes by gateways that have one metric are the legs of one multipath route.
 fn ipv6_gateways(route: &Route) -> Option<&[Hop]> {
-    let Way::Hops(hops) = &route.way else { return None };
+    let Via::Hops(hops) = &route.via else { return None };
     (route.network.addr().is_ipv6() && !route.partial && hops[0].gateway.is_some()).then_some(hops)
 }
 
@@ -196,9 +196,9 @@ pub enum Outcome {
     Unknown,
 }
 
-pub fn leave_to_kernel(all: &mut Vec<Entry>, ways: &mut Ways) {
+pub fn leave_to_kernel(all: &mut Vec<Entry>, vias: &mut Vias) {
     let marker: Entry = Entry {
-        way: ways.intern(Way::Special),
+        via: vias.intern(Via::Special),
         metric: 0,
         protocol: libc::RTPROT_UNSPEC,
         local: false,
@@ -213,10 +213,10 @@ pub fn leave_to_kernel(all: &mut Vec<Entry>, ways: &mut Ways) {
     }
 }
 
-pub fn add(all: &mut Vec<Entry>, ways: &mut Ways, route: Route, flags: u16) -> Outcome {
+pub fn add(all: &mut Vec<Entry>, vias: &mut Vias, route: Route, flags: u16) -> Outcome {
     let tied: Vec<Entry> = all.extract_if(.., |entry| entry.ties(&route)).collect();
     let is_ipv6: bool = route.network.addr().is_ipv6();
-    let mut new: Entry = Entry::new(route, ways);
+    let mut new: Entry = Entry::new(route, vias);
     let replaces: bool = flags & NLM_F_REPLACE != 0;
     let (kept, outcome): (Vec<Entry>, Outcome) = match &tied[..] {
         // Partial routes tie with each other without being for the same packets.
@@ -247,42 +247,42 @@ fn join(mut tied: Vec<Entry>, new: &mut Entry, is_ipv6: bool) -> (Vec<Entry>, Ou
     tied.retain(|old| !is_same(old));
     new.may_hide_another = may_hide;
     let may_overlap = |old: &Entry| {
-        old.identity == new.identity || (is_ipv6 && [&*old.way, &*new.way].contains(&&Way::Special))
+        old.identity == new.identity || (is_ipv6 && [&*old.via, &*new.via].contains(&&Via::Special))
     };
     let outcome: Outcome =
         if tied.iter().any(may_overlap) { Outcome::Likely } else { Outcome::Certain };
     (tied, outcome)
 }
 
-pub fn remove(all: &mut Vec<Entry>, ways: &mut Ways, route: &Route) -> Outcome {
+pub fn remove(all: &mut Vec<Entry>, vias: &mut Vias, route: &Route) -> Outcome {
     if route.partial {
         return Outcome::Unknown;
     }
     let is_same = |entry: &Entry| entry.ties(route) && entry.identity == route.identity;
     match all.iter().filter(|entry| is_same(entry)).count() {
-        0 if route.network.addr().is_ipv6() => remove_legs(all, ways, route),
+        0 if route.network.addr().is_ipv6() => remove_legs(all, vias, route),
         0 | 1 => discard(all, is_same),
         _ => Outcome::Unknown,
     }
 }
 
-fn remove_legs(all: &mut Vec<Entry>, ways: &mut Ways, route: &Route) -> Outcome {
-    // A special way does not say which legs it has.
+fn remove_legs(all: &mut Vec<Entry>, vias: &mut Vias, route: &Route) -> Outcome {
+    // `Via::Special` does not say which legs it has.
     if all
         .iter()
-        .any(|entry| entry.ties(route) && [&*entry.way, &route.way].contains(&&Way::Special))
+        .any(|entry| entry.ties(route) && [&*entry.via, &route.via].contains(&&Via::Special))
     {
         return Outcome::Unknown;
     }
     let is_multipath = |entry: &Entry| entry.ties(route) && entry.is_ipv6_gateways();
     let found: Option<&mut Entry> = all.iter_mut().find(|entry| is_multipath(entry));
     let Some((entry, gone)) = found.zip(ipv6_gateways(route)) else { return Outcome::Certain };
-    let Way::Hops(hops) = &*entry.way else { return Outcome::Unknown };
+    let Via::Hops(hops) = &*entry.via else { return Outcome::Unknown };
     let is_gone = |hop: &Hop| gone.iter().any(|other| Hop { weight: hop.weight, ..*other } == *hop);
     let rest: SmallVec<[Hop; 1]> = hops.iter().filter(|hop| !is_gone(hop)).copied().collect();
     let is_sure: bool = entry.health != Health::PartlyDead && !entry.may_hide_another;
     if !rest.is_empty() {
-        entry.way = ways.intern(Way::Hops(rest).normalized());
+        entry.via = vias.intern(Via::Hops(rest).normalized());
     } else if discard(all, is_multipath) != Outcome::Certain {
         return Outcome::Likely;
     }

@@ -9,7 +9,7 @@ use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use super::{Best, Changes, Event, Table};
 use crate::kernel::{
     nexthops::{Member, Nexthop},
-    routes::{Hop, Route, Way},
+    routes::{Hop, Route, Via},
 };
 
 const NETWORKS: [&str; 2] = ["192.0.2.0/24", "2001:db8::/32"];
@@ -22,7 +22,7 @@ fn gateway(ifindex: u32) -> Option<IpAddr> {
 
 /// One of the kernel's routes. For IPv6, that is one leg.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Via {
+enum Kind {
     Gateway(u32),
     WithMtu(u32),
     Object(u32),
@@ -32,28 +32,28 @@ enum Via {
 #[derive(Clone, Default)]
 struct Kernel {
     /// By prefix and metric, in the kernel's order.
-    routes: BTreeMap<(IpNet, u32), Vec<Via>>,
+    routes: BTreeMap<(IpNet, u32), Vec<Kind>>,
     objects: BTreeMap<u32, Nexthop>,
     protocol: u8,
 }
 
-fn is_leg(network: IpNet, via: Via) -> bool {
-    network.addr().is_ipv6() && matches!(via, Via::Gateway(_))
+fn is_leg(network: IpNet, kind: Kind) -> bool {
+    network.addr().is_ipv6() && matches!(kind, Kind::Gateway(_))
 }
 
 impl Kernel {
-    fn route(&self, (network, metric): (IpNet, u32), legs: &[Via]) -> Route {
-        let hop = |via: &Via| match *via {
-            Via::Gateway(ifindex) => {
+    fn route(&self, (network, metric): (IpNet, u32), legs: &[Kind]) -> Route {
+        let hop = |kind: &Kind| match *kind {
+            Kind::Gateway(ifindex) => {
                 Hop { ifindex, gateway: gateway(ifindex), weight: 1, label: None }
             }
             _ => unreachable!(),
         };
-        let (way, identity) = match legs[0] {
-            Via::Gateway(ifindex) => (Way::Hops(legs.iter().map(hop).collect()), ifindex),
-            Via::WithMtu(ifindex) => (Way::Special, 10 + ifindex),
-            Via::Object(id) => (Way::Object(id), 20 + id),
-            Via::Blackhole => (Way::Discard, 30),
+        let (via, identity) = match legs[0] {
+            Kind::Gateway(ifindex) => (Via::Hops(legs.iter().map(hop).collect()), ifindex),
+            Kind::WithMtu(ifindex) => (Via::Special, 10 + ifindex),
+            Kind::Object(id) => (Via::Object(id), 20 + id),
+            Kind::Blackhole => (Via::Discard, 30),
         };
         Route {
             network,
@@ -62,8 +62,8 @@ impl Kernel {
             delivers: false,
             protocol: self.protocol,
             metric,
-            object: if let Way::Object(id) = way { Some(id) } else { None },
-            way,
+            object: if let Via::Object(id) = via { Some(id) } else { None },
+            via,
             ifindex: None,
             dead: Default::default(),
             identity: identity + 100 * legs.len() as u32,
@@ -71,31 +71,31 @@ impl Kernel {
     }
 
     /// As the kernel shows it, with the other legs after it.
-    fn shown(&self, key: (IpNet, u32), via: Via) -> Route {
+    fn shown(&self, key: (IpNet, u32), kind: Kind) -> Route {
         let is_sibling =
-            |other: &&Via| **other != via && is_leg(key.0, via) && is_leg(key.0, **other);
+            |other: &&Kind| **other != kind && is_leg(key.0, kind) && is_leg(key.0, **other);
         let siblings = self.routes[&key].iter().filter(is_sibling);
-        self.route(key, &[via].iter().chain(siblings).copied().collect::<Vec<_>>())
+        self.route(key, &[kind].iter().chain(siblings).copied().collect::<Vec<_>>())
     }
 
-    fn add(&mut self, key: (IpNet, u32), via: Via, replaces: bool, appends: bool) -> Vec<Event> {
+    fn add(&mut self, key: (IpNet, u32), kind: Kind, replaces: bool, appends: bool) -> Vec<Event> {
         let tied = self.routes.entry(key).or_default();
-        let flags = if tied.contains(&via) {
+        let flags = if tied.contains(&kind) {
             return Vec::new();
         } else if tied.is_empty() {
-            tied.push(via);
+            tied.push(kind);
             NLM_F_CREATE | NLM_F_EXCL
         } else if replaces {
-            let is_alike = |old: &Via| is_leg(key.0, *old) == is_leg(key.0, via);
+            let is_alike = |old: &Kind| is_leg(key.0, *old) == is_leg(key.0, kind);
             let at = tied.iter().position(is_alike).unwrap_or(0);
-            let old = std::mem::replace(&mut tied[at], via);
-            tied.retain(|other| *other == via || !(is_leg(key.0, old) && is_leg(key.0, *other)));
+            let old = std::mem::replace(&mut tied[at], kind);
+            tied.retain(|other| *other == kind || !(is_leg(key.0, old) && is_leg(key.0, *other)));
             NLM_F_REPLACE
         } else {
-            tied.insert(if appends || key.0.addr().is_ipv6() { tied.len() } else { 0 }, via);
+            tied.insert(if appends || key.0.addr().is_ipv6() { tied.len() } else { 0 }, kind);
             NLM_F_CREATE
         };
-        vec![Event::Added(self.shown(key, via), flags)]
+        vec![Event::Added(self.shown(key, kind), flags)]
     }
 
     /// Their routes go without a word.
@@ -107,7 +107,7 @@ impl Kernel {
             id != GROUP || !group.members.is_empty()
         });
         for tied in self.routes.values_mut() {
-            tied.retain(|via| !matches!(via, Via::Object(id) if !self.objects.contains_key(id)));
+            tied.retain(|kind| !matches!(kind, Kind::Object(id) if !self.objects.contains_key(id)));
         }
     }
 
@@ -136,21 +136,21 @@ impl Kernel {
         let is_daemon = self.protocol == BGP;
         let key = (rng.choice(NETWORKS).unwrap().parse().unwrap(), rng.u32(1..3));
         let (ifindex, id) = (rng.u32(1..4), rng.choice([1, 2, GROUP]).unwrap());
-        let via = match rng.u8(..8) {
-            0 => Via::Blackhole,
-            1 if !is_daemon => Via::WithMtu(ifindex + 3),
-            2..5 if self.objects.contains_key(&id) => Via::Object(id),
-            _ => Via::Gateway(ifindex),
+        let kind = match rng.u8(..8) {
+            0 => Kind::Blackhole,
+            1 if !is_daemon => Kind::WithMtu(ifindex + 3),
+            2..5 if self.objects.contains_key(&id) => Kind::Object(id),
+            _ => Kind::Gateway(ifindex),
         };
         match rng.u8(..if is_daemon { 16 } else { 23 }) {
-            0..6 => self.add(key, via, true, false),
+            0..6 => self.add(key, kind, true, false),
             6..13 => {
                 let tied = self.routes.entry(key).or_default();
                 let gone = rng.choice(0..tied.len()).map(|at| tied.remove(at));
-                gone.map(|via| Event::Removed(self.route(key, &[via]))).into_iter().collect()
+                gone.map(|kind| Event::Removed(self.route(key, &[kind]))).into_iter().collect()
             }
             13..16 => self.set_object(id, ifindex),
-            16..21 => self.add(key, via, false, rng.bool()),
+            16..21 => self.add(key, kind, false, rng.bool()),
             21 if self.objects.contains_key(&id) => {
                 self.remove_objects(|object| object.id == id);
                 vec![Event::ObjectGone(id)]
@@ -158,7 +158,7 @@ impl Kernel {
             _ => {
                 self.remove_objects(|object| object.ifindex == Some(ifindex));
                 for tied in self.routes.values_mut() {
-                    tied.retain(|via| *via != Via::Gateway(ifindex));
+                    tied.retain(|kind| *kind != Kind::Gateway(ifindex));
                 }
                 vec![Event::InterfaceDown(ifindex)]
             }
@@ -172,7 +172,7 @@ impl Kernel {
             return self.objects.values().cloned().map(Event::Object).for_each(apply);
         };
         for (&key, tied) in self.routes.range((network, 0)..=(network, u32::MAX)) {
-            tied.iter().for_each(|&via| apply(Event::Added(self.shown(key, via), 0)));
+            tied.iter().for_each(|&kind| apply(Event::Added(self.shown(key, kind), 0)));
         }
     }
 }
@@ -225,10 +225,10 @@ fn a_daemon_s_churn_never_calls_for_another_dump() {
 fn a_dead_route_gives_way_until_its_interface_is_back() {
     let (kernel, network) = (Kernel::default(), NETWORKS[0].parse().unwrap());
     let (mut table, mut changes) = (Table::default(), Changes::default());
-    let dead = Route { dead: [1][..].into(), ..kernel.route((network, 1), &[Via::Gateway(1)]) };
+    let dead = Route { dead: [1][..].into(), ..kernel.route((network, 1), &[Kind::Gateway(1)]) };
     table.apply(Event::Added(dead, 0), &mut changes);
     assert!(table.best(network).is_none());
-    table.apply(Event::Added(kernel.route((network, 2), &[Via::Gateway(2)]), 0), &mut changes);
+    table.apply(Event::Added(kernel.route((network, 2), &[Kind::Gateway(2)]), 0), &mut changes);
     assert!(matches!(table.best(network), Some(Best::Route(entry)) if entry.metric == 2));
     table.apply(Event::InterfaceUp(2), &mut changes);
     assert!(!changes.in_doubt);

@@ -64,7 +64,7 @@ struct Record {
     ports: BTreeMap<u32, Mode>,
 }
 
-pub struct Anchors {
+pub struct Attachments {
     state: PathBuf,
     record: Record,
     pins: Option<PathBuf>,
@@ -95,7 +95,7 @@ fn read_record(state: &Path) -> Result<Option<Record>> {
     read().with_context(|| format!("cannot use the state in {}", path.display()))
 }
 
-impl Anchors {
+impl Attachments {
     /// Finds what a predecessor left. Nothing is changed yet.
     pub fn open(state: &Path, is_lasting: bool) -> Result<Self> {
         let (found, namespace): (Option<Record>, u64) =
@@ -115,7 +115,7 @@ impl Anchors {
         );
         (record.layout, record.namespace) = (LAYOUT, namespace);
         let pins: Option<PathBuf> = Some(state.join("bpf")).filter(|path| mounts::is_bpf(path));
-        let mut anchors: Self = Self {
+        let mut attachments: Self = Self {
             state: state.to_owned(),
             record,
             pins,
@@ -125,9 +125,9 @@ impl Anchors {
             has_predecessor,
             changed_at: Instant::now(),
         };
-        anchors.forget_lost(&interfaces::dump(&mut Netlink::route()?)?);
-        anchors.inherited = anchors.record.ports.keys().copied().collect();
-        Ok(anchors)
+        attachments.forget_lost(&interfaces::dump(&mut Netlink::route()?)?);
+        attachments.inherited = attachments.record.ports.keys().copied().collect();
+        Ok(attachments)
     }
 
     /// Mounts the file system for pins, if it would last and is allowed.
