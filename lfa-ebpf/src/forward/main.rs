@@ -25,7 +25,10 @@ mod select;
 mod source;
 mod srv6;
 
+use core::hint::black_box;
+
 use aya_ebpf::{
+    Global,
     bindings::{
         xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT, XDP_TX},
         xdp_md,
@@ -50,6 +53,10 @@ use crate::{
     srv6::{Inner, Then},
 };
 
+/// Zero has the verifier remove the call that logs.
+#[unsafe(no_mangle)]
+static DEBUG: Global<u8> = Global::new(0);
+
 #[xdp(frags)]
 #[inline(always)]
 pub fn lfa_forward(ctx: XdpContext) -> u32 {
@@ -60,13 +67,26 @@ pub fn lfa_forward(ctx: XdpContext) -> u32 {
         _ => Verdict::LeaseExpired,
     };
     maps::count(verdict);
-    debug!(&ctx, "ifindex {} verdict {}", ctx.ingress_ifindex(), verdict as u32);
+    if DEBUG.load() != 0 {
+        log_packet(ctx.ctx, verdict as u32);
+    }
     match verdict {
         _ if verdict.is_sent() => XDP_REDIRECT,
         Verdict::BfdAnswered => XDP_TX,
         _ if verdict.is_drop() => XDP_DROP,
         _ => XDP_PASS,
     }
+}
+
+/// Exported, so that the verifier walks it once and not at the end of every path. An exported
+/// function must return a number, even one that nobody reads.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn log_packet(ctx: *mut xdp_md, verdict: u32) -> u32 {
+    let ctx: XdpContext = XdpContext::new(ctx);
+    debug!(&ctx, "ifindex {} verdict {}", ctx.ingress_ifindex(), verdict);
+    black_box(0)
 }
 
 /// The same as [`general`] for untagged IP in transit, and None for all else. Compiled apart, it

@@ -84,10 +84,9 @@ fn forwarder(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
 
 fn load_object(pins: &PrivateMount, words: u32, features: Features) -> Result<(Ebpf, Mapping)> {
     // Constants to the verifier, which removes the code that is off.
-    let (level, multicast): (u8, u8) =
-        (if features.debug { u8::MAX } else { 0 }, features.multicast.into());
+    let (debug, multicast): (u8, u8) = (features.debug.into(), features.multicast.into());
     let mut loader: EbpfLoader<'_> = EbpfLoader::new();
-    loader.btf(None).override_global(aya_log::LEVEL, &level, true).map_max_entries("ARENA", words);
+    loader.btf(None).override_global("DEBUG", &debug, true).map_max_entries("ARENA", words);
     loader.override_global("MULTICAST", &multicast, true);
     let sizes = [
         ("TREE_INDEX", MAX_TREES),
