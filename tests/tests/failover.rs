@@ -9,7 +9,7 @@ use lfa_tests::{
     namespace::succeed,
     rig::{Rig, V4, V6},
 };
-use serde_json::json;
+use serde_json::{Value, json};
 
 #[test]
 fn traffic_takes_the_backup_then_the_kernel_and_returns() {
@@ -124,6 +124,24 @@ fn the_kernels_own_routes_are_repaired_too() {
     eventually("the routes are back", || {
         rig.router.sh("ip route show proto 176").contains("192.0.2.0/24")
     });
+}
+
+/// To replace a group has the kernel announce all its routes again, without yielding the processor.
+#[test]
+fn a_failure_leaves_the_kernels_group_as_the_kernel_repaired_it() {
+    let rig = Rig::new(&[10, 20]);
+    let router = rig.start(&[]);
+    let members = || {
+        let script =
+            "ip -j nexthop get id $(ip route show 192.0.2.0/24 | awk '{ print $3; exit }')";
+        serde_json::from_str::<Value>(&rig.router.sh(script)).unwrap()[0]["group"].take()
+    };
+    let standby = members()[1].take();
+    rig.cut(1);
+    router.wait_for("N1", false);
+    // It returns once the kernel has all that it was to be told.
+    succeed(&mut router.command("reload"));
+    assert_eq!(members(), json!([standby]));
 }
 
 /// The kernel announces the second loss about 900 ms late. Only polling can see it sooner.

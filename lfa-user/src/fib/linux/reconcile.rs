@@ -73,6 +73,16 @@ impl Group {
     }
 }
 
+/// A lone member has every bucket, whatever its weight. So what a failure leaves of a group is not
+/// replaced: the kernel would announce each of its routes again, and for a million it keeps a core
+/// and the lock on all networking for over a second.
+fn forward_alike(a: &[Member], b: &[Member]) -> bool {
+    match (a, b) {
+        ([a], [b]) => a.id == b.id,
+        _ => a == b,
+    }
+}
+
 #[derive(Default)]
 pub struct Order {
     pub generation: u64,
@@ -220,7 +230,7 @@ impl Reconciler {
             .map(|(key, is_standby)| self.gateway(key).map(|id| Member::new(id, is_standby)))
             .try_collect()?;
         let id: u32 = self.groups.get(&list).copied().unwrap_or_else(|| self.fresh_id());
-        if self.present.get(&id) != Some(&members) {
+        if !self.present.get(&id).is_some_and(|present| forward_alike(present, &members)) {
             nexthops::set_group(&mut self.netlink, id, &members)
                 .context("the kernel refuses a nexthop group")?;
             self.groups.insert(list, id);
