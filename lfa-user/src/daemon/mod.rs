@@ -48,6 +48,7 @@ pub fn run(reread: Reread) -> Result<()> {
     let input: Input = Input::read(&reread)?;
     privileges::require("run")?;
     resources::allow_all_descriptors();
+    resources::map_large_buffers();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome: Result<()> = LocalSet::new().block_on(&runtime, async {
         let signals: [Signal; 3] = [
