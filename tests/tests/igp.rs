@@ -42,6 +42,8 @@ fn isis_with_two_levels_and_an_ipv6_topology_is_protected_and_exported() {
     for destination in ["10.9.0.2", "fd09::2"] {
         core.wait_for_route(destination, "l1>l2 l2>l1");
     }
+    let log = core.files.read("log");
+    assert!(log.contains("link l1 carries") && !log.contains("l1 forwards without lfa"), "{log}");
     core.wait_for_route("fd09::3", "l3>l1");
     core.wait_for_route("203.0.113.9", "l3>-");
     edge.wait_for_route("192.0.2.1", "l5>l6");

@@ -387,6 +387,8 @@ impl Router {
             .ports
             .uncovered
             .iter()
+            // Until then, the IGP may not have named its ports yet.
+            .filter(|_| self.phase >= Phase::Installing)
             .map(|name| format!("{name} forwards without lfa; add --interface {name}"));
         let current: BTreeSet<String> = left.chain(uncovered).chain(self.warnings()).collect();
         current.difference(&self.logged).for_each(|news| warn!("{news}"));

@@ -212,6 +212,7 @@ impl Router {
         {
             self.take_over().context("cannot put the new XDP program in place")?;
             self.phase = Phase::Installing;
+            self.log_news();
         }
         if self.phase == Phase::Installing && !self.installation.is_running() {
             // Without a service manager there is nobody to tell.
