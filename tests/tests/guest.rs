@@ -1,12 +1,12 @@
 //! Under Debian's own kernel, where Linux's MPLS and SRv6 must deliver `lfa`'s repairs.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, thread, time::Duration};
 
 use lfa_tests::{
     eventually,
     frames::Packet,
     guest::in_guest,
-    lfa::{Files, Router},
+    lfa::{Files, Router, binary},
     mesh::{self, Mesh},
     namespace::Namespace,
     network::{Igp, Network},
@@ -198,6 +198,53 @@ fn vlans_are_ports_and_the_hook_finds_their_parents_failure() {
             router.wait_for_reason("all traffic on v10: it belongs to a bridge, bond or VRF", true);
             rig.router.sh("ip link delete boss");
             router.wait_for_reason("all traffic on v10", false);
+        }
+    });
+}
+
+#[test]
+fn claim_and_delivery_agree_for_traffic_from_a_bond_or_a_filtered_vlan() {
+    const BOND: &str = "ip link add in type bond mode active-backup; ip link set p0 down; ip link set p0 master in";
+    const VLAN: &str = "ip link add in link p0 type vlan id 10";
+    in_guest(|| {
+        for (script, mode, rp_filter, is_protected) in [
+            (BOND, "native", 0, false),
+            (BOND, "generic", 0, true),
+            (VLAN, "native", 1, false),
+            (VLAN, "native", 0, true),
+        ] {
+            eprintln!("{script}: {mode}, rp_filter {rp_filter}");
+            let rig = Rig::new(&[10, 20]);
+            rig.router.sh(&format!(
+                "ip address flush dev p0 scope global; {script}; ip link set in up
+                 ip address add 10.0.0.1/24 dev in; ip route add 198.18.0.0/24 via 10.0.0.2
+                 ip nexthop add id 7 via 10.0.1.2 dev p1; ip route add 192.0.2.0/24 nhid 7"
+            ));
+            rig.router.sysctl(&[&format!("ipv4/conf/in/rp_filter={rp_filter}")]);
+            let (files, mut command) = (Files::default(), rig.router.command(binary()));
+            let pair = r#"backup = [{ gateway = "10.0.1.2", via = "10.0.2.2" }]"#;
+            command.args(["run", "--config", &files.write("lfa.toml", pair)]);
+            command.args(["--interface=in", "--xdp-mode", mode]);
+            let router = Router::start(command, files);
+            router.wait_for_route(V4, if is_protected { "p1>p2" } else { "p1>-" });
+
+            let send = || {
+                let packet = Packet { source: "198.18.0.1".parse().unwrap(), ..Packet::to(V4) };
+                let frame = packet.arriving(0);
+                rig.wires[0].send(&if script == VLAN { tagged(frame, 10) } else { frame });
+                thread::sleep(Duration::from_millis(200));
+                rig.sent(packet.marker()).pop().map(|(port, _)| port).filter(|&port| port != 0)
+            };
+            eventually("the primary delivers", || send() == Some(1));
+            rig.cut(1);
+            eventually("the cut is seen", || {
+                router.status()["failovers"].to_string().contains("p1")
+            });
+            if is_protected {
+                eventually("the repair delivers", || send() == Some(2));
+            } else {
+                assert_eq!([(); 3].map(|()| send()), [None; 3]);
+            }
         }
     });
 }
