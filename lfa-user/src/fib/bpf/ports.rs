@@ -142,7 +142,8 @@ impl Ports {
         Ok(())
     }
 
-    /// Makes the interfaces in `roles` the ports. With a `suspension`, the kernel forwards everything for that reason.
+    /// Makes the interfaces in `roles` the ports. With a `suspension`, the kernel forwards
+    /// everything for that reason.
     pub fn sync(
         &mut self,
         program: &mut Program,

@@ -156,15 +156,15 @@ impl Reconciler {
     }
 
     pub fn reconcile(&mut self) -> Result<()> {
-        // One that is needed has come back since.
-        let is_wanted = |key: &NeighborKey| {
+        // One that is intended has come back since.
+        let is_intended = |key: &NeighborKey| {
             self.intended.values().flat_map(Group::gateways).any(|(other, _)| other == *key)
         };
         let failed = self
             .failed
             .drain(..)
             .unique()
-            .filter(|key| !is_wanted(key))
+            .filter(|key| !is_intended(key))
             .filter_map(|key| self.gateways.get(&key).copied());
         nexthops::delete(&mut self.netlink, failed).context("cannot repair the kernel's routes")?;
 
