@@ -10,6 +10,7 @@
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
 pub mod board;
+pub mod circuit;
 pub mod hash_policy;
 pub mod index;
 pub mod multicast;

@@ -2,6 +2,14 @@
 
 use crate::frame::{ETHERNET, View};
 
+/// Folds a sum of fewer than 65,536 32-bit words into an Internet checksum (RFC 1071).
+#[inline(always)]
+pub fn fold(sum: u64) -> u16 {
+    let sum: u64 = (sum & 0xffff) + (sum >> 16 & 0xffff) + (sum >> 32);
+    let sum: u64 = (sum & 0xffff) + (sum >> 16);
+    (sum + (sum >> 16)) as u16
+}
+
 pub mod v4 {
     use super::{ETHERNET, View};
 

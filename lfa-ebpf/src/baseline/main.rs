@@ -3,6 +3,7 @@
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![no_main]
 
+mod circuit;
 #[path = "../frame.rs"]
 mod frame;
 #[path = "../ip.rs"]
@@ -12,12 +13,10 @@ mod runtime;
 
 use aya_ebpf::{
     Global,
-    bindings::{
-        BPF_FIB_LOOKUP_DIRECT, bpf_fib_lookup as Query,
-        xdp_action::{XDP_DROP, XDP_PASS},
-    },
-    helpers::{bpf_fib_lookup, bpf_redirect},
-    macros::xdp,
+    bindings::{BPF_FIB_LOOKUP_DIRECT, bpf_fib_lookup as Query, xdp_action::XDP_PASS},
+    helpers::bpf_fib_lookup,
+    macros::{map, xdp},
+    maps::DevMap,
     programs::XdpContext,
 };
 
@@ -29,23 +28,24 @@ use crate::{
 const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
 
+/// The fastest way to redirect.
+#[map]
+static DEVICES: DevMap = DevMap::with_max_entries(lfa_common::circuit::DEVICES, 0);
+
+/// The ports that the table's routes lead by have consecutive ifindexes.
 #[unsafe(no_mangle)]
-static EGRESS: Global<u32> = Global::new(0);
+static FIRST_EGRESS: Global<u32> = Global::new(0);
+#[unsafe(no_mangle)]
+static PORT_MASK: Global<u32> = Global::new(0);
 
-/// Looks nothing up: the floor under any forwarder, the cost of measuring included.
+/// Looks nothing up: the ceiling over any forwarder. The last byte of the destination, in either
+/// family, spreads the frames over as many ports as a router's table would.
 #[xdp]
-pub fn no_lookup(_: XdpContext) -> u32 {
-    // SAFETY: the helper takes any ifindex.
-    unsafe { bpf_redirect(EGRESS.load(), 0) as u32 }
-}
-
-/// Drops IPv4, and lets neighbour discovery through.
-#[xdp]
-pub fn discard(ctx: XdpContext) -> u32 {
-    match View::<ETHERNET>::of(&ctx).map(|frame| frame.get::<u16>(ETHER_TYPE)) {
-        Some(ETHER_TYPE_V4) => XDP_DROP,
-        _ => XDP_PASS,
-    }
+pub fn no_lookup(ctx: XdpContext) -> u32 {
+    let Some(frame) = View::<{ v6::END }>::of(&ctx) else { return XDP_PASS };
+    let host: u8 = frame.get::<u8>(v4::END - 1) ^ frame.get::<u8>(v6::END - 1);
+    let egress: u32 = FIRST_EGRESS.load() + (u32::from(host) & PORT_MASK.load());
+    DEVICES.redirect(egress, 0).unwrap_or(XDP_PASS)
 }
 
 /// Forwards by the kernel's own table, in its fastest mode, which skips policy rules.
@@ -68,8 +68,7 @@ fn forward(ctx: &XdpContext) -> Option<u32> {
     let ([a, b, c, d, e, f], [g, h, i, j, k, l]): ([u8; 6], [u8; 6]) = (query.dmac, query.smac);
     ethernet.set::<u64>(0, u64::from_ne_bytes([a, b, c, d, e, f, g, h]));
     ethernet.set::<u32>(8, u32::from_ne_bytes([i, j, k, l]));
-    // SAFETY: the helper takes any ifindex.
-    Some(unsafe { bpf_redirect(query.ifindex, 0) as u32 })
+    DEVICES.redirect(query.ifindex, 0).ok()
 }
 
 #[inline(always)]

@@ -11,10 +11,9 @@ use lfa_common::{
 };
 
 use crate::{
-    checksum,
     flow::UDP,
     frame::{ETHER_TYPE, ETHER_TYPE_V4, ETHERNET, View},
-    ip::{v4, v6},
+    ip::{fold, v4, v6},
     link::Frame,
     maps,
 };
@@ -111,7 +110,7 @@ fn turn_round(ctx: &XdpContext, tag: usize, session: &SessionSlot) -> Option<()>
         let start: u64 = u64::from_ne_bytes(V4_START);
         ip.set::<u64>(v4::VERSION, start);
         let sum: u64 = halves(start) + u64::from(ip.get::<u16>(v4::TTL)) + addresses;
-        ip.set::<u16>(v4::CHECKSUM, !checksum::fold(sum));
+        ip.set::<u16>(v4::CHECKSUM, !fold(sum));
         fill(View::at(ctx, tag + v4::END - ETHERNET)?, session, addresses);
     } else {
         let ip: View<{ v6::END }> = View::at(ctx, tag)?;
@@ -141,7 +140,7 @@ fn fill(udp: Datagram, session: &SessionSlot, addresses: u64) {
         + u64::from(port)
         + u64::from(PORT)
         + addresses;
-    let sum: u16 = !checksum::fold(headers + halves(first) + halves(second) + halves(third));
+    let sum: u16 = !fold(headers + halves(first) + halves(second) + halves(third));
     udp.set::<u16>(CHECKSUM, if sum == 0 { 0xffff } else { sum });
 }
 

@@ -3,17 +3,9 @@
 use crate::{
     flow::{SCTP, TCP, UDP},
     frame::View,
-    ip::v4,
+    ip::{fold, v4},
     link::Frame,
 };
-
-/// Folds a sum of fewer than 65,536 32-bit words.
-#[inline(always)]
-pub fn fold(sum: u64) -> u16 {
-    let sum: u64 = (sum & 0xffff) + (sum >> 16 & 0xffff) + (sum >> 32);
-    let sum: u64 = (sum & 0xffff) + (sum >> 16);
-    (sum + (sum >> 16)) as u16
-}
 
 /// Lowers an IPv4 packet's TTL to at most `limit` (RFC 1624).
 #[inline(always)]

@@ -1,5 +1,6 @@
 //! The benchmarks of docs/benchmarks.md. Each figure is measured beside its baseline, in turns.
 
+mod baseline;
 mod daemons;
 mod figures;
 mod mirror;
@@ -36,7 +37,7 @@ struct Arguments {
     /// The object with the baseline XDP programs
     #[arg(long)]
     baseline: PathBuf,
-    /// Another build of lfa, for `packet` and `stall` to measure beside this one
+    /// Another build of lfa, for `packet`, `throughput` and `stall` to measure beside this one
     #[arg(long)]
     against: Option<PathBuf>,
     /// All, if none is named
@@ -51,7 +52,7 @@ fn main() {
         match benchmark {
             Benchmark::Outage => outage::run(),
             Benchmark::Packet => packet::plain(&baseline, against.as_deref()),
-            Benchmark::Throughput => throughput::run(&baseline),
+            Benchmark::Throughput => throughput::run(&baseline, against.as_deref()),
             Benchmark::Detector => router::detector(),
             Benchmark::Tunnels => {
                 packet::repaired();

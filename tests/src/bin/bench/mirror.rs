@@ -32,7 +32,7 @@ fn follow(rig: &Rig, router: &Router, script: &str, total: u64) -> [f64; 2] {
 
 pub fn run() {
     let (table, rig, files): (Table, Rig, Files) =
-        (Table::generate(ROUTES as usize, false), table::rig(), Files::default());
+        (Table::generate(ROUTES as usize, false, 4), table::rig(), Files::default());
     let add: String = table.for_ip(&files);
     let routes: String = files.read("batch");
     let routes = routes.lines().filter_map(|line| line.strip_prefix("route add"));

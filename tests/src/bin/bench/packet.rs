@@ -1,32 +1,29 @@
 //! The time that the program takes for each packet, by the kernel's own account.
 
-use std::{os::fd::OwnedFd, path::Path, process::Command, time::Duration};
+use std::{os::fd::OwnedFd, path::Path, time::Duration};
 
 use aya::{
-    Ebpf, EbpfLoader,
-    programs::{ProgramInfo, Xdp, XdpMode, loaded_programs},
+    programs::{ProgramInfo, loaded_programs},
     sys::{Stats, enable_stats},
 };
 use lfa_tests::{
-    eventually,
     frames::Packet,
-    lfa::{Files, Router, lfa},
+    lfa::{Files, Router, binary, lfa},
     namespace::succeed,
     rig::{Rig, V4},
     wire::Wire,
 };
 
 use crate::{
+    baseline::Attached,
     figures::{Samples, heading},
-    table::{self, Table},
+    table::{self, SIZES, Table},
 };
 
 const ROUNDS: usize = 15;
 const FRAMES: usize = 50_000;
 /// Frames in each turn of two builds.
 const TURN: usize = 10_000;
-/// The ifindex of the rig's first neighbour port.
-pub const EGRESS: u32 = 11;
 
 /// Sends the frames, and returns the ns for each run of port 0's program.
 fn time_program(rig: &Rig, frames: &[Vec<u8>]) -> f64 {
@@ -46,34 +43,9 @@ fn time_program(rig: &Rig, frames: &[Vec<u8>]) -> f64 {
     (after.0 - before.0).as_nanos() as f64 / (after.1 - before.1) as f64
 }
 
-/// Loads one of the baseline programs, which redirects to the interface `egress` if to any.
-pub fn load_baseline(object: &Path, name: &str, egress: u32) -> Ebpf {
-    let mut ebpf: Ebpf = EbpfLoader::new()
-        .btf(None)
-        .override_global("EGRESS", &egress, true)
-        .load_file(object)
-        .unwrap();
-    program(&mut ebpf, name).load().unwrap();
-    ebpf
-}
-
-pub fn program<'a>(ebpf: &'a mut Ebpf, name: &str) -> &'a mut Xdp {
-    ebpf.program_mut(name).unwrap().try_into().unwrap()
-}
-
-fn time_baseline(rig: &Rig, object: &Path, name: &str, frames: &[Vec<u8>]) -> f64 {
-    let mut ebpf: Ebpf = load_baseline(object, name, EGRESS);
-    rig.router.enter(|| program(&mut ebpf, name).attach("p0", XdpMode::Driver).unwrap());
+fn time_baseline(rig: &Rig, object: &Path, name: &str, table: &Table, frames: &[Vec<u8>]) -> f64 {
+    let _program: Attached = Attached::new(rig, object, name, table);
     time_program(rig, frames)
-}
-
-fn start_other(binary: &Path, table: &Table) -> (Router, Rig) {
-    let rig: Rig = table::rig();
-    let (files, mut command): (Files, Command) = (table.for_lfa(&rig), rig.router.command(binary));
-    command.args(["run", &files.path("topology.toml"), "--root=S", "--interface=p0"]);
-    let router: Router = Router::spawn(command, files);
-    eventually("the other build is ready", || router.files.read("log").contains("INFO ready"));
-    (router, rig)
 }
 
 /// One rig's time as a multiple of the other's. Short turns in both orders keep the machine's own
@@ -101,23 +73,21 @@ pub fn plain(baseline: &Path, against: Option<&Path>) {
     ];
     heading("ns a packet", &columns[..if against.is_some() { 6 } else { 5 }]);
     let _accounting: OwnedFd = enable_stats(Stats::RunTime).unwrap();
-    for (name, count, ipv6) in [
-        ("1,000 IPv4", 1000, false),
-        ("1,000 IPv6", 1000, true),
-        ("1,000,000 IPv4", 1_000_000, false),
-        ("250,000 IPv6", 250_000, true),
-    ] {
-        let table: Table = Table::generate(count, ipv6);
+    for (count, is_ipv6) in SIZES {
+        let table: Table = Table::generate(count, is_ipv6, 64);
         let (ours, kernels): (Rig, Rig) = (table::rig(), table::rig());
-        let router: Router = ours.start_with(table.for_lfa(&ours), &[]);
-        let other: Option<(Router, Rig)> = against.map(|binary| start_other(binary, &table));
+        let router: Router = table.start(&ours, &binary());
+        let other: Option<(Router, Rig)> = against.map(|binary| {
+            let rig: Rig = table::rig();
+            (table.start(&rig, binary), rig)
+        });
         succeed(kernels.router.command("ip").args(["-batch", &table.for_ip(&router.files)]));
         let frames: Vec<Vec<u8>> = table.frames(ROUNDS * FRAMES);
         let [mut own, mut fib, mut floor]: [Samples; 3] = Default::default();
         for frames in frames.chunks(FRAMES) {
             own.add(time_program(&ours, frames));
-            fib.add(time_baseline(&kernels, baseline, "fib_lookup", frames));
-            floor.add(time_baseline(&kernels, baseline, "no_lookup", frames));
+            fib.add(time_baseline(&kernels, baseline, "fib_lookup", &table, frames));
+            floor.add(time_baseline(&kernels, baseline, "no_lookup", &table, frames));
         }
         assert!(
             router.packets("primary") as usize > ROUNDS * FRAMES * 99 / 100,
@@ -127,7 +97,10 @@ pub fn plain(baseline: &Path, against: Option<&Path>) {
             .iter()
             .map(|(_, rig)| format!(" {:.2} |", compare(&ours, rig, &frames)))
             .collect();
-        println!("| {name} | {own} | {fib} | {floor} | {:.1} |{more}", fib.median() / own.median());
+        println!(
+            "| {table} | {own} | {fib} | {floor} | {:.1} |{more}",
+            fib.median() / own.median()
+        );
     }
 }
 

@@ -56,7 +56,7 @@ pub fn cpu(router: &Router, prefix: &str, work: impl FnOnce()) -> f64 {
 }
 
 pub fn load() {
-    let table: Table = Table::generate(1_000_000, false);
+    let table: Table = Table::generate(1_000_000, false, 4);
     let [mut own, mut batch, mut resident, mut peak, mut idle]: [Samples; 5] = Default::default();
     for _ in 0..3 {
         let rig: Rig = table::rig();
