@@ -1,7 +1,8 @@
 //! The board: every table of fixed size, in one map value that a packet finds with one lookup.
 
 use crate::{
-    hash_policy::HashPolicy, paths::NextHopId, trie::Family, tunnel::TunnelSlot, word::Word,
+    device::LAYERS, hash_policy::HashPolicy, paths::NextHopId, trie::Family, tunnel::TunnelSlot,
+    word::Word,
 };
 
 /// Links with a liveness word: twice the adjacency limit and more, since a reload holds two sets.
@@ -37,8 +38,9 @@ pub struct Board {
     /// needs a lookup of its own.
     pub suspect_sources: [Word; SUSPECT_WORDS],
     rows: [Row; MAX_NEXT_HOPS],
-    /// For each link, the ifindex whose carrier it follows.
-    pub carriers: [Word; MAX_LINKS],
+    /// The addresses of each link's devices after the first.
+    stacked: [[Word; LAYERS - 1]; MAX_LINKS],
+    traffic_seen: [Word; MAX_LINKS],
     /// A [`Silence`] for each neighbour. The first is never written.
     pub silences: [Word; MAX_PEERS],
     /// One for each next hop, written before anything refers to that.
@@ -52,7 +54,7 @@ struct Row {
     next_hop: NextHopSlot,
     port: PortSlot,
     liveness: Word,
-    traffic_seen: Word,
+    device: Word,
 }
 
 impl Board {
@@ -84,10 +86,17 @@ impl Board {
         &self.rows[usize::from(link.0) % MAX_LINKS].liveness
     }
 
-    /// Zero when the detector wants to hear of the next packet that relies on a link.
+    /// The kernel's address of one of a link's [devices](crate::device).
+    #[inline(always)]
+    pub fn device(&self, link: LinkSlot, layer: usize) -> &Word {
+        let link: usize = usize::from(link.0) % MAX_LINKS;
+        if layer == 0 { &self.rows[link].device } else { &self.stacked[link][layer - 1] }
+    }
+
+    /// Zero when a detector that polls wants to hear of the next packet that relies on a link.
     #[inline(always)]
     pub fn traffic_seen(&self, link: LinkSlot) -> &Word {
-        &self.rows[usize::from(link.0) % MAX_LINKS].traffic_seen
+        &self.traffic_seen[usize::from(link.0) % MAX_LINKS]
     }
 
     #[inline(always)]
@@ -190,6 +199,8 @@ impl Port {
     pub const OFFLOADED_CHECKSUMS: u32 = 1 << 5;
     /// It is one of the network's own links, so labels and SIDs are accepted on it.
     pub const CORE: u32 = 1 << 6;
+    /// The kernel's routes are `lfa`'s own, and take the same backups.
+    pub const OWN_ROUTES: u32 = 1 << 7;
 
     /// The flags that hold a family's policy, which are a byte of the upper half.
     #[inline(always)]
@@ -205,6 +216,11 @@ impl Port {
     #[inline(always)]
     pub const fn has(self, flag: u32) -> bool {
         self.flags & flag != 0
+    }
+
+    #[inline(always)]
+    pub const fn has_all(self, flags: u32) -> bool {
+        self.flags & flags == flags
     }
 }
 
@@ -257,6 +273,8 @@ impl NextHop {
     pub const TAKES_FRAGMENTS: u16 = 1 << 2;
     /// Its tunnel is of SIDs, and not of labels.
     pub const SRV6: u16 = 1 << 3;
+    /// Its tunnel takes packets another way than the gateway's routes would.
+    pub const STEERS: u16 = 1 << 4;
 
     #[inline(always)]
     pub const fn has(&self, flag: u16) -> bool {

@@ -11,6 +11,7 @@
 
 pub mod board;
 pub mod circuit;
+pub mod device;
 pub mod hash_policy;
 pub mod index;
 pub mod multicast;

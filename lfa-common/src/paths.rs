@@ -6,7 +6,7 @@ use crate::trie::Words;
 pub const MAX_LEGS: usize = 16;
 
 /// For [`crate::board::Board::next_hop`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct NextHopId(pub u16);
 
 impl NextHopId {
@@ -15,21 +15,32 @@ impl NextHopId {
 }
 
 /// One equal-cost choice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Leg {
     pub primary: NextHopId,
     pub backup: NextHopId,
 }
 
 impl Leg {
+    #[inline(always)]
     pub const fn pack(self) -> u32 {
         self.primary.0 as u32 | (self.backup.0 as u32) << 16
     }
 
     #[inline(always)]
-    const fn unpack(bits: u32) -> Self {
+    pub const fn unpack(bits: u32) -> Self {
         Self { primary: NextHopId(bits as u16), backup: NextHopId((bits >> 16) as u16) }
     }
+}
+
+/// A packet that came from the backup that it was about to take.
+#[repr(C)]
+pub struct HandedBack {
+    /// Packed.
+    pub leg: u32,
+    pub ether_type: u32,
+    /// An address or a label stack entry, in the order of the wire.
+    pub destination: [u32; 4],
 }
 
 /// One arena word: the number of legs, and the only leg or the address of several.

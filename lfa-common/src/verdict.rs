@@ -46,6 +46,8 @@ verdicts! {
     Source = "source",
     /// Neither the primary nor a backup is alive.
     NoLivePath = "no_live_path",
+    /// It came from the alternate that it would take. The kernel may know a better way.
+    HandedBack = "handed_back",
     Unresolved = "unresolved",
     TooBig = "too_big",
     /// It would leave by the port that it came in on, which may call for an ICMP redirect.
@@ -64,6 +66,8 @@ verdicts! {
     Bfd = "bfd",
     /// The same, but sent back as the session's own packet, because the controller sent none.
     BfdAnswered = "bfd_answered",
+    /// As [`Self::HandedBack`], where the kernel would send it to the same alternate.
+    Looped = "looped",
     /// A label stack or a segment routing header that is cut short or makes no sense.
     BadTunnelHeader = "bad_tunnel_header",
     /// One of this router's labels or SIDs, on a port that is not one of the network's own links.

@@ -17,7 +17,7 @@ fn main() -> Result<()> {
     let out_dir: PathBuf = env::var("OUT_DIR")?.into();
     let target_dir: PathBuf =
         env::var_os(toolchain::SHARED_DIR).map_or_else(|| out_dir.join("ebpf"), PathBuf::from);
-    for (program, variable) in [("forward", "LFA_XDP_OBJECT"), ("carrier", "LFA_CARRIER_OBJECT")] {
+    for (program, variable) in [("forward", "LFA_XDP_OBJECT"), ("locate", "LFA_LOCATE_OBJECT")] {
         let object: PathBuf = out_dir.join(program);
         fs::copy(toolchain::build(&workspace, program, &target_dir)?, &object)?;
         println!("cargo::rustc-env={variable}={}", object.display());

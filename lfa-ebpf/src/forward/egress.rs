@@ -1,6 +1,6 @@
 //! The way out: whether a frame can take it, and the new link header.
 
-use aya_ebpf::helpers::{bpf_ktime_get_ns, bpf_redirect, bpf_xdp_load_bytes};
+use aya_ebpf::helpers::{bpf_ktime_get_ns, bpf_xdp_load_bytes};
 use lfa_common::{
     board::{Board, NextHop, Port},
     tunnel::{Oversize, QUOTED},
@@ -98,11 +98,4 @@ pub fn reframe<'a>(
         ethernet.set::<u16>(ETHER_TYPE + TAG, ether_type);
     }
     Ok(Frame { tag, ..frame })
-}
-
-#[inline(always)]
-pub fn send(hop: &NextHop, verdict: Verdict) -> Verdict {
-    // SAFETY: the helper takes any ifindex, and without flags it cannot fail.
-    unsafe { bpf_redirect(hop.ifindex, 0) };
-    verdict
 }

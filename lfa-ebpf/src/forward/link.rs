@@ -19,7 +19,7 @@ use crate::{
 
 pub const ETHER_TYPE_VLAN: u16 = 0x8100_u16.to_be();
 pub const TAG: usize = 4;
-const VLAN_ID: u16 = 0x0fff;
+pub const VLAN_ID: u16 = 0x0fff;
 
 /// A packet, and where it came in.
 #[derive(Clone, Copy)]

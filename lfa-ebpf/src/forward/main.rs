@@ -1,13 +1,16 @@
 //! The forwarder: parse, look up, pick a live leg, rewrite, redirect.
 //!
 //! What it cannot forward exactly as the kernel would, it passes to the kernel, and a counter says
-//! why. It drops only what belongs to its own tunnels, trees and BFD sessions.
+//! why. It drops only what belongs to its own tunnels, trees, repairs and BFD sessions.
 
-#![cfg_attr(target_arch = "bpf", no_std)]
+#![cfg_attr(target_arch = "bpf", no_std, feature(asm_experimental_arch))]
 #![no_main]
 
 mod bfd;
+mod carrier;
 mod checksum;
+#[path = "../device.rs"]
+mod device;
 mod egress;
 mod flow;
 #[path = "../frame.rs"]
@@ -15,6 +18,7 @@ mod frame;
 #[path = "../ip.rs"]
 mod ip;
 mod link;
+mod loops;
 mod maps;
 mod mpls;
 mod multicast;
@@ -158,10 +162,12 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Ver
         Some(paths) => paths,
         None => select::path_list(P::FAMILY, packet.destination())?,
     };
-    // Before the guards: the kernel's routes are repaired on the detector's word too.
+    // Before the guards: the kernel's routes are repaired on the packet's word too.
     let chosen: Chosen<'_> = select::next_hop(
+        frame,
         board,
         paths,
+        (then == Then::UNTOUCHED, P::FORWARD),
         #[inline(always)]
         || packet.flow_hash(frame, board.hash_seed.get()),
     )?;
@@ -192,7 +198,7 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Ver
     }
     packet.decrement_ttl();
     egress::reframe(frame, hop, 0, 0, P::ETHER_TYPE)?;
-    Ok(egress::send(hop, chosen.verdict))
+    Ok(chosen.verdict)
 }
 
 #[inline(always)]
@@ -237,5 +243,5 @@ fn tunnel<P: Packet>(
             P::FAMILY == Family::V6,
         )?;
     }
-    Ok(egress::send(hop, chosen.verdict))
+    Ok(chosen.verdict)
 }

@@ -7,7 +7,7 @@ use aya_ebpf::{
     maps::{Array, HashMap, PerCpuArray, RingBuf},
 };
 use lfa_common::{
-    board::{Board, DOORBELL_BYTES, LinkSlot},
+    board::{Board, DOORBELL_BYTES},
     index::{self, Key},
     session::Sessions,
     trie::Words,
@@ -39,6 +39,9 @@ pub static HEARD: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
 /// Packets that are due an ICMP error.
 #[map]
 pub static OVERSIZE: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
+
+#[map]
+pub static HANDED_BACK: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
 
 /// Wakes the detector.
 #[map]
@@ -102,12 +105,8 @@ pub fn count(verdict: Verdict) {
     }
 }
 
-/// Tells the detector that traffic relies on a link, once for each time that it asks.
 #[inline(always)]
-pub fn announce_traffic(board: &Board, link: LinkSlot) {
-    if board.traffic_seen(link).get() == 0 {
-        board.traffic_seen(link).set(1);
-        // A full ring is already ringing.
-        let _: Result<(), i32> = DOORBELL.output::<u64>(0, 0);
-    }
+pub fn ring_doorbell() {
+    // A full ring is already ringing.
+    let _: Result<(), i32> = DOORBELL.output::<u64>(0, 0);
 }

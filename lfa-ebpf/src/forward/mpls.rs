@@ -40,7 +40,7 @@ fn top(frame: Frame<'_>) -> Result<(u32, u8), Verdict> {
 /// Handles a labelled packet. None means that all its labels were this router's, and are gone.
 #[inline(always)]
 pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Option<Verdict>, Verdict> {
-    for _ in 0..MAX_POPS {
+    for pops in 0..MAX_POPS {
         let (entry, _): (u32, u8) = top(frame)?;
         let action: u32 =
             maps::find(Kind::Label.key(entry >> 12, [0; 4])).ok_or(Verdict::UnknownLabel)?;
@@ -48,7 +48,7 @@ pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Option<Verdict>, Verdi
             return Err(Verdict::TunnelFromEdge);
         }
         if action != UNWRAP {
-            return switch(frame, board, PathList(Arena.word(action))).map(Some);
+            return switch(frame, board, PathList(Arena.word(action)), pops == 0).map(Some);
         }
         frame.unwrap(LABEL, expose(frame, entry, entry as u8)?)?;
         if entry & BOTTOM != 0 {
@@ -108,13 +108,20 @@ fn flow_hash(frame: Frame<'_>, seed: u64) -> u32 {
 
 /// Replaces the top label by the next hop's, which may be none or several.
 #[inline(always)]
-fn switch(frame: Frame<'_>, board: &Board, paths: PathList) -> Result<Verdict, Verdict> {
+fn switch(
+    frame: Frame<'_>,
+    board: &Board,
+    paths: PathList,
+    is_untouched: bool,
+) -> Result<Verdict, Verdict> {
     let (entry, next): (u32, u8) = top(frame)?;
     if entry & TTL <= 1 {
         return Err(Verdict::LabelExpired);
     }
     let Chosen { verdict, hop, tunnel } =
-        select::next_hop(board, paths, || flow_hash(frame, board.hash_seed.get()))?;
+        select::next_hop(frame, board, paths, (is_untouched, Port::CORE), || {
+            flow_hash(frame, board.hash_seed.get())
+        })?;
     let (length, added): (usize, usize) = (frame.length(), overhead(&hop));
     egress::check(frame, &hop, length)?;
     if length + added > usize::from(hop.mtu) + LABEL {
@@ -136,7 +143,7 @@ fn switch(frame: Frame<'_>, board: &Board, paths: PathList) -> Result<Verdict, V
         (entry - 1) & (CLASS | BOTTOM | TTL),
         entry & BOTTOM != 0 && next >> 4 == 6,
     )?;
-    Ok(egress::send(&hop, verdict))
+    Ok(verdict)
 }
 
 #[inline(always)]

@@ -6,7 +6,7 @@ use aya_ebpf::{
     Global,
     bindings::{BPF_F_BROADCAST, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
     btf_maps::{ArrayOfMaps, DevMap},
-    helpers::{bpf_ktime_get_ns, bpf_xdp_load_bytes},
+    helpers::{bpf_ktime_get_ns, bpf_redirect, bpf_xdp_load_bytes},
     macros::{btf_map, map},
     maps::{Array, HashMap, PerCpuArray, RingBuf},
 };
@@ -22,7 +22,7 @@ use lfa_common::{
 };
 
 use crate::{
-    egress, flow,
+    carrier, egress, flow,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     link::Frame,
     maps,
@@ -112,9 +112,11 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
     }
     egress::reframe(frame, &hop, 0, 0, P::ETHER_TYPE)?;
     if hop.ifindex != 0 {
-        return Ok(egress::send(&hop, Verdict::Multicast));
+        // SAFETY: the helper takes any ifindex, and without flags it cannot fail.
+        unsafe { bpf_redirect(hop.ifindex, 0) };
+    } else {
+        FANOUTS.get(id).ok_or(Verdict::Standby)?.redirect(0, BPF_F_BROADCAST.into()).ok();
     }
-    FANOUTS.get(id).ok_or(Verdict::Standby)?.redirect(0, BPF_F_BROADCAST.into()).ok();
     Ok(Verdict::Multicast)
 }
 
@@ -139,9 +141,11 @@ fn choose<P: Packet>(
         now,
         signature,
         is_live: is_live(own),
-        active_is_live: is_live(tree.way(active)),
+        // A copy that has just come by a link needs no other proof of its carrier.
+        active_is_live: is_live(tree.way(active))
+            && (way == active || link_works(tree.way(active).liveness().0.0.into()) != 0),
     };
-    maps::announce_traffic(board, own.liveness().0);
+    carrier::announce_traffic(board, own.liveness().0);
     let mut is_accepted: bool = tree.accepts(copy);
     let window: u32 = tree.window.get() as u32;
     if let Some(sequence) = sequence
@@ -152,6 +156,14 @@ fn choose<P: Packet>(
         is_accepted = multicast::is_first_copy(entry, copy);
     }
     own.outputs[usize::from(is_accepted)].get() as u32
+}
+
+/// Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn link_works(link: u32) -> u32 {
+    maps::board().is_some_and(|board| carrier::take(board, LinkSlot(link as u16))).into()
 }
 
 /// What tells a packet from others, and for RTP (RFC 3550) its place in the window.

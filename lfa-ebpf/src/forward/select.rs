@@ -1,14 +1,20 @@
 //! From a destination to a live next hop.
 
+use aya_ebpf::{bindings::xdp_md, programs::XdpContext};
 use lfa_common::{
-    board::{Board, NextHop, NextHopSlot},
+    board::{Board, NextHop, NextHopSlot, Port},
     paths::{Leg, NextHopId, PathList},
     trie::{self, Entry, Family, Key, Kind, Words},
     tunnel::TunnelSlot,
     verdict::Verdict,
 };
 
-use crate::maps::{self, Arena};
+use crate::{
+    carrier,
+    link::{Frame, TAG},
+    loops,
+    maps::{self, Arena},
+};
 
 pub struct Chosen<'a> {
     pub verdict: Verdict,
@@ -33,36 +39,71 @@ pub fn live(board: &Board, id: NextHopId) -> Option<&NextHopSlot> {
     board.is_live(slot.link(), slot.peer()).then_some(slot)
 }
 
+/// The leg is chosen without regard to liveness, so flows on surviving legs stay where they are. The
+/// packet's redirect is left aimed at the next hop.
+///
+/// With `is_untouched`, its sender routed it by the header that `paths` is for. `forwarding` is the
+/// [`Port`] flag that lets its kind through.
 #[inline(always)]
-fn is_last_resort(board: &Board, id: NextHopId) -> bool {
-    let slot: &NextHopSlot = board.next_hop(id);
-    board.is_last_resort(slot.link(), slot.peer())
-}
-
-/// The leg is chosen without regard to liveness, so flows on surviving legs stay where they are.
-#[inline(always)]
-pub fn next_hop(
-    board: &Board,
+pub fn next_hop<'a>(
+    frame: Frame<'_>,
+    board: &'a Board,
     paths: PathList,
+    (is_untouched, forwarding): (bool, u32),
     flow_hash: impl FnOnce() -> u32,
-) -> Result<Chosen<'_>, Verdict> {
+) -> Result<Chosen<'a>, Verdict> {
     let mut index: u32 = 0;
     if paths.count() > 1 {
         index = ((u64::from(flow_hash()) * u64::from(paths.count())) >> 32) as u32;
     }
     let leg: Leg = paths.leg(&Arena, index);
-    let (verdict, id): (Verdict, NextHopId) = if live(board, leg.primary).is_some() {
-        (Verdict::Primary, leg.primary)
-    } else if live(board, leg.backup).is_some() {
-        (Verdict::Backup, leg.backup)
-    } else if is_last_resort(board, leg.primary) {
-        (Verdict::Primary, leg.primary)
-    } else if is_last_resort(board, leg.backup) {
-        (Verdict::Backup, leg.backup)
+    let (mut verdict, mut id): (Verdict, NextHopId) = (Verdict::Primary, leg.primary);
+    if !live(board, id).is_some_and(|slot| carrier::take_plain(board, slot.link())) {
+        match choose_in_leg(frame.ctx.ctx, leg.pack(), frame.tag, is_untouched.into()) {
+            PRIMARY => {}
+            BACKUP => (verdict, id) = (Verdict::Backup, leg.backup),
+            HANDED_BACK if frame.port.has_all(Port::OWN_ROUTES | forwarding) => {
+                return Err(Verdict::Looped);
+            }
+            HANDED_BACK => return Err(Verdict::HandedBack),
+            _ => return Err(Verdict::NoLivePath),
+        }
+    }
+    Ok(Chosen { verdict, hop: board.next_hop(id).load(), tunnel: board.tunnel(id) })
+}
+
+const PRIMARY: u32 = Verdict::Primary as u32;
+const BACKUP: u32 = Verdict::Backup as u32;
+const HANDED_BACK: u32 = Verdict::HandedBack as u32;
+const NO_LIVE_PATH: u32 = Verdict::NoLivePath as u32;
+
+/// Trusted before damped, and primary before backup. It is exported so that the verifier walks it
+/// once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn choose_in_leg(ctx: *mut xdp_md, leg: u32, tag: usize, is_untouched: u32) -> u32 {
+    let Some(board) = maps::board() else { return NO_LIVE_PATH };
+    let (ctx, leg, tag): (XdpContext, Leg, usize) =
+        (XdpContext::new(ctx), Leg::unpack(leg), tag & TAG);
+    let (primary, backup): (&NextHopSlot, &NextHopSlot) =
+        (board.next_hop(leg.primary), board.next_hop(leg.backup));
+    let is_live = |slot: &NextHopSlot| board.is_live(slot.link(), slot.peer());
+    let is_last_resort = |slot: &NextHopSlot| board.is_last_resort(slot.link(), slot.peer());
+    if is_live(primary) && carrier::take(board, primary.link()) {
+        return PRIMARY;
+    }
+    let is_handed_back: bool = is_untouched != 0 && loops::comes_from(&ctx, tag, &backup.load());
+    if !is_handed_back && is_live(backup) && carrier::take(board, backup.link()) {
+        BACKUP
+    } else if is_last_resort(primary) && carrier::take(board, primary.link()) {
+        PRIMARY
+    } else if is_handed_back {
+        loops::report(&ctx, tag, leg);
+        HANDED_BACK
+    } else if is_last_resort(backup) && carrier::take(board, backup.link()) {
+        BACKUP
     } else {
-        return Err(Verdict::NoLivePath);
-    };
-    let hop: NextHop = board.next_hop(id).load();
-    maps::announce_traffic(board, hop.link);
-    Ok(Chosen { verdict, hop, tunnel: board.tunnel(id) })
+        NO_LIVE_PATH
+    }
 }

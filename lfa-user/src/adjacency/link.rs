@@ -24,7 +24,9 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Port {
     pub ifindex: u32,
-    /// The interface whose carrier it follows: a VLAN's parent, or else itself.
+    /// The interface that XDP sends on: a VLAN's parent, or else itself.
+    pub egress_ifindex: u32,
+    /// The interface at the bottom of its stack, whose carrier it follows.
     pub carrier_ifindex: u32,
     pub carrier_losses: u32,
     pub has_carrier: bool,
@@ -36,11 +38,13 @@ pub struct Port {
 impl Port {
     pub fn of(interface: &Interface, all: &Interfaces) -> Self {
         let (parent, _): (&Interface, Option<u16>) = interface.port(all);
+        let lowest: &Interface = interface.lowest(all);
         Self {
             ifindex: interface.index,
-            carrier_ifindex: parent.index,
-            carrier_losses: parent.carrier_losses,
-            has_carrier: interface.carrier && parent.carrier,
+            egress_ifindex: parent.index,
+            carrier_ifindex: lowest.index,
+            carrier_losses: lowest.carrier_losses,
+            has_carrier: interface.carrier && parent.carrier && lowest.carrier,
             is_running: interface.is_running,
             is_ethernet: interface.mac.is_some(),
         }

@@ -4,6 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
 use clap::{Args, value_parser};
+use itertools::Itertools;
 
 use super::{
     choices,
@@ -13,6 +14,7 @@ use super::{
     values::{BfdTiming, DEFAULT_POLL, Poll, parse_poll, parse_wait},
 };
 use crate::{
+    daemon::DetectorChoice,
     error::bad_input,
     igp::Kind,
     lab::{self, Choice, IgpOptions, Measurement, MulticastLab, Options, Report, Silence},
@@ -62,7 +64,13 @@ pub struct Arguments {
     /// Have the kernel batch carrier events to one a second, as it does for physical ports
     #[arg(long)]
     batched_carrier: bool,
-    /// How often carrier is read; `off` leaves detection to netlink
+    /// Kill the repairing router's controller before each cut, and start another after it
+    #[arg(long, conflicts_with_all = ["igp", "multicast", "silent"])]
+    kill_controller: bool,
+    /// As for `lfa run`
+    #[arg(long, value_enum, value_name = "KIND", default_value_t)]
+    detector: DetectorChoice,
+    /// As for `lfa run`
     #[arg(long, value_name = "PERIOD", default_value = DEFAULT_POLL, value_parser = parse_poll)]
     poll: Poll,
     /// Draw the loss of every run on one time line, as SVG
@@ -208,26 +216,30 @@ pub fn run(arguments: Arguments, format: Format) -> Result<()> {
         prefixes: arguments.prefixes.map(|count| count as usize),
         family: if arguments.ipv6 { Family::V6 } else { Family::V4 },
         batched_carrier: arguments.batched_carrier,
+        detector: arguments.detector,
         poll: arguments.poll.0,
+        kills_controller: arguments.kill_controller,
     };
     let report: Report = lab::run(topology, &options)?;
     format.print(&report, render)?;
     arguments.timeline.iter().try_for_each(|path| save(path, &lab::timeline::draw(&report)))
 }
 
-fn row(name: &str, measurement: &Measurement) -> [String; 6] {
-    let outages = || measurement.cuts.iter().map(|cut| cut.outage_us);
+fn row(name: &str, measurement: &Measurement) -> [String; 8] {
+    let cuts = measurement.cuts.iter().sorted_by_key(|cut| cut.outage_us).collect_vec();
     [
         name.to_owned(),
         if measurement.recovered {
-            format!("{} µs", measurement.outage_us)
+            cuts[cuts.len() / 2].outage()
         } else {
             "no recovery".to_owned()
         },
-        format!("{} to {} µs", outages().min().unwrap_or(0), outages().max().unwrap_or(0)),
+        cuts[cuts.len() - 1].outage(),
+        format!("{} of {}", measurement.lossless, cuts.len()),
         measurement.sent.to_string(),
         measurement.lost.to_string(),
         measurement.duplicated.to_string(),
+        format!("{} µs", measurement.lag_us),
     ]
 }
 
@@ -235,7 +247,7 @@ fn render(report: &Report) -> String {
     let (lfa, rows) =
         (&report.lfa, report.runs().map(|(name, measurement)| row(&name, measurement)));
     format!(
-        "Cut {} {} under {} probes a second. {} repairs, with {}.\n\nBefore  {}\nAfter   {}{}\n\n{}",
+        "Cut {} {} under {} probes a second. {} repairs, with {}.\n\nBefore  {}\nAfter   {}{}\n\n{}\n\nThe resolution is {} µs, the gap between probes. The lag is how late the sender was during a cut.",
         report.cut,
         counted(lfa.cuts.len(), "time", "times"),
         lfa.rate,
@@ -246,6 +258,19 @@ fn render(report: &Report) -> String {
         lfa.before.join(" → "),
         lfa.after.join(" → "),
         if lfa.recovered { "" } else { " → lost" },
-        table(["", "MEDIAN OUTAGE", "RANGE", "SENT", "LOST", "DUPLICATED"], rows),
+        table(
+            [
+                "",
+                "MEDIAN OUTAGE",
+                "WORST",
+                "LOSSLESS CUTS",
+                "SENT",
+                "LOST",
+                "DUPLICATED",
+                "MEDIAN LAG"
+            ],
+            rows
+        ),
+        lfa.resolution_us,
     )
 }

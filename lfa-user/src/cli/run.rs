@@ -84,7 +84,7 @@ pub struct Arguments {
 #[derive(Args)]
 #[command(next_help_heading = "Timers")]
 struct Timers {
-    /// How often carrier is read while traffic flows; `off` leaves detection to netlink
+    /// How often carrier is read where packets do not read it; `off` leaves detection to netlink
     #[arg(long, value_name = "PERIOD", default_value = DEFAULT_POLL, value_parser = parse_poll)]
     poll: Poll,
     /// How long a link must stay up before traffic returns; 0s also turns flap damping off

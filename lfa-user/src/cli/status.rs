@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::{multicast, output::table};
 use crate::{
-    daemon::status::{AdjacencyStatus, Prefixes, Status},
+    daemon::status::{AdjacencyStatus, DetectorStatus, Prefixes, Status},
     detect::bfd::BfdStatus,
 };
 
@@ -28,6 +28,16 @@ fn session(session: &BfdStatus) -> String {
             format!("up, {} ms", time as f64 / 1e3)
         });
     format!("{}'s {state}", session.owner)
+}
+
+fn detector(status: &DetectorStatus) -> String {
+    let way: String = match (&status.reader, status.period_us) {
+        (Some(reader), _) => format!("each packet reads its port's carrier, by {reader}"),
+        (None, Some(period)) => format!("polls every {period} µs while traffic flows"),
+        (None, None) => status.kind.clone(),
+    };
+    (status.reason.iter())
+        .fold(way, |way, why| format!("{way}, since packets cannot read carrier: {why}"))
 }
 
 fn list(title: &str, items: &[String]) -> Option<String> {
@@ -96,10 +106,7 @@ pub fn render(status: &Status) -> String {
         Some(mode) => format!("{} {mode}", port.interface),
         None => format!("{} not attached", port.interface),
     });
-    let detector: String = match status.detector.period_us {
-        Some(period) => format!("polls every {period} µs while traffic flows"),
-        None => status.detector.kind.clone(),
-    };
+    let detector: String = detector(&status.detector);
     let packets: Vec<String> = (status.packets.iter().filter(|(_, count)| **count > 0))
         .map(|(name, count)| format!("{name} {count}"))
         .collect();

@@ -86,11 +86,11 @@ impl Findings {
         let release: String = rustix::system::uname().release().to_string_lossy().into_owned();
         match Program::probe(Features { multicast: true, ..Features::default() }) {
             Err(error) => self.add(Level::Error, "kernel", &format!("Linux {release} refuses the XDP program: {:.200}; use Linux 6.1 or later", error.root_cause().to_string())),
-            Ok(true) => self.add(Level::Ok, "kernel", &format!("Linux {release} loads the XDP program, and the hook on carrier loss")),
-            Ok(false) => self.add(
+            Ok(Ok(reader)) => self.add(Level::Ok, "kernel", &format!("Linux {release} loads the XDP program, and packets read carrier by {}", reader.name().unwrap_or_default())),
+            Ok(Err(why)) => self.add(
                 Level::Warning,
                 "kernel",
-                &format!("Linux {release} loads the XDP program but no hook on carrier loss, so ports are polled; use a kernel with BTF and tracing programs, or allow for the CPU that --poll takes"),
+                &format!("Linux {release} loads the XDP program, but ports are polled since packets cannot read carrier: {why:#}; use a kernel with BTF and without lockdown=confidentiality, or allow for the CPU that --poll takes"),
             ),
         }
     }

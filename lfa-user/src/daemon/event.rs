@@ -11,7 +11,10 @@ use super::{
 };
 use crate::{
     detect::carrier::Watch,
-    fib::{bpf::Garbage, linux::Progress},
+    fib::{
+        bpf::{Garbage, loops::HandedBack},
+        linux::Progress,
+    },
     kernel::{surveyor::Survey, table::Table},
     source::igp::News,
 };
@@ -25,6 +28,8 @@ pub enum Event {
     Surveyed(Survey),
     /// The detector has already moved the traffic.
     CarrierLost(Vec<Watch>),
+    /// XDP has kept these packets from looping.
+    HandedBack(HandedBack),
     /// A session has another state.
     Bfd,
     /// A round of writing `lfa`'s routes into the kernel has ended.

@@ -18,9 +18,10 @@ use crate::{
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum DetectorChoice {
-    /// A hook in the kernel where that is allowed, else polling
+    /// Each packet reads its port's carrier where the kernel allows that, else polling
     #[default]
     Auto,
+    /// A thread reads it, as --poll says
     Poll,
 }
 

@@ -121,9 +121,13 @@ pub struct InstanceStatus {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct DetectorStatus {
-    /// `fentry`, `poll` or `netlink`.
+    /// `packet`, `poll` or `netlink`.
     pub kind: String,
     pub period_us: Option<u64>,
+    /// The kernel's function by which packets read carrier.
+    pub reader: Option<String>,
+    /// Why they do not, unless that was asked for.
+    pub reason: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,9 +1,9 @@
-//! The thread that notices a loss of carrier and writes the liveness word.
+//! The thread that raises links, and reports those that lose carrier.
 //!
-//! Netlink takes a millisecond to tell, and up to a second when the kernel batches its events.
-//! Where the kernel allows a hook, that clears the word itself and this thread only reports it.
-//! Elsewhere, it reads the `carrier_down_count` of each port that traffic relies on, which takes no
-//! lock. A link is raised through it too, and only if the count has not moved since the caller looked.
+//! Netlink takes a millisecond to tell of that, and up to a second when the kernel batches its
+//! events. Where the kernel lets packets read carrier, the first to find it gone clears the liveness
+//! word and wakes this thread. Elsewhere, the thread reads the `carrier_down_count` of each port that
+//! traffic relies on, which takes no lock.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -13,12 +13,16 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use lfa_common::board::{LinkSlot, Liveness};
-use tracing::{info, warn};
+use itertools::Itertools;
+use lfa_common::{
+    board::{LinkSlot, Liveness},
+    device::LAYERS,
+};
+use tracing::{debug, info, warn};
 
 use crate::{
     adjacency::{LinkState, Port},
-    fib::bpf::{Ring, SharedBoard},
+    fib::bpf::{Devices, Ring, SharedBoard},
     kernel::{
         interfaces::{self, Interfaces},
         mounts::PrivateMount,
@@ -35,9 +39,9 @@ const TRAFFIC_WINDOW: Duration = Duration::from_millis(50);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Watch {
     slot: LinkSlot,
-    ifindex: u32,
-    /// The interface whose carrier the link follows, and how often that had lost it before.
-    port: u32,
+    /// The interface that the link sends on, its own, and the lowest. They are often the same.
+    layers: [u32; LAYERS],
+    /// How often the lowest had lost carrier before.
     carrier_losses: u32,
 }
 
@@ -61,6 +65,7 @@ impl Carrier {
     pub fn start(
         board: SharedBoard,
         doorbell: Ring,
+        devices: Devices,
         sysfs: Option<PrivateMount>,
         period: Option<Duration>,
         report: impl Fn(Vec<Watch>) + Send + 'static,
@@ -70,6 +75,7 @@ impl Carrier {
         let worker: Worker = Worker {
             board,
             doorbell,
+            devices,
             netlink,
             report: Box::new(report),
             period,
@@ -90,12 +96,12 @@ impl Carrier {
         slot: LinkSlot,
         interfaces: &Interfaces,
     ) {
-        let Some(&Port { ifindex, carrier_ifindex: port, carrier_losses, .. }) =
+        let Some(&Port { ifindex, egress_ifindex, carrier_ifindex: port, carrier_losses, .. }) =
             link.port.as_ref().ok().filter(|_| !link.own_state().is_down())
         else {
             return self.lower(name);
         };
-        let watch: Watch = Watch { slot, ifindex, port, carrier_losses };
+        let watch: Watch = Watch { slot, layers: [egress_ifindex, ifindex, port], carrier_losses };
         let liveness: Liveness =
             if link.own_state().is_trusted() { Liveness::Up } else { Liveness::Damped };
         match self.raised.get(name) {
@@ -155,6 +161,7 @@ fn open_counter(sysfs: &PrivateMount, interface: &str) -> Option<File> {
 struct Worker {
     board: SharedBoard,
     doorbell: Ring,
+    devices: Devices,
     netlink: Netlink,
     report: Box<dyn Fn(Vec<Watch>) + Send>,
     period: Option<Duration>,
@@ -234,17 +241,23 @@ impl Worker {
         let mut down: HashSet<u32> = HashSet::new();
         self.netlink.drain(|message| down.extend(interfaces::reported_down(message))).ok();
         self.fail_where(|Watched { watch, .. }| {
-            down.contains(&watch.ifindex) || down.contains(&watch.port)
+            watch.layers.iter().any(|ifindex| down.contains(ifindex))
         });
+    }
+
+    /// Returns false for a link that has failed again since the caller looked.
+    fn prepare(&mut self, watch: Watch) -> bool {
+        let layers: Vec<u32> = watch.layers.into_iter().unique().collect();
+        let outcome: Result<()> = self.devices.set(&self.board, watch.slot, &layers);
+        outcome.inspect_err(|error| debug!("cannot raise a link: {error:#}")).is_ok()
     }
 
     fn obey(&mut self, command: Command) {
         match command {
-            Command::Raise(watch, counter, _) if has_moved(watch, counter.as_ref()) => {
-                (self.report)(vec![watch])
-            }
             Command::Raise(watch, counter, liveness) => {
-                self.board.carriers[usize::from(watch.slot.0)].set(watch.port.into());
+                if !self.prepare(watch) || has_moved(watch, counter.as_ref()) {
+                    return (self.report)(vec![watch]);
+                }
                 self.board.traffic_seen(watch.slot).set(self.period.is_none().into());
                 self.board.liveness(watch.slot).set(liveness as u64);
                 self.watched.push(Watched { watch, counter, was_busy: false });

@@ -1,8 +1,12 @@
-//! Where the running kernel keeps a member of a struct, from its BTF (`linux/btf.h`). aya reads
+//! Where the running kernel keeps a member of a struct, and what it calls a function, from its BTF (`linux/btf.h`). aya reads
 //! the same file, but does not tell.
 
 const MAGIC: u16 = 0xeb9f;
 const STRUCT: u32 = 4;
+const FUNCTION: u32 = 12;
+
+/// A name, a type and an offset in bits.
+type Member = [[u8; 4]; 3];
 
 pub struct Types<'a> {
     words: &'a [[u8; 4]],
@@ -26,10 +30,10 @@ impl<'a> Types<'a> {
         rest.and_then(|rest| rest.strip_prefix(name.as_bytes())?.first()) == Some(&0)
     }
 
-    /// In bytes.
-    pub fn offset(&self, name: &str, member: &str) -> Option<u64> {
-        let mut rest: &[[u8; 4]] = self.words;
-        loop {
+    /// The types of one kind and name, each with its id and any members.
+    fn find(&self, wanted: u32, name: &str) -> impl Iterator<Item = (u32, &'a [Member])> {
+        let mut rest: &'a [[u8; 4]] = self.words;
+        let all = std::iter::from_fn(move || {
             let &[own_name, info, _] = rest.split_off(..3)?.first_chunk()?;
             let (kind, count): (u32, usize) =
                 (u32::from_ne_bytes(info) >> 24 & 0x1f, u32::from_ne_bytes(info) as u16 as usize);
@@ -41,14 +45,23 @@ impl<'a> Types<'a> {
                 2 | 7..=12 | 16 | 18 => 0,
                 _ => return None,
             };
-            let (members, _): (&[[[u8; 4]; 3]], _) = rest.split_off(..length)?.as_chunks();
-            if kind == STRUCT
-                && self.is_named(own_name, name)
-                && let Some([.., bits]) =
-                    members.iter().find(|[name, ..]| self.is_named(*name, member))
-            {
-                return Some(u64::from(u32::from_ne_bytes(*bits) & 0xff_ffff) / 8);
-            }
-        }
+            Some((kind, own_name, rest.split_off(..length)?.as_chunks().0))
+        });
+        (1..)
+            .zip(all)
+            .filter(move |(_, (kind, own, _))| *kind == wanted && self.is_named(*own, name))
+            .map(|(id, (.., members))| (id, members))
+    }
+
+    /// The struct's id, and the member's offset in bytes.
+    pub fn member(&self, name: &str, member: &str) -> Option<(u32, u32)> {
+        self.find(STRUCT, name).find_map(|(id, members)| {
+            let [.., bits] = members.iter().find(|[name, ..]| self.is_named(*name, member))?;
+            Some((id, (u32::from_ne_bytes(*bits) & 0xff_ffff) / 8))
+        })
+    }
+
+    pub fn function(&self, name: &str) -> Option<u32> {
+        self.find(FUNCTION, name).next().map(|(id, _)| id)
     }
 }

@@ -4,7 +4,7 @@ use std::{
     env,
     ffi::OsString,
     fs::{self, File},
-    os::unix::process::CommandExt,
+    os::unix::process::{CommandExt, ExitStatusExt},
     path::PathBuf,
     process::{self, Command, Stdio},
     time::Duration,
@@ -13,7 +13,10 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use itertools::Itertools;
-use rustix::process::{Signal, set_parent_process_death_signal};
+use rustix::{
+    process::{Signal, set_parent_process_death_signal},
+    thread::{UnshareFlags, unshare_unsafe},
+};
 use serde::de::DeserializeOwned;
 use tempfile::TempDir;
 use tracing::debug;
@@ -27,6 +30,7 @@ use super::{
 };
 use crate::{
     daemon::{
+        DetectorChoice,
         control::{self, Request},
         status::{Reloaded, Status},
     },
@@ -42,6 +46,8 @@ pub struct Child {
     process: process::Child,
     /// Its input, log and state.
     directory: TempDir,
+    /// What started it, and can start its successor.
+    command: Command,
 }
 
 /// Writes the topology, with exit routes in lists of their own, which read much faster. A router
@@ -129,12 +135,8 @@ impl Child {
             is_repairing.then(|| format!("--repair={}", options.repair.method.name()).into()),
         );
         // Several polling threads would starve the probes.
-        Self::run(
-            network.router(router),
-            directory,
-            arguments,
-            options.poll.filter(|_| is_repairing),
-        )
+        let poll: Option<Duration> = options.poll.filter(|_| is_repairing);
+        Self::run(network.router(router), directory, arguments, poll, options)
     }
 
     /// Beside a routing daemon.
@@ -151,7 +153,7 @@ impl Child {
             daemon.path().into(),
         ];
         arguments.extend(more.iter().map(OsString::from));
-        Self::run(network.router(router), temporary()?, arguments, options.poll)
+        Self::run(network.router(router), temporary()?, arguments, options.poll, options)
     }
 
     fn run(
@@ -159,10 +161,18 @@ impl Child {
         directory: TempDir,
         arguments: Vec<OsString>,
         poll: Option<Duration>,
+        options: &Options,
     ) -> Result<Self> {
         let mut command: Command = Command::new(env::current_exe()?);
+        if options.kills_controller {
+            // With mounts of its own it pins nothing, so its program ends with the lab's interfaces.
+            // SAFETY: the closure makes one system call, which is safe between fork and exec.
+            unsafe { command.pre_exec(|| Ok(unshare_unsafe(UnshareFlags::NEWNS)?)) };
+        }
         command
-            .args(["run", "--restore-after=0s", "--lease=0s"])
+            .args(["run", "--restore-after=0s"])
+            .args((!options.kills_controller).then_some("--lease=0s"))
+            .args((options.detector == DetectorChoice::Poll).then_some("--detector=poll"))
             .args(arguments)
             .arg(poll.map_or("--poll=off".to_owned(), |period| {
                 format!("--poll={}ns", period.as_nanos())
@@ -172,7 +182,20 @@ impl Child {
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .stderr(File::create(directory.path().join("log"))?);
-        Ok(Self { process: spawn(namespace, &mut command, Signal::KILL)?, directory })
+        Ok(Self { process: spawn(namespace, &mut command, Signal::KILL)?, directory, command })
+    }
+
+    /// Its program goes on forwarding, if it has a lease.
+    pub fn kill(&mut self) -> Result<()> {
+        Ok(self.process.kill().and_then(|()| self.process.wait()).map(drop)?)
+    }
+
+    /// Starts a successor, if it was killed.
+    pub fn revive(&mut self, namespace: &Namespace) -> Result<()> {
+        if self.process.try_wait()?.is_some_and(|status| status.signal() == Some(libc::SIGKILL)) {
+            self.process = namespace.enter(|| Ok(self.command.spawn()?))?;
+        }
+        Ok(())
     }
 
     fn log(&self) -> String {
@@ -257,6 +280,6 @@ impl Child {
 impl Drop for Child {
     /// What it put in the kernel goes with its namespace.
     fn drop(&mut self) {
-        self.process.kill().and_then(|()| self.process.wait()).ok();
+        self.kill().ok();
     }
 }

@@ -39,7 +39,7 @@ pub use self::{
     trial::Measurement,
 };
 use crate::{
-    daemon::status::Status,
+    daemon::{DetectorChoice, status::Status},
     error::bad_input,
     generate,
     kernel::privileges,
@@ -70,7 +70,10 @@ pub struct Options {
     pub prefixes: Option<usize>,
     pub family: Family,
     pub batched_carrier: bool,
+    pub detector: DetectorChoice,
     pub poll: Option<Duration>,
+    /// The repairing router's controller is dead at each cut.
+    pub kills_controller: bool,
     /// With routing daemons in place of static routes.
     pub igp: Option<IgpOptions>,
     pub multicast: Option<MulticastLab>,
@@ -196,13 +199,22 @@ fn run_static(
     let mut children: Vec<Child> = routers
         .map(|&router| Child::start(network, scenario, router, options, &[]))
         .collect::<Result<_>>()?;
+    let home = network.router(scenario.repairing);
     let settle = || {
         routing::install_static(network, scenario)?;
+        children[0].revive(home)?;
         children.iter_mut().try_for_each(Child::wait_until_protected)?;
+        if options.kills_controller {
+            children[0].kill()?;
+        }
         let link: &str = &network.topology.link(scenario.cut).name;
         scenario.silent.map_or(Ok(()), |_| children[0].wait_for_bfd(link, options.bfd))
     };
     let lfa: Measurement = trial.measure(options.cuts, settle)?;
+    if options.kills_controller {
+        children[0].revive(home)?;
+        children[0].wait_until_protected()?;
+    }
     let status: Status = children.swap_remove(0).stop()?;
     children.into_iter().try_for_each(|child| child.stop().map(drop))?;
     if !options.compare_kernel {

@@ -2,7 +2,7 @@
 
 use std::{
     net::{IpAddr, UdpSocket},
-    sync::atomic::{AtomicBool, Ordering},
+    sync::atomic::{AtomicU8, Ordering},
     thread,
     time::{Duration, Instant},
 };
@@ -43,6 +43,17 @@ pub struct Stream {
     /// How often each arrived.
     pub arrivals: Vec<u8>,
     pub duration: Duration,
+    /// The most by which a probe was late while the fault was being made.
+    pub lag: Duration,
+}
+
+/// How far a stream has come.
+#[repr(u8)]
+enum Phase {
+    Before,
+    Fault,
+    After,
+    Stop,
 }
 
 pub struct Probes {
@@ -108,43 +119,50 @@ impl Probes {
         mut is_over: impl FnMut() -> bool,
     ) -> Result<Stream> {
         self.serial += 1;
-        let stop: AtomicBool = AtomicBool::new(false);
+        let phase: AtomicU8 = AtomicU8::new(Phase::Before as u8);
+        let enter = |next: Phase| phase.store(next as u8, Ordering::Relaxed);
         let mut arrivals: Vec<u8> = Vec::new();
-        let (sent, duration): (usize, Duration) = thread::scope(|scope| {
-            let sender = scope.spawn(|| self.send(&stop));
+        let (sent, duration, lag): (usize, Duration, Duration) = thread::scope(|scope| {
+            let sender = scope.spawn(|| self.send(&phase));
             self.receive(&mut arrivals, LEAD);
+            enter(Phase::Fault);
             let outcome: Result<()> = fault();
+            enter(Phase::After);
             self.receive(&mut arrivals, TAIL);
             while outcome.is_ok() && interrupt::check().is_ok() && !is_over() {
                 self.receive(&mut arrivals, LINGER);
             }
             let deadline: Instant = Instant::now() + RECOVERY_PATIENCE;
             while self.receive(&mut arrivals, LINGER) == 0 && Instant::now() < deadline {}
-            stop.store(true, Ordering::Relaxed);
+            enter(Phase::Stop);
             outcome.and(sender.join().expect("a panic ends the process"))
         })?;
         while self.receive(&mut arrivals, LINGER) > 0 {}
         arrivals.resize(sent, 0);
-        Ok(Stream { arrivals, duration })
+        Ok(Stream { arrivals, duration, lag })
     }
 
-    /// Returns how many probes it sent, and in what time.
-    fn send(&self, stop: &AtomicBool) -> Result<(usize, Duration)> {
+    /// Returns how many probes it sent, in what time, and its lag.
+    fn send(&self, phase: &AtomicU8) -> Result<(usize, Duration, Duration)> {
         sched_setaffinity(None, &self.core)?;
         let start: Instant = Instant::now();
         let (mut due, mut sent): (Instant, usize) = (start, 0);
-        for &destination in self
-            .destinations
-            .iter()
-            .cycle()
-            .take(MAX_PROBES)
-            .take_while(|_| !stop.load(Ordering::Relaxed))
-        {
+        let (mut last, mut was, mut lag): (Instant, u8, Duration) =
+            (start, Phase::Before as u8, Duration::ZERO);
+        for &destination in self.destinations.iter().cycle().take(MAX_PROBES) {
             thread::sleep(due.saturating_duration_since(Instant::now() + SPIN));
             let mut now: Instant = Instant::now();
             while now < due {
                 now = Instant::now();
             }
+            let is: u8 = phase.load(Ordering::Relaxed);
+            if (was..=is).contains(&(Phase::Fault as u8)) {
+                lag = lag.max((now - last).saturating_sub(self.interval));
+            }
+            if is == Phase::Stop as u8 {
+                break;
+            }
+            (last, was) = (now, is);
             due = due.max(now - self.interval * BURST) + self.interval;
             // The probe's number is its timestamp, and the stream's is its sender.
             let sequence: u16 = (sent / self.destinations.len()) as u16;
@@ -156,7 +174,7 @@ impl Probes {
             self.sender.send_to(&probe, (destination, PORT)).context("cannot send a probe")?;
             sent += 1;
         }
-        Ok((sent, start.elapsed()))
+        Ok((sent, start.elapsed(), lag))
     }
 
     /// Counts arrivals for a while, and returns how many there were.

@@ -28,12 +28,11 @@ fn lane(name: &str, measurement: &Measurement, top: f64) -> String {
         )
     });
     format!(
-        r##"<text x="12" y="{0}">{name}</text><rect x="{LEFT}" y="{top}" width="{WIDTH}" height="24" fill="#cfe6f5"/>{1}<text x="{2}" y="{0}">{3} lost, {4} µs</text>"##,
+        r##"<text x="12" y="{0}">{name}</text><rect x="{LEFT}" y="{top}" width="{WIDTH}" height="24" fill="#cfe6f5"/>{1}<text x="{2}" y="{0}">{3}</text>"##,
         top + 17.0,
         losses.format(""),
         LEFT + WIDTH + 12.0,
-        cut.lost,
-        cut.outage_us
+        if cut.lost == 0 { cut.outage() } else { format!("{} lost, {}", cut.lost, cut.outage()) }
     )
 }
 

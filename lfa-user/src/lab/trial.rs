@@ -28,6 +28,8 @@ pub struct Cut {
     pub duplicated: usize,
     /// The lost probes times the mean gap between probes.
     pub outage_us: u64,
+    /// The most by which a probe was late during the cut. A sender that stalls loses nothing.
+    pub lag_us: u64,
     /// Each run of lost probes: when it began, counted from the first, and how long it was.
     #[serde(skip)]
     pub losses_us: Vec<[u64; 2]>,
@@ -38,6 +40,11 @@ pub struct Cut {
 }
 
 impl Cut {
+    /// Its outage, for people.
+    pub fn outage(&self) -> String {
+        if self.lost == 0 { "none lost".to_owned() } else { format!("{} µs", self.outage_us) }
+    }
+
     fn of(stream: &Stream) -> Self {
         let (sent, lost): (usize, usize) =
             (stream.arrivals.len(), stream.arrivals.iter().filter(|&&count| count == 0).count());
@@ -59,6 +66,7 @@ impl Cut {
                 .map(|&count| usize::from(count.saturating_sub(1)))
                 .sum(),
             outage_us: microseconds(lost),
+            lag_us: stream.lag.as_micros() as u64,
             losses_us: runs
                 .iter()
                 .map(|&(start, count)| [microseconds(start - runs[0].0), microseconds(count)])
@@ -75,8 +83,13 @@ pub struct Measurement {
     pub sent: usize,
     pub lost: usize,
     pub duplicated: usize,
-    /// The median.
+    /// These two are medians.
     pub outage_us: u64,
+    pub lag_us: u64,
+    /// The cuts that lost no probe.
+    pub lossless: usize,
+    /// The mean gap between probes. A shorter outage can fall between two.
+    pub resolution_us: u64,
     /// Probes arrived again after every cut.
     pub recovered: bool,
     /// Probes a second, as really sent.
@@ -93,18 +106,20 @@ impl Measurement {
     pub fn new(cuts: Vec<Cut>, before: Vec<String>, after: Vec<String>) -> Self {
         let total = |part: fn(&Cut) -> usize| -> usize { cuts.iter().map(part).sum() };
         let duration: Duration = cuts.iter().map(|cut| cut.duration).sum();
+        let rate: f64 = total(|cut| cut.sent) as f64 / duration.as_secs_f64();
+        let median = |part: fn(&Cut) -> u64| -> u64 {
+            cuts.iter().map(part).sorted().nth(cuts.len() / 2).unwrap_or(0)
+        };
         Self {
             sent: total(|cut| cut.sent),
             lost: total(|cut| cut.lost),
             duplicated: total(|cut| cut.duplicated),
-            outage_us: cuts
-                .iter()
-                .map(|cut| cut.outage_us)
-                .sorted()
-                .nth(cuts.len() / 2)
-                .unwrap_or(0),
+            outage_us: median(|cut| cut.outage_us),
+            lag_us: median(|cut| cut.lag_us),
+            lossless: total(|cut| (cut.lost == 0).into()),
+            resolution_us: (1e6 / rate).round() as u64,
             recovered: cuts.iter().all(|cut| cut.recovered),
-            rate: (total(|cut| cut.sent) as f64 / duration.as_secs_f64()).round() as u64,
+            rate: rate.round() as u64,
             before,
             after,
             cuts,

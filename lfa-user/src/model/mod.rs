@@ -10,10 +10,11 @@ mod rpf;
 pub use self::{
     instance::{Alternate, Choice, Instance, PlannedRoute},
     link::{Adjacency, Link, LinkName, Needs, Role, Site},
-    next_hop::{Backup, Gateway, Leg, NextHop},
+    next_hop::{Backup, Gateway, Leg, NextHop, Repair},
     prefix_map::PrefixMap,
     route::{
-        Forwarding, GroupId, ListId, Member, Origin, Precedence, Protocol, Route, Target, Update,
+        Destination, Forwarding, GroupId, ListId, Member, Origin, Precedence, Protocol, Route,
+        Target, Update,
     },
     rpf::RpfPlan,
 };

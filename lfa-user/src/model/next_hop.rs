@@ -41,7 +41,19 @@ pub struct Leg {
     pub backup: Result<Backup, &'static str>,
 }
 
+/// A primary's gateway, and that of its backup.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Repair {
+    pub primary: Gateway,
+    pub backup: Gateway,
+}
+
 impl Leg {
+    pub fn repair(&self) -> Option<Repair> {
+        let backup: Gateway = self.backup_hop()?.gateway.clone();
+        Some(Repair { primary: self.primary.gateway.clone(), backup })
+    }
+
     pub fn backup_hop(&self) -> Option<&NextHop> {
         self.backup.as_ref().ok().map(|backup| &backup.next_hop)
     }

@@ -8,8 +8,16 @@ use std::{
 
 use ipnet::IpNet;
 
-use super::{instance::Instance, link::LinkName, next_hop::Gateway, prefix_map::PrefixMap};
-use crate::{igp::BgpRoutes, plan::tunnels::Tunnel};
+use super::{
+    instance::Instance,
+    link::LinkName,
+    next_hop::{Gateway, Repair},
+    prefix_map::PrefixMap,
+};
+use crate::{
+    igp::BgpRoutes,
+    plan::tunnels::{Local, Tunnel},
+};
 
 /// The sources that have routes, each with a table of its own in the RIB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,6 +79,13 @@ pub struct Route {
     pub precedence: Precedence,
 }
 
+/// What a path list can be for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Destination {
+    Prefix(IpNet),
+    Local(Local),
+}
+
 pub enum Update {
     /// Routes that are set or withdrawn, in order and with no prefix twice.
     Routes(Origin, Vec<(IpNet, Option<Arc<Route>>)>),
@@ -85,6 +100,8 @@ pub enum Update {
     Backups(HashMap<Gateway, Gateway>),
     /// Returning links, which the plan's routes take before the kernel's do.
     Leading(BTreeSet<LinkName>),
+    /// The alternate has handed back a packet for this destination.
+    Looping(Destination, Repair),
 }
 
 /// A path list: the legs that all prefixes which go the same way share.

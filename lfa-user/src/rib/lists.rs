@@ -6,7 +6,7 @@ use std::{
     time::Instant,
 };
 
-use super::protection::Recipe;
+use super::{loops::Withdrawn, protection::Recipe};
 use crate::model::{Forwarding, Leg, ListId, NextHop};
 
 /// A repair in progress. While it lasts, a list keeps its legs whatever its recipe gives.
@@ -22,6 +22,8 @@ pub struct Hold {
 pub struct PathList {
     pub recipe: Recipe,
     pub hold: Option<Hold>,
+    /// The repairs that its recipe gives, and that its prefixes were seen to loop on.
+    pub looping: Withdrawn,
     pub legs: Vec<Leg>,
     /// The prefixes that XDP forwards by it.
     pub prefixes: usize,
@@ -29,16 +31,18 @@ pub struct PathList {
     pub outranked: usize,
 }
 
+type Key = (Recipe, Option<u64>, Withdrawn);
+
 impl PathList {
-    fn key(&self) -> (Recipe, Option<u64>) {
-        (self.recipe.clone(), self.hold.map(|hold| hold.serial))
+    fn key(&self) -> Key {
+        (self.recipe.clone(), self.hold.map(|hold| hold.serial), self.looping.clone())
     }
 }
 
 #[derive(Default)]
 pub struct PathLists {
     lists: BTreeMap<ListId, PathList>,
-    by_key: HashMap<(Recipe, Option<u64>), ListId>,
+    by_key: HashMap<Key, ListId>,
     last_id: u32,
     /// How many legs have each next hop.
     next_hops: HashMap<NextHop, usize>,
@@ -63,11 +67,17 @@ impl PathLists {
         self.next_hops.keys()
     }
 
-    pub fn find(&self, recipe: &Recipe, hold: Option<Hold>) -> Option<ListId> {
-        self.by_key.get(&(recipe.clone(), hold.map(|hold| hold.serial))).copied()
+    pub fn find(&self, recipe: &Recipe, hold: Option<Hold>, looping: &Withdrawn) -> Option<ListId> {
+        self.by_key.get(&(recipe.clone(), hold.map(|hold| hold.serial), looping.clone())).copied()
     }
 
-    pub fn add(&mut self, recipe: Recipe, hold: Option<Hold>, legs: Vec<Leg>) -> ListId {
+    pub fn add(
+        &mut self,
+        recipe: Recipe,
+        hold: Option<Hold>,
+        looping: Withdrawn,
+        legs: Vec<Leg>,
+    ) -> ListId {
         let id: ListId = loop {
             self.last_id = self.last_id.wrapping_add(1);
             if let Some(id) =
@@ -76,7 +86,8 @@ impl PathLists {
                 break id;
             }
         };
-        let list: PathList = PathList { recipe, hold, legs: Vec::new(), prefixes: 0, outranked: 0 };
+        let list: PathList =
+            PathList { recipe, hold, looping, legs: Vec::new(), prefixes: 0, outranked: 0 };
         self.by_key.insert(list.key(), id);
         self.held.extend(hold.map(|_| id));
         self.lists.insert(id, list);

@@ -7,6 +7,7 @@
 mod convergence;
 mod delay;
 mod lists;
+mod loops;
 mod needs;
 mod protection;
 #[cfg(test)]
@@ -21,7 +22,11 @@ use std::{
 use ipnet::IpNet;
 use itertools::{EitherOrBoth, Itertools};
 
-use self::{convergence::Convergence, lists::PathLists};
+use self::{
+    convergence::Convergence,
+    lists::PathLists,
+    loops::{Loops, Withdrawn},
+};
 pub use self::{
     convergence::Timers,
     lists::PathList,
@@ -31,8 +36,8 @@ use crate::{
     adjacency::{self, Adjacencies},
     igp::BgpRoutes,
     model::{
-        Forwarding, GroupId, Instance, LinkName, ListId, Needs, Origin, Precedence, PrefixMap,
-        Route, Target, Update,
+        Destination, Forwarding, GroupId, Instance, Leg, LinkName, ListId, Needs, Origin,
+        Precedence, PrefixMap, Route, Target, Update,
     },
     net::{self, Family},
     plan::tunnels::{Action, Local},
@@ -58,6 +63,16 @@ struct Stale {
     /// Any list may have other backups.
     backups: bool,
     plans: bool,
+    locals: bool,
+}
+
+impl Stale {
+    fn add(&mut self, destination: Destination) {
+        match destination {
+            Destination::Prefix(network) => self.prefixes.push(network),
+            Destination::Local(_) => self.locals = true,
+        }
+    }
 }
 
 pub struct Rib {
@@ -65,6 +80,7 @@ pub struct Rib {
     tables: [PrefixMap<Arc<Route>>; 2],
     protection: Protection,
     convergence: Convergence,
+    loops: Loops,
     lists: PathLists,
     selected: PrefixMap<Forwarding>,
     /// This router's own labels and SIDs, with the list of each that is sent on.
@@ -82,6 +98,7 @@ impl Rib {
             tables: Default::default(),
             protection: Protection::default(),
             convergence: Convergence::new(timers),
+            loops: Loops::default(),
             lists: PathLists::default(),
             selected: PrefixMap::default(),
             locals: BTreeMap::new(),
@@ -116,6 +133,18 @@ impl Rib {
         routes()
             .find(|(_, forwarding)| *forwarding == Forwarding::Local)
             .or_else(|| routes().next())
+    }
+
+    /// The prefix or label that a packet for `destination` goes by, and its list.
+    pub fn lookup(&self, destination: Destination) -> Option<(Destination, &PathList)> {
+        let (found, id): (Destination, ListId) = match destination {
+            Destination::Prefix(address) => {
+                let (network, forwarding): (IpNet, Forwarding) = self.longest_match(address)?;
+                (Destination::Prefix(network), forwarding.list()?)
+            }
+            Destination::Local(local) => (destination, (*self.locals.get(&local)?)?),
+        };
+        Some((found, self.list(id)?))
     }
 
     pub fn list(&self, id: ListId) -> Option<&PathList> {
@@ -159,8 +188,16 @@ impl Rib {
         );
         let mut stale: Stale = Stale { backups, ..Stale::default() };
         updates.into_iter().for_each(|update| self.apply(update, &mut stale, now));
+        if !links.links.is_empty() {
+            self.loops
+                .expire(adjacencies)
+                .into_iter()
+                .for_each(|destination| stale.add(destination));
+        }
         if stale.plans {
             self.convergence.judge(&self.protection, &mut self.lists, now);
+        }
+        if stale.plans || stale.locals {
             self.select_locals();
         }
         let mut routes: Vec<(IpNet, Option<Forwarding>)> =
@@ -197,7 +234,7 @@ impl Rib {
         Changes {
             lists: std::mem::take(&mut self.lists.changed),
             routes,
-            has_other_locals: stale.plans,
+            has_other_locals: stale.plans || stale.locals,
             needs,
         }
     }
@@ -247,12 +284,20 @@ impl Rib {
             }
             Update::Backups(pairs) => self.protection.configured = pairs,
             Update::Leading(links) => self.protection.leading = links,
+            Update::Looping(destination, repair) => {
+                self.loops.add(destination, repair);
+                stale.add(destination);
+            }
         }
     }
 
     fn refresh(&mut self, id: ListId) {
-        let legs = self.list(id).and_then(|list| self.protection.legs(&list.recipe));
+        let legs = self.list(id).map(|list| self.legs(&list.recipe, &list.looping));
         self.lists.set_legs(id, legs.unwrap_or_default());
+    }
+
+    fn legs(&self, recipe: &Recipe, looping: &Withdrawn) -> Vec<Leg> {
+        loops::without(self.protection.legs(recipe).unwrap_or_default(), looping)
     }
 
     /// A list that is let go takes its route's legs in place, which moves all its prefixes at once.
@@ -340,11 +385,13 @@ impl Rib {
                     Target::Exit(name) => Recipe::Exit(family, name.clone()),
                 },
             };
+        let looping: Withdrawn = self.loops.of(Destination::Prefix(network));
         let held: Option<ListId> = old
             .and_then(Forwarding::list)
+            .filter(|&id| self.list(id).is_some_and(|list| list.looping == looping))
             .and_then(|id| self.held_list(id, &recipe, adjacencies, now));
-        let id: ListId =
-            held.or_else(|| (recipe != Recipe::Withdrawn).then(|| self.free_list(recipe)))?;
+        let id: ListId = held
+            .or_else(|| (recipe != Recipe::Withdrawn).then(|| self.free_list(recipe, looping)))?;
         Some(if rival == Precedence::Outranks {
             Forwarding::Outranked(id)
         } else {
@@ -362,19 +409,19 @@ impl Rib {
         now: Instant,
     ) -> Option<ListId> {
         let list: &PathList = self.list(old).filter(|list| list.hold.is_some())?;
-        if let Some(id) = self.lists.find(recipe, list.hold) {
+        if let Some(id) = self.lists.find(recipe, list.hold, &list.looping) {
             return Some(id);
         }
-        let (hold, legs) = (list.hold, list.legs.clone());
+        let (hold, looping, legs) = (list.hold, list.looping.clone(), list.legs.clone());
         let keeps: bool =
             self.convergence.keeps(list, self.protection.legs(recipe).as_deref(), adjacencies, now);
-        keeps.then(|| self.lists.add(recipe.clone(), hold, legs))
+        keeps.then(|| self.lists.add(recipe.clone(), hold, looping, legs))
     }
 
-    fn free_list(&mut self, recipe: Recipe) -> ListId {
-        self.lists.find(&recipe, None).unwrap_or_else(|| {
-            let legs = self.protection.legs(&recipe).unwrap_or_default();
-            self.lists.add(recipe, None, legs)
+    fn free_list(&mut self, recipe: Recipe, looping: Withdrawn) -> ListId {
+        self.lists.find(&recipe, None, &looping).unwrap_or_else(|| {
+            let legs: Vec<Leg> = self.legs(&recipe, &looping);
+            self.lists.add(recipe, None, looping, legs)
         })
     }
 
@@ -386,9 +433,13 @@ impl Rib {
         for local in all.unique().collect_vec() {
             let list: Option<ListId> =
                 matches!(self.protection.local(local), Some(Action::Send(_))).then(|| {
-                    old.remove(&local)
-                        .flatten()
-                        .unwrap_or_else(|| self.free_list(Recipe::Local(local)))
+                    let looping: Withdrawn = self.loops.of(Destination::Local(local));
+                    let is_alike = |id: &mut ListId| {
+                        self.list(*id).is_some_and(|list| list.looping == looping)
+                    };
+                    let kept: Option<ListId> =
+                        old.get_mut(&local).and_then(|id| id.take_if(is_alike));
+                    kept.unwrap_or_else(|| self.free_list(Recipe::Local(local), looping))
                 });
             self.locals.insert(local, list);
         }

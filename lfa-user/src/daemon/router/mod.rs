@@ -29,7 +29,7 @@ use crate::{
     adjacency::{Adjacencies, Failure, Fault, LinkState},
     detect::{bfd::Bfd, carrier::Carrier},
     fib::{
-        bpf::{self, Bpf},
+        bpf::{self, Bpf, loops::HandedBack},
         linux::Linux,
     },
     kernel::{
@@ -106,6 +106,7 @@ impl Router {
             Event::CarrierLost(watches) => {
                 self.carrier.links_of(&watches).iter().for_each(|link| self.lose_carrier(link, now))
             }
+            Event::HandedBack(packets) => self.withdraw_repairs(packets),
             Event::Bfd => {
                 self.bfd.iter_mut().for_each(|bfd| bfd.report(&mut self.adjacencies, now))
             }
@@ -156,6 +157,18 @@ impl Router {
         self.carrier.lower(link);
         self.adjacencies.carrier_lost(link, now);
         self.surveyor.send(Order::Survey);
+    }
+
+    /// A report may be older than the route or the failure, and then counts for nothing.
+    fn withdraw_repairs(&mut self, packets: HandedBack) {
+        let update = |(destination, taken)| {
+            let (destination, list) = self.rib.lookup(destination)?;
+            let leg = list.legs.iter().find(|leg| self.bpf.next_hops.leg(leg) == Some(taken))?;
+            let is_failed: bool = !self.adjacencies.state(&leg.primary.gateway).is_trusted();
+            is_failed.then_some(Update::Looping(destination, leg.repair()?))
+        };
+        let updates: Vec<Update> = packets.into_iter().filter_map(update).collect();
+        self.updates.extend(updates);
     }
 
     fn take_survey(&mut self, Survey { began, system }: Survey, now: Instant) {
@@ -248,6 +261,8 @@ impl Router {
         self.kernel_routes.report(&self.system.interfaces, &mut self.updates, now);
         let news = self.adjacencies.take_changes();
         news.failures.iter().for_each(|failure| self.record(failure));
+        let is_looping: bool =
+            self.updates.iter().any(|update| matches!(update, Update::Looping(..)));
         let changes: rib::Changes =
             self.rib.step(std::mem::take(&mut self.updates), &news, &self.adjacencies, now);
         let has_other_routes: bool =
@@ -283,7 +298,7 @@ impl Router {
         if !changed.is_empty() {
             self.memories.save(self.adjacencies.memory());
         }
-        if is_reshaped || !changed.is_empty() {
+        if is_reshaped || is_looping || !changed.is_empty() {
             self.log_news();
         }
         self.advance_installation();

@@ -7,9 +7,10 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use lfa_common::device::Reader;
 use sd_notify::NotifyState;
 use tokio::task::JoinSet;
-use tracing::{Level, debug, info, warn};
+use tracing::{Level, info, warn};
 
 use super::{
     Router,
@@ -30,7 +31,7 @@ use crate::{
         carrier::Carrier,
     },
     fib::{
-        bpf::{Attachments, Bpf, Features, Logger, Ports, Program, oversize},
+        bpf::{Attachments, Bpf, Devices, Features, Logger, Ports, Program, loops, oversize},
         linux::Linux,
     },
     kernel::{mounts::PrivateMount, netlink::Netlink, routes, surveyor},
@@ -87,6 +88,7 @@ impl Router {
 
         let features: Features = Features {
             max_words: options.table_memory << 17,
+            reads_carrier: options.detector == DetectorChoice::Auto,
             debug: tracing::enabled!(Level::TRACE),
             multicast: options.multicast.is_some(),
             rtp_merge: options.multicast.as_ref().is_some_and(|multicast| multicast.merges),
@@ -129,6 +131,8 @@ impl Router {
             ports.attach(program, &system, system.interface(name)?)?;
         }
         tasks.spawn_local(oversize::answer(program.take_ring("OVERSIZE")?));
+        let report = events.of(Event::HandedBack);
+        tasks.spawn_local(loops::listen(program.take_ring("HANDED_BACK")?, report));
         program.take_logger()?.map(|logger| tasks.spawn_local(forward_log(logger)));
         for source in
             multicast.iter().flat_map(Multicast::descriptors).chain([notifications.socket.as_fd()])
@@ -247,35 +251,31 @@ fn start_detector(
     options: &Options,
     events: &Events,
 ) -> Result<(Carrier, DetectorStatus)> {
-    let sysfs: Option<PrivateMount> = options.poll.and_then(|_| {
-        PrivateMount::new("sysfs")
-            .inspect_err(|error| {
-                warn!("cannot mount sysfs, so only netlink reports failures: {error}")
-            })
-            .ok()
-    });
-    let has_hook: bool = options.detector == DetectorChoice::Auto
-        && program.hook().inspect_err(|error| debug!("no hook on carrier loss: {error:#}")).is_ok();
-    let period: Option<Duration> = options.poll.filter(|_| sysfs.is_some() && !has_hook);
+    let devices: Devices = program.take_devices()?;
+    let reader: Reader = devices.reader();
+    let sysfs: Option<PrivateMount> =
+        options.poll.filter(|_| reader == Reader::None).and_then(|_| {
+            PrivateMount::new("sysfs")
+                .inspect_err(|error| {
+                    warn!("cannot mount sysfs, so only netlink reports failures: {error}")
+                })
+                .ok()
+        });
+    let period: Option<Duration> = options.poll.filter(|_| sysfs.is_some());
     let kind: &str = match period {
-        _ if has_hook => "fentry",
+        _ if reader != Reader::None => "packet",
         Some(_) => "poll",
         None => "netlink",
     };
-    let carrier: Carrier = Carrier::start(
-        program.board(),
-        program.take_ring("DOORBELL")?,
-        sysfs,
-        period,
-        events.of(Event::CarrierLost),
-    )?;
-    Ok((
-        carrier,
-        DetectorStatus {
-            kind: kind.to_owned(),
-            period_us: period.map(|period| period.as_micros() as u64),
-        },
-    ))
+    program.refusal.iter().for_each(|why| warn!("packets cannot read carrier: {why}"));
+    let status: DetectorStatus = DetectorStatus {
+        kind: kind.to_owned(),
+        period_us: period.map(|period| period.as_micros() as u64),
+        reader: reader.name().map(str::to_owned),
+        reason: program.refusal.clone(),
+    };
+    let (doorbell, report) = (program.take_ring("DOORBELL")?, events.of(Event::CarrierLost));
+    Ok((Carrier::start(program.board(), doorbell, devices, sysfs, period, report)?, status))
 }
 
 async fn wake_on(source: OwnedFd, events: Events) -> Result<()> {

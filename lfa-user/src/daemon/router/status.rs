@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use anyhow::Result;
+use itertools::Itertools;
 
 use super::{
     Router,
@@ -11,7 +12,7 @@ use super::{
 use crate::{
     adjacency::{Fault, LinkState, State},
     daemon::status::{AdjacencyStatus, IgpStatus, InstanceStatus, PortStatus, Status},
-    model::{Adjacency, Leg, Role},
+    model::{Adjacency, Leg, Repair, Role},
     multicast::Multicast,
     source::igp::Igp,
 };
@@ -46,6 +47,11 @@ impl Router {
                 });
             link.port.as_ref().err().cloned().into_iter().chain(faults)
         });
+        let looping = self.rib.lists().flat_map(|(_, list)| &list.looping).unique().map(
+            |Repair { primary, backup }| {
+                format!("{} on link {} hands back packets that were repaired for link {}; their repair is withdrawn", backup.address, backup.link, primary.link)
+            },
+        );
         let absent = self
             .options
             .interfaces
@@ -54,7 +60,7 @@ impl Router {
             .map(|error| error.to_string());
         (self.igp.iter().flat_map(Igp::warnings).chain(plans).chain(outranked))
             .chain(self.multicast.iter().flat_map(Multicast::warnings))
-            .chain(self.bpf.ports.warnings().chain(absent).chain(links))
+            .chain(self.bpf.ports.warnings().chain(absent).chain(links).chain(looping))
             .chain(
                 self.bpf.shortfall().map(|what| format!("{what}; the kernel forwards the excess")),
             )

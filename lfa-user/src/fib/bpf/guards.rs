@@ -99,6 +99,9 @@ impl Guards<'_> {
             clearance.ingress |= Port::NATIVE
                 | if port.kind == Some(InfoKind::Veth) { Port::OFFLOADED_CHECKSUMS } else { 0 };
         }
+        if !self.follows_kernel {
+            clearance.ingress |= Port::OWN_ROUTES;
+        }
         if role == Role::Core {
             clearance.ingress |= Port::CORE;
         }

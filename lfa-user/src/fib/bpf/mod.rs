@@ -7,8 +7,9 @@
 
 mod arena;
 mod attachments;
+mod devices;
 mod guards;
-mod hook;
+pub mod loops;
 mod mapping;
 mod multicast;
 mod next_hops;
@@ -40,6 +41,7 @@ use self::{
 };
 pub use self::{
     attachments::{Attachments, Mode},
+    devices::Devices,
     guards::Guards,
     mapping::{Mapping, SharedBoard, SharedSessions},
     multicast::{MulticastMaps, SharedOutputs},

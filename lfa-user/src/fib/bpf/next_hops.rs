@@ -74,18 +74,19 @@ impl NextHops {
         self.links.get(&hop.gateway.link)?.next_hops.get(hop).copied()
     }
 
+    pub fn leg(&self, leg: &Leg) -> Option<paths::Leg> {
+        let backup: Option<NextHopId> = leg.backup_hop().and_then(|hop| self.id(hop));
+        Some(paths::Leg {
+            primary: self.id(&leg.primary)?,
+            backup: backup.unwrap_or(NextHopId::NONE),
+        })
+    }
+
     /// Legs as XDP has them, and whether every next hop has a slot. If a primary has none there are
     /// no legs, since it would count as dead and its traffic would take the backup.
     pub fn legs(&self, legs: &[Leg]) -> (Vec<paths::Leg>, bool) {
-        let leg = |leg: &Leg| {
-            let backup: Option<NextHopId> = leg.backup_hop().and_then(|hop| self.id(hop));
-            Some(paths::Leg {
-                primary: self.id(&leg.primary)?,
-                backup: backup.unwrap_or(NextHopId::NONE),
-            })
-        };
         let has_all: bool = legs.iter().flat_map(Leg::next_hops).all(|hop| self.id(hop).is_some());
-        (legs.iter().map(leg).collect::<Option<_>>().unwrap_or_default(), has_all)
+        (legs.iter().map(|leg| self.leg(leg)).collect::<Option<_>>().unwrap_or_default(), has_all)
     }
 
     /// Gives slots to whatever lacks one, and returns the links that this touched.
@@ -168,7 +169,9 @@ impl NextHops {
                 },
                 peer: peer(address),
                 depth: depth as u8,
-                flags: egress.flags | kind,
+                flags: egress.flags
+                    | kind
+                    | if hop.is_plain() { 0 } else { board::NextHop::STEERS },
                 destination: link.mac(address).map(Mac::new).unwrap_or_default(),
                 ..egress
             });

@@ -6,9 +6,10 @@ use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{self, MapData, PerCpuArray},
-    programs::{Xdp, links::FdLink},
+    programs::Xdp,
 };
 use lfa_common::{
+    device::Reader,
     index::Key,
     multicast::{MAX_OUTPUTS, MAX_TREES, MAX_WINDOWS, WINDOW},
     session,
@@ -22,7 +23,7 @@ use tracing::warn;
 use super::{
     arena::Memory,
     attachments::{Attachments, Mode},
-    hook::Hook,
+    devices::{self, Devices, Locator, Reading},
     mapping::{Mapping, SharedBoard, SharedSessions, take_map},
     multicast::MulticastMaps,
     ring::{self, Ring},
@@ -31,11 +32,13 @@ use crate::{kernel::mounts::PrivateMount, net};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_XDP_OBJECT"));
 /// The maps that outlive a change of program. An array cannot grow, so a larger arena takes one.
-const LASTING_MAPS: [&str; 15] = [
+const LASTING_MAPS: [&str; 17] = [
     "BOARD",
     "COUNTERS",
     "INDEX",
+    devices::MAP,
     "DOORBELL",
+    "HANDED_BACK",
     "HEARD",
     session::MAP,
     "OVERSIZE",
@@ -56,6 +59,8 @@ pub struct Features {
     pub debug: bool,
     pub multicast: bool,
     pub rtp_merge: bool,
+    /// Packets read carrier, if the kernel allows it.
+    pub reads_carrier: bool,
     /// The most that the arena may grow to.
     pub max_words: u32,
 }
@@ -73,7 +78,10 @@ pub struct Program {
     counters: PerCpuArray<MapData, u64>,
     index: maps::HashMap<MapData, Key, u32>,
     pub attachments: Attachments,
-    hook: Option<Hook>,
+    reading: Reading,
+    locator: Option<Locator>,
+    /// Why packets do not read carrier although they were asked to.
+    pub refusal: Option<String>,
     /// Some port may run an earlier program of this process, which forwards nothing.
     pub has_straggler: bool,
 }
@@ -82,11 +90,16 @@ fn forwarder(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
     Ok(ebpf.program_mut("lfa_forward").context("the XDP object has no program")?.try_into()?)
 }
 
-fn load_object(pins: &PrivateMount, words: u32, features: Features) -> Result<(Ebpf, Mapping)> {
+fn load_object(
+    pins: &PrivateMount,
+    words: u32,
+    features: Features,
+    reading: &Reading,
+) -> Result<(Ebpf, Mapping)> {
     // Constants to the verifier, which removes the code that is off.
     let (debug, multicast): (u8, u8) = (features.debug.into(), features.multicast.into());
     let mut loader: EbpfLoader<'_> = EbpfLoader::new();
-    loader.btf(None).override_global("DEBUG", &debug, true).map_max_entries("ARENA", words);
+    loader.override_global("DEBUG", &debug, true).map_max_entries("ARENA", words);
     loader.override_global("MULTICAST", &multicast, true);
     let sizes = [
         ("TREE_INDEX", MAX_TREES),
@@ -101,7 +114,7 @@ fn load_object(pins: &PrivateMount, words: u32, features: Features) -> Result<(E
     for name in LASTING_MAPS {
         loader.map_pin_path(name, pins.path(name));
     }
-    let mut ebpf: Ebpf = loader.load(OBJECT).context("cannot create the BPF maps")?;
+    let mut ebpf: Ebpf = reading.load(loader, OBJECT).context("cannot create the BPF maps")?;
     forwarder(&mut ebpf)?
         .load()
         .context("the kernel refused the XDP program; lfa needs Linux 6.1 or later")?;
@@ -113,7 +126,13 @@ impl Program {
     pub(super) fn load(words: u32, features: Features, attachments: Attachments) -> Result<Self> {
         let pins: PrivateMount =
             PrivateMount::new("bpf").context("cannot create a BPF file system")?;
-        let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&pins, words, features)?;
+        let (locator, refusal): (Option<Locator>, Option<String>) =
+            match features.reads_carrier.then(|| Locator::load(&pins)).transpose() {
+                Ok(locator) => (locator, None),
+                Err(error) => (None, Some(format!("{error:#}"))),
+            };
+        let reading: Reading = locator.as_ref().map(|locator| locator.reading).unwrap_or_default();
+        let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&pins, words, features, &reading)?;
         // SAFETY: it is made of words.
         let board: SharedBoard = unsafe { SharedBoard::new(&ebpf, "BOARD")? };
         let counters: PerCpuArray<MapData, u64> = take_map(&mut ebpf, "COUNTERS")?.try_into()?;
@@ -127,20 +146,19 @@ impl Program {
             counters,
             index,
             attachments,
-            hook: None,
+            reading,
+            locator,
+            refusal,
             has_straggler: false,
         })
     }
 
-    /// Loads the program and lets it go again. Returns whether the hook is allowed too.
-    pub fn probe(features: Features) -> Result<bool> {
+    /// Loads the program and lets it go again. Returns how packets would read carrier, or why not.
+    pub fn probe(features: Features) -> Result<Result<Reader>> {
         let pins: PrivateMount = PrivateMount::new("bpf")?;
-        load_object(&pins, 1, features).map(|_| Hook::attach(&pins).is_ok())
-    }
-
-    /// Has the kernel clear a liveness word when its port loses carrier.
-    pub fn hook(&mut self) -> Result<()> {
-        Hook::attach(&self.pins).map(|hook| self.hook = Some(hook))
+        let reading: Result<Reading> = Locator::load(&pins).map(|locator| locator.reading);
+        load_object(&pins, 1, features, reading.as_ref().unwrap_or(&Reading::default()))?;
+        Ok(reading.map(|reading| reading.reader()))
     }
 
     /// Lets XDP trust the tables for this long from now.
@@ -159,6 +177,11 @@ impl Program {
 
     pub fn take_ring(&mut self, name: &str) -> Result<Ring> {
         Ok(Ring(take_map(&mut self.ebpf, name)?.try_into()?))
+    }
+
+    pub fn take_devices(&mut self) -> Result<Devices> {
+        let map = take_map(&mut self.ebpf, devices::MAP)?.try_into()?;
+        Ok(Devices { map, locator: self.locator.take() })
     }
 
     pub fn take_multicast(&mut self) -> Result<MulticastMaps> {
@@ -185,10 +208,8 @@ impl Program {
     /// Replaces a predecessor's program wherever that still runs.
     pub fn take_over(&mut self) -> Result<()> {
         self.attachments.replace(forwarder(&mut self.ebpf)?, true)?;
-        if let Some((path, hook)) = self.attachments.fresh_pin("hook").zip(self.hook.as_mut()) {
-            hook.link =
-                hook.link.take().map(|link| link.pin(path).map(FdLink::from)).transpose()?;
-        }
+        // Earlier releases pin a tracing program, which would run for good.
+        self.attachments.fresh_pin("hook");
         self.pin()
     }
 
@@ -230,7 +251,8 @@ impl Memory for Program {
     fn grow(&mut self, words: u32) -> Result<()> {
         // The record must name the new program first, and this shows cheaply whether it can.
         self.attachments.save(forwarder(&mut self.ebpf)?)?;
-        let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&self.pins, words, self.features)?;
+        let (mut ebpf, arena): (Ebpf, Mapping) =
+            load_object(&self.pins, words, self.features, &self.reading)?;
         // Those that were handed out need no second descriptor.
         for name in LASTING_MAPS.into_iter().filter(|name| self.ebpf.map(name).is_none()) {
             ebpf.take_map(name);

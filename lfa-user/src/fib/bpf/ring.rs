@@ -9,12 +9,17 @@ use std::{
 use aya::maps::{MapData, RingBuf};
 use lfa_common::{
     multicast::{Relayed, Stray},
+    paths::{HandedBack, Leg},
     session::Heard,
     tunnel::Oversize,
 };
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::net::{self, Family};
+use crate::{
+    model::Destination,
+    net::{self, Family},
+    plan::tunnels::Local,
+};
 
 pub struct Ring(pub(super) RingBuf<MapData>);
 
@@ -34,17 +39,24 @@ impl Ring {
         unsafe { self.next() }
     }
 
+    pub fn next_handed_back(&mut self) -> Option<(Destination, Leg)> {
+        // SAFETY: as in `next_heard`.
+        let HandedBack { leg, ether_type, destination } = unsafe { self.next()? };
+        let host = |family: Family| Destination::Prefix(address(family, &destination).into());
+        let destination: Destination = match ether_type as i32 {
+            libc::ETH_P_IP => host(Family::V4),
+            libc::ETH_P_IPV6 => host(Family::V6),
+            _ => Destination::Local(Local::Label(u32::from_be(destination[0]) >> 12)),
+        };
+        Some((destination, Leg::unpack(leg)))
+    }
+
     /// Its port, its source and its group.
     pub fn next_stray(&mut self) -> Option<(u32, IpAddr, IpAddr)> {
         // SAFETY: as in `next_heard`.
         let Stray { key, ifindex, is_ipv6 } = unsafe { self.next()? };
-        let address = |words: &[u32]| {
-            net::address(
-                Family::BOTH[is_ipv6 as usize],
-                words.iter().fold(0, |bits, &word| bits << 32 | u128::from(u32::from_be(word))),
-            )
-        };
-        Some((ifindex, address(&key[..4]), address(&key[4..])))
+        let family: Family = Family::BOTH[is_ipv6 as usize];
+        Some((ifindex, address(family, &key[..4]), address(family, &key[4..])))
     }
 
     pub fn next_relayed(&mut self) -> Option<(Relayed, Vec<u8>)> {
@@ -62,6 +74,12 @@ impl Ring {
         // SAFETY: the item has that many bytes.
         Some(unsafe { item.as_ptr().cast::<T>().read_unaligned() })
     }
+}
+
+/// From four words in the order of the wire.
+fn address(family: Family, words: &[u32]) -> IpAddr {
+    let bits = words.iter().fold(0, |bits, &word| bits << 32 | u128::from(u32::from_be(word)));
+    net::address(family, bits)
 }
 
 impl AsFd for Ring {

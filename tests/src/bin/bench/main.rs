@@ -40,19 +40,22 @@ struct Arguments {
     /// Another build of lfa, for `packet`, `throughput` and `stall` to measure beside this one
     #[arg(long)]
     against: Option<PathBuf>,
+    /// Of the tables of `throughput`, take only those with this many prefixes
+    #[arg(long)]
+    prefixes: Option<usize>,
     /// All, if none is named
     names: Vec<Benchmark>,
 }
 
 fn main() {
-    let Arguments { baseline, against, names }: Arguments = Arguments::parse();
+    let Arguments { baseline, against, prefixes, names }: Arguments = Arguments::parse();
     for benchmark in
         Benchmark::value_variants().iter().filter(|name| names.is_empty() || names.contains(name))
     {
         match benchmark {
             Benchmark::Outage => outage::run(),
             Benchmark::Packet => packet::plain(&baseline, against.as_deref()),
-            Benchmark::Throughput => throughput::run(&baseline, against.as_deref()),
+            Benchmark::Throughput => throughput::run(&baseline, against.as_deref(), prefixes),
             Benchmark::Detector => router::detector(),
             Benchmark::Tunnels => {
                 packet::repaired();

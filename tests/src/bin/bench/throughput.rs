@@ -126,7 +126,7 @@ fn row(object: &Path, table: &Table, builds: &[&Path]) {
     println!();
 }
 
-pub fn run(object: &Path, against: Option<&Path>) {
+pub fn run(object: &Path, against: Option<&Path>, prefixes: Option<usize>) {
     let columns = [
         "Table",
         "Path lists",
@@ -145,7 +145,9 @@ pub fn run(object: &Path, against: Option<&Path>) {
     thread::scope(|scope| {
         scope.spawn(|| {
             confine();
-            for (count, is_ipv6) in SIZES {
+            for (count, is_ipv6) in
+                SIZES.into_iter().filter(|(count, _)| prefixes.is_none_or(|only| only == *count))
+            {
                 for lists in [1, 64] {
                     row(object, &Table::generate(count, is_ipv6, lists), &builds);
                 }

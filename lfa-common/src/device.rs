@@ -1,0 +1,71 @@
+//! The kernel's devices behind each link, whose carrier packets read.
+//!
+//! Each device is in a device map, and its address is on the board. The kernel takes a device out of
+//! that map before it frees it or moves it to another namespace. So while the entry is there the
+//! address is that device's, and a packet looks for the entry first.
+
+use crate::board::{LinkSlot, MAX_LINKS};
+
+/// The most devices behind a link: the port that it sends on, a VLAN on that, and what the port is
+/// stacked on.
+pub const LAYERS: usize = 3;
+/// Entries in the device map.
+pub const CAPACITY: u32 = (LAYERS * MAX_LINKS) as u32;
+/// Set in the address of a link's device if the next layer has one too.
+pub const MORE: u64 = 1;
+/// A helper that does not exist. The controller turns calls to it into calls to `bpf_rdonly_cast`,
+/// since aya relocates no kfunc.
+pub const CAST_PLACEHOLDER: i32 = 0x1fa0_ca57;
+
+/// In the device map. Layer 0 is the port.
+#[inline(always)]
+pub const fn key(link: LinkSlot, layer: usize) -> u32 {
+    (layer * MAX_LINKS + link.0 as usize) as u32
+}
+
+/// How a program reads the kernel's memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Reader {
+    /// It may not, so the controller watches carrier.
+    #[default]
+    None,
+    /// By `bpf_probe_read_kernel`.
+    Helper,
+    /// By `bpf_rdonly_cast`, which leaves a plain load. Linux has it from 6.2.
+    Kfunc,
+}
+
+impl Reader {
+    pub const fn name(self) -> Option<&'static str> {
+        match self {
+            Self::None => None,
+            Self::Helper => Some("bpf_probe_read_kernel"),
+            Self::Kfunc => Some("bpf_rdonly_cast"),
+        }
+    }
+}
+
+/// The running kernel's layout, from its BTF. Offsets are in bytes.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Access {
+    pub reader: Reader,
+    /// The type id of `struct net_device`, and the offsets of two of its members.
+    pub device_type: u32,
+    pub state: u32,
+    pub ifindex: u32,
+    /// The offsets of the device and of the value in an entry of a device map.
+    pub entry_device: u32,
+    pub entry_value: u32,
+}
+
+/// The packet that the program `lfa_locate` is run on. It is given the key, and fills in the rest.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Located {
+    pub key: u32,
+    pub ifindex: u32,
+    pub address: u64,
+    pub has_carrier: u64,
+}

@@ -1,0 +1,71 @@
+//! Reads a `struct net_device`.
+
+use core::arch::asm;
+
+use aya_ebpf::{Global, helpers::bpf_probe_read_kernel, macros::map, maps::DevMap};
+use lfa_common::device::{self, Access, CAST_PLACEHOLDER, Reader};
+
+/// Bits of `state`, from `enum netdev_state_t`.
+const START: u64 = 1;
+const NOCARRIER: u64 = 1 << 2;
+const DORMANT: u64 = 1 << 4;
+
+#[map]
+pub static DEVICES: DevMap = DevMap::with_max_entries(device::CAPACITY, 0);
+
+/// Constants to the verifier, which removes the readers that are not in use.
+#[unsafe(no_mangle)]
+static ACCESS: Global<Access> = Global::new(Access {
+    reader: Reader::None,
+    device_type: 0,
+    state: 0,
+    ifindex: 0,
+    entry_device: 0,
+    entry_value: 0,
+});
+
+/// One member, so that no other is loaded.
+#[inline(always)]
+pub fn access<T: Copy>(member: impl FnOnce(&Access) -> &T) -> T {
+    // SAFETY: a `Global` is transparent, and this one is initialised.
+    unsafe { core::ptr::read_volatile(member(&*(&raw const ACCESS).cast())) }
+}
+
+/// A plain integer in the kernel's memory.
+#[inline(always)]
+pub fn read<T>(address: u64) -> Option<T> {
+    // SAFETY: the helper checks the address, and any bits are a valid integer.
+    unsafe { bpf_probe_read_kernel(address as *const T) }.ok()
+}
+
+/// Whether it is up, with carrier, and not dormant. The reader must not be [`Reader::None`].
+#[inline(always)]
+pub fn has_carrier(device: u64) -> bool {
+    let offset: u64 = access(|all| &all.state).into();
+    let state: u64 = if access(|all| &all.reader) == Reader::Kfunc {
+        // SAFETY: the verifier guards a load by this pointer, which gives zero on a fault.
+        unsafe { cast(device).byte_add(offset as usize).read_volatile() }
+    } else {
+        read(device + offset).unwrap_or(0)
+    };
+    state & (START | NOCARRIER | DORMANT) == START
+}
+
+#[inline(always)]
+fn cast(device: u64) -> *const u64 {
+    let pointer: *const u64;
+    // SAFETY: the kfunc only gives its first argument a type, and this is the calling convention.
+    unsafe {
+        asm!(
+            "call {placeholder}",
+            placeholder = const CAST_PLACEHOLDER,
+            inout("r1") device => _,
+            inout("r2") u64::from(access(|all| &all.device_type)) => _,
+            out("r0") pointer,
+            out("r3") _,
+            out("r4") _,
+            out("r5") _,
+        );
+    }
+    pointer
+}

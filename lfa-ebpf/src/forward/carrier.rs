@@ -1,0 +1,66 @@
+//! The packet is the detector: it reads the carrier of the devices behind its link.
+
+use lfa_common::{
+    board::{Board, LinkSlot, Liveness},
+    device::{self, LAYERS, MORE, Reader},
+};
+
+use crate::{
+    device::{DEVICES, access, has_carrier},
+    maps,
+};
+
+/// Aims the packet's redirect at the link's port, and says whether that is all there is to the link
+/// and has carrier. [`take`] has the last word on any other link.
+#[inline(always)]
+pub fn take_plain(board: &Board, link: LinkSlot) -> bool {
+    if DEVICES.redirect(device::key(link, 0), 0).is_err() {
+        return false;
+    } else if access(|all| &all.reader) == Reader::None {
+        announce_traffic(board, link);
+        return true;
+    }
+    let address: u64 = board.device(link, 0).get();
+    address & MORE == 0 && has_carrier(address)
+}
+
+/// Aims the redirect at the link's port, and says whether the link works. If not, it is down from
+/// now on, until the controller raises it.
+#[inline(always)]
+pub fn take(board: &Board, link: LinkSlot) -> bool {
+    let works: bool =
+        DEVICES.redirect(device::key(link, 0), 0).is_ok() && all_have_carrier(board, link);
+    if works {
+        announce_traffic(board, link);
+    } else {
+        board.liveness(link).set(Liveness::Down as u64);
+        maps::ring_doorbell();
+    }
+    works
+}
+
+#[inline(always)]
+fn all_have_carrier(board: &Board, link: LinkSlot) -> bool {
+    if access(|all| &all.reader) == Reader::None {
+        return true;
+    }
+    for layer in 0..LAYERS {
+        let address: u64 = board.device(link, layer).get();
+        let is_there: bool = layer == 0 || DEVICES.get_ifindex(device::key(link, layer)).is_some();
+        if !is_there || !has_carrier(address & !MORE) {
+            return false;
+        } else if address & MORE == 0 {
+            break;
+        }
+    }
+    true
+}
+
+/// Tells a detector that polls that traffic relies on a link, once for each time that it asks.
+#[inline(always)]
+pub fn announce_traffic(board: &Board, link: LinkSlot) {
+    if access(|all| &all.reader) == Reader::None && board.traffic_seen(link).get() == 0 {
+        board.traffic_seen(link).set(1);
+        maps::ring_doorbell();
+    }
+}

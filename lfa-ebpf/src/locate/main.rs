@@ -1,0 +1,43 @@
+//! Finds the address of a device in the device map. The controller runs it, and attaches it nowhere.
+
+#![cfg_attr(target_arch = "bpf", no_std, feature(asm_experimental_arch))]
+#![no_main]
+
+#[path = "../device.rs"]
+mod device;
+#[path = "../runtime.rs"]
+mod runtime;
+
+use aya_ebpf::{
+    bindings::xdp_action::{XDP_DROP, XDP_PASS},
+    helpers::bpf_map_lookup_elem,
+    macros::xdp,
+    programs::XdpContext,
+};
+use lfa_common::device::Located;
+
+use crate::device::{DEVICES, access, has_carrier, read};
+
+/// Programs that share a device map must agree on `frags`.
+#[xdp(frags)]
+pub fn lfa_locate(ctx: XdpContext) -> u32 {
+    if ctx.data() + size_of::<Located>() > ctx.data_end() {
+        return XDP_DROP;
+    }
+    // SAFETY: the packet has that many bytes, and the record is made of integers.
+    locate(unsafe { &mut *(ctx.data() as *mut Located) }).map_or(XDP_DROP, |()| XDP_PASS)
+}
+
+#[inline(always)]
+fn locate(record: &mut Located) -> Option<()> {
+    let key: u32 = record.key;
+    // SAFETY: these are a map and a key of its size.
+    let found = unsafe { bpf_map_lookup_elem(&raw const DEVICES as _, (&raw const key).cast()) };
+    // Hidden, or the verifier would hold the sums below to the value's bounds.
+    let value: u64 = read((&raw const *core::hint::black_box(&(found as u64))) as u64)?;
+    let entry: u64 = value.checked_sub(access(|all| &all.entry_value).into())?;
+    record.address = read(entry + u64::from(access(|all| &all.entry_device)))?;
+    record.ifindex = read(record.address + u64::from(access(|all| &all.ifindex)))?;
+    record.has_carrier = has_carrier(record.address).into();
+    Some(())
+}

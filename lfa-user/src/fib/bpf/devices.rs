@@ -1,0 +1,168 @@
+//! The devices behind each link, and the way for packets to read their carrier.
+
+use std::fs;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use aya::{
+    Ebpf, EbpfLoader, Pod,
+    maps::{DevMap, MapData},
+    programs::{TestRun, TestRunOptions, Xdp},
+};
+use lfa_common::{
+    board::{Board, LinkSlot},
+    device::{self, Access, CAST_PLACEHOLDER, Located, MORE, Reader},
+};
+use tracing::debug;
+
+use super::mapping::take_map;
+use crate::kernel::{btf::Types, mounts::PrivateMount};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_LOCATE_OBJECT"));
+pub(super) const MAP: &str = "DEVICES";
+const LOOPBACK: u32 = 1;
+
+#[derive(Clone, Copy, Default)]
+#[repr(transparent)]
+struct Plain<T>(T);
+
+// SAFETY: it has no padding, and is only ever turned into bytes.
+unsafe impl Pod for Plain<Access> {}
+// SAFETY: it is made of integers, with no padding.
+unsafe impl bytemuck::Pod for Plain<Located> {}
+// SAFETY: as above.
+unsafe impl bytemuck::Zeroable for Plain<Located> {}
+
+/// How the programs read carrier on this kernel.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reading {
+    access: Plain<Access>,
+    /// The type id of `bpf_rdonly_cast`.
+    cast: Option<u32>,
+}
+
+impl Reading {
+    /// Those that the kernel may allow, the cheapest first.
+    fn candidates() -> Result<Vec<Self>> {
+        let bytes: Vec<u8> =
+            fs::read("/sys/kernel/btf/vmlinux").context("the kernel has no BTF")?;
+        let types: Types<'_> =
+            Types::parse(&bytes).context("the kernel's BTF is not understood")?;
+        let member = |name: &str, member: &str| {
+            types
+                .member(name, member)
+                .with_context(|| format!("the kernel's BTF has no {name}.{member}"))
+        };
+        let (device_type, state): (u32, u32) = member("net_device", "state")?;
+        let access: Access = Access {
+            reader: Reader::Helper,
+            device_type,
+            state,
+            ifindex: member("net_device", "ifindex")?.1,
+            entry_device: member("bpf_dtab_netdev", "dev")?.1,
+            entry_value: member("bpf_dtab_netdev", "val")?.1,
+        };
+        let kfunc = types.function("bpf_rdonly_cast").map(|id| Self {
+            access: Plain(Access { reader: Reader::Kfunc, ..access }),
+            cast: Some(id),
+        });
+        Ok(kfunc.into_iter().chain([Self { access: Plain(access), cast: None }]).collect())
+    }
+
+    pub fn reader(&self) -> Reader {
+        self.access.0.reader
+    }
+
+    /// Loads an object's maps, with its programs set to read in this way.
+    pub fn load<'a>(&'a self, mut loader: EbpfLoader<'a>, object: &[u8]) -> Result<Ebpf> {
+        // A call instruction. With 2 for its source register, it calls a kfunc.
+        let call = |source: u8, id: i32| {
+            let registers: u8 = if cfg!(target_endian = "little") { source << 4 } else { source };
+            let [a, b, c, d]: [u8; 4] = id.to_ne_bytes();
+            u64::from_ne_bytes([0x85, registers, 0, 0, a, b, c, d])
+        };
+        let mut words: Vec<u64> = vec![0; object.len().div_ceil(size_of::<u64>())];
+        bytemuck::cast_slice_mut(&mut words)[..object.len()].copy_from_slice(object);
+        if let Some(id) = self.cast {
+            let calls = words.iter_mut().filter(|word| **word == call(0, CAST_PLACEHOLDER));
+            calls.for_each(|word| *word = call(2, id as i32));
+        }
+        loader.btf(None).override_global("ACCESS", &self.access, true);
+        Ok(loader.load(&bytemuck::cast_slice(&words)[..object.len()])?)
+    }
+}
+
+/// The program that finds a device's address.
+pub(super) struct Locator {
+    ebpf: Ebpf,
+    pub reading: Reading,
+}
+
+impl Locator {
+    /// With the cheapest way to read that works. The error says why none does.
+    pub fn load(maps: &PrivateMount) -> Result<Self> {
+        let mut outcome: Result<Self> = Err(anyhow!("there is no way to try"));
+        for reading in Reading::candidates()? {
+            outcome = outcome.or_else(|_| Self::try_reading(maps, reading));
+        }
+        outcome
+    }
+
+    fn try_reading(maps: &PrivateMount, reading: Reading) -> Result<Self> {
+        let mut loader: EbpfLoader<'_> = EbpfLoader::new();
+        loader.map_pin_path(MAP, maps.path(MAP));
+        let mut locator: Self = Self { ebpf: reading.load(loader, OBJECT)?, reading };
+        locator.program()?.load().map_err(|error| {
+            debug!("{:?} is refused: {error:#}", reading.reader());
+            anyhow!("the kernel does not let XDP programs read its memory, as under lockdown")
+        })?;
+        let mut map: DevMap<MapData> = take_map(&mut locator.ebpf, MAP)?.try_into()?;
+        let key: u32 = device::key(LinkSlot::DEAD, 0);
+        map.set(key, LOOPBACK, None, 0)?;
+        locator.locate(key, LOOPBACK).map(|_| locator)
+    }
+
+    fn program(&mut self) -> Result<&mut Xdp> {
+        Ok(self.ebpf.program_mut("lfa_locate").context("the object has no program")?.try_into()?)
+    }
+
+    fn locate(&mut self, key: u32, ifindex: u32) -> Result<Located> {
+        let question: Plain<Located> = Plain(Located { key, ..Located::default() });
+        let mut answer: Plain<Located> = question;
+        let options: TestRunOptions<'_> = TestRunOptions {
+            data_in: Some(bytemuck::bytes_of(&question)),
+            data_out: Some(bytemuck::bytes_of_mut(&mut answer)),
+            ..TestRunOptions::new()
+        };
+        self.program()?.test_run(options).context("the kernel runs no XDP program on request")?;
+        ensure!(answer.0.ifindex == ifindex, "the kernel's devices are not where its BTF says");
+        Ok(answer.0)
+    }
+}
+
+pub struct Devices {
+    pub(super) map: DevMap<MapData>,
+    /// None if packets do not read carrier.
+    pub(super) locator: Option<Locator>,
+}
+
+impl Devices {
+    pub fn reader(&self) -> Reader {
+        self.locator.as_ref().map_or(Reader::None, |locator| locator.reading.reader())
+    }
+
+    /// Puts these interfaces behind a link that is down, its port first. Fails if one is gone, or is
+    /// seen to have no carrier.
+    pub fn set(&mut self, board: &Board, link: LinkSlot, layers: &[u32]) -> Result<()> {
+        for (layer, &ifindex) in layers.iter().enumerate() {
+            let key: u32 = device::key(link, layer);
+            self.map.set(key, ifindex, None, 0)?;
+            let Some(locator) = &mut self.locator else { break };
+            let Located { address, has_carrier, .. } = locator.locate(key, ifindex)?;
+            ensure!(has_carrier != 0, "interface {ifindex} has no carrier");
+            board
+                .device(link, layer)
+                .set(address | if layer + 1 < layers.len() { MORE } else { 0 });
+        }
+        Ok(())
+    }
+}
