@@ -12,6 +12,7 @@
 pub mod board;
 pub mod circuit;
 pub mod device;
+pub mod digest;
 pub mod hash_policy;
 pub mod index;
 pub mod multicast;

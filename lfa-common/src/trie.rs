@@ -9,7 +9,10 @@
 //!   compare and their number; its entries are for a miss and a hit.
 //!
 //! Prefixes are pushed to the leaves, so a lookup never backtracks. An IPv4 /24 costs the root
-//! table and one node, and no table costs more than two nodes for each prefix.
+//! table and a [digest](crate::digest) or one node, and no table costs more than two nodes for each
+//! prefix.
+
+use crate::digest::{self, Digest};
 
 /// Bits resolved by the root table.
 pub const ROOT_BITS: u32 = 18;
@@ -19,6 +22,8 @@ pub const STRIDE: u32 = 6;
 pub const MAX_SKIP: u32 = 54;
 /// Words in one family's root table.
 pub const ROOT_WORDS: u32 = 1 << (ROOT_BITS - 1);
+/// Words at the start of the arena that have a fixed use.
+pub const FIXED_WORDS: u32 = digest::TABLE.end;
 /// Words that an entry can address.
 pub const MAX_WORDS: u32 = 1 << 30;
 
@@ -145,7 +150,7 @@ pub const fn skip_length(header: u64) -> u32 {
 
 /// Which of a branch's entries belongs to `child`.
 #[inline(always)]
-pub const fn run_of(header: u64, child: u32) -> u32 {
+const fn run_of(header: u64, child: u32) -> u32 {
     (header << (63 - child)).count_ones().wrapping_sub(1)
 }
 
@@ -166,6 +171,12 @@ pub trait Words {
 pub fn lookup(arena: &impl Words, family: Family, key: Key) -> Entry {
     let Key { mut high, mut low } = key;
     let mut entry: Entry = Entry(arena.half(family.root(), (high >> (64 - ROOT_BITS)) as u32));
+    if family == Family::V4 && entry.is_node() {
+        let word: u64 = arena.word(digest::TABLE.start + (high >> (64 - digest::BITS)) as u32);
+        if let Some(leaf) = Digest(word).leaf((high >> 32) as u32) {
+            return leaf;
+        }
+    }
     let mut consumed: u32 = ROOT_BITS;
     for _ in 0..family.max_depth() {
         if !entry.is_node() {

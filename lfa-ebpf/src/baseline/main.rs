@@ -57,8 +57,10 @@ pub fn fib_lookup(ctx: XdpContext) -> u32 {
 #[inline(always)]
 fn forward(ctx: &XdpContext) -> Option<u32> {
     let ethernet: View<ETHERNET> = View::of(ctx)?;
+    // Hidden, or the compiler writes the zeros with a call to a loop over bytes.
+    let zeros: [u64; 8] = [core::hint::black_box(0); 8];
     // SAFETY: the query is plain data, for which all zeros is valid.
-    let mut query: Query = unsafe { core::mem::zeroed() };
+    let mut query: Query = unsafe { core::mem::transmute(zeros) };
     query.ifindex = ctx.ingress_ifindex() as u32;
     match ethernet.get::<u16>(ETHER_TYPE) {
         ETHER_TYPE_V4 => route_v4(ctx, &mut query)?,

@@ -54,7 +54,7 @@ pub struct Arguments {
     /// Forward in XDP even past firewall and NAT rules, which then do not see that traffic
     #[arg(long)]
     bypass_firewall: bool,
-    /// The most memory for XDP's table of routes; the kernel forwards what does not fit
+    /// The most memory for XDP's table of routes, besides a fixed 8 MiB; the kernel forwards what does not fit
     #[arg(long, value_name = "MIB", default_value_t = 4096, value_parser = clap::value_parser!(u32).range(3..=8192))]
     table_memory: u32,
     /// How the log is written to standard error

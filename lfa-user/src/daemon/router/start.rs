@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use lfa_common::device::Reader;
+use lfa_common::{device::Reader, digest, trie::MAX_WORDS};
 use sd_notify::NotifyState;
 use tokio::task::JoinSet;
 use tracing::{Level, info, warn};
@@ -87,7 +87,7 @@ impl Router {
         adjacencies.set_interfaces(system.interfaces.clone(), now, now);
 
         let features: Features = Features {
-            max_words: options.table_memory << 17,
+            max_words: ((options.table_memory << 17) + digest::TABLE.len() as u32).min(MAX_WORDS),
             reads_carrier: options.detector == DetectorChoice::Auto,
             debug: tracing::enabled!(Level::TRACE),
             multicast: options.multicast.is_some(),

@@ -3,8 +3,9 @@
 use anyhow::Result;
 use itertools::Itertools;
 use lfa_common::{
+    digest,
     paths::{Leg, MAX_LEGS, PathList},
-    trie::{Entry, MAX_WORDS, ROOT_WORDS, STRIDE, Words},
+    trie::{Entry, FIXED_WORDS, MAX_WORDS, STRIDE, Words},
     word::Word,
 };
 use smallvec::SmallVec;
@@ -45,6 +46,8 @@ pub struct Arena<M> {
     fresh: u32,
     /// Free blocks, by their size in words.
     free: [Vec<u32>; LARGEST_BLOCK + 1],
+    /// The free words among [`digest::LISTS`].
+    free_lists: Vec<u32>,
     /// Blocks that packets may still be reading.
     pub retired: Vec<Block>,
     /// Why it could not grow. While this is set, it does not try again.
@@ -61,7 +64,8 @@ impl<M: Memory> Arena<M> {
     pub fn new(memory: M) -> Self {
         Self {
             memory,
-            fresh: 2 * ROOT_WORDS,
+            fresh: FIXED_WORDS,
+            free_lists: digest::LISTS.rev().collect(),
             free: std::array::from_fn(|_| Vec::new()),
             retired: Vec::new(),
             shortage: None,
@@ -123,6 +127,10 @@ impl<M: Memory> Arena<M> {
         Some(address)
     }
 
+    pub fn set_word(&mut self, address: u32, value: u64) {
+        self.memory.words()[address as usize].set(value);
+    }
+
     /// Changes one live 32-bit value. There is one writer, so its neighbour is safe.
     pub fn publish(&mut self, base: u32, index: u32, value: u32) {
         let word: &Word = &self.memory.words()[(base + index / 2) as usize];
@@ -137,12 +145,19 @@ impl<M: Memory> Arena<M> {
     /// Frees blocks that were retired. No packet may be reading them any more.
     pub fn reclaim(&mut self, blocks: Vec<Block>) {
         for (address, size) in blocks {
-            self.free[usize::from(size)].push(address);
+            if digest::LISTS.contains(&address) {
+                &mut self.free_lists
+            } else {
+                &mut self.free[usize::from(size)]
+            }
+            .push(address);
         }
     }
 
     pub fn add_path_list(&mut self) -> Option<PathListSlot> {
-        self.store(Some(PathList::EMPTY.0), &[]).map(PathListSlot)
+        let address: u32 = self.free_lists.pop().or_else(|| self.allocate(1))?;
+        self.set_word(address, PathList::EMPTY.0);
+        Some(PathListSlot(address))
     }
 
     /// An empty list sends its packets to the kernel. Returns false if a full arena has left one.
@@ -161,7 +176,7 @@ impl<M: Memory> Arena<M> {
                 })
             }
         };
-        self.memory.words()[slot.0 as usize].set(new.0);
+        self.set_word(slot.0, new.0);
         self.retire_legs(old);
         new.count() as usize == legs.len()
     }
@@ -177,10 +192,10 @@ impl<M: Memory> Arena<M> {
         }
     }
 
-    /// Words in use beyond the root tables.
+    /// Words in use for nodes and path lists.
     pub fn used(&self) -> usize {
         let free: usize =
             self.free.iter().enumerate().map(|(size, blocks)| size * blocks.len()).sum();
-        (self.fresh - 2 * ROOT_WORDS) as usize - free
+        (self.fresh - FIXED_WORDS) as usize + digest::LISTS.len() - self.free_lists.len() - free
     }
 }

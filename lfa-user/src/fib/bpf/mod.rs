@@ -32,7 +32,7 @@ use ipnet::IpNet;
 use lfa_common::{
     board::{SUSPECT_WORDS, suspect_bits},
     index::{END, END_OR_UNWRAP, Key, Kind, UNWRAP},
-    trie::{Entry, ROOT_WORDS},
+    trie::{Entry, FIXED_WORDS},
 };
 
 use self::{
@@ -87,7 +87,7 @@ impl Bpf {
         attachments: Attachments,
         ports: Ports,
     ) -> Result<Self> {
-        let words: usize = 2 * ROOT_WORDS as usize + (1 << 16) + WORDS_PER_PREFIX * prefixes;
+        let words: usize = FIXED_WORDS as usize + (1 << 16) + WORDS_PER_PREFIX * prefixes;
         let program: Program =
             Program::load((words as u32).min(features.max_words), features, attachments)?;
         Ok(Self {

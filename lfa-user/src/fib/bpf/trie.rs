@@ -1,14 +1,15 @@
 //! Keeps the trie that `lfa_common::trie` describes in step with a set of routes.
 //!
 //! Nodes are never changed. An update builds new ones for the part that differs, shares the rest,
-//! and stores one entry in the root table.
+//! and stores one entry in the root table, after any digests of it.
 
 use std::collections::BTreeSet;
 
 use ipnet::IpNet;
 use itertools::Itertools;
-use lfa_common::trie::{
-    Entry, Family, Kind, MAX_SKIP, ROOT_BITS, STRIDE, Words, run_of, skip_header, skip_length,
+use lfa_common::{
+    digest::{self, Digest},
+    trie::{Entry, Family, Kind, MAX_SKIP, ROOT_BITS, STRIDE, Words, skip_header, skip_length},
 };
 use smallvec::SmallVec;
 
@@ -117,11 +118,35 @@ impl<'a, M: Memory> Writer<'a, M> {
                 let slot: u32 = region.child(0, ROOT_BITS) as u32;
                 let old: Entry = Entry(self.arena.half(self.family.root(), slot));
                 let new: Entry = self.patch(old, region, &changes[..count]);
-                self.arena.publish(self.family.root(), slot, new.0);
+                self.publish(slot, new);
                 self.finish_slot(region);
             }
             changes = &changes[count..];
         }
+    }
+
+    /// Packets read a slot's digests only while it has a node, so a leaf leaves them as they are.
+    fn publish(&mut self, slot: u32, entry: Entry) {
+        if self.family == Family::V4 && entry.is_node() {
+            let children: [Entry; FANOUT] = match entry.kind() {
+                Kind::Branch(address) => self.children(address),
+                _ => [entry; FANOUT],
+            };
+            let first: u32 = digest::TABLE.start + (slot << (digest::BITS - ROOT_BITS));
+            for (address, part) in (first..).zip(children.as_chunks().0) {
+                self.arena.set_word(address, Digest::of(part).0);
+            }
+        }
+        self.arena.publish(self.family.root(), slot, entry.0);
+    }
+
+    /// Of the branch at this address.
+    fn children(&self, address: u32) -> [Entry; FANOUT] {
+        let (header, mut runs): (u64, u32) = (self.arena.word(address), 0);
+        std::array::from_fn(|child| {
+            runs += (header >> child) as u32 & 1;
+            Entry(self.arena.half(address + 1, runs - 1))
+        })
     }
 
     fn finish_slot(&mut self, example: Span) {
@@ -160,7 +185,7 @@ impl<'a, M: Memory> Writer<'a, M> {
         }
         for (slot, new) in (first as u32..).zip(slots) {
             let old: Entry = Entry(self.arena.half(self.family.root(), slot));
-            self.arena.publish(self.family.root(), slot, new.0);
+            self.publish(slot, new);
             self.retire_tree(old);
         }
     }
@@ -171,10 +196,7 @@ impl<'a, M: Memory> Writer<'a, M> {
         let mut spans = changes.iter().map(|(network, _)| Span::of(*network));
         match old.kind() {
             Kind::Branch(address) if spans.all(|span| span.length > depth + STRIDE) => {
-                let header: u64 = self.arena.word(address);
-                let mut children: [Entry; FANOUT] = std::array::from_fn(|child| {
-                    Entry(self.arena.half(address + 1, run_of(header, child as u32)))
-                });
+                let mut children: [Entry; FANOUT] = self.children(address);
                 let child_of =
                     |change: &Change| -> usize { Span::of(change.0).child(depth, STRIDE) };
                 for group in changes.chunk_by(|a, b| child_of(a) == child_of(b)) {
