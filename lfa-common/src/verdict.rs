@@ -11,6 +11,14 @@ macro_rules! verdicts {
         impl Verdict {
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
+            #[inline(always)]
+            pub const fn from_number(number: u32) -> Option<Self> {
+                match number {
+                    $(_ if number == Self::$variant as u32 => Some(Self::$variant),)*
+                    _ => None,
+                }
+            }
+
             /// The counter's name in `lfa status`.
             pub const fn name(self) -> &'static str {
                 match self {

@@ -54,6 +54,12 @@ impl<'a> Frame<'a> {
         Ok(Self { ctx, tag, ifindex, port: board.port(ifindex).ok_or(Verdict::Guarded)? })
     }
 
+    /// In an exported function, which is told only this of its caller's frame.
+    #[inline(always)]
+    pub fn resume(ctx: &'a XdpContext, tag: usize, flags: u32) -> Self {
+        Self { ctx, tag: tag & TAG, ifindex: 0, port: Port { flags, mac: Mac(0) } }
+    }
+
     /// The address that it is for.
     #[inline(always)]
     pub fn destination(self) -> Option<Mac> {

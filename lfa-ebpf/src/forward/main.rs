@@ -28,6 +28,7 @@ mod runtime;
 mod select;
 mod source;
 mod srv6;
+mod tunnel;
 
 use core::hint::black_box;
 
@@ -44,7 +45,6 @@ use aya_log_ebpf::debug;
 use lfa_common::{
     board::{Board, Mac, NextHop, Port},
     paths::PathList,
-    trie::Family,
     verdict::Verdict,
 };
 
@@ -54,7 +54,7 @@ use crate::{
     mpls::ETHER_TYPE_MPLS,
     parse::{Ipv4, Ipv6, Packet},
     select::Chosen,
-    srv6::{Inner, Then},
+    srv6::Then,
 };
 
 /// Zero has the verifier remove the call that logs.
@@ -163,7 +163,7 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Ver
         None => select::path_list(P::FAMILY, packet.destination())?,
     };
     // Before the guards: the kernel's routes are repaired on the packet's word too.
-    let chosen: Chosen<'_> = select::next_hop(
+    let chosen: Chosen = select::next_hop(
         frame,
         board,
         paths,
@@ -191,57 +191,12 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Ver
     }
     egress::check(frame, hop, packet.length())?;
     if hop.depth != 0 {
-        return tunnel(frame, board, packet, &chosen);
+        return tunnel::enter(frame, &chosen);
     }
     if packet.length() > usize::from(hop.mtu) {
         return Err(Verdict::TooBig);
     }
     packet.decrement_ttl();
     egress::reframe(frame, hop, 0, 0, P::ETHER_TYPE)?;
-    Ok(chosen.verdict)
-}
-
-#[inline(always)]
-fn tunnel<P: Packet>(
-    frame: Frame<'_>,
-    board: &Board,
-    packet: P,
-    chosen: &Chosen<'_>,
-) -> Result<Verdict, Verdict> {
-    let (hop, is_srv6): (&NextHop, bool) = (&chosen.hop, chosen.hop.has(NextHop::SRV6));
-    let added: usize = if is_srv6 { srv6::overhead(hop) } else { mpls::overhead(hop) };
-    if packet.length() + added > usize::from(hop.mtu) {
-        let room: usize = usize::from(hop.mtu).saturating_sub(added);
-        return Err(if packet.may_fragment() {
-            Verdict::TooBig
-        } else {
-            egress::refuse_oversize(frame, board, 0, room)
-        });
-    }
-    packet.decrement_ttl();
-    if is_srv6 {
-        let flow_hash: u32 = packet.flow_hash(frame, board.hash_seed.get());
-        let inner: Inner = Inner {
-            protocol: P::PROTOCOL,
-            traffic_class: packet.traffic_class(),
-            length: packet.length(),
-            flow_hash,
-        };
-        srv6::encapsulate(
-            egress::reframe(frame, hop, 0, added, ETHER_TYPE_V6)?,
-            hop,
-            chosen.tunnel,
-            &inner,
-        )?;
-    } else {
-        let fields: u32 = mpls::fields(packet.traffic_class(), packet.ttl());
-        mpls::push(
-            egress::reframe(frame, hop, 0, added, ETHER_TYPE_MPLS)?,
-            hop,
-            chosen.tunnel,
-            fields,
-            P::FAMILY == Family::V6,
-        )?;
-    }
     Ok(chosen.verdict)
 }

@@ -118,7 +118,7 @@ fn switch(
     if entry & TTL <= 1 {
         return Err(Verdict::LabelExpired);
     }
-    let Chosen { verdict, hop, tunnel } =
+    let Chosen { verdict, hop, id } =
         select::next_hop(frame, board, paths, (is_untouched, Port::CORE), || {
             flow_hash(frame, board.hash_seed.get())
         })?;
@@ -139,7 +139,7 @@ fn switch(
     push(
         frame,
         &hop,
-        tunnel,
+        board.tunnel(id),
         (entry - 1) & (CLASS | BOTTOM | TTL),
         entry & BOTTOM != 0 && next >> 4 == 6,
     )?;

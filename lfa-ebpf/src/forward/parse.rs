@@ -13,7 +13,7 @@ use crate::{
     checksum, flow,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     ip::{fold, v4, v6},
-    link::{Frame, TAG},
+    link::Frame,
     select, source, srv6,
 };
 
@@ -80,8 +80,8 @@ pub extern "C" fn tunnel_legs(ctx: *mut xdp_md, tag: usize, family: u32) -> u32 
             _ => 0,
         }
     }
-    let (ctx, port): (XdpContext, Port) = (XdpContext::new(ctx), Port { flags: 0, mac: Mac(0) });
-    let frame: Frame<'_> = Frame { ctx: &ctx, tag: tag & TAG, ifindex: 0, port };
+    let ctx: XdpContext = XdpContext::new(ctx);
+    let frame: Frame<'_> = Frame::resume(&ctx, tag, 0);
     if family == Family::V4 as u32 {
         count::<Ipv4, flow::V4>(frame)
     } else {

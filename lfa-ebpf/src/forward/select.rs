@@ -5,7 +5,6 @@ use lfa_common::{
     board::{Board, NextHop, NextHopSlot, Port},
     paths::{Leg, NextHopId, PathList},
     trie::{self, Entry, Family, Key, Kind, Words},
-    tunnel::TunnelSlot,
     verdict::Verdict,
 };
 
@@ -16,10 +15,10 @@ use crate::{
     maps::{self, Arena},
 };
 
-pub struct Chosen<'a> {
+pub struct Chosen {
     pub verdict: Verdict,
     pub hop: NextHop,
-    pub tunnel: &'a TunnelSlot,
+    pub id: NextHopId,
 }
 
 #[inline(always)]
@@ -45,13 +44,13 @@ pub fn live(board: &Board, id: NextHopId) -> Option<&NextHopSlot> {
 /// With `is_untouched`, its sender routed it by the header that `paths` is for. `forwarding` is the
 /// [`Port`] flag that lets its kind through.
 #[inline(always)]
-pub fn next_hop<'a>(
+pub fn next_hop(
     frame: Frame<'_>,
-    board: &'a Board,
+    board: &Board,
     paths: PathList,
     (is_untouched, forwarding): (bool, u32),
     flow_hash: impl FnOnce() -> u32,
-) -> Result<Chosen<'a>, Verdict> {
+) -> Result<Chosen, Verdict> {
     let mut index: u32 = 0;
     if paths.count() > 1 {
         index = ((u64::from(flow_hash()) * u64::from(paths.count())) >> 32) as u32;
@@ -69,7 +68,7 @@ pub fn next_hop<'a>(
             _ => return Err(Verdict::NoLivePath),
         }
     }
-    Ok(Chosen { verdict, hop: board.next_hop(id).load(), tunnel: board.tunnel(id) })
+    Ok(Chosen { verdict, hop: board.next_hop(id).load(), id })
 }
 
 const PRIMARY: u32 = Verdict::Primary as u32;

@@ -8,26 +8,38 @@ use lfa_common::{
     verdict::Verdict,
 };
 
-use crate::{link::Frame, maps::Arena, select};
+use crate::{
+    link::Frame,
+    maps::{self, Arena},
+    select,
+};
 
 #[inline(always)]
 pub fn check_v4(board: &Board, frame: Frame<'_>, source: u32) -> Result<(), Verdict> {
-    let filtered: bool = frame.port.has(Port::RPF);
-    if !filtered && !board.is_suspect(source) {
-        return Ok(());
-    }
+    let is_accepted: bool = !frame.port.has(Port::RPF) && !board.is_suspect(source)
+        || accepts_source(source, frame.ifindex, frame.port.flags) != 0;
+    if is_accepted { Ok(()) } else { Err(Verdict::Source) }
+}
+
+/// Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn accepts_source(source: u32, ingress: u32, flags: u32) -> u32 {
     let entry: Entry =
         trie::lookup(&Arena, Family::V4, Key { high: u64::from(source) << 32, low: 0 });
-    let accepted: bool =
-        if filtered { has_reverse_path(board, frame, entry) } else { entry != Entry::LOCAL };
-    if accepted { Ok(()) } else { Err(Verdict::Source) }
+    let only_by: Option<u32> = (flags & Port::RPF_STRICT != 0).then_some(ingress);
+    if flags & Port::RPF == 0 {
+        (entry != Entry::LOCAL).into()
+    } else {
+        maps::board().is_some_and(|board| has_reverse_path(board, only_by, entry)).into()
+    }
 }
 
 /// RFC 3704 sections 2.2 (strict) and 2.4 (loose).
 #[inline(always)]
-fn has_reverse_path(board: &Board, frame: Frame<'_>, entry: Entry) -> bool {
-    let leads_back =
-        |ifindex: u32| -> bool { ifindex == frame.ifindex || !frame.port.has(Port::RPF_STRICT) };
+fn has_reverse_path(board: &Board, only_by: Option<u32>, entry: Entry) -> bool {
+    let leads_back = |ifindex: u32| -> bool { only_by.is_none_or(|ingress| ifindex == ingress) };
     let Kind::Paths(address) = entry.kind() else {
         return entry.kernel_interface().is_some_and(leads_back);
     };
