@@ -178,7 +178,7 @@ pub fn lookup(arena: &impl Words, family: Family, key: Key) -> Entry {
         }
     }
     let mut consumed: u32 = ROOT_BITS;
-    for _ in 0..family.max_depth() {
+    for depth in 0..family.max_depth() {
         if !entry.is_node() {
             break;
         }
@@ -186,6 +186,9 @@ pub fn lookup(arena: &impl Words, family: Family, key: Key) -> Entry {
         low = low.wrapping_shl(consumed);
         let address: u32 = entry.0 >> 2;
         let header: u64 = arena.word(address);
+        if family == Family::V6 && depth == 1 && entry.0 & 1 == 0 {
+            fetch_subtree(arena, address);
+        }
         let index: u32 = if entry.0 & 1 == 0 {
             consumed = STRIDE;
             run_of(header, (high >> (64 - STRIDE)) as u32)
@@ -196,4 +199,16 @@ pub fn lookup(arena: &impl Words, family: Family, key: Key) -> Entry {
         entry = Entry(arena.half(address + 1, index));
     }
     entry
+}
+
+/// Starts the cache misses for a branch's entries and descendants together, and not one after
+/// another. A subtree that was built in one go lies just before its root, and that of an IPv6 /24
+/// takes a few hundred bytes.
+#[inline(always)]
+fn fetch_subtree(arena: &impl Words, address: u32) {
+    const LINE: u32 = 8;
+    arena.word(address + LINE / 2);
+    for line in 1..=6 {
+        arena.word(address.wrapping_sub(line * LINE));
+    }
 }

@@ -7,6 +7,15 @@ use crate::{
     link::Frame,
 };
 
+/// Whether a sum that is not zero would fold to 0xffff, as that of a valid header does. Such sums are
+/// the multiples of 0xffff, and its inverse modulo 2^64 maps just those to the lowest numbers.
+#[inline(always)]
+pub fn is_valid(sum: u64) -> bool {
+    const INVERSE: u64 = 0xfffe_fffe_fffe_ffff;
+    const { assert!(INVERSE.wrapping_mul(0xffff) == 1) };
+    sum.wrapping_mul(INVERSE) <= u64::MAX / 0xffff
+}
+
 /// Lowers an IPv4 packet's TTL to at most `limit` (RFC 1624).
 #[inline(always)]
 pub fn limit_ttl(packet: View<{ v4::END }>, limit: u8) {
@@ -35,5 +44,5 @@ pub fn is_unfinished<const UDP_END: usize, const TCP_END: usize>(
         _ => return protocol == SCTP,
     };
     let rest: u64 = u64::from(u16::from(protocol).to_be()) + u64::from(length.to_be());
-    field == Some(fold(addresses + rest))
+    field.is_some_and(|field| field != 0 && is_valid(addresses + rest + u64::from(!field)))
 }

@@ -12,7 +12,7 @@ use lfa_common::{
 use crate::{
     checksum, flow,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
-    ip::{fold, v4, v6},
+    ip::{v4, v6},
     link::Frame,
     select, source, srv6,
 };
@@ -173,7 +173,7 @@ impl Packet for Ipv4 {
             + self.word(v4::TTL)
             + self.word(v4::SOURCE)
             + self.word(v4::DESTINATION);
-        if fold(sum) != 0xffff || self.length() < v4::END - ETHERNET {
+        if !checksum::is_valid(sum) || self.length() < v4::END - ETHERNET {
             return Err(Verdict::Malformed);
         }
         if self.0.get::<u8>(v4::TTL) <= 1 { Err(Verdict::TtlExpired) } else { Ok(()) }

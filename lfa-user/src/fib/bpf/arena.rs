@@ -56,7 +56,7 @@ pub struct Arena<M> {
 
 impl<M: Memory> Words for Arena<M> {
     fn word(&self, address: u32) -> u64 {
-        self.memory.words()[address as usize].get()
+        self.memory.words().get(address as usize).map_or(0, Word::get)
     }
 }
 
