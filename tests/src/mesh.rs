@@ -144,7 +144,7 @@ impl Mesh {
     pub fn run_command(&self, router: usize) -> Command {
         let mut command: Command = self.routers[router].command(binary());
         command.args(["run", &self.topology, "--root", &self.names[router]]);
-        command.args(["--interface=host", "--poll=off", "--restore-after=0s"]);
+        command.args(["--interface=host", "--restore-after=0s"]);
         command
     }
 

@@ -235,7 +235,7 @@ impl Network {
     /// `lfa run` beside a router's daemon, without `--state`.
     pub fn run_command(&self, router: usize, options: &[&str]) -> Command {
         let mut command: Command = self.router(router).command(binary());
-        command.args(["run", "--poll=500us"]).args(self.options(router)).args(options);
+        command.args(["run"]).args(self.options(router)).args(options);
         command
     }
 

@@ -74,7 +74,7 @@ struct Subject {
 
 fn command(network: &Network, files: &Files, has_daemon: bool) -> Command {
     let mut command: Command = network.router(1).command(binary());
-    command.args(["run", "--poll=200us", "--restore-after=0s", "--interface=host"]);
+    command.args(["run", "--restore-after=0s", "--interface=host"]);
     command.args(if has_daemon {
         network.options(1)
     } else {

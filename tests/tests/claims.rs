@@ -127,14 +127,14 @@ fn start(source: Source, options: &[&str]) -> (Network, Router) {
         Source::File => {
             route(2, 2, 4);
             route(3, 4, 4);
-            command.args(["run", &files.write("net.toml", topology()), "--root=1", "--poll=500us"]);
+            command.args(["run", &files.write("net.toml", topology()), "--root=1"]);
         }
         Source::Backups => {
             route(1, 1, 2);
             route(2, 2, 4);
             route(3, 4, 4);
             let pairs = r#"backup = [{ gateway = "10.1.1.2", via = "10.1.3.3" }, { gateway = "fd01:1::2", via = "fd01:3::3" }]"#;
-            command.args(["run", "--config", &files.write("lfa.toml", pairs), "--poll=500us"]);
+            command.args(["run", "--config", &files.write("lfa.toml", pairs)]);
         }
     }
     command.args(options);

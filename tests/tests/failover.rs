@@ -14,8 +14,11 @@ use serde_json::{Value, json};
 #[test]
 fn traffic_takes_the_backup_then_the_kernel_and_returns() {
     let rig = Rig::new(&[10, 20]);
-    for poll in ["20us", "off"] {
-        let router = rig.start(&["--restore-after", "0s", "--poll", poll]);
+    for (detector, poll, kind) in
+        [("auto", "off", "packet"), ("poll", "20us", "poll"), ("poll", "off", "netlink")]
+    {
+        let router = rig.start(&["--restore-after=0s", "--detector", detector, "--poll", poll]);
+        assert_eq!(router.status()["detector"]["kind"], kind);
         let ports = || [V4, V6].map(|destination| rig.route(&Packet::to(destination)));
         assert_eq!(ports(), [1, 1]);
         assert_eq!(
@@ -144,12 +147,16 @@ fn a_failure_leaves_the_kernels_group_as_the_kernel_repaired_it() {
     assert_eq!(members(), json!([standby]));
 }
 
-/// The kernel announces the second loss about 900 ms late. Only polling can see it sooner.
+/// The kernel announces the second loss about 900 ms late. Packets and polling see it sooner.
 #[test]
 fn a_second_port_fails_over_before_its_batched_event_arrives() {
+    ["--detector=auto", "--detector=poll"].into_iter().for_each(assert_outruns_netlink);
+}
+
+fn assert_outruns_netlink(detector: &str) {
     let rig = Rig::with_indices(&[10, 10, 20], 0);
-    let _router =
-        rig.start_with(rig.files("[[route]]\nvia = \"N2\"\nprefixes = [\"198.18.0.0/16\"]\n"), &[]);
+    let route = "[[route]]\nvia = \"N2\"\nprefixes = [\"198.18.0.0/16\"]\n";
+    let router = rig.start_with(rig.files(route), &[detector, "--restore-after=0s"]);
     eventually("a failover comes before the kernel's event", || {
         rig.restore(1);
         rig.restore(2);
@@ -164,6 +171,7 @@ fn a_second_port_fails_over_before_its_batched_event_arrives() {
             rig.wires[0].send(&packet.arriving(0));
             rig.sent(packet.marker()).iter().any(|(port, _)| *port == 3)
         });
+        router.wait_for("N2", false);
         rig.router.sh("cat /sys/class/net/p2/operstate") == "up\n"
     });
 }

@@ -146,7 +146,7 @@ fn tagged(frame: Vec<u8>, id: u8) -> Vec<u8> {
 }
 
 #[test]
-fn vlans_are_ports_and_the_hook_finds_their_parents_failure() {
+fn vlans_are_ports_and_packets_find_their_parents_failure() {
     in_guest(|| {
         let rig = Rig::new(&[10, 20]);
         for (namespace, parent, port, host, id) in [
@@ -161,7 +161,7 @@ fn vlans_are_ports_and_the_hook_finds_their_parents_failure() {
             ));
         }
         let router = rig.start(&["--interface=v10", "--xdp-mode=native", "--restore-after=0s"]);
-        assert_eq!(router.status()["detector"]["kind"], "fentry");
+        assert_eq!(router.status()["detector"]["kind"], "packet");
         let exchange =
             |packet: &Packet| rig.exchange(&tagged(packet.arriving(0), 10), packet.marker());
         for packet in [V4, V6].map(Packet::to) {
@@ -170,7 +170,7 @@ fn vlans_are_ports_and_the_hook_finds_their_parents_failure() {
         let stray = Packet::to(V4);
         rig.wires[0].send(&tagged(stray.arriving(0), 99));
 
-        // With the whole process stopped, only the hook can move the traffic.
+        // With the whole process stopped, only the packets themselves can move the traffic.
         router.signal(Signal::STOP);
         rig.cut(1);
         for packet in [V4, V6].map(Packet::to) {
@@ -188,8 +188,19 @@ fn vlans_are_ports_and_the_hook_finds_their_parents_failure() {
         });
         assert_eq!((router.packets("primary"), router.packets("backup")), (2, 3));
         assert!(rig.sent(stray.marker()).is_empty());
-        rig.cut(2);
-        router.wait_for("N2", false);
+
+        // The VLAN fails without its parent, and then with it.
+        for (namespace, interface) in [(&rig.router, "v20"), (&rig.peers[2], "eth0")] {
+            router.wait_for("N2", true);
+            let before = router.packets("no_live_path");
+            router.signal(Signal::STOP);
+            namespace.sh(&format!("ip link set {interface} down"));
+            rig.wires[0].send(&tagged(large.arriving(0), 10));
+            router.signal(Signal::CONT);
+            router.wait_for("N2", false);
+            assert_eq!(router.packets("no_live_path"), before + 1);
+            namespace.sh(&format!("ip link set {interface} up"));
+        }
 
         for kind in ["bond", "bridge", "vrf table 9"] {
             rig.router.sh(&format!(

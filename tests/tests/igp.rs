@@ -239,19 +239,8 @@ fn lab(options: &[&str]) -> Value {
     let files = Files::default();
     let file = files.write("net.toml", include_str!("../../examples/microloop.toml"));
     let report = json(
-        lfa(&[
-            "lab",
-            &file,
-            "--from",
-            "S",
-            "--rate",
-            "1000",
-            "--poll",
-            "500us",
-            "--timeline",
-            &files.path("t.svg"),
-        ])
-        .args(options),
+        lfa(&["lab", &file, "--from", "S", "--rate", "1000", "--timeline", &files.path("t.svg")])
+            .args(options),
     );
     assert_has(&files.read("t.svg"), &["daemon alone, on return"]);
     for run in [&report, &report["daemon"], &report["restored"]] {

@@ -50,14 +50,31 @@ fn the_built_in_network_fails_over_in_both_families_and_beside_the_kernel() {
             );
         }
         assert!(
+            report["resolution_us"].as_u64() >= Some(199) && report["cuts"][1]["lag_us"].is_u64()
+        );
+        assert!(
             report["packets"]["primary"].as_u64() > Some(100)
                 && report["packets"]["backup"].as_u64() > Some(100)
         );
     }
     assert_has(
         &succeed(&mut lfa(&["lab"])),
-        &["Before  core1 → core2 → peer", "After   core1 → core3 → peer", "µs"],
+        &["Before  core1 → core2 → peer", "After   core1 → core3 → peer", "The resolution is"],
     );
+}
+
+/// A probe that is on the link as it is cut can be lost, but not in every cut.
+#[test]
+fn with_the_controller_dead_packets_still_repair_and_a_poller_does_not() {
+    let command = |options: &[&str]| {
+        let mut command = lfa(&["lab", "--rate=5000", "--kill-controller"]);
+        command.args(options);
+        command
+    };
+    let text = succeed(&mut command(&["--cuts=5"]));
+    assert_has(&text, &["After   core1 → core3 → peer", "lfa  none lost"]);
+    let polled = json(&mut command(&["--detector=poll"]));
+    assert_eq!((&polled["recovered"], &polled["lossless"]), (&json!(false), &json!(0)));
 }
 
 #[test]

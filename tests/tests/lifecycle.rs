@@ -131,7 +131,13 @@ fn it_polls_and_fails_over_after_nsenter_too() {
     let files = rig.files("");
     let mut command = Command::new("nsenter");
     command.arg(format!("--net={}", rig.router.path())).arg(binary());
-    command.args(["run", &files.path("topology.toml"), "--root", "S", "--interface", "p0"]);
+    command.args([
+        "run",
+        &files.path("topology.toml"),
+        "--root=S",
+        "--interface=p0",
+        "--detector=poll",
+    ]);
     let router = Router::start(command, files);
     assert_eq!(rig.route(&Packet::to(V4)), 1);
     assert_eq!(router.status()["detector"]["kind"], "poll");

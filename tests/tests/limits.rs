@@ -75,7 +75,7 @@ fn input_at_a_limit_is_taken_and_one_more_is_refused() {
 #[test]
 fn sixteen_equal_paths_all_carry_flows_and_a_seventeenth_none() {
     let rig = Rig::new(&[10; 17]);
-    let _router = rig.start(&["--poll=off"]);
+    let _router = rig.start(&[]);
     let mut ports: Vec<_> =
         (0..400).map(|port| rig.route(&Packet { ports: (port, 9), ..Packet::to(V4) })).collect();
     ports.sort_unstable();

@@ -93,7 +93,7 @@ fn the_unit_s_capabilities_are_enough_and_it_is_told_of_readiness_and_life() {
     router.replace(confined());
     router.wait_for_route("10.9.0.2", "l1>l2");
     succeed(&mut router.command("reload"));
-    assert_ne!(router.status()["detector"]["kind"], "netlink");
+    assert_eq!(router.status()["detector"]["kind"], "packet");
     assert_has(
         &succeed(Command::new("ps").args([
             "-Lo",
@@ -128,7 +128,7 @@ fn under_systemd_the_confined_unit_starts_reloads_restarts_and_is_removed() {
         assert_eq!(rig.route(&Packet::to(V4)), 1);
         let first = status();
         assert_eq!(first["packets"]["primary"], 1);
-        assert_eq!(first["detector"]["kind"], "fentry");
+        assert_eq!(first["detector"]["kind"], "packet");
         let threads = systemd.sh("ps -Lo comm,cls $(systemctl show --value -p MainPID lfa)");
         assert_has(&threads, &["lfa-detector     FF"]);
 

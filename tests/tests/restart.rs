@@ -14,9 +14,7 @@ use lfa_tests::{
 
 fn command(rig: &Rig, files: &Files, is_pinned: bool, options: &[&str]) -> Command {
     let mut command = on_router(rig, &binary(), is_pinned);
-    command
-        .args(["run", &files.path("topology.toml"), "--root=S", "--interface=p0", "--poll=1ms"])
-        .args(options);
+    command.args(["run", &files.path("topology.toml"), "--root=S", "--interface=p0"]).args(options);
     command
 }
 

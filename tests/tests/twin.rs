@@ -279,7 +279,7 @@ fn the_program_sends_what_its_twin_sends_and_passes_the_rest_untouched() {
         "topology.toml",
         NETWORK.replace("prefix = [", &format!("prefix = [{}", prefixes.collect::<String>())),
     );
-    let router = rig.start_with(files, &["--repair=ti-lfa", "--encapsulation=mpls", "--poll=off"]);
+    let router = rig.start_with(files, &["--repair=ti-lfa", "--encapsulation=mpls"]);
     let id = rig.router.xdp_program("p0").unwrap();
     let info = loaded_programs().flatten().find(|info| info.id() == id).unwrap();
     let program =

@@ -1,5 +1,5 @@
 //! Debian's own kernel, and an initramfs that gives it this machine's files, for the tests that
-//! need MPLS, SRv6, VLANs, multicast routing or tracing programs. The packages are unpacked into
+//! need MPLS, SRv6, VLANs, multicast routing or lockdown. The packages are unpacked into
 //! the build directory, not installed.
 
 use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf};

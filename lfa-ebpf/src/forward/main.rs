@@ -179,7 +179,7 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Ver
         return Err(Verdict::ChecksumOffloaded);
     }
     packet.check_source(board, frame)?;
-    let hop: &NextHop = &chosen.hop;
+    let hop: &NextHop = &board.next_hop(chosen.id).load();
     // A repair is brief, so it draws no redirect and may turn round. So may a tunnel.
     if chosen.verdict == Verdict::Primary
         && then == Then::UNTOUCHED

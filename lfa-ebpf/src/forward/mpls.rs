@@ -118,10 +118,11 @@ fn switch(
     if entry & TTL <= 1 {
         return Err(Verdict::LabelExpired);
     }
-    let Chosen { verdict, hop, id } =
+    let Chosen { verdict, id } =
         select::next_hop(frame, board, paths, (is_untouched, Port::CORE), || {
             flow_hash(frame, board.hash_seed.get())
         })?;
+    let hop: NextHop = board.next_hop(id).load();
     let (length, added): (usize, usize) = (frame.length(), overhead(&hop));
     egress::check(frame, &hop, length)?;
     if length + added > usize::from(hop.mtu) + LABEL {

@@ -2,7 +2,7 @@
 
 use aya_ebpf::{bindings::xdp_md, programs::XdpContext};
 use lfa_common::{
-    board::{Board, NextHop, NextHopSlot, Port},
+    board::{Board, NextHopSlot, Port},
     paths::{Leg, NextHopId, PathList},
     trie::{self, Entry, Family, Key, Kind, Words},
     verdict::Verdict,
@@ -17,7 +17,6 @@ use crate::{
 
 pub struct Chosen {
     pub verdict: Verdict,
-    pub hop: NextHop,
     pub id: NextHopId,
 }
 
@@ -68,7 +67,7 @@ pub fn next_hop(
             _ => return Err(Verdict::NoLivePath),
         }
     }
-    Ok(Chosen { verdict, hop: board.next_hop(id).load(), id })
+    Ok(Chosen { verdict, id })
 }
 
 const PRIMARY: u32 = Verdict::Primary as u32;

@@ -12,8 +12,8 @@ use super::{Changes, Rib, Timers};
 use crate::{
     adjacency::tests::{Machine, PORTS, gateway},
     model::{
-        Forwarding, GroupId, Leg, ListId, Member, Origin, Precedence, Protocol, Route, Target,
-        Update,
+        Destination, Forwarding, GroupId, Leg, ListId, Member, Origin, Precedence, Protocol,
+        Repair, Route, Target, Update,
     },
     source::file::{FileInput, INSTANCE, Tables},
 };
@@ -396,4 +396,25 @@ fn after_any_sequence_of_events_repairs_are_kept_and_the_rib_ends_as_one_that_sa
             "seed {seed}"
         );
     }
+}
+
+#[test]
+fn a_looping_prefix_leaves_its_repair_and_its_hold_until_the_primary_returns() {
+    let mut world = World::new(
+        BESIDE_A_DAEMON,
+        [backups(), group(1, &[1]), route(1, Some(1)), route(2, Some(1)), route(3, Some(1))],
+    );
+    world.machine.set_carrier(1, false);
+    world.step([route(2, None)]);
+    let repair = Repair { primary: gateway(1), backup: gateway(3) };
+    world.step(
+        [1, 2].map(|index| Update::Looping(Destination::Prefix(network(index)), repair.clone())),
+    );
+    assert_eq!([1, 2, 3].map(|index| world.links(index)), ["p1>-", "", "p1>p3"]);
+    world.step([backups(), route(2, Some(1))]);
+    assert_eq!([1, 2, 3].map(|index| world.links(index)), ["p1>-", "p1>-", "p1>p3"]);
+    world.machine.set_carrier(1, true);
+    world.wait(HOLD_DOWN);
+    assert_eq!([1, 2, 3].map(|index| world.links(index)), ["p1>p3"; 3]);
+    assert_eq!(world.lists.len(), 1);
 }

@@ -166,17 +166,18 @@ impl Compiler<'_> {
     }
 
     fn locals(&self) -> BTreeMap<Local, Action<Leg>> {
-        let leg = |Switched { primary, backup, family }: Switched| -> Option<Leg> {
-            let next_hop = |(hop, labels): (Hop, Vec<u32>)| -> Option<NextHop> {
+        let leg = |Switched { primary, backup, backup_steers, family }: Switched| -> Option<Leg> {
+            let next_hop = |(hop, labels): (Hop, Vec<u32>), steers: bool| -> Option<NextHop> {
                 let adjacency: &Adjacency = self.adjacencies.get(&hop)?;
                 let gateway = adjacency.gateway(family).or_else(|| adjacency.gateways().next())?;
-                let tunnel: Option<Arc<Tunnel>> = Tunnel::of_labels(labels, true).map(Arc::new);
+                let tunnel: Option<Arc<Tunnel>> = Tunnel::of_labels(labels, steers).map(Arc::new);
                 Some(NextHop { family: net::family(gateway.address), gateway, tunnel })
             };
-            let backup =
-                backup.and_then(next_hop).map(|next_hop| Backup { next_hop, protects_node: false });
+            let backup = backup
+                .and_then(|backup| next_hop(backup, backup_steers))
+                .map(|next_hop| Backup { next_hop, protects_node: false });
             Some(Leg {
-                primary: next_hop(primary)?,
+                primary: next_hop(primary, false)?,
                 backup: backup.ok_or("no alternate has a label"),
             })
         };

@@ -34,6 +34,8 @@ pub enum Action<L> {
 pub struct Switched {
     pub primary: (Hop, Vec<u32>),
     pub backup: Option<(Hop, Vec<u32>)>,
+    /// The backup's labels take packets another way than its neighbour's routes would.
+    pub backup_steers: bool,
     /// That of the gateway's address, if there is a choice.
     pub family: Family,
 }
@@ -96,6 +98,7 @@ impl Tunnels<'_> {
                         Action::Send(vec![Switched {
                             primary: (Hop { link, neighbor }, Vec::new()),
                             backup: None,
+                            backup_steers: false,
                             family,
                         }]),
                     )
@@ -162,6 +165,7 @@ impl Tunnels<'_> {
         Some(Switched {
             primary: (primary.hop, without_null(label).collect()),
             backup: primary.backup.as_ref().ok().and_then(repair),
+            backup_steers: primary.backup.as_ref().is_ok_and(|backup| !backup.segments.is_empty()),
             family,
         })
     }

@@ -4,8 +4,9 @@ use std::{collections::BTreeMap, net::IpAddr};
 
 use ipnet::IpNet;
 use lfa_common::{
+    digest::{self, Digest},
     paths::{Leg, NextHopId, PathList},
-    trie::{Entry, Family, Key, Kind, ROOT_WORDS, Words, lookup},
+    trie::{Entry, FIXED_WORDS, Family, Key, Kind, ROOT_WORDS, Words, lookup},
     word::Word,
 };
 use proptest::prelude::*;
@@ -34,7 +35,8 @@ impl Memory for Heap {
 }
 
 fn arena(spare: u32, can_grow: bool) -> Arena<Heap> {
-    let words = (0..2 * ROOT_WORDS + spare).map(|_| Word::default()).collect();
+    let words =
+        std::iter::repeat_with(Word::default).take((FIXED_WORDS + spare) as usize).collect();
     Arena::new(Heap { words, can_grow })
 }
 
@@ -82,7 +84,7 @@ fn network() -> impl Strategy<Value = IpNet> {
 
 fn batches() -> impl Strategy<Value = Vec<BTreeMap<IpNet, Option<Entry>>>> {
     let entry = prop_oneof![
-        30 => (1u32..5).prop_map(|id| Some(Entry::paths(id))),
+        30 => (0u32..6).prop_map(|id| Some(Entry::paths(digest::LISTS.end - id))),
         1 => Just(Some(Entry::LOCAL)),
         10 => Just(None),
     ];
@@ -140,7 +142,10 @@ proptest! {
             trie.update(&mut arena, &apply(&mut routes, batch));
             let late = Late(old_root, &arena);
             for address in old_routes.keys().chain(batch.keys()).flat_map(|network| edges(*network)) {
-                prop_assert_eq!(find(&late, address), search(&old_routes, address));
+                // A digest may be ahead of the root.
+                let found = find(&late, address);
+                let is_new = address.is_ipv4() && found == search(&routes, address);
+                prop_assert!(is_new || found == search(&old_routes, address));
             }
             reclaim(&mut arena);
         }
@@ -163,6 +168,31 @@ proptest! {
         prop_assert!(!trie.is_degraded());
         for address in routes.keys().flat_map(|network| edges(*network)) {
             prop_assert_eq!(find(&arena, address), search(&routes, address));
+        }
+    }
+}
+
+#[test]
+fn digests_answer_for_three_lists_in_a_slash_20_and_leave_the_rest_to_the_trie() {
+    let (mut arena, mut trie, mut routes) = (arena(8, true), Trie::default(), BTreeMap::new());
+    let lists: Vec<_> = (0..1030).map(|_| arena.add_path_list().unwrap().entry()).collect();
+    let mut random = fastrand::Rng::with_seed(1);
+    let hosts = || (0..1024_u32).map(|at| 20 << 24 | at << 7);
+    let digested = |arena: &Arena<Heap>, host: u32| {
+        Digest(arena.word(digest::TABLE.start + (host >> 12))).leaf(host)
+    };
+    let network = |host: u32, length| net::prefix(Family::V4, u128::from(host) << 96, length);
+    let dense = hosts().map(|host| (network(host, 24), Some(lists[random.usize(1021..1024)])));
+    trie.update(&mut arena, &apply(&mut routes, &dense.collect()));
+    assert!(hosts().all(|host| digested(&arena, host) == Some(routes[&network(host, 24)])));
+    for _ in 0..40 {
+        let change = |_| {
+            let network = network(20 << 24 | random.u32(..1 << 17), random.u32(17..27));
+            (network, random.bool().then(|| lists[random.usize(1018..1030)]))
+        };
+        trie.update(&mut arena, &apply(&mut routes, &(0..30).map(change).collect()));
+        for address in hosts().step_by(7).map(|host| IpAddr::V4(host.into())) {
+            assert_eq!(find(&arena, address), search(&routes, address), "{address}");
         }
     }
 }

@@ -5,8 +5,14 @@ use serde_json::Value;
 
 use crate::{
     figures::{Samples, heading},
-    outage::{TRIANGLE, outages, ratio},
+    outage::{TRIANGLE, outages},
 };
+
+/// An outage below one gap between probes reads as zero, and counts here as that gap.
+fn ratio(own: &Value, baseline: &Value) -> String {
+    let median = |run: &Value| outages(run).median().max(1e6 / own["rate"].as_f64().unwrap());
+    format!("1/{:.1}", median(baseline) / median(own))
+}
 
 pub fn run() {
     heading(

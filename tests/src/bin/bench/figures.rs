@@ -10,10 +10,6 @@ impl Samples {
         self.0.insert(self.0.partition_point(|&other| other < value), value);
     }
 
-    pub fn percentile(&self, percent: usize) -> f64 {
-        self.0[(self.0.len() * percent).div_ceil(100) - 1]
-    }
-
     pub fn median(&self) -> f64 {
         self.0[self.0.len() / 2]
     }

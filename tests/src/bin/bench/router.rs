@@ -40,13 +40,10 @@ fn megabytes(router: &Router, name: &str) -> f64 {
     (router.kilobytes(name) as f64 * 1024.0 + maps.values().sum::<f64>()) / 1e6
 }
 
-/// The share of a core, in percent, that the threads with this prefix use during `work`.
-pub fn cpu(router: &Router, prefix: &str, work: impl FnOnce()) -> f64 {
+/// The share of a core, in percent, that its threads use during `work`.
+pub fn cpu(router: &Router, work: impl FnOnce()) -> f64 {
     let used = || -> f64 {
-        let threads = entries(router, "task").filter(|task| {
-            fs::read_to_string(task.join("comm")).is_ok_and(|name| name.starts_with(prefix))
-        });
-        threads
+        entries(router, "task")
             .filter_map(|task| field(&fs::read_to_string(task.join("schedstat")).ok()?, ""))
             .sum()
     };
@@ -66,7 +63,7 @@ pub fn load() {
         let router: Router = rig.start_with(files, &[]);
         own.add(start.elapsed().as_secs_f64());
         thread::sleep(Duration::from_secs(1));
-        idle.add(cpu(&router, "", || thread::sleep(Duration::from_secs(5))));
+        idle.add(cpu(&router, || thread::sleep(Duration::from_secs(5))));
         resident.add(megabytes(&router, "VmRSS:"));
         peak.add(megabytes(&router, "VmHWM:"));
         succeed(&mut router.command("detach"));
@@ -90,10 +87,10 @@ pub fn load() {
 
 pub fn detector() {
     heading(
-        "The detector, in % of a core",
-        &["Ports", "With traffic", "`--poll 20us`", "`--poll 100us`"],
+        "The whole controller under traffic, in % of a core",
+        &["Ports", "With traffic", "Packets read carrier", "`--poll 20us`", "`--poll 100us`"],
     );
-    for (ports, busy) in [(2, 1), (2, 2), (32, 1), (32, 2), (32, 32)] {
+    for (ports, busy) in [(2, 2), (32, 2), (32, 32)] {
         let mut rig: Rig = Rig::new(&vec![10; ports]);
         rig.wires.clear();
         let routes: String = (1..=ports)
@@ -103,19 +100,21 @@ pub fn detector() {
             .collect();
         let frames: Vec<Vec<u8>> =
             (1..=busy).map(|port| Packet::to(&format!("198.18.{port}.1")).arriving(0)).collect();
-        let [fast, slow]: [Samples; 2] = ["--poll=20us", "--poll=100us"].map(|poll| {
+        let detectors: [&[&str]; 3] =
+            [&[], &["--detector=poll"], &["--detector=poll", "--poll=100us"]];
+        let [own, fast, slow]: [Samples; 3] = detectors.map(|options| {
             let (router, wire): (Router, Wire) = (
-                rig.start_with(rig.files(&routes), &[poll]),
+                rig.start_with(rig.files(&routes), options),
                 Wire::open(&rig.peers[0], "eth0", false),
             );
             let trickle = || {
-                frames.iter().cycle().take(800).for_each(|frame| {
+                frames.iter().cycle().take(4000).for_each(|frame| {
                     wire.send(frame);
                     thread::sleep(Duration::from_micros(500));
                 })
             };
-            (0..5).map(|_| cpu(&router, "lfa-detector", trickle)).collect()
+            (0..5).map(|_| cpu(&router, trickle)).collect()
         });
-        println!("| {ports} | {busy} | {fast} | {slow} |");
+        println!("| {ports} | {busy} | {own:.2} | {fast} | {slow} |");
     }
 }
