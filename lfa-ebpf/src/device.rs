@@ -1,7 +1,5 @@
 //! Reads a `struct net_device`.
 
-use core::arch::asm;
-
 use aya_ebpf::{Global, helpers::bpf_probe_read_kernel, macros::map, maps::DevMap};
 use lfa_common::device::{self, Access, CAST_PLACEHOLDER, Reader};
 
@@ -53,19 +51,10 @@ pub fn has_carrier(device: u64) -> bool {
 
 #[inline(always)]
 fn cast(device: u64) -> *const u64 {
-    let pointer: *const u64;
-    // SAFETY: the kfunc only gives its first argument a type, and this is the calling convention.
+    // SAFETY: a helper is called by its number. The kfunc only gives its first argument a type.
     unsafe {
-        asm!(
-            "call {placeholder}",
-            placeholder = const CAST_PLACEHOLDER,
-            inout("r1") device => _,
-            inout("r2") u64::from(access(|all| &all.device_type)) => _,
-            out("r0") pointer,
-            out("r3") _,
-            out("r4") _,
-            out("r5") _,
-        );
+        let kfunc: extern "C" fn(u64, u64) -> *const u64 =
+            core::mem::transmute(CAST_PLACEHOLDER as usize);
+        kfunc(device, access(|all| &all.device_type).into())
     }
-    pointer
 }

@@ -27,6 +27,9 @@ fn xdp_outlives_its_controller_and_a_successor_with_other_maps_loses_nothing() {
         let mut router =
             Router::start(command(&rig, &files, is_pinned, &["--bypass-firewall"]), files);
         assert_eq!(pins(&router), [is_pinned; 4]);
+        // Earlier releases leave a pin of this name, which must go.
+        let hook = router.files.path("state/bpf/hook");
+        assert_eq!(fs::rename(router.files.path("state/bpf/map-HEARD"), &hook).is_ok(), is_pinned);
 
         assert_lossless(&rig, || {
             for options in [
@@ -42,6 +45,7 @@ fn xdp_outlives_its_controller_and_a_successor_with_other_maps_loses_nothing() {
             }
         });
         assert_eq!(rig.router.sh("ip nexthop | grep -c group"), "3\n");
+        assert!(!fs::exists(hook).unwrap());
         rig.cut(1);
         router.wait_for("N1", false);
         assert_eq!(rig.route(&Packet::to(V4)), 2);

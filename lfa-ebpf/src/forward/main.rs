@@ -3,7 +3,7 @@
 //! What it cannot forward exactly as the kernel would, it passes to the kernel, and a counter says
 //! why. It drops only what belongs to its own tunnels, trees, repairs and BFD sessions.
 
-#![cfg_attr(target_arch = "bpf", no_std, feature(asm_experimental_arch))]
+#![cfg_attr(target_arch = "bpf", no_std)]
 #![no_main]
 
 mod bfd;

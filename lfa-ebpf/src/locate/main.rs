@@ -1,6 +1,6 @@
 //! Finds the address of a device in the device map. The controller runs it, and attaches it nowhere.
 
-#![cfg_attr(target_arch = "bpf", no_std, feature(asm_experimental_arch))]
+#![cfg_attr(target_arch = "bpf", no_std)]
 #![no_main]
 
 #[path = "../device.rs"]

@@ -41,8 +41,8 @@ pub(super) struct Reading {
 }
 
 impl Reading {
-    /// Those that the kernel may allow, the cheapest first.
-    fn candidates() -> Result<Vec<Self>> {
+    /// By the kfunc if the kernel has it, and by the helper.
+    fn candidates() -> Result<(Option<Self>, Self)> {
         let bytes: Vec<u8> =
             fs::read("/sys/kernel/btf/vmlinux").context("the kernel has no BTF")?;
         let types: Types<'_> =
@@ -61,11 +61,11 @@ impl Reading {
             entry_device: member("bpf_dtab_netdev", "dev")?.1,
             entry_value: member("bpf_dtab_netdev", "val")?.1,
         };
-        let kfunc = types.function("bpf_rdonly_cast").map(|id| Self {
+        let kfunc: Option<Self> = types.function("bpf_rdonly_cast").map(|id| Self {
             access: Plain(Access { reader: Reader::Kfunc, ..access }),
             cast: Some(id),
         });
-        Ok(kfunc.into_iter().chain([Self { access: Plain(access), cast: None }]).collect())
+        Ok((kfunc, Self { access: Plain(access), cast: None }))
     }
 
     pub fn reader(&self) -> Reader {
@@ -100,11 +100,9 @@ pub(super) struct Locator {
 impl Locator {
     /// With the cheapest way to read that works. The error says why none does.
     pub fn load(maps: &PrivateMount) -> Result<Self> {
-        let mut outcome: Result<Self> = Err(anyhow!("there is no way to try"));
-        for reading in Reading::candidates()? {
-            outcome = outcome.or_else(|_| Self::try_reading(maps, reading));
-        }
-        outcome
+        let (kfunc, helper): (Option<Reading>, Reading) = Reading::candidates()?;
+        let cheapest: Option<Self> = kfunc.and_then(|kfunc| Self::try_reading(maps, kfunc).ok());
+        cheapest.map_or_else(|| Self::try_reading(maps, helper), Ok)
     }
 
     fn try_reading(maps: &PrivateMount, reading: Reading) -> Result<Self> {

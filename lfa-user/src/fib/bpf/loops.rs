@@ -11,6 +11,8 @@ use crate::{model::Destination, thread::register};
 
 /// Reports gather for this long. That bounds their rate, and lets the failure be known first.
 const PAUSE: Duration = Duration::from_millis(10);
+/// Packets can fill the ring faster than it is read.
+const BATCH: usize = 2048;
 
 /// Each with the leg whose backup it came from.
 pub type HandedBack = HashSet<(Destination, Leg)>;
@@ -20,8 +22,11 @@ pub async fn listen(ring: Ring, report: impl Fn(HandedBack)) -> Result<()> {
     loop {
         let mut guard = ring.readable_mut().await.context("cannot wait for looping packets")?;
         sleep(PAUSE).await;
-        guard.clear_ready();
         let records = std::iter::from_fn(|| guard.get_inner_mut().next_handed_back());
-        report(records.collect());
+        let records: Vec<(Destination, Leg)> = records.take(BATCH).collect();
+        if records.len() < BATCH {
+            guard.clear_ready();
+        }
+        report(records.into_iter().collect());
     }
 }

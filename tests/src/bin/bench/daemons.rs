@@ -8,16 +8,10 @@ use crate::{
     outage::{TRIANGLE, outages},
 };
 
-/// An outage below one gap between probes reads as zero, and counts here as that gap.
-fn ratio(own: &Value, baseline: &Value) -> String {
-    let median = |run: &Value| outages(run).median().max(1e6 / own["rate"].as_f64().unwrap());
-    format!("1/{:.1}", median(baseline) / median(own))
-}
-
 pub fn run() {
     heading(
         "Loss in µs through an event and the convergence after it, over 5 events",
-        &["Case", "lfa", "Daemon alone", "Ratio of medians", "On return: lfa", "Daemon alone"],
+        &["Case", "lfa", "Daemon alone", "Lossless", "On return: lfa", "Daemon alone"],
     );
     let files: Files = Files::default();
     let topology: String = files.write("triangle.toml", TRIANGLE);
@@ -38,7 +32,7 @@ pub fn run() {
             [&report, daemon, &report["restored"], &daemon["restored"]].map(outages);
         println!(
             "| {name} | {own} | {alone} | {} | {own_back} | {alone_back} |",
-            ratio(&report, daemon)
+            report["lossless"]
         );
     }
 }
