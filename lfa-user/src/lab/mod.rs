@@ -42,7 +42,7 @@ use crate::{
     daemon::{DetectorChoice, status::Status},
     error::bad_input,
     generate,
-    kernel::privileges,
+    kernel::{privileges, sysctl},
     net::{self, Family},
     plan::tunnels::Repair,
     protocol::bfd::Timing,
@@ -195,11 +195,14 @@ fn run_static(
 ) -> Result<(Measurement, Status, Option<Measurement>)> {
     let (network, scenario): (&Network<'_>, &Scenario) = (trial.network, trial.scenario);
     routing::install_hosts(network, scenario, &[net::default_route(options.family)])?;
+    let home = network.router(scenario.repairing);
+    // Or each return of the link has the kernel announce the whole table again, without yielding the
+    // core that the next cut is made and counted on.
+    home.enter(|| sysctl::write("ipv4/nexthop_compat_mode", 0))?;
     let routers = std::iter::once(&scenario.repairing).chain(&scenario.helpers);
     let mut children: Vec<Child> = routers
         .map(|&router| Child::start(network, scenario, router, options, &[]))
         .collect::<Result<_>>()?;
-    let home = network.router(scenario.repairing);
     let settle = || {
         routing::install_static(network, scenario)?;
         children[0].revive(home)?;
