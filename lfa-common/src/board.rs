@@ -307,6 +307,11 @@ impl NextHopSlot {
     }
 
     #[inline(always)]
+    pub fn ifindex(&self) -> u32 {
+        self.egress.get() as u32
+    }
+
+    #[inline(always)]
     pub fn peer(&self) -> PeerSlot {
         PeerSlot(self.extras.get() as u16)
     }

@@ -24,6 +24,8 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 const METRICS: &str = "127.0.0.1:9586";
+/// `period_us` is null in every build unless it polls, and the default detector depends on the kernel.
+const OBSERVED: [&str; 3] = ["--metrics", METRICS, "--detector=poll"];
 
 fn released() -> PathBuf {
     let path = binary().with_file_name("../released/lfa");
@@ -293,7 +295,7 @@ fn reports(build: &Path, router: &Router, namespace: &Namespace, address: &str) 
 fn reports_through_a_failure(build: &Path, source: Source, options: &[&str]) -> Names {
     let rig = Rig::new(&[10, 20]);
     let (files, mut command) = (source.prepare(&rig), rig.router.command(build));
-    command.args(source.arguments(&files)).args(["--metrics", METRICS]).args(options);
+    command.args(source.arguments(&files)).args(OBSERVED).args(options);
     let router = Router::start(command, files);
     let before = reports(build, &router, &rig.router, V4);
     rig.cut(1);
@@ -329,7 +331,7 @@ fn every_released_key_and_metric_of_a_router_beside_a_daemon_is_still_there() {
     network.start(|_, _| "");
     assert_keeps(&["status.igp.instances[].routers: number", "lfa_igp_stale"], |build| {
         let mut command = network.router(1).command(build);
-        command.args(["run", "--metrics", METRICS]).args(network.options(1));
+        command.arg("run").args(OBSERVED).args(network.options(1));
         let router = Router::start(command, Files::default());
         for destination in ["10.9.0.2", "fd09::2"] {
             router.wait_for_route(destination, "l1>l2");

@@ -55,19 +55,25 @@ pub fn next_hop(
         index = ((u64::from(flow_hash()) * u64::from(paths.count())) >> 32) as u32;
     }
     let leg: Leg = paths.leg(&Arena, index);
-    let (mut verdict, mut id): (Verdict, NextHopId) = (Verdict::Primary, leg.primary);
-    if !live(board, id).is_some_and(|slot| carrier::take_plain(board, slot.link())) {
-        match choose_in_leg(frame.ctx.ctx, leg.pack(), frame.tag, is_untouched.into()) {
-            PRIMARY => {}
-            BACKUP => (verdict, id) = (Verdict::Backup, leg.backup),
-            HANDED_BACK if frame.port.has_all(Port::OWN_ROUTES | forwarding) => {
-                return Err(Verdict::Looped);
-            }
-            HANDED_BACK => return Err(Verdict::HandedBack),
-            _ => return Err(Verdict::NoLivePath),
-        }
+    // Nearly every packet is settled here, in a repair too, and is spared a call.
+    let (verdict, id): (Verdict, NextHopId) = match live(board, leg.primary) {
+        Some(_) => (Verdict::Primary, leg.primary),
+        None => (Verdict::Backup, leg.backup),
+    };
+    let slot: &NextHopSlot = board.next_hop(id);
+    let is_usable: bool = verdict == Verdict::Primary
+        || board.is_live(slot.link(), slot.peer())
+            && slot.ifindex() != frame.ctx.ingress_ifindex() as u32;
+    if is_usable && carrier::take_plain(board, slot.link()) {
+        return Ok(Chosen { verdict, id });
     }
-    Ok(Chosen { verdict, id })
+    match choose_in_leg(frame.ctx.ctx, leg.pack(), frame.tag, is_untouched.into()) {
+        PRIMARY => Ok(Chosen { verdict: Verdict::Primary, id: leg.primary }),
+        BACKUP => Ok(Chosen { verdict: Verdict::Backup, id: leg.backup }),
+        HANDED_BACK if frame.port.has_all(Port::OWN_ROUTES | forwarding) => Err(Verdict::Looped),
+        HANDED_BACK => Err(Verdict::HandedBack),
+        _ => Err(Verdict::NoLivePath),
+    }
 }
 
 const PRIMARY: u32 = Verdict::Primary as u32;
