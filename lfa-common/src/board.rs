@@ -34,6 +34,8 @@ pub struct Board {
     pub next_icmp: Word,
     /// The kernel's tick in which the lease was last found to hold.
     pub lease_checked: Word,
+    /// A [`Steering`](crate::kernel_path::Steering).
+    pub steering: Word,
     /// Only an IPv4 source with one of its [`suspect_bits`] set here may be local or martian, and
     /// needs a lookup of its own.
     pub suspect_sources: [Word; SUSPECT_WORDS],
@@ -257,6 +259,8 @@ pub struct NextHop {
     pub vlan: u16,
     /// The labels or SIDs in its tunnel.
     pub depth: u8,
+    /// The slot whose mark has the kernel send by it. Zero for none.
+    pub mark: u8,
     pub flags: u16,
     pub mtu: u16,
     pub source: Mac,
@@ -293,8 +297,8 @@ pub struct NextHopSlot {
 
 impl NextHopSlot {
     pub fn store(&self, hop: NextHop) {
-        self.extras
-            .set(u64::from(hop.peer.0) | u64::from(hop.vlan) << 16 | u64::from(hop.depth) << 32);
+        let bytes: u64 = u64::from(hop.depth) << 32 | u64::from(hop.mark) << 40;
+        self.extras.set(u64::from(hop.peer.0) | u64::from(hop.vlan) << 16 | bytes);
         self.destination.set(hop.destination.0);
         self.source.set(hop.source.0 | u64::from(hop.mtu) << 48);
         let link: u64 = u64::from(hop.link.0) << 48;
@@ -325,6 +329,7 @@ impl NextHopSlot {
             peer: PeerSlot(extras as u16),
             vlan: (extras >> 16) as u16,
             depth: (extras >> 32) as u8,
+            mark: (extras >> 40) as u8,
             link: LinkSlot((egress >> 48) as u16),
             ifindex: egress as u32,
             flags: (egress >> 32) as u16,

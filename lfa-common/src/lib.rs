@@ -15,6 +15,7 @@ pub mod device;
 pub mod digest;
 pub mod hash_policy;
 pub mod index;
+pub mod kernel_path;
 pub mod multicast;
 pub mod paths;
 pub mod session;

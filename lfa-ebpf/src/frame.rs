@@ -20,8 +20,13 @@ impl<const N: usize> View<N> {
     /// The same for the bytes from `offset` on.
     #[inline(always)]
     pub fn at(ctx: &XdpContext, offset: usize) -> Option<Self> {
-        let start: usize = ctx.data() + offset;
-        (start + N <= ctx.data_end()).then_some(Self(start))
+        Self::between(ctx.data() + offset, ctx.data_end())
+    }
+
+    /// Of the bytes between two addresses.
+    #[inline(always)]
+    pub fn between(start: usize, end: usize) -> Option<Self> {
+        (start + N <= end).then_some(Self(start))
     }
 
     /// Accesses are volatile so that LLVM keeps each as one instruction, behind the length check.

@@ -14,7 +14,7 @@ use crate::{
     flow::UDP,
     frame::{ETHER_TYPE, ETHER_TYPE_V4, ETHERNET, View},
     ip::{fold, v4, v6},
-    link::Frame,
+    link::{Frame, Headers},
     maps,
 };
 

@@ -1,5 +1,6 @@
 //! The packet is the detector: it reads the carrier of the devices behind its link.
 
+use aya_ebpf::maps::DevMap;
 use lfa_common::{
     board::{Board, LinkSlot, Liveness},
     device::{self, LAYERS, MORE, Reader},
@@ -7,7 +8,7 @@ use lfa_common::{
 
 use crate::{
     device::{DEVICES, access, has_carrier},
-    maps,
+    maps::{self, TC_DEVICES},
 };
 
 /// Aims the packet's redirect at the link's port, and says whether that is all there is to the link
@@ -28,8 +29,19 @@ pub fn take_plain(board: &Board, link: LinkSlot) -> bool {
 /// now on, until the controller raises it.
 #[inline(always)]
 pub fn take(board: &Board, link: LinkSlot) -> bool {
-    let works: bool =
-        DEVICES.redirect(device::key(link, 0), 0).is_ok() && all_have_carrier(board, link);
+    let is_there: bool = DEVICES.redirect(device::key(link, 0), 0).is_ok();
+    settle(board, link, is_there && all_have_carrier(board, link, &DEVICES))
+}
+
+/// The same for a tc program, which aims nothing.
+#[inline(always)]
+pub fn probe(board: &Board, link: LinkSlot) -> bool {
+    let is_there: bool = TC_DEVICES.get_ifindex(device::key(link, 0)).is_some();
+    settle(board, link, is_there && all_have_carrier(board, link, &TC_DEVICES))
+}
+
+#[inline(always)]
+fn settle(board: &Board, link: LinkSlot, works: bool) -> bool {
     if works {
         announce_traffic(board, link);
     } else {
@@ -40,13 +52,13 @@ pub fn take(board: &Board, link: LinkSlot) -> bool {
 }
 
 #[inline(always)]
-fn all_have_carrier(board: &Board, link: LinkSlot) -> bool {
+fn all_have_carrier(board: &Board, link: LinkSlot, devices: &DevMap) -> bool {
     if access(|all| &all.reader) == Reader::None {
         return true;
     }
     for layer in 0..LAYERS {
         let address: u64 = board.device(link, layer).get();
-        let is_there: bool = layer == 0 || DEVICES.get_ifindex(device::key(link, layer)).is_some();
+        let is_there: bool = layer == 0 || devices.get_ifindex(device::key(link, layer)).is_some();
         if !is_there || !has_carrier(address & !MORE) {
             return false;
         } else if address & MORE == 0 {

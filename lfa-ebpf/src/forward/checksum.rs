@@ -4,7 +4,7 @@ use crate::{
     flow::{SCTP, TCP, UDP},
     frame::View,
     ip::{fold, v4},
-    link::Frame,
+    link::{Frame, Headers},
 };
 
 /// Whether a sum that is not zero would fold to 0xffff, as that of a valid header does. Such sums are

@@ -21,6 +21,17 @@ pub const ETHER_TYPE_VLAN: u16 = 0x8100_u16.to_be();
 pub const TAG: usize = 4;
 pub const VLAN_ID: u16 = 0x0fff;
 
+/// The headers of a frame, as if it had no tag.
+pub trait Headers: Copy {
+    /// As if the packet began `offset` bytes later.
+    fn view_at<const N: usize>(self, offset: usize) -> Option<View<N>>;
+
+    #[inline(always)]
+    fn view<const N: usize>(self) -> Option<View<N>> {
+        self.view_at(0)
+    }
+}
+
 /// A packet, and where it came in.
 #[derive(Clone, Copy)]
 pub struct Frame<'a> {
@@ -30,6 +41,13 @@ pub struct Frame<'a> {
     /// Of the sub-interface, for a tagged frame.
     pub ifindex: u32,
     pub port: Port,
+}
+
+impl Headers for Frame<'_> {
+    #[inline(always)]
+    fn view_at<const N: usize>(self, offset: usize) -> Option<View<N>> {
+        View::at(self.ctx, self.tag + offset)
+    }
 }
 
 impl<'a> Frame<'a> {
@@ -65,17 +83,6 @@ impl<'a> Frame<'a> {
     pub fn destination(self) -> Option<Mac> {
         let ethernet: View<ETHERNET> = View::of(self.ctx)?;
         Some(Mac(u64::from_le(ethernet.get(0)) << 16 >> 16))
-    }
-
-    #[inline(always)]
-    pub fn view<const N: usize>(self) -> Option<View<N>> {
-        self.view_at(0)
-    }
-
-    /// As if the packet began `offset` bytes later.
-    #[inline(always)]
-    pub fn view_at<const N: usize>(self, offset: usize) -> Option<View<N>> {
-        View::at(self.ctx, self.tag + offset)
     }
 
     #[inline(always)]

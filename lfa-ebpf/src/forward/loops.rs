@@ -36,6 +36,12 @@ pub fn report(ctx: &XdpContext, tag: usize, leg: Leg) -> Option<()> {
         ETHER_TYPE_V6 => v6::address(View::at(ctx, tag)?, v6::DESTINATION),
         _ => [start.get(ETHERNET), 0, 0, 0],
     });
+    withdraw(leg, ether_type, destination)
+}
+
+/// The same for a packet of this type and destination.
+#[inline(always)]
+pub fn withdraw(leg: Leg, ether_type: u16, destination: [u32; 4]) -> Option<()> {
     let record: HandedBack =
         HandedBack { leg: leg.pack(), ether_type: u16::from_be(ether_type).into(), destination };
     // If the ring is full, a later packet tells.

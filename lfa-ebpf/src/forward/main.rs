@@ -28,6 +28,7 @@ mod runtime;
 mod select;
 mod source;
 mod srv6;
+mod tc;
 mod tunnel;
 
 use core::hint::black_box;
@@ -50,7 +51,7 @@ use lfa_common::{
 
 use crate::{
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6},
-    link::Frame,
+    link::{Frame, Headers},
     mpls::ETHER_TYPE_MPLS,
     parse::{Ipv4, Ipv6, Packet},
     select::Chosen,

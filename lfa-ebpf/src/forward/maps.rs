@@ -4,11 +4,13 @@ use aya_ebpf::{
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
     helpers::{bpf_jiffies64, bpf_ktime_get_coarse_ns},
     macros::map,
-    maps::{Array, HashMap, PerCpuArray, RingBuf},
+    maps::{Array, DevMap, HashMap, LruHashMap, PerCpuArray, RingBuf},
 };
 use lfa_common::{
     board::{Board, DOORBELL_BYTES},
+    device,
     index::{self, Key},
+    kernel_path::{MAX_OWN_DESTINATIONS, OwnDestination},
     session::Sessions,
     trie::Words,
     verdict::Verdict,
@@ -46,6 +48,15 @@ pub static HANDED_BACK: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
 /// Wakes the detector.
 #[map]
 static DOORBELL: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
+
+/// A copy of `DEVICES`. Programs of two types cannot share a device map.
+#[map]
+pub static TC_DEVICES: DevMap = DevMap::with_max_entries(device::CAPACITY, 0);
+
+/// Where the router's own traffic has gone lately.
+#[map]
+pub static OWN_DESTINATIONS: LruHashMap<OwnDestination, u8> =
+    LruHashMap::with_max_entries(MAX_OWN_DESTINATIONS, 0);
 
 pub struct Arena;
 

@@ -13,7 +13,7 @@ use crate::{
     checksum, egress, flow,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     ip::{v4, v6},
-    link::Frame,
+    link::{Frame, Headers},
     maps::{self, Arena},
     select::{self, Chosen},
 };
@@ -161,7 +161,7 @@ pub fn fields(traffic_class: u8, ttl: u8) -> u32 {
 /// Writes the next hop's labels into the room that was made. Only the last may be the bottom.
 #[inline(always)]
 pub fn push(
-    frame: Frame<'_>,
+    frame: impl Headers,
     hop: &NextHop,
     tunnel: &TunnelSlot,
     fields: u32,

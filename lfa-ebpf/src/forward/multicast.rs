@@ -24,7 +24,7 @@ use lfa_common::{
 use crate::{
     carrier, egress, flow,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
-    link::Frame,
+    link::{Frame, Headers},
     maps,
     parse::{Ipv4, Ipv6, Packet},
 };

@@ -13,7 +13,7 @@ use crate::{
     checksum, flow,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     ip::{v4, v6},
-    link::Frame,
+    link::{Frame, Headers},
     select, source, srv6,
 };
 
@@ -33,8 +33,11 @@ pub trait Packet: Copy {
     /// The length of its header.
     const HEADER: usize;
 
-    fn of(frame: Frame<'_>) -> Option<Self>;
+    fn of(frame: impl Headers) -> Option<Self>;
+    fn source(self) -> Key;
     fn destination(self) -> Key;
+    /// What follows its first header.
+    fn protocol(self) -> u8;
     /// The length that the header claims, itself included.
     fn length(self) -> usize;
     fn check_header(self) -> Result<(), Verdict>;
@@ -94,6 +97,11 @@ pub struct Ipv4(View<{ v4::END }>);
 
 impl Ipv4 {
     #[inline(always)]
+    fn key(self, offset: usize) -> Key {
+        Key { high: u64::from(u32::from_be(self.0.get(offset))) << 32, low: 0 }
+    }
+
+    #[inline(always)]
     fn word(self, offset: usize) -> u64 {
         u64::from(self.0.get::<u32>(offset))
     }
@@ -147,13 +155,23 @@ impl Packet for Ipv4 {
     }
 
     #[inline(always)]
-    fn of(frame: Frame<'_>) -> Option<Self> {
+    fn of(frame: impl Headers) -> Option<Self> {
         frame.view().map(Self)
     }
 
     #[inline(always)]
+    fn source(self) -> Key {
+        self.key(v4::SOURCE)
+    }
+
+    #[inline(always)]
     fn destination(self) -> Key {
-        Key { high: u64::from(u32::from_be(self.0.get(v4::DESTINATION))) << 32, low: 0 }
+        self.key(v4::DESTINATION)
+    }
+
+    #[inline(always)]
+    fn protocol(self) -> u8 {
+        self.0.get(v4::PROTOCOL)
     }
 
     #[inline(always)]
@@ -273,13 +291,23 @@ impl Packet for Ipv6 {
     }
 
     #[inline(always)]
-    fn of(frame: Frame<'_>) -> Option<Self> {
+    fn of(frame: impl Headers) -> Option<Self> {
         frame.view().map(Self)
+    }
+
+    #[inline(always)]
+    fn source(self) -> Key {
+        self.key(v6::SOURCE)
     }
 
     #[inline(always)]
     fn destination(self) -> Key {
         self.key(v6::DESTINATION)
+    }
+
+    #[inline(always)]
+    fn protocol(self) -> u8 {
+        self.0.get(v6::NEXT_HEADER)
     }
 
     #[inline(always)]

@@ -3,7 +3,7 @@
 
 use lfa_common::{
     board::{Board, Port},
-    paths::{MAX_LEGS, PathList},
+    paths::{Leg, MAX_LEGS, PathList},
     trie::{self, Entry, Family, Key, Kind, Words},
     verdict::Verdict,
 };
@@ -48,8 +48,10 @@ fn has_reverse_path(board: &Board, only_by: Option<u32>, entry: Entry) -> bool {
         if index >= paths.count() {
             break;
         }
-        let primary = select::live(board, paths.leg(&Arena, index).primary);
-        if primary.is_some_and(|slot| slot.load().vlan == 0 && leads_back(slot.load().ifindex)) {
+        // Replies come back by the backup for as long as it carries the traffic.
+        let leg: Leg = paths.leg(&Arena, index);
+        let way = select::live(board, leg.primary).or_else(|| select::live(board, leg.backup));
+        if way.is_some_and(|slot| slot.load().vlan == 0 && leads_back(slot.load().ifindex)) {
             return true;
         }
     }

@@ -12,8 +12,9 @@ use lfa_common::{
 use crate::{
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     ip::v6,
-    link::Frame,
+    link::{Frame, Headers},
     maps::{self, Arena},
+    parse::Packet,
 };
 
 const OUTER: usize = v6::END - ETHERNET;
@@ -147,16 +148,24 @@ pub fn overhead(hop: &NextHop) -> usize {
 
 /// What the outer header takes from the packet inside.
 pub struct Inner {
-    pub protocol: u8,
-    pub traffic_class: u8,
-    pub length: usize,
-    pub flow_hash: u32,
+    protocol: u8,
+    traffic_class: u8,
+    length: usize,
+    flow_hash: u32,
+}
+
+impl Inner {
+    #[inline(always)]
+    pub fn of<P: Packet>(packet: P, flow_hash: u32) -> Self {
+        let (traffic_class, length): (u8, usize) = (packet.traffic_class(), packet.length());
+        Self { protocol: P::PROTOCOL, traffic_class, length, flow_hash }
+    }
 }
 
 /// Writes the headers into the room that was made. The first SID is in the destination alone.
 #[inline(always)]
 pub fn encapsulate(
-    frame: Frame<'_>,
+    frame: impl Headers,
     hop: &NextHop,
     tunnel: &TunnelSlot,
     inner: &Inner,

@@ -30,6 +30,12 @@ pub fn enter(frame: Frame<'_>, chosen: &Chosen) -> Result<Verdict, Verdict> {
     }
 }
 
+/// The bytes that a next hop's tunnel adds.
+#[inline(always)]
+pub fn overhead(hop: &NextHop) -> usize {
+    if hop.has(NextHop::SRV6) { srv6::overhead(hop) } else { mpls::overhead(hop) }
+}
+
 /// Exported, so that the verifier walks it once.
 #[unsafe(no_mangle)]
 #[cold]
@@ -51,7 +57,7 @@ fn encapsulate<P: Packet>(frame: Frame<'_>, board: &Board, id: NextHopId) -> Res
     let packet: P = P::of(frame).ok_or(Verdict::Malformed)?;
     let (hop, tunnel): (&NextHop, &TunnelSlot) = (&board.next_hop(id).load(), board.tunnel(id));
     let is_srv6: bool = hop.has(NextHop::SRV6);
-    let added: usize = if is_srv6 { srv6::overhead(hop) } else { mpls::overhead(hop) };
+    let added: usize = overhead(hop);
     if packet.length() + added > usize::from(hop.mtu) {
         let room: usize = usize::from(hop.mtu).saturating_sub(added);
         return Err(if packet.may_fragment() {
@@ -62,13 +68,7 @@ fn encapsulate<P: Packet>(frame: Frame<'_>, board: &Board, id: NextHopId) -> Res
     }
     packet.decrement_ttl();
     if is_srv6 {
-        let flow_hash: u32 = packet.flow_hash(frame, board.hash_seed.get());
-        let inner: Inner = Inner {
-            protocol: P::PROTOCOL,
-            traffic_class: packet.traffic_class(),
-            length: packet.length(),
-            flow_hash,
-        };
+        let inner: Inner = Inner::of(packet, packet.flow_hash(frame, board.hash_seed.get()));
         srv6::encapsulate(
             egress::reframe(frame, hop, 0, added, ETHER_TYPE_V6)?,
             hop,

@@ -70,6 +70,8 @@ pub struct Memory {
     /// The same for each address that BFD has down or damped.
     pub bfd_flaps: BTreeMap<IpAddr, u32>,
     pub unanswered: BTreeSet<IpAddr>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_drained: bool,
 }
 
 pub struct LinkState {
@@ -77,6 +79,7 @@ pub struct LinkState {
     /// Or the reason that it has no interface.
     pub port: Result<Port, String>,
     pub carrier: Damping,
+    pub is_drained: bool,
     /// A survey that began before this may show carrier that has since been lost.
     pub reported_down_at: Option<Instant>,
     pub failures: u64,
@@ -93,6 +96,7 @@ impl LinkState {
     pub fn own_state(&self) -> State {
         match self.port {
             Err(_) => State::Down(Fault::NoInterface),
+            Ok(_) if self.is_drained => damped(&self.carrier, Fault::NoCarrier).max(State::Drained),
             Ok(_) => damped(&self.carrier, Fault::NoCarrier),
         }
     }
@@ -166,6 +170,7 @@ impl LinkState {
         let gateways = || self.gateways.iter().map(|(address, gateway)| (*address, gateway));
         Memory {
             flaps: self.carrier.flaps(),
+            is_drained: self.is_drained,
             bfd_flaps: gateways()
                 .filter_map(|(address, gateway)| Some((address, gateway.bfd.flaps()?)))
                 .collect(),

@@ -177,6 +177,10 @@ impl Adjacencies {
         });
     }
 
+    pub fn set_drained(&mut self, name: &LinkName, is_drained: bool) {
+        self.change(name, |link| link.is_drained = is_drained);
+    }
+
     /// BFD's verdict on a neighbour, which holds for all these addresses.
     pub fn set_bfd(
         &mut self,

@@ -35,11 +35,9 @@ impl Adjacencies {
             .collect();
         // An interface keeps its program and its role through a restart of the routing daemon.
         let mut links: BTreeMap<LinkName, Link> = needs.links.clone();
-        for (name, known) in self
-            .links
-            .iter()
-            .filter(|(_, known)| known.link.site.is_none() && known.link.role > Role::Egress)
-        {
+        for (name, known) in self.links.iter().filter(|(_, known)| {
+            known.link.site.is_none() && (known.link.role > Role::Egress || known.is_drained)
+        }) {
             let link: &mut Link = links.entry(name.clone()).or_insert_with(|| known.link.clone());
             link.role = link.role.max(known.link.role);
         }
@@ -94,6 +92,10 @@ impl Adjacencies {
                 carrier: flaps.map_or(Damping::new(self.restore_after, works), |flaps| {
                     Damping::resumed(self.restore_after, flaps)
                 }),
+                is_drained: self
+                    .inherited
+                    .get_mut(name)
+                    .is_some_and(|memory| std::mem::take(&mut memory.is_drained)),
                 reported_down_at: None,
                 failures: 0,
                 adjacencies: Vec::new(),

@@ -34,6 +34,8 @@ pub enum State {
     Damped {
         until: Instant,
     },
+    /// The same for as long as the operator says so.
+    Drained,
     Down(Fault),
 }
 
@@ -50,7 +52,7 @@ impl State {
     /// Why a backup in this state would not take traffic now.
     pub fn hindrance(self) -> Option<String> {
         match self {
-            Self::Up | Self::Damped { .. } => None,
+            Self::Up | Self::Damped { .. } | Self::Drained => None,
             Self::Resolving => Some("its address is not resolved yet".to_owned()),
             Self::Down(fault) => Some(fault.to_string()),
         }

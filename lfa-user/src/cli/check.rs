@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use itertools::Itertools;
 
-use super::output::Format;
+use super::{config, output::Format};
 use crate::{
     daemon::check::{self, Finding, Findings, Level},
     igp::Kind,
@@ -17,6 +17,9 @@ pub struct Arguments {
     /// A port to check; may be repeated [default: every Ethernet port with an address]
     #[arg(long = "interface", value_name = "IF")]
     interfaces: Vec<String>,
+    /// Check this config file, and the machine for the router that it describes
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["interfaces", "igp"])]
+    config: Option<PathBuf>,
     /// The routing daemon that must answer
     #[arg(long, value_enum, value_name = "DAEMON")]
     igp: Option<Kind>,
@@ -32,7 +35,13 @@ fn line(Finding { level, subject, finding, remedy }: &Finding) -> String {
 }
 
 pub fn run(arguments: Arguments, format: Format) -> Result<()> {
-    let found: Findings = check::run(&arguments.interfaces, arguments.igp, arguments.igp_socket)?;
+    let found: Findings = match &arguments.config {
+        Some(path) => {
+            let (run, backups) = config::of_file(path)?;
+            check::configured(run.options(backups).with_context(|| path.display().to_string())?)?
+        }
+        None => check::run(&arguments.interfaces, arguments.igp, arguments.igp_socket)?,
+    };
     format.print(&found, |found| found.findings.iter().map(line).join("\n"))?;
     ensure!(
         found.findings.iter().all(|finding| finding.level != Level::Error),

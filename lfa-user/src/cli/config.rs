@@ -49,7 +49,15 @@ fn parse(words: &[OsString]) -> Result<ArgMatches> {
 
 /// Those of this process, with the config file's.
 pub fn arguments() -> Result<(run::Arguments, Vec<StaticBackup>)> {
-    let mut words: Vec<OsString> = env::args_os().collect();
+    with_config(env::args_os().collect())
+}
+
+/// Those of a router that has nothing but this config file.
+pub fn of_file(path: &Path) -> Result<(run::Arguments, Vec<StaticBackup>)> {
+    with_config(vec!["lfa".into(), "run".into(), "--config".into(), path.into()])
+}
+
+fn with_config(mut words: Vec<OsString>) -> Result<(run::Arguments, Vec<StaticBackup>)> {
     let given: ArgMatches = parse(&words)?;
     let mut backups: Vec<StaticBackup> = Vec::new();
     if let Some(path) = run::Arguments::from_arg_matches(&given)?.config {

@@ -64,6 +64,9 @@ pub struct Arguments {
     /// Have the kernel batch carrier events to one a second, as it does for physical ports
     #[arg(long)]
     batched_carrier: bool,
+    /// Put a stateful firewall on the repairing router, so that the kernel forwards the probes
+    #[arg(long, conflicts_with = "multicast")]
+    firewall: bool,
     /// Kill the repairing router's controller before each cut, and start another after it
     #[arg(long, conflicts_with_all = ["igp", "multicast", "silent"])]
     kill_controller: bool,
@@ -216,6 +219,7 @@ pub fn run(arguments: Arguments, format: Format) -> Result<()> {
         prefixes: arguments.prefixes.map(|count| count as usize),
         family: if arguments.ipv6 { Family::V6 } else { Family::V4 },
         batched_carrier: arguments.batched_carrier,
+        firewall: arguments.firewall,
         detector: arguments.detector,
         poll: arguments.poll.0,
         kills_controller: arguments.kill_controller,

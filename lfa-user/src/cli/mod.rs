@@ -76,12 +76,16 @@ enum Command {
     Routes(router::RoutesArguments),
     /// Have a running router read its input again
     Reload(router::State),
+    /// Move a link's protected traffic to its backups, or back again
+    Drain(router::DrainArguments),
     /// Stop a router, and remove everything that it put in the kernel
     Detach(router::State),
     /// Write a routing daemon's view of the network as a topology file
     Export(export::Arguments),
     #[command(hide = true)]
     RestoreMetrics(router::State),
+    #[command(hide = true)]
+    WatchLease(router::LeaseArguments),
     /// Write seeded input for labs and benchmarks, manual pages or shell completions
     #[command(subcommand)]
     Generate(generate::Command),
@@ -133,6 +137,8 @@ fn execute(command: Command, format: Format) -> Result<()> {
         Command::Run(_) => run::run(config::arguments),
         Command::Export(arguments) => export::run(arguments, format),
         Command::RestoreMetrics(state) => router::restore_metrics(&state),
+        Command::WatchLease(arguments) => router::watch_lease(&arguments),
+        Command::Drain(arguments) => router::drain(arguments, format),
         Command::Check(arguments) => check::run(arguments, format),
         Command::Status(arguments) => router::status(&arguments, format),
         Command::Routes(arguments) => router::routes(&arguments, format),

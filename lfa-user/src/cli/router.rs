@@ -23,8 +23,9 @@ use crate::{
     daemon::{
         self,
         control::{self, Request},
-        status::{Reloaded, Routes, Status},
+        status::{Drained, Reloaded, Remaining, Routes, Status},
     },
+    fib::kernel_path::lease,
     igp::frr::metrics::Journal,
     net,
 };
@@ -50,6 +51,27 @@ pub struct StatusArguments {
     /// Keep refreshing, at this pace
     #[arg(long, value_name = "PERIOD", num_args = 0..=1, default_missing_value = "1s", value_parser = parse_wait)]
     watch: Option<Duration>,
+    #[command(flatten)]
+    state: State,
+}
+
+#[derive(Args)]
+pub struct DrainArguments {
+    /// The link's interface
+    interface: String,
+    /// Bring the traffic back
+    #[arg(long)]
+    undo: bool,
+    #[command(flatten)]
+    state: State,
+}
+
+#[derive(Args)]
+pub struct LeaseArguments {
+    #[arg(long, default_value = "0s", value_parser = humantime::parse_duration)]
+    lease: Duration,
+    #[arg(long)]
+    controller: Option<u32>,
     #[command(flatten)]
     state: State,
 }
@@ -99,6 +121,30 @@ pub fn reload(State { state }: &State, format: Format) -> Result<()> {
     format.print(&reloaded, |reloaded| {
         format!("Reloaded: {}.", counted(reloaded.prefixes, "prefix", "prefixes"))
     })
+}
+
+pub fn drain(
+    DrainArguments { interface, undo, state }: DrainArguments,
+    format: Format,
+) -> Result<()> {
+    let drained: Drained = control::ask(&state.state, Request::Drain(interface, !undo))?;
+    format.print(&drained, |Drained { interface, drained, moved, remaining }| {
+        let moved: String = counted(*moved, "prefix", "prefixes");
+        if !drained {
+            return format!("{interface} is no longer drained, and takes back {moved}.");
+        }
+        let stays = |Remaining { reason, prefixes, examples }: &Remaining| {
+            let more: &str = if *prefixes > examples.len() { ", …" } else { "" };
+            let count: String = counted(*prefixes, "prefix stays", "prefixes stay");
+            format!("\n{count}: {reason}\n  {}{more}", examples.iter().join(", "))
+        };
+        let stay: String = remaining.iter().map(stays).collect();
+        format!("Drained {interface}: moved {moved} to backups.{stay}\nTo end it: lfa drain {interface} --undo")
+    })
+}
+
+pub fn watch_lease(LeaseArguments { lease, controller, state }: &LeaseArguments) -> Result<()> {
+    lease::watch(&state.state, *lease, *controller)
 }
 
 pub fn detach(State { state }: &State, format: Format) -> Result<()> {

@@ -7,12 +7,15 @@ use clap::Args;
 
 use super::{
     planning::{LoaderArguments, RepairArguments},
-    values::{BfdTiming, DEFAULT_POLL, Poll, parse_poll, parse_wait},
+    values::{BfdTiming, DEFAULT_POLL, Poll, parse_mask, parse_poll, parse_wait},
 };
 use crate::{
     daemon::{self, DetectorChoice, Options, Source},
     error::bad_input,
-    fib::bpf::ModeChoice,
+    fib::{
+        bpf::{Coverage, ModeChoice},
+        kernel_path::{self, Tables},
+    },
     igp::{Daemon, Kind},
     source::{backups::StaticBackup, file::FileInput, igp::IgpInput},
     topology::Loader,
@@ -45,15 +48,21 @@ pub struct Arguments {
     pub config: Option<PathBuf>,
     #[command(flatten)]
     repair: RepairArguments,
-    /// Also forward what arrives here, besides the network's own links; may be repeated
+    /// Also forward in XDP what arrives here, besides the network's own links; may be repeated
     #[arg(long = "interface", value_name = "IF")]
     interfaces: Vec<String>,
+    /// Attach nothing to this port, and leave its traffic unprotected; may end in * and be repeated
+    #[arg(long = "exclude-interface", value_name = "IF")]
+    excluded: Vec<String>,
     /// Where the XDP program runs
     #[arg(long, value_enum, value_name = "MODE", default_value_t)]
     xdp_mode: ModeChoice,
     /// Forward in XDP even past firewall and NAT rules, which then do not see that traffic
     #[arg(long)]
     bypass_firewall: bool,
+    /// Leave all IP forwarding to the kernel, so that captures and conntrack see every packet
+    #[arg(long, conflicts_with = "bypass_firewall")]
+    kernel_path: bool,
     /// The most memory for XDP's table of routes, besides a fixed 8 MiB; the kernel forwards what does not fit
     #[arg(long, value_name = "MIB", default_value_t = 4096, value_parser = clap::value_parser!(u32).range(3..=8192))]
     table_memory: u32,
@@ -75,6 +84,8 @@ pub struct Arguments {
     state: super::router::State,
     #[command(flatten)]
     timers: Timers,
+    #[command(flatten)]
+    numbers: Numbers,
     #[command(flatten)]
     multicast: super::multicast::MulticastArguments,
     #[command(flatten)]
@@ -107,6 +118,20 @@ struct Timers {
     link_up_delay: Option<Duration>,
 }
 
+#[derive(Args)]
+#[command(next_help_heading = "Repair on the kernel's path")]
+struct Numbers {
+    /// The bits of a packet's mark that lfa may use, in one run [default: 0x7f000000]
+    #[arg(long, value_name = "MASK", value_parser = parse_mask)]
+    mark_mask: Option<u32>,
+    /// The priority of lfa's policy rules, which must be below the main table's
+    #[arg(long, value_name = "NUMBER", default_value_t = kernel_path::Numbers::DEFAULT_PRIORITY, value_parser = clap::value_parser!(u32).range(1..))]
+    rule_priority: u32,
+    /// The first of the 257 routing tables that lfa may use [default: above a billion, by --state]
+    #[arg(long, value_name = "ID", value_parser = clap::value_parser!(u32).range(256..=i64::from(u32::MAX - Tables::COUNT)))]
+    route_tables: Option<u32>,
+}
+
 /// `parse` is called anew for each reload, and so sees the config file as it is then.
 pub fn run(parse: fn() -> Result<(Arguments, Vec<StaticBackup>)>) -> Result<()> {
     daemon::run(Arc::new(move || {
@@ -115,7 +140,7 @@ pub fn run(parse: fn() -> Result<(Arguments, Vec<StaticBackup>)>) -> Result<()> 
 }
 
 impl Arguments {
-    fn options(self, backups: Vec<StaticBackup>) -> Result<Options> {
+    pub fn options(self, backups: Vec<StaticBackup>) -> Result<Options> {
         let Timers {
             poll,
             restore_after,
@@ -125,7 +150,22 @@ impl Arguments {
             lease,
             link_up_delay,
         } = self.timers;
-        let rules: [(bool, &str); 8] = [
+        let coverage: Coverage = Coverage {
+            mode: self.xdp_mode,
+            bypass_firewall: self.bypass_firewall,
+            kernel_path: self.kernel_path,
+            excluded: self.excluded,
+        };
+        let multicast = self.multicast.options()?;
+        let rules: [(bool, &str); 10] = [
+            (
+                self.interfaces.iter().any(|name| coverage.excludes(name)),
+                "--interface and --exclude-interface name the same port",
+            ),
+            (
+                self.kernel_path && multicast.is_some(),
+                "--multicast needs XDP, so it does not go with --kernel-path",
+            ),
             (!lease.is_zero() && lease < Duration::from_secs(2), "--lease is 0s, or at least 2s"),
             (self.file.is_some() && self.igp.is_some(), "give a topology file or --igp, not both"),
             (
@@ -176,9 +216,11 @@ impl Arguments {
             repair: self.repair.repair(),
             detector: self.detector,
             bfd: self.bfd.then(|| self.bfd_timing.into()),
-            multicast: self.multicast.options()?,
-            mode: self.xdp_mode,
-            bypass_firewall: self.bypass_firewall,
+            multicast,
+            coverage,
+            mark_mask: self.numbers.mark_mask.unwrap_or(kernel_path::Numbers::DEFAULT_MASK),
+            rule_priority: self.numbers.rule_priority,
+            route_tables: self.numbers.route_tables,
             lease,
             table_memory: self.table_memory,
             metrics: self.metrics,

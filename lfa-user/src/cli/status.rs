@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::{multicast, output::table};
 use crate::{
-    daemon::status::{AdjacencyStatus, DetectorStatus, Prefixes, Status},
+    daemon::status::{AdjacencyStatus, DetectorStatus, KernelRepairStatus, Prefixes, Status},
     detect::bfd::BfdStatus,
 };
 
@@ -13,6 +13,7 @@ const SHOWN: usize = 5;
 
 fn state(adjacency: &AdjacencyStatus) -> String {
     match (adjacency.up, adjacency.restores_in_ms) {
+        (false, _) if adjacency.drained && adjacency.reason.is_none() => "drained".to_owned(),
         (true, _) if adjacency.resolved => "up".to_owned(),
         (true, _) => "up, unresolved".to_owned(),
         (false, Some(wait)) => format!("back in {:.1} s", wait as f64 / 1000.0),
@@ -38,6 +39,21 @@ fn detector(status: &DetectorStatus) -> String {
     };
     (status.reason.iter())
         .fold(way, |way, why| format!("{way}, since packets cannot read carrier: {why}"))
+}
+
+fn kernel_repair(status: &KernelRepairStatus) -> String {
+    let forwarded: String = match &status.reason {
+        Some(why) => format!("repaired by prefix only, since {why}"),
+        None => format!("repaired from the first packet on {}", status.ports.join(", ")),
+    };
+    let own: &str =
+        if status.covers_own_traffic { "repaired" } else { "repaired to some prefixes only" };
+    // An older router tells nothing of it.
+    if status.mark_mask == 0 {
+        String::new()
+    } else {
+        format!("\nKernel's path: {forwarded}\nOwn traffic: {own}")
+    }
 }
 
 fn list(title: &str, items: &[String]) -> Option<String> {
@@ -130,13 +146,22 @@ pub fn render(status: &Status) -> String {
         .sorted_by_key(|(_, count)| std::cmp::Reverse(**count))
         .map(|(why, count)| format!("{count}: {why}"))
         .collect();
-    let parts: [Option<String>; 10] = [
+    let parts: [Option<String>; 11] = [
         Some(summary(status)),
         Some(table(["LINK", "NEIGHBOR", "INTERFACE", "STATE", "FAILURES", "BFD"], adjacencies)),
-        Some(format!("XDP: {}\nDetector: {detector}{}", ports.join(", "), igp.unwrap_or_default())),
+        Some(format!(
+            "XDP: {}{}\nDetector: {detector}{}",
+            ports.join(", "),
+            kernel_repair(&status.kernel_repair),
+            igp.unwrap_or_default()
+        )),
         status.multicast.as_ref().map(multicast::render_status),
         list("Open prefixes", &open),
-        list("Ports that forward without lfa, for want of --interface", &status.uncovered),
+        list("Ports that forward without lfa", &status.uncovered),
+        list(
+            "Captures that miss what XDP forwards, unless you give --kernel-path",
+            &status.captures,
+        ),
         list("Recent failovers", &failovers),
         list("Packets", &packets),
         list("Left to the kernel", &status.kernel_path),

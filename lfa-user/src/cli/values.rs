@@ -49,3 +49,13 @@ impl From<BfdTiming> for Timing {
         Self { interval: timing.bfd_interval, multiplier: timing.bfd_multiplier }
     }
 }
+
+pub fn parse_mask(text: &str) -> Result<u32, String> {
+    let mask: Option<u32> = match text.strip_prefix("0x") {
+        Some(digits) => u32::from_str_radix(digits, 16).ok(),
+        None => text.parse().ok(),
+    };
+    let is_one_run =
+        |mask: &u32| mask.leading_zeros() + mask.count_ones() + mask.trailing_zeros() == 32;
+    mask.filter(is_one_run).ok_or_else(|| "a mask is one run of bits, as in 0x7f000000".to_owned())
+}

@@ -1,22 +1,38 @@
 //! `lfa check`: what would stand in a router's way on this machine. It changes nothing.
 
-use std::{collections::BTreeSet, path::PathBuf};
+use std::{
+    collections::BTreeSet,
+    path::{Path, PathBuf},
+};
 
 use anyhow::Result;
+use lfa_common::board::Port;
 use netlink_packet_route::link::InfoKind;
 use rustix::thread::CapabilitySet;
 use serde::Serialize;
 
+use super::{
+    options::{Input, Options, Source},
+    router::dump_routes,
+    state_dir,
+};
 use crate::{
-    fib::bpf::{Features, Guards, Mode, Program},
+    adjacency::locate,
+    fib::{
+        bpf::{Coverage, Features, Guards, Mode, Program},
+        kernel_path::{self, Numbers, Policy, Tables},
+    },
     igp::{Daemon, Kind},
     kernel::{
+        bpf::Tcx,
+        captures,
         interfaces::Interface,
         privileges,
         system::{Surveyor, System},
     },
     model::Role,
     net::{self, Family},
+    source::{backups::Backups, kernel::KernelRoutes},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -47,7 +63,7 @@ impl Findings {
         let (finding, remedy): (&str, Option<&str>) = match text.rsplit_once("; ") {
             _ if level == Level::Ok => (text, None),
             Some((finding, remedy)) => (finding, Some(remedy)),
-            None => (text, Some("remove that, or accept that the kernel forwards this traffic")),
+            None => (text, Some("nothing, unless this traffic needs XDP's speed")),
         };
         self.findings.push(Finding {
             level,
@@ -95,7 +111,8 @@ impl Findings {
         }
     }
 
-    fn port(&mut self, system: &System, interface: &Interface, guards: &mut Guards<'_>) {
+    /// Returns whether XDP would forward from it.
+    fn port(&mut self, system: &System, interface: &Interface, guards: &mut Guards<'_>) -> bool {
         let (name, (port, _)): (&str, (&Interface, _)) =
             (&interface.name, interface.port(&system.interfaces));
         let runs: Option<bool> = system
@@ -122,21 +139,51 @@ impl Findings {
         };
         guards.families = Family::BOTH.into_iter().filter(has).collect();
         guards.any_native = is_native;
-        guards.clear(
+        let clearance = guards.clear(
             interface,
             system.settings(interface.index),
             Some(if is_native { Mode::Native } else { Mode::Generic }),
             Role::Link,
         );
+        clearance.ingress & (Port::FORWARD_V4 | Port::FORWARD_V6) != 0
     }
 
-    fn ports(&mut self, names: &[String]) -> Result<()> {
-        let system: System = Surveyor::open()?.survey()?;
+    /// What would keep the kernel's path from being repaired.
+    fn kernel_path(&mut self, policy: Policy<'_>) {
+        const SUBJECT: &str = "kernel's path";
+        let forwards = |family: &Family| {
+            policy
+                .system
+                .forwarding()
+                .any(|port| policy.system.settings(port.index).forwards(*family))
+        };
+        let hindrances =
+            Family::BOTH.into_iter().filter(forwards).filter_map(|family| policy.hindrance(family));
+        let unmarked: Option<String> = if Tcx::is_supported() {
+            policy.mark_clash()
+        } else {
+            Some(kernel_path::NO_TCX.to_owned())
+        };
+        let faults: Vec<String> = (hindrances.map(|why| format!("it has no repair: {why}")))
+            .chain(unmarked.map(|why| format!("it is repaired only by prefix: {why}")))
+            .collect();
+        if faults.is_empty() {
+            self.add(
+                Level::Ok,
+                SUBJECT,
+                "what the kernel forwards is repaired from the first packet",
+            );
+        }
+        faults.iter().for_each(|fault| self.add(Level::Warning, SUBJECT, fault));
+    }
+
+    /// Without names, every Ethernet port with an address.
+    fn ports(&mut self, system: &System, names: &[String], coverage: &Coverage) -> Result<()> {
         names.iter().try_for_each(|name| system.interface(name).map(drop))?;
         let mut guards: Guards<'_> = Guards {
-            system: &system,
+            system,
             families: BTreeSet::new(),
-            bypass_firewall: false,
+            bypass_firewall: coverage.bypass_firewall,
             follows_kernel: false,
             multicast: false,
             any_native: false,
@@ -144,16 +191,25 @@ impl Findings {
         };
         let is_wanted = |interface: &&Interface| {
             if names.is_empty() {
-                interface.mac.is_some() && !interface.addresses.is_empty()
+                interface.mac.is_some()
+                    && !interface.addresses.is_empty()
+                    && !coverage.excludes(&interface.name)
             } else {
                 names.contains(&interface.name)
             }
         };
-        system
-            .interfaces
-            .values()
-            .filter(is_wanted)
-            .for_each(|interface| self.port(&system, interface, &mut guards));
+        let captured: Vec<u32> = captures::find();
+        for interface in system.interfaces.values().filter(is_wanted) {
+            let is_fast: bool = self.port(system, interface, &mut guards) && !coverage.kernel_path;
+            if is_fast && (captured.contains(&interface.index) || captured.contains(&0)) {
+                let text: &str = "a capture is open on it, and misses what XDP forwards; give --kernel-path if it must see every packet";
+                self.add(Level::Warning, &interface.name, text);
+            }
+        }
+        coverage
+            .bypass_warnings(system)
+            .iter()
+            .for_each(|text| self.add(Level::Warning, "forwarding", text));
         if guards.reasons.is_empty() {
             self.add(
                 Level::Ok,
@@ -185,12 +241,49 @@ impl Findings {
     }
 }
 
-/// Without names, every Ethernet port with an address. Without a kind, each daemon that is there.
+/// For the router of these options. Whatever `lfa run` would refuse in its input is an error.
+pub fn configured(options: Options) -> Result<Findings> {
+    let Input { options, tables } = Input::load(options)?;
+    let mut findings: Findings = Findings::default();
+    findings.add(Level::Ok, "config", "its options and files can be read");
+    if findings.privileges() {
+        findings.kernel();
+        let system: System = Surveyor::open()?.survey()?;
+        options.interfaces.iter().try_for_each(|name| system.interface(name).map(drop))?;
+        for (name, link) in tables.iter().flat_map(|tables| &tables.instance.links) {
+            link.site
+                .iter()
+                .try_for_each(|site| locate(name, site, &system.interfaces).map(drop))?;
+        }
+        if let Source::Kernel { backups, .. } = &options.source {
+            let routes: KernelRoutes = KernelRoutes::new(dump_routes(None)?, true);
+            Backups::default().configure(backups.clone(), &system.interfaces, |address| {
+                routes.connected(address)
+            })?;
+        }
+        findings.ports(&system, &[], &options.coverage)?;
+        let numbers: Numbers = options.numbers(state_dir::ids(&options.state).first());
+        findings.kernel_path(Policy { numbers, system: &system });
+    }
+    if let Source::Kernel { igp: Some(igp), .. } = &options.source {
+        findings.daemon(&igp.daemon, Level::Error);
+    }
+    Ok(findings)
+}
+
+/// Without a kind, each daemon that is there.
 pub fn run(interfaces: &[String], igp: Option<Kind>, socket: Option<PathBuf>) -> Result<Findings> {
     let mut findings: Findings = Findings::default();
     if findings.privileges() {
         findings.kernel();
-        findings.ports(interfaces)?;
+        let system: System = Surveyor::open()?.survey()?;
+        findings.ports(&system, interfaces, &Coverage::default())?;
+        // A router that runs already is not to clash with itself.
+        let running = system.rules.iter().filter(|rule| rule.is_lfas).map(|rule| rule.table).min();
+        let tables: Tables = Tables(running.unwrap_or(state_dir::ids(Path::new("")).first()));
+        let numbers: Numbers =
+            Numbers { mask: Numbers::DEFAULT_MASK, priority: Numbers::DEFAULT_PRIORITY, tables };
+        findings.kernel_path(Policy { numbers, system: &system });
     }
     match igp {
         Some(kind) => findings.daemon(&Daemon { kind, socket }, Level::Error),

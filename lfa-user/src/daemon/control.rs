@@ -24,13 +24,15 @@ const CLIENT_PATIENCE: Duration = Duration::from_secs(10);
 const ROUTER_PATIENCE: Duration = Duration::from_secs(120);
 const MAX_REQUEST: u64 = 4096;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Request {
     Status,
     /// All, or the one that holds this.
     Routes(Option<IpNet>),
     Reload,
+    /// An interface's name, and whether its traffic is to leave it or to come back.
+    Drain(String, bool),
     Detach,
 }
 

@@ -7,12 +7,13 @@ use tokio::sync::{mpsc::UnboundedSender, oneshot};
 use super::{
     control::Call,
     options::Input,
-    status::{Reloaded, Routes, Status},
+    status::{Drained, Reloaded, Routes, Status},
 };
 use crate::{
     detect::carrier::Watch,
     fib::{
         bpf::{Garbage, loops::HandedBack},
+        kernel_path::Installed,
         linux::Progress,
     },
     kernel::{surveyor::Survey, table::Table},
@@ -34,6 +35,8 @@ pub enum Event {
     Bfd,
     /// A round of writing `lfa`'s routes into the kernel has ended.
     Installed(Progress),
+    /// The same for the repairs on the kernel's path.
+    KernelPath(Installed),
     /// No packet can be using this any more.
     Quiesced(Garbage),
     /// It waits for a survey that began after it. Its data may show what a failure has done, and
@@ -42,6 +45,8 @@ pub enum Event {
     Status(Reply<Status>),
     /// All, or the one that holds this.
     Routes(Option<IpNet>, Reply<Routes>),
+    /// An interface's name, and whether its traffic is to leave it or to come back.
+    Drain(String, bool, Reply<Drained>),
     /// With the request to detach, if that is the cause.
     Stop(Option<Call>),
 }

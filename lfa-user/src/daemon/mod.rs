@@ -37,7 +37,7 @@ use self::{
 };
 use crate::{
     detect::bfd,
-    fib::{bpf::Attachments, linux},
+    fib::{bpf::Attachments, kernel_path, linux},
     igp::frr::metrics::Journal,
     kernel::{netlink::Netlink, privileges},
 };
@@ -145,5 +145,6 @@ fn clear(state: &StateDir) -> Result<bool> {
     bfd::dismiss(&attachments);
     attachments.clear()?;
     state.forget();
-    Ok(linux::remove_all(&mut Netlink::route()?, &state.ids())? > 0 || had_program)
+    let had_repairs: bool = kernel_path::remove_all(state.path())?;
+    Ok(linux::remove_all(&mut Netlink::route()?, &state.ids())? > 0 || had_program || had_repairs)
 }

@@ -5,7 +5,10 @@ use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 use anyhow::Result;
 
 use crate::{
-    fib::bpf::ModeChoice,
+    fib::{
+        bpf::Coverage,
+        kernel_path::{Numbers, Tables as RouteTables},
+    },
     multicast::MulticastOptions,
     plan::tunnels::Repair,
     protocol::bfd::Timing,
@@ -53,8 +56,11 @@ pub struct Options {
     /// For sessions of its own.
     pub bfd: Option<Timing>,
     pub multicast: Option<MulticastOptions>,
-    pub mode: ModeChoice,
-    pub bypass_firewall: bool,
+    pub coverage: Coverage,
+    pub mark_mask: u32,
+    pub rule_priority: u32,
+    /// The first of the routing tables, unless the state directory is to decide.
+    pub route_tables: Option<u32>,
     /// How long XDP goes on without a controller. With zero, it ends with the process.
     pub lease: Duration,
     /// The most memory for the table of routes, in MiB.
@@ -74,7 +80,10 @@ pub struct Input {
 
 impl Input {
     pub fn read(reread: &Reread) -> Result<Self> {
-        let options: Options = reread()?;
+        Self::load(reread()?)
+    }
+
+    pub fn load(options: Options) -> Result<Self> {
         let tables: Option<Tables> = match &options.source {
             Source::File(input) => {
                 Some(Tables::load(input, options.repair, options.multicast.is_some())?)
@@ -86,6 +95,11 @@ impl Input {
 }
 
 impl Options {
+    pub fn numbers(&self, default_tables: u32) -> Numbers {
+        let tables: RouteTables = RouteTables(self.route_tables.unwrap_or(default_tables));
+        Numbers { mask: self.mark_mask, priority: self.rule_priority, tables }
+    }
+
     /// All that a reload cannot change, in a form to compare.
     pub fn fixed(&self) -> String {
         let source: Source = match self.source.clone() {

@@ -50,12 +50,16 @@ pub async fn serve(
 impl Server {
     async fn answer(self: Rc<Self>, stream: UnixStream) {
         let Some(call) = Call::accept(stream).await else { return };
-        match call.request {
+        match call.request.clone() {
             Request::Status => call.reply(self.events.ask(Event::Status).await).await,
             Request::Routes(destination) => {
                 call.reply(self.events.ask(|reply| Event::Routes(destination, reply)).await).await
             }
             Request::Reload => call.reply(self.reload().await).await,
+            Request::Drain(name, is_drained) => {
+                call.reply(self.events.ask(|reply| Event::Drain(name, is_drained, reply)).await)
+                    .await
+            }
             Request::Detach => self.events.send(Event::Stop(Some(call))),
         }
     }

@@ -30,6 +30,12 @@ pub fn stable_hash(bytes: &[u8]) -> u64 {
     })
 }
 
+/// The ids of the router with this state directory, for its nexthop objects and routing tables.
+pub fn ids(state: &Path) -> IdRange {
+    let path: PathBuf = fs::canonicalize(state).unwrap_or_else(|_| state.to_owned());
+    IdRange::new(stable_hash(path.as_os_str().as_bytes()))
+}
+
 /// The socket's path by way of the open directory, which is short enough however deep that lies.
 fn socket_path(directory: &File) -> PathBuf {
     format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd()).into()
@@ -76,7 +82,7 @@ impl StateDir {
     }
 
     pub fn ids(&self) -> IdRange {
-        IdRange::new(stable_hash(self.path.as_os_str().as_bytes()))
+        ids(&self.path)
     }
 
     /// Only a predecessor that still forwards has any to leave. Unreadable ones cost only damping.

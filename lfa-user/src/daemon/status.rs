@@ -5,6 +5,7 @@ use std::{
     time::SystemTime,
 };
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -41,15 +42,53 @@ pub struct Status {
     pub detector: DetectorStatus,
     pub adjacencies: Vec<AdjacencyStatus>,
     pub ports: Vec<PortStatus>,
-    /// The interfaces that forward without the program.
+    /// The interfaces that forward, and were left out.
     pub uncovered: Vec<String>,
     /// What the kernel forwards takes the backups too.
     pub kernel_repairs: bool,
+    pub kernel_repair: KernelRepairStatus,
+    /// The ports that XDP forwards from, on which a capture is open.
+    pub captures: Vec<String>,
     /// What XDP leaves to the kernel because of how the machine is set up, and why.
     pub kernel_path: Vec<String>,
     pub warnings: Vec<String>,
     /// Packets by verdict.
     pub packets: BTreeMap<String, u64>,
+}
+
+/// How the kernel's path is repaired.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct KernelRepairStatus {
+    /// The interfaces whose packets take the backups from the first one.
+    pub ports: Vec<String>,
+    /// Why some do not.
+    pub reason: Option<String>,
+    /// The router's own traffic is repaired to every protected prefix, and not only to some.
+    pub covers_own_traffic: bool,
+    pub mark_mask: u32,
+    pub rule_priority: u32,
+    /// The first of them.
+    pub route_tables: u32,
+}
+
+/// The JSON of `lfa drain`.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Drained {
+    pub interface: String,
+    pub drained: bool,
+    /// The prefixes that leave it, or come back.
+    pub moved: usize,
+    /// Those that stay on it.
+    pub remaining: Vec<Remaining>,
+}
+
+/// Prefixes that have no backup, all for one reason.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Remaining {
+    pub reason: String,
+    pub prefixes: usize,
+    /// The first few.
+    pub examples: Vec<IpNet>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -142,6 +181,8 @@ pub struct AdjacencyStatus {
     /// How long a link that has come back must still wait.
     pub restores_in_ms: Option<u64>,
     pub resolved: bool,
+    #[serde(default)]
+    pub drained: bool,
     pub failures: u64,
     pub bfd: Vec<BfdStatus>,
 }

@@ -48,8 +48,8 @@ pub struct Watch {
 enum Command {
     /// With the port's `carrier_down_count`.
     Raise(Watch, Option<File>, Liveness),
-    /// Ends a link's damping, unless it has failed again.
-    Trust(LinkSlot),
+    /// From one liveness to another, unless the link has failed since.
+    Change(LinkSlot, Liveness, Liveness),
     Lower(LinkSlot),
 }
 
@@ -106,8 +106,8 @@ impl Carrier {
             if link.own_state().is_trusted() { Liveness::Up } else { Liveness::Damped };
         match self.raised.get(name) {
             Some(&known) if known == (watch, liveness) => {}
-            Some(&known) if known == (watch, Liveness::Damped) => {
-                self.worker.send(Command::Trust(slot))
+            Some(&(known, old)) if known == watch => {
+                self.worker.send(Command::Change(slot, old, liveness))
             }
             _ => {
                 self.lower(name);
@@ -262,8 +262,8 @@ impl Worker {
                 self.board.liveness(watch.slot).set(liveness as u64);
                 self.watched.push(Watched { watch, counter, was_busy: false });
             }
-            Command::Trust(slot) => {
-                self.board.liveness(slot).exchange(Liveness::Damped as u64, Liveness::Up as u64);
+            Command::Change(slot, old, new) => {
+                self.board.liveness(slot).exchange(old as u64, new as u64);
             }
             Command::Lower(slot) => {
                 self.board.liveness(slot).set(Liveness::Down as u64);

@@ -2,4 +2,5 @@
 //! adjacencies' state, and decide nothing themselves.
 
 pub mod bpf;
+pub mod kernel_path;
 pub mod linux;

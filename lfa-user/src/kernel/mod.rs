@@ -2,7 +2,9 @@
 //!
 //! Everything here acts on the network namespace of the calling thread.
 
+pub mod bpf;
 pub mod btf;
+pub mod captures;
 pub mod driver;
 pub mod ethtool;
 pub mod interfaces;
@@ -11,10 +13,13 @@ pub mod multipath;
 pub mod neighbors;
 pub mod netlink;
 pub mod nexthops;
+pub mod nftables;
 pub mod obstacles;
 pub mod packet_socket;
 pub mod privileges;
 pub mod routes;
+pub mod rules;
+pub mod side_tables;
 pub mod socket;
 pub mod surveyor;
 pub mod sysctl;
@@ -22,5 +27,5 @@ pub mod system;
 pub mod table;
 pub mod xdp;
 
-/// Marks `lfa`'s routes and nexthop objects: `ip route show proto 176`.
+/// Marks `lfa`'s routes, rules and nexthop objects: `ip route show proto 176`.
 pub const PROTOCOL: u8 = 176;

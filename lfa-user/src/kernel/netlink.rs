@@ -99,6 +99,12 @@ impl Netlink {
         Ok(socket)
     }
 
+    /// One on which the kernel applies the filters in a dump's request.
+    pub fn filtering() -> Result<Self> {
+        let socket: Self = Self::route()?;
+        socket.set_option(libc::NETLINK_GET_STRICT_CHK, 1).map(|()| socket)
+    }
+
     /// A socket for [`Netlink::drain`].
     pub fn listen(protocol: Option<Protocol>, groups: &[u32]) -> Result<Self> {
         let socket: Self = Self::open(protocol)?;
@@ -218,20 +224,27 @@ impl Netlink {
         const BATCH: usize = 128;
         let mut requests = requests.peekable();
         while requests.peek().is_some() {
-            for (kind, flags, payload) in requests.by_ref().take(BATCH) {
-                self.push(kind, flags, &payload);
-            }
-            // The kernel answers before `send` returns.
-            self.flush()?;
-            let mut first: Option<Error> = None;
-            self.drain(|message| {
-                first = first
-                    .take()
-                    .or(message.outcome().err().filter(|error| !harmless.contains(&error.errno)));
-            })?;
-            first.map_or(Ok(()), Err)?;
+            self.send_all(requests.by_ref().take(BATCH), harmless)?;
         }
         Ok(())
+    }
+
+    /// The same in one message, as a transaction must be.
+    pub fn send_all<P: Emitable>(
+        &mut self,
+        requests: impl Iterator<Item = (u16, u16, P)>,
+        harmless: &[Errno],
+    ) -> Result<()> {
+        requests.for_each(|(kind, flags, payload)| self.push(kind, flags, &payload));
+        // The kernel answers before `send` returns.
+        self.flush()?;
+        let mut first: Option<Error> = None;
+        self.drain(|message| {
+            first = first
+                .take()
+                .or(message.outcome().err().filter(|error| !harmless.contains(&error.errno)));
+        })?;
+        first.map_or(Ok(()), Err)
     }
 
     /// Visits what is waiting. The error is `NOBUFS`, after the rest, if some messages were lost.
@@ -267,6 +280,7 @@ impl AsRawFd for Netlink {
 }
 
 /// A payload for which netlink-packet-route has no type.
+#[derive(Default)]
 pub struct Raw(pub Vec<u8>);
 
 impl Raw {
@@ -280,6 +294,10 @@ impl Raw {
         self.0.resize(start + attribute.buffer_len(), 0);
         attribute.emit(&mut self.0[start..]);
         self
+    }
+
+    pub fn with_text(self, kind: u16, text: &str) -> Self {
+        self.with(kind, &[text.as_bytes(), &[0]].concat())
     }
 }
 

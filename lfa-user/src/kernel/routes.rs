@@ -21,18 +21,18 @@ use super::{
 };
 use crate::net::{self, Family};
 
-const ROUTE_HEADER: usize = 12;
-const PROTOCOL_OFFSET: usize = 5;
-const RTA_VIA: u16 = 18;
+pub const ROUTE_HEADER: usize = 12;
+pub const PROTOCOL_OFFSET: usize = 5;
+pub const RTA_VIA: u16 = 18;
 const RTA_ENCAP_TYPE: u16 = 21;
 const RTA_ENCAP: u16 = 22;
 const LWTUNNEL_ENCAP_MPLS: u16 = 1;
 const MPLS_IPTUNNEL_DST: u16 = 1;
 const RTA_NH_ID: u16 = 30;
-const RTAX_MTU: u16 = 2;
+pub const RTAX_MTU: u16 = 2;
 const RTPROT_RA: u8 = 9;
 const RTNH_F_DEAD: u8 = 1;
-const RTNH_F_ONLINK: u8 = 4;
+pub const RTNH_F_ONLINK: u8 = 4;
 /// Where `struct rta_cacheinfo` has the time that is left, or zero.
 const EXPIRES_OFFSET: usize = 8;
 const DISCARDING: [u8; 4] =

@@ -19,6 +19,7 @@ use crate::{
         multipath,
         netlink::Netlink,
         obstacles::{Obstacles, Scout},
+        rules::{self, Rule},
         sysctl,
     },
     net::Family,
@@ -33,6 +34,7 @@ pub struct System {
     /// The kernel's, for each family.
     pub hash_policies: [HashPolicy; 2],
     pub obstacles: Obstacles,
+    pub rules: Vec<Rule>,
     /// The interfaces that have ipvlan interfaces on them.
     pub ipvlan_parents: HashSet<u32>,
     /// Of each bond.
@@ -70,8 +72,23 @@ impl System {
         let ports = || ports.iter().filter_map(|ifindex| self.interfaces.get(ifindex));
         self.obstacles.is_outdated(ports().flat_map(|port| self.layers(port)))
             || Family::BOTH.map(multipath::hash_policy) != self.hash_policies
-            || ports()
-                .any(|port| Settings::read_mtu_v6(&port.name) != self.settings(port.index).mtu_v6)
+            || ports().any(|port| {
+                let Settings { mtu_v6, rp_filter, src_valid_mark, .. } = self.settings(port.index);
+                Settings::read_mtu_v6(&port.name) != mtu_v6
+                    || rp_filter != 0 && Settings::read_src_valid_mark(&port.name) != src_valid_mark
+            })
+    }
+
+    /// The interfaces that route what arrives on them, outside any VRF.
+    pub fn forwarding(&self) -> impl Iterator<Item = &Interface> {
+        self.interfaces.values().filter(|interface| {
+            interface.name != "lo"
+                && interface.controller.is_none()
+                && interface.kind != Some(InfoKind::Vrf)
+                && Family::BOTH
+                    .iter()
+                    .any(|&family| self.settings(interface.index).forwards(family))
+        })
     }
 }
 
@@ -81,6 +98,8 @@ pub struct Settings {
     pub forward_v4: bool,
     pub forward_v6: bool,
     pub rp_filter: u32,
+    /// The reverse-path filter looks routes up with the packet's mark.
+    pub src_valid_mark: bool,
     pub mtu_v6: Option<u32>,
 }
 
@@ -97,11 +116,22 @@ impl Settings {
                 && (value("ipv6", "all", "forwarding") != 0
                     || value("ipv6", interface, "force_forwarding") != 0),
             rp_filter: value("ipv4", "all", "rp_filter").max(value("ipv4", interface, "rp_filter")),
+            src_valid_mark: Self::read_src_valid_mark(interface),
             mtu_v6,
         }
     }
 
-    /// The one setting here whose change the kernel does not announce.
+    pub fn forwards(self, family: Family) -> bool {
+        [self.forward_v4, self.forward_v6][family as usize]
+    }
+
+    /// The kernel announces no change of this setting or the next.
+    fn read_src_valid_mark(interface: &str) -> bool {
+        let is_set =
+            |name: &str| sysctl::read(&format!("ipv4/conf/{name}/src_valid_mark")) > Some(0);
+        is_set("all") || is_set(interface)
+    }
+
     fn read_mtu_v6(interface: &str) -> Option<u32> {
         sysctl::read(&format!("ipv6/conf/{interface}/mtu"))
     }
@@ -132,12 +162,15 @@ impl Surveyor {
             interfaces.values().filter(move |interface| interface.kind.as_ref() == Some(&kind))
         };
         let parents = of_kind(InfoKind::Vlan).filter_map(|vlan| interfaces.get(&vlan.parent?));
+        let rules: Vec<Rule> =
+            rules::dump(&mut self.netlink).context("cannot read the policy rules")?;
         Ok(System {
             strips_tags: parents
                 .map(|parent| (parent.index, ethtool::strips_tags(&self.netlink, &parent.name)))
                 .collect(),
             hash_policies: Family::BOTH.map(multipath::hash_policy),
-            obstacles: self.scout.find(&mut self.netlink, &interfaces)?,
+            obstacles: self.scout.find(&mut self.netlink, &interfaces, &rules)?,
+            rules,
             ipvlan_parents: of_kind(InfoKind::IpVlan).filter_map(|ipvlan| ipvlan.parent).collect(),
             members: interfaces
                 .values()

@@ -214,7 +214,10 @@ impl Child {
                 "the lab's `lfa run` ended:\n{}",
                 self.log()
             );
-            Ok(control::try_ask(self.directory.path(), request).ok().flatten().is_some_and(&holds))
+            Ok(control::try_ask(self.directory.path(), request.clone())
+                .ok()
+                .flatten()
+                .is_some_and(&holds))
         })?;
         ensure!(came, "the lab's `lfa run` did not {what}:\n{}", self.log());
         Ok(())

@@ -8,6 +8,7 @@
 mod addressing;
 mod child;
 mod cores;
+mod firewall;
 mod igp;
 mod interrupt;
 mod multicast;
@@ -70,6 +71,8 @@ pub struct Options {
     pub prefixes: Option<usize>,
     pub family: Family,
     pub batched_carrier: bool,
+    /// On the repairing router.
+    pub firewall: bool,
     pub detector: DetectorChoice,
     pub poll: Option<Duration>,
     /// The repairing router's controller is dead at each cut.
@@ -91,7 +94,7 @@ pub struct Report {
     pub trees: Option<usize>,
     #[serde(flatten)]
     pub lfa: Measurement,
-    /// Its counters, which show that XDP did the forwarding.
+    /// Its counters, which show whether XDP or the kernel did the forwarding.
     pub packets: std::collections::BTreeMap<String, u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kernel: Option<Measurement>,
@@ -151,6 +154,9 @@ pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
     info!("building {} routers and {} links", topology.routers.len(), topology.links.len());
     let network: Network<'_> =
         Network::build(&topology, &addressing, &scenario, options.batched_carrier)?;
+    if options.firewall {
+        firewall::install(network.router(scenario.repairing))?;
+    }
 
     let destinations: Vec<IpAddr> = match (options.multicast, options.prefixes) {
         (Some(lab), _) => multicast::groups(options.family, lab.trees),

@@ -15,7 +15,9 @@ pub type LinkName = Arc<str>;
 /// What an interface is to the router, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
-    /// Routes lead out of it, but nobody asked for the XDP program there.
+    /// It forwards, and nobody named it.
+    Found,
+    /// The same, and routes lead out of it.
     Egress,
     /// Traffic only arrives.
     Edge,

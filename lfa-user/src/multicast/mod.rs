@@ -143,7 +143,7 @@ impl Multicast {
                 .bpf
                 .ports
                 .get(interface.index)
-                .is_some_and(|port| port.role != Role::Egress && port.mode.is_some())
+                .is_some_and(|port| port.role >= Role::Edge && port.mode.is_some())
         });
         for (count, interface) in attached.enumerate().filter(|(_, interface)| interface.carrier) {
             for (family, addresses) in interface
@@ -194,7 +194,7 @@ impl Multicast {
                 .bpf
                 .ports
                 .iter()
-                .filter(|(_, port)| port.role != Role::Core)
+                .filter(|(_, port)| ![Role::Found, Role::Core].contains(&port.role))
                 .map(|(ifindex, _)| ifindex)
                 .collect(),
             priority: options.priority,

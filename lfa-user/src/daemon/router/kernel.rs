@@ -22,6 +22,7 @@ use crate::{
         neighbors::{self, Neighbor, NeighborKey},
         netlink::Netlink,
         nexthops::{self, RTM_DELNEXTHOP, RTM_NEWNEXTHOP},
+        side_tables,
         surveyor::Order,
         table::{self, Table},
     },
@@ -116,7 +117,15 @@ impl Router {
                     return doubts_own =
                         doubts_own.max((message.kind == RTM_DELNEXTHOP).then_some(false));
                 }
-                RTM_NEWROUTE | RTM_DELROUTE | RTM_NEWNEXTHOP | RTM_DELNEXTHOP => {}
+                RTM_NEWROUTE | RTM_DELROUTE => {
+                    if let Some((table, is_lfas)) = side_tables::place(message.payload)
+                        && self.kernel_path.numbers.tables.all().contains(&table)
+                        && (message.kind == RTM_DELROUTE || !is_lfas)
+                    {
+                        self.kernel_path.doubt();
+                    }
+                }
+                RTM_NEWNEXTHOP | RTM_DELNEXTHOP => {}
                 RTM_NEWLINK | RTM_DELLINK => {
                     down.extend(interfaces::reported_down(message));
                     (wants_survey, doubts_own) = (true, doubts_own.max(Some(false)));

@@ -1,6 +1,7 @@
 //! One running router. Each [`Event`] is passed to the part that it concerns, and [`Router::commit`]
 //! then carries what has changed one way: sources → RIB → FIB.
 
+mod drain;
 mod kernel;
 mod reload;
 mod routes;
@@ -15,9 +16,11 @@ use std::{
 };
 
 use anyhow::Result;
+use itertools::Itertools;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
+pub use self::kernel::dump_routes;
 use self::{kernel::Notifications, reload::Installation, start::Phase};
 use super::{
     event::{Event, Events, Finding},
@@ -30,6 +33,7 @@ use crate::{
     detect::{bfd::Bfd, carrier::Carrier},
     fib::{
         bpf::{self, Bpf, loops::HandedBack},
+        kernel_path::{KernelPath, Sources},
         linux::Linux,
     },
     kernel::{
@@ -80,6 +84,7 @@ pub struct Router {
     /// None unless `lfa` has routes of its own.
     linux: Option<Linux>,
     installation: Installation,
+    kernel_path: KernelPath,
     /// What could not be read at the latest try, since when, and why.
     blind_spots: BTreeMap<&'static str, (Instant, String)>,
 
@@ -111,6 +116,16 @@ impl Router {
                 self.bfd.iter_mut().for_each(|bfd| bfd.report(&mut self.adjacencies, now))
             }
             Event::Installed(progress) => self.take_progress(progress)?,
+            Event::KernelPath(installed) => {
+                if self.kernel_path.take(installed) {
+                    self.write_all_links();
+                }
+                self.log_news();
+            }
+            Event::Drain(interface, is_drained, reply) => {
+                let outcome = self.drain(interface, is_drained);
+                return self.commit(false, now).map(|()| drop(reply.send(outcome)));
+            }
             Event::Quiesced(garbage) => self.bpf.reclaim(garbage),
             Event::Learnt(Finding::Igp(news))
                 if !self.igp.as_ref().is_some_and(|igp| igp.has_new_plan(&news))
@@ -140,7 +155,7 @@ impl Router {
     pub fn deadline(&self) -> Option<Instant> {
         let has_work: bool =
             !self.notifications.is_drained || !self.adjacencies.changes().links.is_empty();
-        let all: [Option<Instant>; 8] = [
+        let all: [Option<Instant>; 9] = [
             has_work.then(Instant::now),
             self.phase.deadline(),
             self.kernel_routes.wants_dump().then_some(self.notifications.next_dump),
@@ -148,6 +163,7 @@ impl Router {
             self.igp.as_ref().and_then(Igp::deadline),
             self.adjacencies.deadline(),
             self.rib.deadline(),
+            self.kernel_path.deadline(),
             self.multicast.as_ref().map(Multicast::deadline),
         ];
         all.into_iter().flatten().min()
@@ -175,6 +191,7 @@ impl Router {
         self.set_blind_spot("the system", system.as_ref().err(), now);
         let Ok(system) = system else { return };
         self.kernel_routes.interfaces_changed();
+        self.kernel_path.doubt();
         self.adjacencies.set_interfaces(system.interfaces.clone(), began, now);
         self.updates.extend(
             self.backups
@@ -218,13 +235,17 @@ impl Router {
         self.ticks += 1;
         let is_slow_tick: bool = self.ticks.is_multiple_of(TICKS_PER_PROBE);
         self.renew_lease();
+        if is_slow_tick {
+            self.kernel_path.learn_own_destinations(&self.bpf);
+        }
         // The kernel may take a second to announce that carrier is back.
         let is_waiting: bool = self.bpf.ports.is_incomplete
             || self.adjacencies.links().any(|(_, link)| link.own_state().is_down());
         self.surveyor.send(if is_waiting {
             Order::Survey
         } else {
-            Order::Poll(self.bpf.ports.iter().map(|(ifindex, _)| ifindex).collect())
+            let ports = self.bpf.ports.iter().map(|(ifindex, _)| ifindex);
+            Order::Poll(ports.chain(self.kernel_path.ports()).unique().collect())
         });
         self.solicit(self.adjacencies.links().map(|(_, link)| link), is_slow_tick);
         self.kernel_routes.collect_garbage(&mut self.updates);
@@ -277,8 +298,11 @@ impl Router {
         }
         // What the new needs have changed reaches the RIB in the next commit, and the FIB in this.
         let changed: BTreeSet<LinkName> = &news.links | &self.adjacencies.changes().links;
-        let all = || self.adjacencies.links().map(|(name, _)| name.clone()).collect();
-        self.write_links(&if is_reshaped { all() } else { changed.clone() });
+        if is_reshaped {
+            self.write_all_links()
+        } else {
+            self.write_links(&changed)
+        }
         self.solicit(changed.iter().filter_map(|name| self.adjacencies.link(name)), false);
         self.linux
             .iter_mut()
@@ -290,6 +314,9 @@ impl Router {
             .for_each(|name| self.carrier.lower(name));
         if is_reshaped {
             self.bpf.next_hops.retain(self.rib.needs(), &self.adjacencies);
+        }
+        if has_other_routes || is_reshaped || is_looping {
+            self.kernel_path.touch(is_looping || !news.links.is_empty());
         }
 
         self.with_multicast(|multicast, context| {
@@ -303,7 +330,23 @@ impl Router {
         }
         self.advance_installation();
         self.begin_dump(now);
-        self.advance_start()
+        self.advance_start()?;
+        self.advance_kernel_path(now);
+        Ok(())
+    }
+
+    fn sources(&self) -> Sources<'_> {
+        Sources { rib: &self.rib, adjacencies: &self.adjacencies, system: &self.system }
+    }
+
+    /// Until this process has taken over, the repairs there are its predecessor's.
+    fn advance_kernel_path(&mut self, now: Instant) {
+        let sources: Sources<'_> =
+            Sources { rib: &self.rib, adjacencies: &self.adjacencies, system: &self.system };
+        if self.phase >= Phase::Installing && self.kernel_path.advance(sources, &self.bpf, now) {
+            self.write_all_links();
+        }
+        self.bpf.program().board().steering.set(self.kernel_path.steering().0);
     }
 
     fn record(&mut self, Failure { link, fault, is_failover }: &Failure) {
@@ -352,6 +395,10 @@ impl Router {
         }
     }
 
+    fn write_all_links(&mut self) {
+        self.write_links(&self.adjacencies.links().map(|(name, _)| name.clone()).collect());
+    }
+
     /// Brings these links' words and next hops on the board in line with their state.
     fn write_links(&mut self, names: &BTreeSet<LinkName>) {
         for (name, link) in
@@ -359,7 +406,9 @@ impl Router {
         {
             let peer =
                 |address| self.bfd.as_ref().map(|bfd| bfd.peer(name, address)).unwrap_or_default();
-            self.bpf.next_hops.write(name, link, self.rib.needs(), &self.bpf.ports, peer);
+            self.bpf.next_hops.write(name, link, self.rib.needs(), &self.bpf.ports, peer, |hop| {
+                self.kernel_path.mark(hop)
+            });
             self.bfd.iter().for_each(|bfd| bfd.damp(name, link));
             if let Some(slot) = self.bpf.next_hops.link_slot(name) {
                 self.carrier.follow(name, link, slot, &self.system.interfaces);
@@ -367,7 +416,8 @@ impl Router {
         }
     }
 
-    fn renew_lease(&self) {
+    fn renew_lease(&mut self) {
+        self.kernel_path.renew_lease();
         let lease: Duration = self.options.lease;
         self.bpf.program().renew(if lease.is_zero() {
             Duration::from_secs(u32::MAX.into())
@@ -397,15 +447,7 @@ impl Router {
     fn log_news(&mut self) {
         let left =
             self.bpf.ports.reasons.iter().map(|reason| format!("left to the kernel: {reason}"));
-        let uncovered = self
-            .bpf
-            .ports
-            .uncovered
-            .iter()
-            // Until then, the IGP may not have named its ports yet.
-            .filter(|_| self.phase >= Phase::Installing)
-            .map(|name| format!("{name} forwards without lfa; add --interface {name}"));
-        let current: BTreeSet<String> = left.chain(uncovered).chain(self.warnings()).collect();
+        let current: BTreeSet<String> = left.chain(self.warnings()).collect();
         current.difference(&self.logged).for_each(|news| warn!("{news}"));
         self.logged.difference(&current).for_each(|over| info!("no longer so: {over}"));
         self.logged = current;
@@ -413,6 +455,7 @@ impl Router {
 
     /// For a router that stops for good. Its neighbours are told that this is no failure.
     pub fn leave(&mut self) {
+        self.kernel_path.leave();
         self.with_multicast(Multicast::leave);
         self.bfd.take().into_iter().for_each(Bfd::leave);
     }

@@ -46,8 +46,22 @@ impl<'a> Judge<'a> {
     }
 
     /// Whether `lfa`'s own routes in the kernel take their backups too, where those need no tunnel.
-    pub fn kernel_repairs(&self) -> bool {
+    pub fn has_own_repairs(&self) -> bool {
         self.router.linux.is_some() && self.router.installation.error.is_none()
+    }
+
+    /// Whether what the kernel forwards would take this backup, or why not.
+    pub fn kernel_repair(&self, backup: &NextHop) -> Result<(), String> {
+        if self.has_own_repairs() && backup.is_plain() {
+            return Ok(());
+        }
+        let kernel_path = &self.router.kernel_path;
+        match self.router.bpf.shortfall() {
+            Some(_) if !(kernel_path.fits() && backup.is_plain()) => {
+                Err("the tc programs share that table".to_owned())
+            }
+            _ => kernel_path.repairs(backup, self.router.sources()),
+        }
     }
 
     /// The backup, if traffic would take it now.
@@ -61,12 +75,10 @@ impl<'a> Judge<'a> {
         if ingress.by_xdp.is_empty() && ingress.by_kernel.is_empty() {
             return Err(format!("no port forwards {}", hop.family));
         }
-        match self.obstacle(&leg.primary, hop) {
-            Some(why) if !(self.kernel_repairs() && hop.is_plain()) => {
-                Err(format!("the kernel, which has no repair for it, gets its traffic: {why}"))
-            }
-            _ => Ok(backup),
-        }
+        let Some(why) = self.obstacle(&leg.primary, hop) else { return Ok(backup) };
+        self.kernel_repair(hop).map(|()| backup).map_err(|cause| {
+            format!("the kernel, which has no repair for it, gets its traffic: {why}, and {cause}")
+        })
     }
 
     fn ifindex(&self, hop: &NextHop) -> Option<u32> {
@@ -78,9 +90,7 @@ impl<'a> Judge<'a> {
         let (ports, family) = (&self.router.bpf.ports, backup.family);
         // Nothing arrives on a link that has been cut.
         let others = |all: &'a [u32]| {
-            all.iter()
-                .filter(|&&ifindex| Some(ifindex) != self.ifindex(primary))
-                .filter_map(|&ifindex| ports.get(ifindex))
+            all.iter().copied().filter(|&ifindex| Some(ifindex) != self.ifindex(primary))
         };
         let egress = |hop: &NextHop| {
             self.ifindex(hop)
@@ -90,7 +100,9 @@ impl<'a> Judge<'a> {
         };
         let (backup_port, link) = (egress(backup), &backup.gateway.link);
         let ingress = &ports.ingress[family as usize];
-        if let Some(port) = others(&ingress.by_kernel).next() {
+        if let Some(port) = others(&ingress.by_kernel)
+            .find_map(|ifindex| self.router.system.interfaces.get(&ifindex))
+        {
             Some(format!("XDP may not forward {family} from {}", port.name))
         } else if !backup_port.has(board::NextHop::OPEN)
             || ports.any_native && !backup_port.has(board::NextHop::TAKES_NATIVE)
@@ -98,7 +110,9 @@ impl<'a> Judge<'a> {
             Some(format!("XDP may not send {family} on {link}"))
         } else if backup.tunnel.is_none()
             && backup_port.mtu < egress(primary).mtu
-            && others(&ingress.by_xdp).any(|port| port.egress(family).mtu > backup_port.mtu)
+            && others(&ingress.by_xdp)
+                .filter_map(|ifindex| ports.get(ifindex))
+                .any(|port| port.egress(family).mtu > backup_port.mtu)
         {
             Some(format!("packets above {} bytes do not fit {link}", backup_port.mtu))
         } else {

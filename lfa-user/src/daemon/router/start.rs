@@ -32,6 +32,7 @@ use crate::{
     },
     fib::{
         bpf::{Attachments, Bpf, Devices, Features, Logger, Ports, Program, loops, oversize},
+        kernel_path::KernelPath,
         linux::Linux,
     },
     kernel::{mounts::PrivateMount, netlink::Netlink, routes, surveyor},
@@ -54,7 +55,7 @@ pub enum Phase {
     Preparing {
         since: Instant,
     },
-    /// This process's program forwards, but the kernel lacks some of its routes.
+    /// This process's program forwards, but the kernel lacks some of its routes or repairs.
     Installing,
     /// Some neighbour has not answered yet.
     Resolving,
@@ -93,12 +94,8 @@ impl Router {
             multicast: options.multicast.is_some(),
             rtp_merge: options.multicast.as_ref().is_some_and(|multicast| multicast.merges),
         };
-        let ports: Ports = Ports::new(
-            options.mode,
-            options.bypass_firewall,
-            input.tables.is_none(),
-            features.multicast,
-        );
+        let ports: Ports =
+            Ports::new(options.coverage.clone(), input.tables.is_none(), features.multicast);
         let mut bpf: Bpf = Bpf::load(
             input.tables.as_ref().map_or(0, |tables| tables.routes.len()),
             features,
@@ -163,6 +160,12 @@ impl Router {
                 kernel::dump_routes(linux.as_ref().map(|linux| &linux.ids))?,
                 linux.is_none(),
             ),
+            kernel_path: KernelPath::start(
+                options.numbers(state.ids().first()),
+                state.path(),
+                options.lease,
+                events.of(Event::KernelPath),
+            )?,
             rib: Rib::new(Timers { microloop_delay: options.microloop_delay, hold_down }),
             options,
             events,
@@ -218,7 +221,10 @@ impl Router {
             self.phase = Phase::Installing;
             self.log_news();
         }
-        if self.phase == Phase::Installing && !self.installation.is_running() {
+        if self.phase == Phase::Installing
+            && !self.installation.is_running()
+            && self.kernel_path.is_settled()
+        {
             // Without a service manager there is nobody to tell.
             sd_notify::notify(&[NotifyState::Ready]).ok();
             self.phase = Phase::Resolving;

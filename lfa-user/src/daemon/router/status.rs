@@ -11,9 +11,14 @@ use super::{
 };
 use crate::{
     adjacency::{Fault, LinkState, State},
-    daemon::status::{AdjacencyStatus, IgpStatus, InstanceStatus, PortStatus, Status},
-    model::{Adjacency, Leg, Repair, Role},
+    daemon::status::{
+        AdjacencyStatus, IgpStatus, InstanceStatus, KernelRepairStatus, PortStatus, Status,
+    },
+    fib::kernel_path::{MAX_PREFIXES, Numbers},
+    kernel::captures,
+    model::{Adjacency, Leg, NextHop, Repair, Role},
     multicast::Multicast,
+    net::Family,
     source::igp::Igp,
 };
 
@@ -60,11 +65,69 @@ impl Router {
             .map(|error| error.to_string());
         (self.igp.iter().flat_map(Igp::warnings).chain(plans).chain(outranked))
             .chain(self.multicast.iter().flat_map(Multicast::warnings))
+            .chain(self.kernel_path.warnings().chain(self.unfiltered_replies()))
+            .chain(self.options.coverage.bypass_warnings(&self.system))
             .chain(self.bpf.ports.warnings().chain(absent).chain(links).chain(looping))
             .chain(
                 self.bpf.shortfall().map(|what| format!("{what}; the kernel forwards the excess")),
             )
             .collect()
+    }
+
+    /// The reverse-path filter finds only the routes that repair by prefix, unless it follows marks.
+    fn unfiltered_replies(&self) -> Option<String> {
+        let ingress = &self.bpf.ports.ingress[Family::V4 as usize];
+        let is_blind = |ifindex: &&u32| {
+            let settings = self.system.settings(**ifindex);
+            settings.rp_filter != 0
+                && !settings.src_valid_mark
+                && !self.adjacencies.links_on(**ifindex).is_empty()
+        };
+        let ifindex: &u32 = ingress
+            .by_kernel
+            .iter()
+            .filter(|_| !self.kernel_path.fits() && self.linux.is_none())
+            .find(is_blind)?;
+        let name: &str = &self.system.interfaces.get(ifindex)?.name;
+        Some(format!(
+            "with more than {MAX_PREFIXES} prefixes, rp_filter on {name} refuses most replies that return by a backup; set net.ipv4.conf.{name}.src_valid_mark=1"
+        ))
+    }
+
+    fn names(&self, ports: impl Iterator<Item = u32>) -> Vec<String> {
+        ports
+            .filter_map(|ifindex| Some(self.system.interfaces.get(&ifindex)?.name.clone()))
+            .collect()
+    }
+
+    fn kernel_repair_status(&self, judge: &Judge<'_>) -> KernelRepairStatus {
+        let Numbers { mask, priority, tables } = self.kernel_path.numbers;
+        KernelRepairStatus {
+            ports: self.names(self.kernel_path.ports()),
+            reason: self.kernel_path.unmarked(),
+            covers_own_traffic: self.backups_in_use().all(|backup| {
+                (self.kernel_path.fits() || judge.has_own_repairs() && backup.is_plain())
+                    && judge.kernel_repair(backup).is_ok()
+            }),
+            mark_mask: mask,
+            rule_priority: priority,
+            route_tables: tables.0,
+        }
+    }
+
+    fn backups_in_use(&self) -> impl Iterator<Item = &NextHop> {
+        let legs =
+            self.rib.lists().filter(|(_, list)| list.prefixes > 0).flat_map(|(_, list)| &list.legs);
+        legs.filter_map(Leg::backup_hop)
+            .unique()
+            .filter(|hop| !self.adjacencies.state(&hop.gateway).is_down())
+    }
+
+    fn captured_ports(&self) -> Vec<String> {
+        let open: Vec<u32> = captures::find();
+        let fast =
+            self.bpf.ports.ingress.iter().flat_map(|ingress| &ingress.by_xdp).copied().unique();
+        self.names(fast.filter(|ifindex| open.contains(ifindex) || open.contains(&0)))
     }
 
     pub(super) fn status(&self) -> Result<Status> {
@@ -77,10 +140,13 @@ impl Router {
         let passing = resolving
             .chain(judge.unfinished_checksums().map(str::to_owned))
             .chain(self.installation.error.clone());
-        let ports =
-            self.bpf.ports.iter().map(|(_, port)| port).filter(|port| port.role != Role::Egress);
+        let ports = self
+            .bpf
+            .ports
+            .iter()
+            .map(|(_, port)| port)
+            .filter(|port| port.role >= Role::Edge || port.mode.is_some());
         let instances = || self.rib.protection().instances.values();
-        let is_plain = |leg: &Leg| leg.backup_hop().is_none_or(|backup| backup.is_plain());
         let mut status: Status = Status {
             root: self.root(),
             ready: self.is_ready(),
@@ -107,13 +173,10 @@ impl Router {
                 .map(|port| PortStatus { interface: port.name.clone(), mode: port.mode })
                 .collect(),
             uncovered: self.bpf.ports.uncovered.clone(),
-            kernel_repairs: judge.kernel_repairs()
-                && self
-                    .rib
-                    .lists()
-                    .filter(|(_, list)| list.recipe.is_own())
-                    .flat_map(|(_, list)| &list.legs)
-                    .all(is_plain),
+            kernel_repairs: (self.bpf.ports.uncovered.is_empty() || judge.has_own_repairs())
+                && self.backups_in_use().all(|backup| judge.kernel_repair(backup).is_ok()),
+            kernel_repair: self.kernel_repair_status(&judge),
+            captures: self.captured_ports(),
             kernel_path: self.bpf.ports.reasons.iter().cloned().collect(),
             warnings: self.warnings().into_iter().chain(passing).collect(),
             ..Status::default()
@@ -155,6 +218,7 @@ impl Router {
                 .and_then(|ifindex| Some(self.system.interfaces.get(&ifindex)?.name.clone())),
             up: state.is_trusted(),
             reason: if let State::Down(fault) = state { Some(fault.to_string()) } else { None },
+            drained: link.is_drained,
             restores_in_ms: match state {
                 State::Damped { until } => {
                     Some(until.saturating_duration_since(Instant::now()).as_millis() as u64)

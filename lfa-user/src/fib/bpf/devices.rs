@@ -19,6 +19,7 @@ use crate::kernel::{btf::Types, mounts::PrivateMount};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_LOCATE_OBJECT"));
 pub(super) const MAP: &str = "DEVICES";
+pub(super) const TC_MAP: &str = "TC_DEVICES";
 const LOOPBACK: u32 = 1;
 
 #[derive(Clone, Copy, Default)]
@@ -138,7 +139,8 @@ impl Locator {
 }
 
 pub struct Devices {
-    pub(super) map: DevMap<MapData>,
+    /// XDP's and the tc programs'.
+    pub(super) maps: [DevMap<MapData>; 2],
     /// None if packets do not read carrier.
     pub(super) locator: Option<Locator>,
 }
@@ -153,7 +155,7 @@ impl Devices {
     pub fn set(&mut self, board: &Board, link: LinkSlot, layers: &[u32]) -> Result<()> {
         for (layer, &ifindex) in layers.iter().enumerate() {
             let key: u32 = device::key(link, layer);
-            self.map.set(key, ifindex, None, 0)?;
+            self.maps.iter_mut().try_for_each(|map| map.set(key, ifindex, None, 0))?;
             let Some(locator) = &mut self.locator else { break };
             let Located { address, has_carrier, .. } = locator.locate(key, ifindex)?;
             ensure!(has_carrier != 0, "interface {ifindex} has no carrier");

@@ -13,7 +13,7 @@ use crate::{
     kernel::{
         driver::Takes,
         interfaces::Interface,
-        obstacles::Scope,
+        obstacles::{Kind, Obstacle, Scope},
         system::{Settings, System},
     },
     model::Role,
@@ -52,7 +52,10 @@ impl Guards<'_> {
         mode: Option<Mode>,
         role: Role,
     ) -> Clearance {
-        let (name, sends): (&str, bool) = (&interface.name, role != Role::Edge || self.multicast);
+        let (name, sends): (&str, bool) = (
+            &interface.name,
+            !matches!(role, Role::Found | Role::Edge) || role == Role::Edge && self.multicast,
+        );
         let (port, _): (&Interface, Option<u16>) = interface.port(&self.system.interfaces);
         if let Some(cause) = self.unsupported(interface).or(self.unsupported(port)) {
             self.reasons.insert(format!("all traffic on {name}: {cause}"));
@@ -158,6 +161,20 @@ impl Guards<'_> {
         }
     }
 
+    fn must_respect(&self, obstacle: &Obstacle, interface: &Interface) -> bool {
+        match obstacle.kind {
+            Kind::Setting => true,
+            // A packet keeps its mark on the way from another interface of this namespace.
+            Kind::Marked => {
+                interface.kind == Some(InfoKind::Veth) && interface.parent.is_some()
+                    || interface.kind == Some(InfoKind::Vxlan)
+                    || self.bypass_firewall
+                        && self.system.obstacles.iter().any(|other| other.kind >= Kind::Filter)
+            }
+            _ => !self.bypass_firewall,
+        }
+    }
+
     fn is_open(
         &mut self,
         family: Family,
@@ -168,15 +185,20 @@ impl Guards<'_> {
         let scopes = system.layers(interface).map(|layer| side(layer.name.clone()));
         for obstacle in scopes.chain([Scope::All]).flat_map(|scope| system.obstacles.at(&scope)) {
             let applies: bool = obstacle.family.is_none_or(|other| other == family);
-            if applies && !(obstacle.firewall && self.bypass_firewall) {
+            if applies && self.must_respect(obstacle, interface) {
                 open = false;
                 let traffic: String = match &obstacle.scope {
                     Scope::All => format!("all {family}"),
                     Scope::Ingress(name) => format!("{family} from {name}"),
                     Scope::Egress(name) => format!("{family} to {name}"),
                 };
-                let remedy: &str =
-                    if obstacle.firewall { "; --bypass-firewall would skip it" } else { "" };
+                let is_harmless =
+                    || system.obstacles.iter().all(|other| other.kind.harm().is_none());
+                let remedy: &str = if obstacle.kind == Kind::Filter && is_harmless() {
+                    "; --bypass-firewall would skip it"
+                } else {
+                    ""
+                };
                 self.note(family, format!("{traffic}: {}{remedy}", obstacle.cause));
             }
         }

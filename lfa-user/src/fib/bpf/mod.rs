@@ -1,4 +1,4 @@
-//! The XDP program and its maps. This is the only code that knows aya.
+//! The BPF programs and their maps. This is the only code that knows aya.
 //!
 //! Maps are written through shared memory while packets flow. A packet never meets a half-written
 //! entry: new data goes into unused words, one store makes it reachable, and the old words are
@@ -46,9 +46,9 @@ pub use self::{
     mapping::{Mapping, SharedBoard, SharedSessions},
     multicast::{MulticastMaps, SharedOutputs},
     next_hops::NextHops,
-    ports::{ModeChoice, Ports},
+    ports::{Coverage, ModeChoice, Ports},
     predecessor::Predecessor,
-    program::{Features, Logger, Program, address_words, wait_for_packets},
+    program::{Features, Logger, Program, TcPrograms, address_words, wait_for_packets},
     ring::{Clock, Ring},
 };
 use crate::{
@@ -261,6 +261,7 @@ impl Bpf {
     }
 
     pub fn take_garbage(&mut self) -> Option<Garbage> {
+        self.arena.memory.void_old_arenas();
         let (blocks, slots) =
             (std::mem::take(&mut self.arena.retired), self.next_hops.take_retired());
         (!blocks.is_empty() || slots != Default::default()).then_some(Garbage { blocks, slots })

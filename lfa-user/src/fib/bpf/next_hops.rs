@@ -147,6 +147,7 @@ impl NextHops {
         needs: &Needs,
         ports: &Ports,
         peer: impl Fn(IpAddr) -> PeerSlot,
+        mark: impl Fn(&NextHop) -> Option<u8>,
     ) {
         let Some(entry) = self.links.get(name) else { return };
         let port = link.ifindex().and_then(|ifindex| ports.get(ifindex));
@@ -169,6 +170,7 @@ impl NextHops {
                 },
                 peer: peer(address),
                 depth: depth as u8,
+                mark: mark(hop).unwrap_or(0),
                 flags: egress.flags
                     | kind
                     | if hop.is_plain() { 0 } else { board::NextHop::STEERS },

@@ -18,6 +18,7 @@ use super::{
 use crate::{
     kernel::{
         interfaces::Interface,
+        obstacles::Obstacle,
         system::{Settings, System},
     },
     model::Role,
@@ -60,10 +61,42 @@ pub struct Ingress {
     pub by_kernel: Vec<u32>,
 }
 
+/// What the options say about ports.
+#[derive(Clone, Debug, Default)]
+pub struct Coverage {
+    pub mode: ModeChoice,
+    pub bypass_firewall: bool,
+    /// XDP forwards no IP packet.
+    pub kernel_path: bool,
+    /// Names, or their starts with a `*`.
+    pub excluded: Vec<String>,
+}
+
+impl Coverage {
+    /// One for each thing that `--bypass-firewall` does real harm to.
+    pub fn bypass_warnings(&self, system: &System) -> BTreeSet<String> {
+        let bypassed =
+            system.obstacles.iter().filter(|_| self.bypass_firewall && !self.kernel_path);
+        let warn = |obstacle: &Obstacle| {
+            Some(format!(
+                "--bypass-firewall skips {}: {}; drop that option",
+                obstacle.kind.harm()?,
+                obstacle.cause
+            ))
+        };
+        bypassed.filter_map(warn).collect()
+    }
+
+    pub fn excludes(&self, name: &str) -> bool {
+        self.excluded.iter().any(|pattern| {
+            pattern.strip_suffix('*').map_or(pattern == name, |start| name.starts_with(start))
+        })
+    }
+}
+
 #[derive(Default)]
 pub struct Ports {
-    choice: ModeChoice,
-    bypass_firewall: bool,
+    coverage: Coverage,
     follows_kernel: bool,
     multicast: bool,
     states: BTreeMap<u32, PortState>,
@@ -71,25 +104,40 @@ pub struct Ports {
     pub attached: BTreeSet<u32>,
     /// Why a port is in generic mode though nobody asked for that.
     fallbacks: BTreeMap<u32, String>,
+    /// The ports that nobody named, and whose drivers refused the program.
+    refusing: BTreeSet<u32>,
     /// What is left to the kernel, and why.
     pub reasons: BTreeSet<String>,
     pub ingress: [Ingress; 2],
     /// Some port runs the program natively, so frames need their egress driver's help.
     pub any_native: bool,
-    /// The interfaces that forward without the program, since nobody asked for it there.
+    /// The interfaces that forward and were left out.
     pub uncovered: Vec<String>,
     /// Some port lacks the program or its entry, and another try may mend that.
     pub is_incomplete: bool,
 }
 
 impl Ports {
-    pub fn new(
-        choice: ModeChoice,
-        bypass_firewall: bool,
-        follows_kernel: bool,
-        multicast: bool,
-    ) -> Self {
-        Self { choice, bypass_firewall, follows_kernel, multicast, ..Self::default() }
+    pub fn new(coverage: Coverage, follows_kernel: bool, multicast: bool) -> Self {
+        Self { coverage, follows_kernel, multicast, ..Self::default() }
+    }
+
+    pub fn is_excluded(&self, name: &str) -> bool {
+        self.coverage.excludes(name)
+    }
+
+    /// Whether a port that nobody named gets XDP. Only a veth is known to take it without a reset,
+    /// and generic XDP would slow down the rest of a port's traffic.
+    fn may_adopt(&self, program: &Program, system: &System, interface: &Interface) -> bool {
+        let is_free: bool =
+            interface.xdp_program.is_none() && !self.refusing.contains(&interface.index);
+        self.follows_kernel
+            && !self.coverage.kernel_path
+            && !self.is_excluded(&interface.name)
+            && interface.kind == Some(InfoKind::Veth)
+            && system.drivers.is_some()
+            && is_in_use(interface)
+            && (is_free || program.attachments.mode(interface.index).is_some())
     }
 
     pub fn get(&self, ifindex: u32) -> Option<&PortState> {
@@ -113,7 +161,10 @@ impl Ports {
     ) -> Result<()> {
         let (interface, _): (&Interface, Option<u16>) = interface.port(&system.interfaces);
         let (index, name): (u32, &str) = (interface.index, &interface.name);
-        if program.attachments.mode(index).is_some() || interface.mac.is_none() {
+        if program.attachments.mode(index).is_some()
+            || interface.mac.is_none()
+            || self.is_excluded(name)
+        {
             return Ok(());
         }
         if let Some(id) = interface.xdp_program {
@@ -126,7 +177,7 @@ impl Ports {
                 format!("cannot attach {mode} XDP to {name} (MTU {})", interface.mtu)
             })
         };
-        let cause: String = match self.choice {
+        let cause: String = match self.coverage.mode {
             ModeChoice::Native => return attach(Mode::Native),
             ModeChoice::Generic => return attach(Mode::Generic),
             ModeChoice::Auto if interface.kind == Some(InfoKind::Veth) && system.drivers.is_none() => {
@@ -142,26 +193,41 @@ impl Ports {
         Ok(())
     }
 
-    /// Makes the interfaces in `roles` the ports. With a `suspension`, the kernel forwards
+    /// Makes the `named` interfaces the ports, and those others that can be. With a `suspension`, the kernel forwards
     /// everything for that reason.
     pub fn sync(
         &mut self,
         program: &mut Program,
         system: &System,
-        roles: &BTreeMap<u32, Role>,
+        named: &BTreeMap<u32, Role>,
         families: &BTreeSet<Family>,
         suspension: Option<&str>,
     ) {
+        let suspension: Option<&str> =
+            suspension.or(self.coverage.kernel_path.then_some("--kernel-path is given"));
+        let mut roles: BTreeMap<u32, Role> = named.clone();
+        let mut adopted: BTreeSet<u32> = BTreeSet::new();
+        for interface in
+            system.forwarding().filter(|port| named.get(&port.index) < Some(&Role::Edge))
+        {
+            if self.adopt(program, system, interface) {
+                adopted.insert(interface.index);
+                roles.entry(interface.index).or_insert(Role::Found);
+            }
+        }
         let interfaces = || {
             roles
                 .iter()
                 .filter_map(|(ifindex, role)| Some((system.interfaces.get(ifindex)?, *role)))
         };
-        let covered = || {
-            interfaces().filter(|(_, role)| *role != Role::Egress).map(|(interface, _)| interface)
+        let is_covered = |(interface, role): &(&Interface, Role)| {
+            (*role >= Role::Edge || adopted.contains(&interface.index))
+                && !self.is_excluded(&interface.name)
         };
+        let covered: Vec<&Interface> =
+            interfaces().filter(is_covered).map(|(interface, _)| interface).collect();
         self.attached =
-            covered().map(|interface| interface.port(&system.interfaces).0.index).collect();
+            covered.iter().map(|interface| interface.port(&system.interfaces).0.index).collect();
         let mut failures: BTreeSet<String> = BTreeSet::new();
         if let Err(error) =
             program.attachments.retain(|ifindex| self.attached.contains(&ifindex), false)
@@ -179,7 +245,7 @@ impl Ports {
                 .filter(|slot| slot.ifindex() == ifindex)
                 .for_each(PortSlot::clear);
         }
-        for interface in covered() {
+        for interface in covered {
             if let Err(error) = self.attach(program, system, interface) {
                 failures.insert(format!("all traffic from {}: {error:#}", interface.name));
             }
@@ -191,20 +257,20 @@ impl Ports {
         let mut guards: Guards<'_> = Guards {
             system,
             families: families.clone(),
-            bypass_firewall: self.bypass_firewall,
+            bypass_firewall: self.coverage.bypass_firewall,
             follows_kernel: self.follows_kernel,
             multicast: self.multicast,
             any_native: self.any_native,
             reasons: suspension.map(|why| format!("all traffic: {why}")).into_iter().collect(),
         };
-        self.ingress = Default::default();
+        let mut open: BTreeSet<(u32, Family)> = BTreeSet::new();
         for (interface, role) in interfaces() {
             let (ifindex, name): (u32, String) = (interface.index, interface.name.clone());
             let (parent, tag): (&Interface, Option<u16>) = interface.port(&system.interfaces);
             let (settings, mode): (Settings, Option<Mode>) =
                 (system.settings(ifindex), program.attachments.mode(parent.index));
             let mut clearance: Clearance = guards.clear(interface, settings, mode, role);
-            if suspension.is_some() {
+            if suspension.is_some() || self.is_excluded(&name) {
                 clearance.ingress &= !(Port::FORWARD_V4 | Port::FORWARD_V6);
             }
             let (mac, vlan) = (
@@ -220,54 +286,59 @@ impl Ports {
                     .err()
                     .map(|error| format!("all traffic from {}: {error:#}", port.name)),
             );
-            let kinds =
-                [(settings.forward_v4, Port::FORWARD_V4), (settings.forward_v6, Port::FORWARD_V6)];
-            for ((forwards, flag), ingress) in kinds.into_iter().zip(&mut self.ingress) {
-                if forwards && role != Role::Egress && interface.carrier {
-                    let is_open: bool =
-                        mode.is_some() && written.is_ok() && clearance.ingress & flag != 0;
-                    // XDP cannot follow a reverse path that leads by a gateway on a VLAN.
-                    let is_filtered: bool =
-                        flag == Port::FORWARD_V4 && vlan.is_some() && settings.rp_filter != 0;
-                    if is_open && !is_filtered {
-                        &mut ingress.by_xdp
-                    } else {
-                        &mut ingress.by_kernel
-                    }
-                    .push(ifindex);
-                }
-            }
+            // XDP cannot follow a reverse path that leads by a gateway on a VLAN.
+            let is_filtered: bool = vlan.is_some() && settings.rp_filter != 0;
+            let flags: u32 = if mode.is_some() && written.is_ok() { clearance.ingress } else { 0 };
+            open.extend(
+                (flags & Port::FORWARD_V4 != 0 && !is_filtered).then_some((ifindex, Family::V4)),
+            );
+            open.extend((flags & Port::FORWARD_V6 != 0).then_some((ifindex, Family::V6)));
             self.states.insert(ifindex, port);
         }
         self.is_incomplete = !failures.is_empty();
         self.reasons = &guards.reasons | &failures;
-        self.uncovered = uncovered(system, roles, families);
+        self.sort_ingress(system, &open);
+    }
+
+    /// Tries the program on a port that nobody named. The kernel's path serves one that refuses.
+    fn adopt(&mut self, program: &mut Program, system: &System, interface: &Interface) -> bool {
+        let mode: Mode =
+            if self.coverage.mode == ModeChoice::Generic { Mode::Generic } else { Mode::Native };
+        if !self.may_adopt(program, system, interface) {
+            return false;
+        }
+        let index: u32 = interface.index;
+        let runs: bool = program.attachments.mode(index).is_some() || program.attach(index, mode).is_ok();
+        self.refusing.extend((!runs).then_some(index));
+        runs
+    }
+
+    /// `open` are the ports that XDP forwards each family from.
+    fn sort_ingress(&mut self, system: &System, open: &BTreeSet<(u32, Family)>) {
+        self.refusing.retain(|ifindex| system.interfaces.contains_key(ifindex));
+        (self.ingress, self.uncovered) = Default::default();
+        let is_port = |interface: &Interface| self.states.contains_key(&interface.index);
+        let others =
+            system.forwarding().filter(|interface| !is_port(interface) && is_in_use(interface));
+        let ports = self.states.keys().filter_map(|ifindex| system.interfaces.get(ifindex));
+        for &Interface { index, ref name, .. } in ports.chain(others).filter(|port| port.carrier) {
+            if self.coverage.excludes(name) {
+                self.uncovered.push(name.clone());
+                continue;
+            }
+            for family in
+                Family::BOTH.into_iter().filter(|&family| system.settings(index).forwards(family))
+            {
+                let Ingress { by_xdp, by_kernel } = &mut self.ingress[family as usize];
+                if open.contains(&(index, family)) { by_xdp } else { by_kernel }.push(index);
+            }
+        }
     }
 }
 
-/// An interface with no address of its own, and no route out of it, is taken to be unused.
-fn uncovered(
-    system: &System,
-    roles: &BTreeMap<u32, Role>,
-    families: &BTreeSet<Family>,
-) -> Vec<String> {
-    let is_uncovered = |interface: &&Interface| {
-        let Settings { forward_v4, forward_v6, .. } = system.settings(interface.index);
-        let is_in_use: bool = match roles.get(&interface.index) {
-            Some(role) => *role == Role::Egress,
-            None => interface.addresses.iter().any(|&address| !net::is_link_local(address)),
-        };
-        is_in_use
-            && interface.carrier
-            && interface.name != "lo"
-            && families.iter().any(|&family| [forward_v4, forward_v6][family as usize])
-    };
-    system
-        .interfaces
-        .values()
-        .filter(is_uncovered)
-        .map(|interface| interface.name.clone())
-        .collect()
+/// An interface with no address of its own is taken to be unused, unless a route leads out of it.
+fn is_in_use(interface: &Interface) -> bool {
+    interface.addresses.iter().any(|&address| !net::is_link_local(address))
 }
 
 /// `old` is what is known to have been written for it.

@@ -1,19 +1,28 @@
 //! Loading, attaching and replacing the XDP program.
 
-use std::{collections::BTreeMap, net::IpAddr, thread, time::Duration};
+use std::{
+    collections::BTreeMap,
+    net::IpAddr,
+    os::fd::{AsFd, OwnedFd},
+    sync::Arc,
+    thread,
+    time::Duration,
+};
 
 use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{self, MapData, PerCpuArray},
-    programs::Xdp,
+    programs::{SchedClassifier, Xdp},
 };
+use itertools::Itertools;
 use lfa_common::{
     device::Reader,
     index::Key,
+    kernel_path::{MAX_OWN_DESTINATIONS, OwnDestination},
     multicast::{MAX_OUTPUTS, MAX_TREES, MAX_WINDOWS, WINDOW},
     session,
-    trie::{Entry, ROOT_WORDS},
+    trie::{Entry, Family, ROOT_WORDS},
     verdict::Verdict,
     word::Word,
 };
@@ -28,15 +37,20 @@ use super::{
     multicast::MulticastMaps,
     ring::{self, Ring},
 };
-use crate::{kernel::mounts::PrivateMount, net};
+use crate::{
+    kernel::{bpf::Tcx, mounts::PrivateMount},
+    net,
+};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_XDP_OBJECT"));
 /// The maps that outlive a change of program. An array cannot grow, so a larger arena takes one.
-const LASTING_MAPS: [&str; 17] = [
+const LASTING_MAPS: [&str; 19] = [
     "BOARD",
     "COUNTERS",
     "INDEX",
     devices::MAP,
+    devices::TC_MAP,
+    "OWN_DESTINATIONS",
     "DOORBELL",
     "HANDED_BACK",
     "HEARD",
@@ -67,6 +81,37 @@ pub struct Features {
 
 pub type Logger = aya_log::EbpfLogger<&'static dyn tracing::log::Log>;
 
+/// The ingress and the egress program, each with its id.
+pub struct TcPrograms([(u32, OwnedFd); 2]);
+
+impl TcPrograms {
+    /// None on a kernel without tcx.
+    fn load(ebpf: &mut Ebpf) -> Result<Option<Arc<Self>>> {
+        let mut load = |name: &str| -> Result<(u32, OwnedFd)> {
+            let program: &mut SchedClassifier =
+                ebpf.program_mut(name).context("the object has no tc program")?.try_into()?;
+            program.load().context("the kernel refused a tc program")?;
+            Ok((program.info()?.id(), program.fd()?.as_fd().try_clone_to_owned()?))
+        };
+        let both = || Ok(Arc::new(Self([load("lfa_ingress")?, load("lfa_egress")?])));
+        Tcx::is_supported().then(both).transpose()
+    }
+
+    pub fn on(&self, hook: Tcx) -> &(u32, OwnedFd) {
+        &self.0[usize::from(hook.is_egress)]
+    }
+
+    pub fn ids(&self) -> [u32; 2] {
+        self.0.each_ref().map(|(id, _)| *id)
+    }
+}
+
+impl PartialEq for TcPrograms {
+    fn eq(&self, other: &Self) -> bool {
+        self.ids() == other.ids()
+    }
+}
+
 /// The loaded program. Its [`Attachments`] decide whether it outlives this.
 pub struct Program {
     ebpf: Ebpf,
@@ -74,6 +119,10 @@ pub struct Program {
     pins: PrivateMount,
     features: Features,
     arena: Mapping,
+    /// Those that a tc program may still read, until it has been replaced on every port.
+    old_arenas: Vec<Mapping>,
+    pub tc: Option<Arc<TcPrograms>>,
+    own_destinations: maps::HashMap<MapData, OwnDestination, u8>,
     board: SharedBoard,
     counters: PerCpuArray<MapData, u64>,
     index: maps::HashMap<MapData, Key, u32>,
@@ -138,6 +187,9 @@ impl Program {
         let counters: PerCpuArray<MapData, u64> = take_map(&mut ebpf, "COUNTERS")?.try_into()?;
         let index: maps::HashMap<MapData, Key, u32> = take_map(&mut ebpf, "INDEX")?.try_into()?;
         Ok(Self {
+            tc: TcPrograms::load(&mut ebpf)?,
+            own_destinations: take_map(&mut ebpf, "OWN_DESTINATIONS")?.try_into()?,
+            old_arenas: Vec::new(),
             ebpf,
             pins,
             features,
@@ -157,7 +209,9 @@ impl Program {
     pub fn probe(features: Features) -> Result<Result<Reader>> {
         let pins: PrivateMount = PrivateMount::new("bpf")?;
         let reading: Result<Reading> = Locator::load(&pins).map(|locator| locator.reading);
-        load_object(&pins, 1, features, reading.as_ref().unwrap_or(&Reading::default()))?;
+        let (mut ebpf, _) =
+            load_object(&pins, 1, features, reading.as_ref().unwrap_or(&Reading::default()))?;
+        TcPrograms::load(&mut ebpf)?;
         Ok(reading.map(|reading| reading.reader()))
     }
 
@@ -181,7 +235,20 @@ impl Program {
 
     pub fn take_devices(&mut self) -> Result<Devices> {
         let map = take_map(&mut self.ebpf, devices::MAP)?.try_into()?;
-        Ok(Devices { map, locator: self.locator.take() })
+        let tc_map = take_map(&mut self.ebpf, devices::TC_MAP)?.try_into()?;
+        Ok(Devices { maps: [map, tc_map], locator: self.locator.take() })
+    }
+
+    /// In order.
+    pub fn own_destinations(&self) -> Vec<IpAddr> {
+        let keys = self.own_destinations.keys().flatten().take(MAX_OWN_DESTINATIONS as usize);
+        let address = |key: OwnDestination| ring::address(Family::BOTH[key[4] as usize], &key[..4]);
+        keys.map(address).sorted().dedup().collect()
+    }
+
+    /// Their path lists would soon name next hops whose slots are others'.
+    pub(super) fn void_old_arenas(&mut self) {
+        self.old_arenas.drain(..).for_each(|arena| void(&arena));
     }
 
     pub fn take_multicast(&mut self) -> Result<MulticastMaps> {
@@ -253,6 +320,7 @@ impl Memory for Program {
         self.attachments.save(forwarder(&mut self.ebpf)?)?;
         let (mut ebpf, arena): (Ebpf, Mapping) =
             load_object(&self.pins, words, self.features, &self.reading)?;
+        let tc: Option<Arc<TcPrograms>> = TcPrograms::load(&mut ebpf)?;
         // Those that were handed out need no second descriptor.
         for name in LASTING_MAPS.into_iter().filter(|name| self.ebpf.map(name).is_none()) {
             ebpf.take_map(name);
@@ -261,23 +329,29 @@ impl Memory for Program {
             new.set(old.get());
         }
         self.attachments.save(forwarder(&mut ebpf)?)?;
-        self.ebpf = ebpf;
+        (self.ebpf, self.tc) = (ebpf, tc);
         let old: Mapping = std::mem::replace(&mut self.arena, arena);
         if let Err(error) = self.attachments.replace(forwarder(&mut self.ebpf)?, false) {
             // A port may have kept the old program, whose tables would never change again.
-            let to_kernel: u64 = u64::from(Entry::KERNEL.0) << 32 | u64::from(Entry::KERNEL.0);
-            old.words()[..2 * ROOT_WORDS as usize].iter().for_each(|word| word.set(to_kernel));
+            void(&old);
             self.has_straggler = true;
             warn!("cannot put the larger XDP table on every port: {error:#}");
         } else if !self.attachments.is_inheriting() {
             self.pin().unwrap_or_else(|error| warn!("cannot pin the larger XDP table: {error:#}"));
         }
+        self.old_arenas.push(old);
         Ok(())
     }
 
     fn limit(&self) -> u32 {
         self.features.max_words
     }
+}
+
+/// Leaves every prefix to the kernel.
+fn void(arena: &Mapping) {
+    let to_kernel: u64 = u64::from(Entry::KERNEL.0) << 32 | u64::from(Entry::KERNEL.0);
+    arena.words()[..2 * ROOT_WORDS as usize].iter().for_each(|word| word.set(to_kernel));
 }
 
 /// Returns once every run of the program that began before the call has ended.

@@ -77,7 +77,7 @@ impl Ring {
 }
 
 /// From four words in the order of the wire.
-fn address(family: Family, words: &[u32]) -> IpAddr {
+pub(super) fn address(family: Family, words: &[u32]) -> IpAddr {
     let bits = words.iter().fold(0, |bits, &word| bits << 32 | u128::from(u32::from_be(word)));
     net::address(family, bits)
 }

@@ -38,6 +38,10 @@ impl IdRange {
         Self(start..start + Self::SIZE)
     }
 
+    pub fn first(&self) -> u32 {
+        self.0.start
+    }
+
     pub fn owns(&self, nexthop: &Nexthop) -> bool {
         nexthop.protocol == PROTOCOL && self.0.contains(&nexthop.id)
     }

@@ -5,7 +5,7 @@ use std::{fs, io, os::fd::AsRawFd};
 
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::{Obstacle, Scope};
+use super::{Kind, Obstacle, Scope};
 use crate::{kernel::netlink::read_u32, net::Family};
 
 const SO_GET_INFO: i32 = 64;
@@ -34,7 +34,8 @@ pub fn find() -> Vec<Obstacle> {
                 |table| Obstacle {
                     family: Some(family),
                     scope: Scope::All,
-                    firewall: true,
+                    // Its rules are not read, and any of them may look at a connection.
+                    kind: if table == "nat" { Kind::Nat } else { Kind::Stateful },
                     cause: format!(
                         "the legacy iptables firewall has table `{table}` on the forward path"
                     ),

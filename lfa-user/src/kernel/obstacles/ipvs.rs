@@ -6,13 +6,13 @@ use std::{
     io::{BufRead, BufReader},
 };
 
-use super::{Obstacle, Scope};
+use super::{Kind, Obstacle, Scope};
 
 pub fn find() -> Option<Obstacle> {
     translates(BufReader::new(File::open("/proc/thread-self/net/ip_vs").ok()?)).then(|| Obstacle {
         family: None,
         scope: Scope::All,
-        firewall: true,
+        kind: Kind::Nat,
         cause: "IPVS has a server behind NAT".to_owned(),
     })
 }

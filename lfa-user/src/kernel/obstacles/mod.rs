@@ -1,8 +1,7 @@
 //! What the operator has put on the kernel's forwarding path, and XDP would bypass.
 //!
-//! No rule is interpreted. Whatever could touch a forwarded packet counts.
+//! Whatever could touch a forwarded packet counts, unless it is known that it cannot.
 
-mod bpf;
 mod ipsec;
 mod iptables;
 mod ipvs;
@@ -21,10 +20,12 @@ use rustix::{
     net::netlink::{NETFILTER, XFRM},
 };
 
-use self::netfilter_links::NetfilterLinks;
+pub use self::rules::may_match;
+use self::{netfilter_links::NetfilterLinks, nftables::Ruleset};
 use super::{
     interfaces::{Interface, Interfaces},
     netlink::{self, Netlink},
+    rules::Rule,
 };
 use crate::net::Family;
 
@@ -36,13 +37,58 @@ pub enum Scope {
     Egress(String),
 }
 
+/// From [`Kind::Filter`] on, `--bypass-firewall` waives it, with ever worse results.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    Setting,
+    /// It concerns only marked packets, and whatever marks them is an obstacle itself.
+    Marked,
+    Filter,
+    Shaper,
+    Stateful,
+    Nat,
+}
+
+impl Kind {
+    /// What comes of bypassing it, where that is more than a filter that sees less.
+    pub fn harm(self) -> Option<&'static str> {
+        match self {
+            Self::Setting | Self::Marked | Self::Filter => None,
+            Self::Shaper => Some("a shaper, so XDP's traffic ignores its rate"),
+            Self::Stateful => {
+                Some("a stateful firewall, which then tracks none of XDP's connections")
+            }
+            Self::Nat => Some("NAT, so XDP's traffic leaves untranslated"),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MarkUse {
+    pub value: u32,
+    /// Of a match that decides a packet's route. None where the value is set.
+    pub mask: Option<u32>,
+    pub place: String,
+}
+
+/// What the operator has set up that a repair on the kernel's path must fit in with.
+#[derive(Default)]
+pub struct Meddling {
+    /// All but those of policy rules.
+    pub marks: Vec<MarkUse>,
+    /// What rewrites destinations without connection tracking.
+    pub rewriter: Option<String>,
+    /// The firewall has a reverse-path filter.
+    pub checks_sources: bool,
+    pub has_ipsec: bool,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Obstacle {
     /// None for both.
     pub family: Option<Family>,
     pub scope: Scope,
-    /// `--bypass-firewall` waives it.
-    pub firewall: bool,
+    pub kind: Kind,
     pub cause: String,
 }
 
@@ -54,9 +100,14 @@ pub struct Obstacles {
     in_proc: Vec<Obstacle>,
     tcx: HashMap<u32, Vec<Obstacle>>,
     links: NetfilterLinks,
+    pub meddling: Meddling,
 }
 
 impl Obstacles {
+    pub fn iter(&self) -> impl Iterator<Item = &Obstacle> {
+        self.by_scope.values().flatten()
+    }
+
     /// Those of exactly this scope.
     pub fn at(&self, scope: &Scope) -> &[Obstacle] {
         self.by_scope.get(scope).map_or(&[], Vec::as_slice)
@@ -80,6 +131,7 @@ fn find_in_proc() -> Vec<Obstacle> {
 pub struct Scout {
     netfilter: Option<Netlink>,
     xfrm: Option<Netlink>,
+    ruleset: Ruleset,
     links: NetfilterLinks,
 }
 
@@ -95,6 +147,7 @@ impl Scout {
         Ok(Self {
             netfilter: if_supported(Netlink::open(Some(NETFILTER)))?,
             xfrm: if_supported(Netlink::open(Some(XFRM)))?,
+            ruleset: Ruleset::default(),
             links: NetfilterLinks::default(),
         })
     }
@@ -108,17 +161,26 @@ impl Scout {
         Ok(sockets.into_iter().flatten().collect())
     }
 
-    pub fn find(&mut self, route: &mut Netlink, interfaces: &Interfaces) -> Result<Obstacles> {
-        let mut found: Vec<Obstacle> =
-            rules::find(route).context("cannot read the policy rules")?;
+    pub fn find(
+        &mut self,
+        route: &mut Netlink,
+        interfaces: &Interfaces,
+        policy: &[Rule],
+    ) -> Result<Obstacles> {
+        let mut meddling: Meddling = Meddling::default();
+        let mut found: Vec<Obstacle> = rules::find(policy, interfaces);
         found.extend(qdiscs::find(route, interfaces).context("cannot read the qdiscs")?);
         if let Some(socket) = &mut self.netfilter {
             found.extend(
-                nftables::find(socket, interfaces).context("cannot read the nftables chains")?,
+                self.ruleset
+                    .find(socket, interfaces, &mut meddling)
+                    .context("cannot read the nftables chains")?,
             );
         }
         if let Some(socket) = &mut self.xfrm {
-            found.extend(ipsec::find(socket).context("cannot read the IPsec policies")?);
+            found.extend(
+                ipsec::find(socket, &mut meddling).context("cannot read the IPsec policies")?,
+            );
         }
         self.links.update().context("cannot list the BPF links")?;
         let tcx: HashMap<u32, Vec<Obstacle>> = interfaces
@@ -127,8 +189,10 @@ impl Scout {
             .try_collect()
             .context("cannot list the tcx programs")?;
         let in_proc: Vec<Obstacle> = find_in_proc();
+        // The rules of legacy iptables are not read.
+        meddling.checks_sources |= !in_proc.is_empty();
         found.extend(self.links.obstacles().chain(tcx.values().flatten().chain(&in_proc).cloned()));
         let by_scope = found.into_iter().into_group_map_by(|obstacle| obstacle.scope.clone());
-        Ok(Obstacles { by_scope, in_proc, tcx, links: self.links.clone() })
+        Ok(Obstacles { by_scope, in_proc, tcx, links: self.links.clone(), meddling })
     }
 }

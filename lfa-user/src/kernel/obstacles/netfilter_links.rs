@@ -12,11 +12,11 @@ use std::sync::{
 use libc::{NF_INET_FORWARD, NF_INET_POST_ROUTING, NF_INET_PRE_ROUTING};
 use rustix::io::{Errno, Result};
 
-use super::{
-    Obstacle, Scope,
-    bpf::{self, NetfilterHook},
+use super::{Kind, Obstacle, Scope};
+use crate::{
+    kernel::bpf::{self, NetfilterHook},
+    net::Family,
 };
-use crate::net::Family;
 
 #[derive(Clone, Default)]
 pub struct NetfilterLinks {
@@ -73,7 +73,7 @@ impl NetfilterLinks {
         self.here.iter().map(|(id, hook)| Obstacle {
             family: Some(if hook.protocol == libc::NFPROTO_IPV4 { Family::V4 } else { Family::V6 }),
             scope: Scope::All,
-            firewall: true,
+            kind: Kind::Filter,
             cause: format!("BPF link {id} has a netfilter program on the forward path"),
         })
     }

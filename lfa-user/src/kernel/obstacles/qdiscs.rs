@@ -2,7 +2,7 @@
 
 use netlink_packet_route::tc::{TcHandle, TcHeader, TcMessage};
 
-use super::{Obstacle, Scope};
+use super::{Kind, Obstacle, Scope};
 use crate::kernel::{
     interfaces::Interfaces,
     netlink::{self, Netlink},
@@ -67,7 +67,7 @@ pub fn find(netlink: &mut Netlink, interfaces: &Interfaces) -> netlink::Result<V
         found.extend(scopes.into_iter().map(|scope| Obstacle {
             family: None,
             scope,
-            firewall: true,
+            kind: if matches!(kind, "ingress" | "clsact") { Kind::Filter } else { Kind::Shaper },
             cause: format!("{name} has the tc qdisc `{kind}`{extra}"),
         }));
     }

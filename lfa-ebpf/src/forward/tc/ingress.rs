@@ -1,0 +1,109 @@
+//! Chooses the next hop of a packet whose route is being repaired, and asks for its mark.
+//!
+//! The request travels in the packet's priority. The controller's nftables chain turns it into the
+//! mark after the operator's chains, which may set marks or translate the destination.
+
+use aya_ebpf::{macros::classifier, programs::TcContext};
+use lfa_common::{
+    board::{Board, NextHop, NextHopSlot},
+    kernel_path::{self, OWN_PRIORITY, Steering},
+    paths::{Leg, MAX_LEGS, NextHopId, PathList},
+    trie::Family,
+};
+
+use super::{IpScratch, NEXT, Skb, destination_words, leased_board, works};
+use crate::{
+    frame::{ETHER_TYPE_V4, ETHER_TYPE_V6},
+    loops,
+    maps::Arena,
+    parse::{Ipv4, Ipv6, Packet},
+    select,
+};
+
+const PACKET_HOST: u32 = 0;
+const SOURCE_MAC: usize = 6;
+
+#[classifier]
+#[inline(always)]
+pub fn lfa_ingress(ctx: TcContext) -> i32 {
+    let skb: Skb = Skb::of(&ctx);
+    if skb.get(|skb| &skb.pkt_type) == PACKET_HOST {
+        match skb.ether_type() {
+            ETHER_TYPE_V4 => steer::<Ipv4>(skb),
+            ETHER_TYPE_V6 => steer::<Ipv6>(skb),
+            _ => None,
+        };
+    }
+    NEXT
+}
+
+#[inline(always)]
+fn steer<P: Packet>(skb: Skb) -> Option<()> {
+    let (board, scratch): (&Board, IpScratch) = (leased_board()?, IpScratch::new());
+    let (packet, steering): (P, Steering) = (skb.packet(&scratch)?, Steering(board.steering.get()));
+    let id: NextHopId = match repair(skb, board, packet, steering) {
+        Some(id) => id,
+        None if P::FAMILY == Family::V4 && steering.has(Steering::SOURCES) => {
+            way_back(skb, board, select::path_list(P::FAMILY, packet.source()).ok()?)?
+        }
+        None => return None,
+    };
+    let (slot, priority): (u8, u32) =
+        (board.next_hop(id).load().mark, skb.get(|skb| &skb.priority));
+    if slot != 0 && steering.class() != 0 && priority <= OWN_PRIORITY {
+        // SAFETY: the context is the one that the kernel passed in.
+        unsafe { (*skb.0).priority = priority | kernel_path::request(steering.class(), slot) };
+    }
+    Some(())
+}
+
+/// None while the kernel's own choice is right. Its hash is secret, so it may choose a failed leg
+/// for any flow, and one such leg has all the route's packets steered.
+#[inline(always)]
+fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> Option<NextHopId> {
+    let paths: PathList = select::path_list(P::FAMILY, packet.destination()).ok()?;
+    let mut legs = (0..MAX_LEGS as u32).take_while(|&index| index < paths.count());
+    if legs.all(
+        #[inline(always)]
+        |index| works(board, paths.leg(&Arena, index).primary),
+    ) {
+        let is_held: bool = steering.has(Steering::HELD) && paths.count() == 1;
+        return is_held.then(|| paths.leg(&Arena, 0).primary);
+    }
+    let index: u64 = (u64::from(skb.flow_hash()) * u64::from(paths.count())) >> 32;
+    let leg: Leg = paths.leg(&Arena, index as u32);
+    if select::live(board, leg.primary).is_some() {
+        return Some(leg.primary);
+    }
+    let backup: NextHop = board.next_hop(leg.backup).load();
+    let is_handed_back: bool = skb.is_on(&backup)
+        && !backup.has(NextHop::STEERS)
+        && skb.mac(SOURCE_MAC) == Some(backup.destination);
+    if is_handed_back {
+        loops::withdraw(leg, P::ETHER_TYPE, destination_words(packet));
+    }
+    // The same order as XDP's.
+    let is_last_resort = |id: NextHopId| {
+        let slot: &NextHopSlot = board.next_hop(id);
+        board.is_last_resort(slot.link(), slot.peer())
+    };
+    if !is_handed_back && works(board, leg.backup) {
+        Some(leg.backup)
+    } else if is_last_resort(leg.primary) {
+        Some(leg.primary)
+    } else {
+        (!is_handed_back && is_last_resort(leg.backup)).then_some(leg.backup)
+    }
+}
+
+/// The backup on this port that carries the traffic to a source now.
+#[inline(always)]
+fn way_back(skb: Skb, board: &Board, paths: PathList) -> Option<NextHopId> {
+    for index in (0..MAX_LEGS as u32).take_while(|&index| index < paths.count()) {
+        let leg: Leg = paths.leg(&Arena, index);
+        if !works(board, leg.primary) && skb.is_on(&select::live(board, leg.backup)?.load()) {
+            return Some(leg.backup);
+        }
+    }
+    None
+}

@@ -1,0 +1,67 @@
+//! The mark bits, rule priority and table ids that one router uses.
+
+use std::ops::RangeInclusive;
+
+use crate::kernel::nftables::OWN_TABLES;
+
+/// Stands for one way out, in a packet's mark and in the table that the mark leads to. From one.
+pub type Slot = u8;
+
+/// A run of routing tables. Its first id also tells one router's objects from another's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Tables(pub u32);
+
+impl Tables {
+    pub const COUNT: u32 = 2 + Slot::MAX as u32;
+
+    pub fn all(self) -> RangeInclusive<u32> {
+        self.0..=self.0 + (Self::COUNT - 1)
+    }
+
+    /// It comes before the main table, and has the prefixes that are being repaired.
+    pub fn repairs(self) -> u32 {
+        self.0
+    }
+
+    /// It comes last, and has backups ready for the moment that the kernel deletes a route.
+    pub fn fallbacks(self) -> u32 {
+        self.0 + 1
+    }
+
+    pub fn of_slot(self, slot: Slot) -> u32 {
+        self.0 + 1 + u32::from(slot)
+    }
+
+    pub fn nftables(self) -> String {
+        format!("{OWN_TABLES}{}", self.0)
+    }
+
+    /// The major number of the class that asks for a mark. It is far above those that people choose
+    /// and those that tc assigns.
+    pub fn class(self) -> u16 {
+        0xe000 | (self.0 % 0xfff) as u16
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Numbers {
+    /// One run of bits.
+    pub mask: u32,
+    pub priority: u32,
+    pub tables: Tables,
+}
+
+impl Numbers {
+    pub const DEFAULT_MASK: u32 = 0x7f00_0000;
+    /// Just before the main table's, so that the operator's rules come first.
+    pub const DEFAULT_PRIORITY: u32 = 32765;
+
+    pub fn slots(self) -> RangeInclusive<Slot> {
+        1..=(self.mask >> self.mask.trailing_zeros()).try_into().unwrap_or(Slot::MAX)
+    }
+
+    /// They count down from all ones, which is least like the single bits that others set.
+    pub fn mark(self, slot: Slot) -> u32 {
+        self.mask - ((u32::from(slot) - 1) << self.mask.trailing_zeros())
+    }
+}

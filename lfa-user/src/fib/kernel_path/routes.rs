@@ -1,0 +1,178 @@
+//! The routes that repair by prefix. Pure.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, HashMap},
+    net::IpAddr,
+    sync::Arc,
+};
+
+use ipnet::IpNet;
+use itertools::Itertools;
+
+use crate::{
+    adjacency::{Adjacencies, State},
+    kernel::{
+        side_tables::Exit,
+        system::{Settings, System},
+    },
+    model::{Forwarding, Leg, ListId, NextHop},
+    net::{self, Family},
+    plan::tunnels::Header,
+    rib::{PathList, Rib},
+};
+
+/// The most prefixes in either table. Each costs the kernel some µs under its one lock, and zebra
+/// half a kB.
+pub const MAX_PREFIXES: usize = 4096;
+
+/// With none, the search goes on to the next rule.
+pub type Exits = Arc<[Exit]>;
+
+#[derive(Clone, Copy)]
+pub struct Sources<'a> {
+    pub rib: &'a Rib,
+    pub adjacencies: &'a Adjacencies,
+    pub system: &'a System,
+}
+
+fn overhead(header: &Header) -> u32 {
+    match header {
+        Header::Labels { labels } => 4 * labels.len() as u32,
+        Header::Sids { sids, .. } if sids.len() == 1 => 40,
+        Header::Sids { sids, .. } => 48 + 16 * (sids.len() as u32 - 1),
+    }
+}
+
+impl Sources<'_> {
+    fn state(self, hop: &NextHop) -> State {
+        self.adjacencies.state(&hop.gateway)
+    }
+
+    /// None while it is down, or if the kernel cannot route its family by its gateway.
+    pub fn exit(self, hop: &NextHop) -> Option<Exit> {
+        let (ifindex, gateway) =
+            (self.adjacencies.link(&hop.gateway.link)?.ifindex()?, hop.gateway.address);
+        let Settings { mtu_v6, .. } = self.system.settings(ifindex);
+        let mtu: u32 = match hop.family {
+            Family::V4 => self.system.interfaces.get(&ifindex)?.mtu,
+            Family::V6 => mtu_v6.filter(|_| gateway.is_ipv6())?,
+        };
+        let tunnel = hop.tunnel.as_ref().filter(|_| !hop.is_plain());
+        let mtu: Option<u32> = tunnel.map(|tunnel| mtu.saturating_sub(overhead(&tunnel.header)));
+        (!self.state(hop).is_down()).then_some(Exit { ifindex, gateway, mtu })
+    }
+
+    /// As in XDP: trusted before damped, and primary before backup.
+    fn chosen(self, leg: &Leg) -> Option<&NextHop> {
+        let usable = leg.next_hops().filter(|hop| !self.state(hop).is_down());
+        usable.min_by_key(|hop| !self.state(hop).is_trusted())
+    }
+
+    /// A strict reverse-path filter accepts only what comes by the route that it finds. So there
+    /// a repair must not hide a route of the kernel's that works.
+    pub fn repair(self, list: &PathList, is_strict: bool) -> Option<Exits> {
+        let moves = |leg: &Leg| self.chosen(leg).is_some_and(|hop| *hop != leg.primary);
+        let works = |legs: Vec<Leg>| legs.iter().all(|leg| !self.state(&leg.primary).is_down());
+        let chosen = || list.legs.iter().filter_map(|leg| self.chosen(leg));
+        let is_needed: bool = (list.hold.is_some() || list.legs.iter().any(moves))
+            && !(list.recipe.is_own() && chosen().all(NextHop::is_plain))
+            && !(is_strict && self.rib.protection().legs(&list.recipe).is_some_and(works));
+        is_needed.then(|| chosen().filter_map(|hop| self.exit(hop)).unique().collect())
+    }
+
+    /// A route with several legs does not vanish with one link, and `lfa`'s own have their backups.
+    pub fn fallback(self, list: &PathList) -> Option<Exits> {
+        let backup: &NextHop = list.legs.iter().all_equal_value().ok()?.backup_hop()?;
+        let exit: Exit =
+            self.exit(backup).filter(|_| !(list.recipe.is_own() && backup.is_plain()))?;
+        Some([exit].into())
+    }
+}
+
+/// Whether every prefix can have a route.
+pub fn fits(rib: &Rib) -> bool {
+    rib.selected().len() <= MAX_PREFIXES
+}
+
+/// One table. Where not all prefixes fit, it has the addresses that the router itself sends to, the
+/// IGP's prefixes from the longest on, and default routes, as far as there is room.
+pub fn table(
+    rib: &Rib,
+    own_destinations: &[IpAddr],
+    of_list: impl Fn(&PathList) -> Option<Exits>,
+) -> BTreeMap<IpNet, Exits> {
+    let lists: HashMap<ListId, Exits> =
+        rib.lists().filter_map(|(id, list)| Some((id, of_list(list)?))).collect();
+    let mut table: BTreeMap<IpNet, Exits> = BTreeMap::new();
+    if lists.is_empty() {
+        return table;
+    }
+    let none: Exits = Exits::default();
+    let exits = |forwarding: &Forwarding| match forwarding {
+        Forwarding::Paths(id) => lists.get(id).unwrap_or(&none),
+        _ => &none,
+    };
+    let within =
+        |outer: IpNet| rib.selected().within(outer).map(|(network, to)| (network, exits(to)));
+    let defaults: [IpNet; 2] = Family::BOTH.map(net::default_route);
+    if fits(rib) {
+        return defaults.into_iter().flat_map(|all| aggregate(within(all))).collect();
+    }
+    let has_exits =
+        |network: &IpNet| rib.selected().get(*network).is_some_and(|to| !exits(to).is_empty());
+    let planned =
+        rib.protection().instances.values().flat_map(|plan| plan.prefixes.keys().copied());
+    let order =
+        |network: &IpNet| (network.max_prefix_len() - network.prefix_len(), Reverse(*network));
+    let mut room: usize = MAX_PREFIXES - own_destinations.len();
+    for outer in planned.chain(defaults).filter(has_exits).sorted_by_key(order) {
+        // One that is too large would use up the room all the same, which bounds the work.
+        let size: usize = within(outer).take(room + 1).count();
+        let Some(left) = room.checked_sub(size) else { break };
+        table.extend(aggregate(within(outer)));
+        room = left;
+    }
+    for &address in own_destinations {
+        let found = rib.longest_match(address.into()).map(|(_, to)| exits(&to).clone());
+        table.extend(found.filter(|exits| !exits.is_empty()).map(|exits| (address.into(), exits)));
+    }
+    table
+}
+
+/// Leaves out each prefix that the one around it already treats alike. They come outer before inner.
+fn aggregate<'a>(all: impl Iterator<Item = (IpNet, &'a Exits)>) -> Vec<(IpNet, Exits)> {
+    let mut around: Vec<(IpNet, &Exits)> = Vec::new();
+    let differs = |&(network, exits): &(IpNet, &'a Exits)| {
+        while around.pop_if(|(outer, _)| !outer.contains(&network)).is_some() {}
+        let is_new: bool = around.last().map_or(!exits.is_empty(), |(_, outer)| *outer != exits);
+        around.push((network, exits));
+        is_new
+    };
+    all.filter(differs).map(|(network, exits)| (network, exits.clone())).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_repaired_prefix_has_holes_for_what_is_inside_it_and_nothing_twice() {
+        let by: Exits = [Exit { ifindex: 3, gateway: [10, 0, 3, 2].into(), mtu: None }].into();
+        let none = Exits::default();
+        let table = [
+            ("9.0.0.0/8", &none),
+            ("10.0.0.0/8", &by),
+            ("10.1.0.0/16", &none),
+            ("10.1.1.0/24", &none),
+            ("10.1.2.0/24", &by),
+            ("10.2.0.0/16", &by),
+            ("11.0.0.0/8", &by),
+        ];
+        let kept = aggregate(table.into_iter().map(|(text, exits)| (text.parse().unwrap(), exits)));
+        assert_eq!(
+            kept.iter().map(|(network, exits)| format!("{network} {}", exits.len())).join(", "),
+            "10.0.0.0/8 1, 10.1.0.0/16 0, 10.1.2.0/24 1, 11.0.0.0/8 1"
+        );
+    }
+}

@@ -1,0 +1,178 @@
+//! Brings the kernel's routes, rules and nftables chains in line with what is intended.
+
+use std::{cmp::Reverse, collections::BTreeMap};
+
+use anyhow::{Context, Result, bail};
+use itertools::Itertools;
+use rustix::net::netlink::NETFILTER;
+
+use super::{numbers::Tables, routes::Exits};
+use crate::{
+    kernel::{
+        netlink::{Netlink, attribute, read_text},
+        nftables::{self, Chain, NFTA_RULE_TABLE},
+        rules::{self, Rule},
+        side_tables::{self, Key},
+    },
+    net::Family,
+};
+
+#[derive(Default, PartialEq)]
+pub struct Contents {
+    pub routes: BTreeMap<Key, Exits>,
+    pub rules: Vec<Rule>,
+    pub chains: Vec<Chain>,
+}
+
+pub struct Writer {
+    tables: Tables,
+    netlink: Netlink,
+    netfilter: Option<Netlink>,
+    /// None for a route that is there and may lead anywhere.
+    routes: BTreeMap<Key, Option<Exits>>,
+    /// Someone else has a route in one of the tables. None before the first look.
+    intruder: Option<Option<Key>>,
+    rules: Option<Vec<Rule>>,
+    /// With the ruleset's generation in which they were last seen.
+    chains: Option<(Vec<Chain>, Option<i32>)>,
+}
+
+/// Removes a router's rules, routes and chains.
+pub fn remove_all(tables: Tables) -> Result<()> {
+    let mut writer: Writer = Writer::open(tables)?;
+    writer.write_rules(&[])?;
+    // A kernel without nftables has no chains.
+    writer.write_chains(&[]).ok();
+    writer.read_routes(tables.all())?;
+    writer.delete_routes(&BTreeMap::new())
+}
+
+impl Writer {
+    pub fn open(tables: Tables) -> Result<Self> {
+        Ok(Self {
+            tables,
+            netlink: Netlink::filtering()?,
+            netfilter: Netlink::open(Some(NETFILTER)).ok(),
+            routes: BTreeMap::new(),
+            intruder: None,
+            rules: None,
+            chains: None,
+        })
+    }
+
+    /// Routes come first, since a repair waits for them. With `is_doubted`, the kernel or someone
+    /// else may have changed anything.
+    pub fn write(&mut self, contents: &Contents, is_doubted: bool) -> Result<()> {
+        if self.intruder == Some(None) {
+            self.set_routes(&contents.routes)?;
+        }
+        if self.intruder != Some(None) {
+            self.read_routes(self.tables.all())?;
+        } else if is_doubted {
+            let keys = contents.routes.keys().chain(self.routes.keys()).map(|(table, _)| *table);
+            let ruled = contents.rules.iter().map(|rule| rule.table);
+            self.read_routes(keys.dedup().chain(ruled).unique().collect_vec().into_iter())?;
+        }
+        self.rules.take_if(|_| is_doubted);
+        if let Some(Some((table, network))) = self.intruder {
+            self.write_rules(&[])?;
+            self.delete_routes(&BTreeMap::new())?;
+            bail!(
+                "table {table} is one of lfa's, and has someone else's route to {network}; choose others with --route-tables"
+            );
+        }
+        self.set_routes(&contents.routes)?;
+        self.write_rules(&contents.rules)?;
+        self.delete_routes(&contents.routes)
+    }
+
+    fn read_routes(&mut self, tables: impl Iterator<Item = u32>) -> Result<()> {
+        let (mut present, mut intruder) = (BTreeMap::new(), None);
+        for table in tables {
+            let routes = side_tables::dump(&mut self.netlink, table)
+                .context("cannot list a routing table")?;
+            for (network, is_lfas) in routes {
+                let key: Key = (table, network);
+                if is_lfas {
+                    present.insert(key, self.routes.get(&key).cloned().flatten());
+                } else {
+                    intruder = Some(key);
+                }
+            }
+        }
+        (self.routes, self.intruder) = (present, Some(intruder));
+        Ok(())
+    }
+
+    /// The longest first, so that no route is there before its holes.
+    fn set_routes(&mut self, routes: &BTreeMap<Key, Exits>) -> Result<()> {
+        let is_new = |(key, exits): &(&Key, &Exits)| {
+            self.routes.get(key).is_none_or(|known| known.as_ref() != Some(exits))
+        };
+        let new: Vec<(&Key, &Exits)> = (routes.iter().filter(is_new))
+            .sorted_by_key(|((table, network), _)| (*table, Reverse(network.prefix_len())))
+            .collect();
+        let outcome =
+            side_tables::set(&mut self.netlink, new.iter().map(|(key, exits)| (**key, &exits[..])));
+        self.routes.extend(
+            new.into_iter().map(|(key, exits)| (*key, outcome.is_ok().then(|| exits.clone()))),
+        );
+        outcome.context("the kernel refuses a route of lfa's")
+    }
+
+    fn delete_routes(&mut self, kept: &BTreeMap<Key, Exits>) -> Result<()> {
+        let unwanted = self.routes.keys().filter(|key| !kept.contains_key(key)).copied();
+        side_tables::delete(
+            &mut self.netlink,
+            unwanted.sorted_by_key(|(_, network)| network.prefix_len()),
+        )
+        .context("cannot remove a route of lfa's")?;
+        self.routes.retain(|key, _| kept.contains_key(key));
+        Ok(())
+    }
+
+    fn write_rules(&mut self, wanted: &[Rule]) -> Result<()> {
+        if self.rules.as_deref() == Some(wanted) {
+            return Ok(());
+        }
+        let all: Vec<Rule> =
+            rules::dump(&mut self.netlink).context("cannot read the policy rules")?;
+        let is_own = |rule: &Rule| rule.is_lfas && self.tables.all().contains(&rule.table);
+        for family in Family::BOTH {
+            let present = || all.iter().filter(|rule| rule.family == family);
+            let old: Vec<&Rule> = present().filter(|rule| is_own(rule)).collect();
+            let new: Vec<&Rule> = wanted.iter().filter(|rule| rule.family == family).collect();
+            // The operator's rules of the same priority go first, though they were added later.
+            let is_ahead: bool = present()
+                .tuple_windows()
+                .any(|(a, b)| is_own(a) && !b.is_lfas && a.priority == b.priority);
+            if old != new || is_ahead {
+                rules::replace(&mut self.netlink, &old, &new)
+                    .context("the kernel refuses a policy rule")?;
+            }
+        }
+        self.rules = Some(wanted.to_vec());
+        Ok(())
+    }
+
+    /// A reload of the firewall may have flushed them.
+    pub fn write_chains(&mut self, wanted: &[Chain]) -> Result<()> {
+        let socket: &mut Netlink = self.netfilter.as_mut().context("the kernel has no nftables")?;
+        let (name, generation): (String, Option<i32>) =
+            (self.tables.nftables(), nftables::generation(socket));
+        let known = self.chains.take().filter(|(chains, _)| chains == wanted);
+        if known.as_ref().is_none_or(|(_, seen)| *seen != generation) {
+            let is_own = |_, rule: &[u8]| {
+                (read_text(attribute(rule, NFTA_RULE_TABLE)?) == name).then_some(())
+            };
+            let present: usize = nftables::dump(socket, libc::NFT_MSG_GETRULE, is_own)?.len();
+            let count: usize = wanted.iter().map(|chain| chain.rules.len()).sum();
+            if present != count || known.is_none() && count > 0 {
+                nftables::replace_table(socket, &name, wanted)
+                    .context("the kernel refuses lfa's nftables chains")?;
+            }
+        }
+        self.chains = Some((wanted.to_vec(), generation));
+        Ok(())
+    }
+}

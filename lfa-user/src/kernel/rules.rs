@@ -1,0 +1,168 @@
+//! Policy routing rules.
+
+use std::net::IpAddr;
+
+use netlink_packet_core::{NLM_F_CREATE, Parseable};
+use netlink_packet_route::{
+    route::RouteProtocol,
+    rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage},
+};
+use rustix::io::Errno;
+
+use super::{
+    PROTOCOL,
+    netlink::{self, Netlink},
+    routes::address_family,
+};
+use crate::net::Family;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Lookup,
+    /// On to the first rule of this priority.
+    Goto(u32),
+    /// Any that ends the search without a route.
+    Refuse,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rule {
+    pub family: Family,
+    pub priority: u32,
+    pub action: Action,
+    /// A rule of any action can name one, which is how `lfa` knows its own.
+    pub table: u32,
+    /// Some `lfa` made it.
+    pub is_lfas: bool,
+    pub is_inverted: bool,
+    /// A value and its mask.
+    pub mark: Option<(u32, u32)>,
+    pub ingress: Option<String>,
+    /// Of a rule for one source or one destination.
+    pub host: Option<IpAddr>,
+    /// It asks for a socket's interface or user, or for a VRF.
+    pub needs_more_than_a_packet: bool,
+    pub has_other_conditions: bool,
+}
+
+impl Rule {
+    /// One of `lfa`'s, for every packet.
+    pub fn new(family: Family, priority: u32, action: Action, table: u32) -> Self {
+        Self {
+            family,
+            priority,
+            action,
+            table,
+            is_lfas: true,
+            is_inverted: false,
+            mark: None,
+            ingress: None,
+            host: None,
+            needs_more_than_a_packet: false,
+            has_other_conditions: false,
+        }
+    }
+
+    pub fn looks_up(&self, table: u8) -> bool {
+        self.action == Action::Lookup && self.table == u32::from(table)
+    }
+
+    pub fn is_unconditional(&self) -> bool {
+        let Self { family, priority, action, table, is_lfas, .. } = *self;
+        *self == Self { is_lfas, ..Self::new(family, priority, action, table) }
+    }
+
+    /// One that is not understood may do anything to any packet.
+    fn parse(family: Family, payload: &[u8]) -> Self {
+        let mut rule: Self = Self { is_lfas: false, ..Self::new(family, 0, Action::Refuse, 0) };
+        let Ok(RuleMessage { header, attributes, .. }) = RuleMessage::parse(payload) else {
+            return rule;
+        };
+        if header.action == RuleAction::ToTable {
+            rule.action = Action::Lookup;
+        }
+        rule.is_inverted = header.flags.contains(RuleFlags::Invert);
+        rule.has_other_conditions = header.tos != 0;
+        let is_host = |length: u8| u32::from(length) == family.bits();
+        for attribute in attributes {
+            match attribute {
+                RuleAttribute::Priority(priority) => rule.priority = priority,
+                RuleAttribute::Table(table) => rule.table = table,
+                RuleAttribute::Goto(priority) => rule.action = Action::Goto(priority),
+                RuleAttribute::Protocol(protocol) => rule.is_lfas = u8::from(protocol) == PROTOCOL,
+                RuleAttribute::FwMark(value) => rule.mark.get_or_insert_default().0 = value,
+                RuleAttribute::FwMask(mask) => rule.mark.get_or_insert_default().1 = mask,
+                RuleAttribute::Iifname(name) => rule.ingress = Some(name),
+                RuleAttribute::Source(host) if is_host(header.src_len) => rule.host = Some(host),
+                RuleAttribute::Destination(host) if is_host(header.dst_len) => {
+                    rule.host = Some(host)
+                }
+                RuleAttribute::Oifname(_) | RuleAttribute::L3MDev(true) => {
+                    rule.needs_more_than_a_packet = true
+                }
+                // A forwarded packet counts as root's.
+                RuleAttribute::UidRange(users) if users.start > 0 => {
+                    rule.needs_more_than_a_packet = true
+                }
+                RuleAttribute::SuppressPrefixLen(u32::MAX) => {}
+                _ => rule.has_other_conditions = true,
+            }
+        }
+        rule
+    }
+
+    fn message(&self) -> RuleMessage {
+        let mut message: RuleMessage = RuleMessage::default();
+        message.header.family = address_family(self.family);
+        message.attributes.extend([
+            RuleAttribute::Priority(self.priority),
+            RuleAttribute::Table(self.table),
+            RuleAttribute::Protocol(RouteProtocol::Other(PROTOCOL)),
+        ]);
+        message.header.action = match self.action {
+            Action::Lookup => RuleAction::ToTable,
+            Action::Refuse => RuleAction::Unreachable,
+            Action::Goto(priority) => {
+                message.attributes.push(RuleAttribute::Goto(priority));
+                RuleAction::Goto
+            }
+        };
+        message.attributes.extend(self.ingress.clone().map(RuleAttribute::Iifname));
+        if let Some((value, mask)) = self.mark {
+            message.attributes.extend([RuleAttribute::FwMark(value), RuleAttribute::FwMask(mask)]);
+        }
+        message
+    }
+}
+
+/// Each family's, in the order in which the kernel tries them.
+pub fn dump(netlink: &mut Netlink) -> netlink::Result<Vec<Rule>> {
+    let mut all: Vec<Rule> = Vec::new();
+    for family in Family::BOTH {
+        let mut request: RuleMessage = RuleMessage::default();
+        request.header.family = address_family(family);
+        let parse = |payload: &[u8]| Some(Rule::parse(family, payload));
+        match netlink.dump(libc::RTM_GETRULE, &request, parse) {
+            // The kernel was built without policy routing.
+            Err(error) if [Errno::OPNOTSUPP, Errno::AFNOSUPPORT].contains(&error.errno) => {}
+            rules => all.extend(rules?),
+        }
+    }
+    Ok(all)
+}
+
+/// Each new rule comes after those of its priority, and the first of two equal ones is removed. So
+/// the new ones are complete before any old one goes.
+pub fn replace(netlink: &mut Netlink, old: &[&Rule], new: &[&Rule]) -> netlink::Result<()> {
+    let added = new.iter().map(|rule| (libc::RTM_NEWRULE, NLM_F_CREATE, rule.message()));
+    netlink.batch(added, &[])?;
+    netlink.batch(old.iter().map(|rule| (libc::RTM_DELRULE, 0, rule.message())), &[Errno::NOENT])
+}
+
+/// The priority of the rule that sends all of a family's packets to the main table.
+pub fn main_priority(all: &[Rule], family: Family) -> Option<u32> {
+    let is_main = |rule: &&Rule| {
+        rule.family == family && rule.looks_up(libc::RT_TABLE_MAIN) && rule.is_unconditional()
+    };
+    all.iter().find(is_main).map(|rule| rule.priority)
+}
