@@ -219,11 +219,6 @@ impl Port {
     pub const fn has(self, flag: u32) -> bool {
         self.flags & flag != 0
     }
-
-    #[inline(always)]
-    pub const fn has_all(self, flags: u32) -> bool {
-        self.flags & flags == flags
-    }
 }
 
 #[repr(C)]

@@ -18,6 +18,9 @@ impl Steering {
     /// Forwarded packets need a look on their way out, for a tunnel or as IPsec's.
     pub const FORWARDED: u64 = 1 << 18;
 
+    /// A packet that was handed back cannot be marked, so a repair's route would loop it again.
+    pub const LOOPS: u64 = 1 << 19;
+
     /// The major number of the class that asks for a mark. Zero while none would be given.
     #[inline(always)]
     pub const fn class(self) -> u16 {
@@ -32,6 +35,9 @@ impl Steering {
 
 /// The bits of a packet's priority that stay its own while the others ask for a mark.
 pub const OWN_PRIORITY: u32 = 0xff;
+
+/// The slot whose mark takes a packet past every repair, to the kernel's own route.
+pub const BYPASS: u8 = 1;
 
 /// The priority that asks for a slot's mark.
 #[inline(always)]

@@ -51,3 +51,6 @@ pub fn assert_has(text: &str, parts: &[&str]) {
         assert!(text.contains(part), "`{part}` is not in:\n{text}");
     }
 }
+
+/// Keeps all forwarded traffic on the kernel's path, in both families.
+pub const STATEFUL_FIREWALL: &str = "nft 'table inet wall { chain transit { type filter hook forward priority 0; ct state invalid drop; }; }'";

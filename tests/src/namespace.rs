@@ -10,6 +10,7 @@ use std::{
     thread,
 };
 
+use aya::programs::{SchedClassifier, TcAttachType};
 use rustix::thread::move_into_link_name_space;
 
 pub struct Namespace {
@@ -81,6 +82,11 @@ impl Namespace {
         let link: serde_json::Value =
             serde_json::from_str(&self.sh(&format!("ip -json link show {interface}"))).unwrap();
         link[0]["xdp"]["prog"]["id"].as_u64().map(|id| id as u32)
+    }
+
+    /// How many programs an interface has on tcx ingress.
+    pub fn tcx_programs(&self, interface: &str) -> usize {
+        self.enter(|| SchedClassifier::query_tcx(interface, TcAttachType::Ingress).unwrap().1.len())
     }
 
     /// A socket that does not block.

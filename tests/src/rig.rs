@@ -115,6 +115,25 @@ impl Rig {
         Router::start(self.run_command(&files, options), files)
     }
 
+    /// Routes D's prefixes by N1 as FRR would: the kernel deletes them when that link fails.
+    pub fn route_by_objects(&self) {
+        self.router.sh("ip nexthop add id 4 via 10.0.1.2 dev p1; ip route add 192.0.2.0/24 nhid 4
+             ip nexthop add id 6 via fd00:1::2 dev p1; ip route add 2001:db8:d::/48 nhid 6");
+    }
+
+    /// `lfa run` on the kernel's routes, with N2 as the backup of N1, and without `--state`.
+    pub fn backups_command(&self, files: &Files, options: &[&str]) -> Command {
+        let pairs: &str = r#"backup = [{ gateway = "10.0.1.2", via = "10.0.2.2" }, { gateway = "fd00:1::2", via = "fd00:2::2" }]"#;
+        let mut command: Command = self.router.command(binary());
+        command.args(["run", "--config", &files.write("lfa.toml", pairs)]).args(options);
+        command
+    }
+
+    pub fn start_with_backups(&self, options: &[&str]) -> Router {
+        let files: Files = Files::default();
+        Router::start(self.backups_command(&files, options), files)
+    }
+
     /// The frames with this marker that the router has sent, each with its port.
     pub fn sent(&self, marker: &[u8]) -> Vec<(usize, Vec<u8>)> {
         let frames = self

@@ -1,4 +1,4 @@
-//! Traffic through seeded faults, on one router with a topology file and one beside FRR.
+//! Traffic through seeded faults, on a router with a topology file and one beside FRR.
 //!
 //! Each is router 1 of a triangle. Flow 0 goes to router 2 and flow 1 to router 3, and each has
 //! the other as its backup. Both hold every address, and probes have TTL enough for one hop, so
@@ -22,7 +22,7 @@ use fastrand::Rng;
 use rustix::{net::sockopt::set_socket_recv_buffer_size_force, process::Signal};
 
 use crate::{
-    eventually,
+    STATEFUL_FIREWALL, eventually,
     lfa::{Files, Router, binary},
     namespace::succeed,
     network::{Igp, Network},
@@ -59,7 +59,7 @@ pub struct Outcome {
     pub lost_in_failure: u64,
     /// On such a link afterwards.
     pub lost_in_return: u64,
-    /// Resident kB, descriptors, nexthop objects and table slots, as the last process ages.
+    /// Resident kB, descriptors, nexthop objects, rules, routes and table slots, as the last process ages.
     pub usage: [BTreeMap<String, u64>; 2],
 }
 
@@ -113,7 +113,7 @@ fn write_topology(files: &Files, table: &[String]) {
 }
 
 impl Subject {
-    fn new(has_daemon: bool) -> Self {
+    fn new(has_daemon: bool, has_firewall: bool) -> Self {
         // With no equal costs, since FRR installs now one and now both of two such next hops.
         let mut network: Network =
             Network::new(Igp::FrrOspf, &[(&[1, 2], 10, 0), (&[1, 3], 11, 0), (&[2, 3], 10, 0)]);
@@ -121,6 +121,9 @@ impl Subject {
         if has_daemon {
             network.start(|_, _| "");
             network.router(1).sh("ip route add 198.18.0.0/16 via 10.1.1.2 proto bgp; ip route add 198.19.0.0/16 via 10.1.2.3 proto bgp");
+        }
+        if has_firewall {
+            network.router(1).sh(STATEFUL_FIREWALL);
         }
         write_topology(&files, &[]);
         let receivers: [UdpSocket; 2] = [2, 3].map(|router| {
@@ -235,6 +238,9 @@ impl Subject {
             "nexthop_objects".to_owned(),
             self.network.router(1).sh("ip nexthop show proto 176").lines().count() as u64,
         );
+        let repairs: String =
+            self.network.router(1).sh("ip rule; ip route show table all proto 176");
+        usage.insert("rules_and_routes".to_owned(), repairs.lines().count() as u64);
         usage.insert("heap_kb".to_owned(), self.router.kilobytes("RssAnon:"));
         usage
     }
@@ -336,11 +342,11 @@ impl Subject {
 }
 
 /// The outcomes with a file and beside the daemon. It panics at the first wrong packet.
-pub fn run(duration: Duration, seed: u64) -> [Outcome; 2] {
+pub fn run(duration: Duration, seed: u64, has_firewall: bool) -> [Outcome; 2] {
     thread::scope(|scope| {
         let soak = |has_daemon: bool| {
             scope.spawn(move || {
-                Subject::new(has_daemon)
+                Subject::new(has_daemon, has_firewall)
                     .soak(duration, Rng::with_seed(2 * seed + u64::from(has_daemon)))
             })
         };

@@ -30,9 +30,16 @@ pub const NETWORK: &str = r#"
     ]"#;
 
 pub fn start(encapsulation: &str) -> (Rig, Router) {
+    start_with(encapsulation, &[])
+}
+
+pub fn start_with(encapsulation: &str, more: &[&str]) -> (Rig, Router) {
     let (rig, files) = (Rig::new(&[10, 10]), Files::default());
     files.write("topology.toml", NETWORK);
-    let router = rig.start_with(files, &["--repair=ti-lfa", "--encapsulation", encapsulation]);
+    let router = rig.start_with(
+        files,
+        &[&["--repair=ti-lfa", "--encapsulation", encapsulation], more].concat(),
+    );
     (rig, router)
 }
 

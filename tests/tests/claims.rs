@@ -6,7 +6,7 @@
 use std::{net::IpAddr, thread, time::Duration};
 
 use lfa_tests::{
-    assert_has, eventually,
+    STATEFUL_FIREWALL, assert_has, eventually,
     lfa::{Files, Router, binary},
     namespace::succeed,
     network::{Igp, Link, Network},
@@ -23,60 +23,102 @@ enum Source {
     Daemon(Igp),
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Traffic {
+    FromHost,
+    FromRouter,
+    /// From router 4 to the host, by router 3.
+    Replies,
+}
+
 #[derive(Clone, Copy, Debug)]
 struct SetUp {
-    /// What is done on router 1 and on router 3, once `lfa` runs.
+    /// What is done on router 1 and on router 3, once `lfa` runs. `$HOST` is the host's namespace.
     scripts: [&'static str; 2],
     options: &'static [&'static str],
+    traffic: Traffic,
     /// The reason that the routes are open when the kernel has them, and when they are a file's.
     open: [Option<&'static str>; 2],
 }
 
-const BARE: SetUp = SetUp { scripts: ["", ""], options: &["--interface=host"], open: [None, None] };
+const BARE: SetUp =
+    SetUp { scripts: ["", ""], options: &[], traffic: Traffic::FromHost, open: [None, None] };
 const FORWARD_RULE: SetUp = SetUp {
     scripts: [
-        "nft 'table inet t { chain c { type filter hook forward priority 0; tcp dport 23 drop; }; }'",
+        "nft 'table inet t { chain c { type filter hook forward priority 0; oifname l3 udp dport != 5000 drop; }; }'",
         "",
     ],
-    open: [Some("may not forward"), None],
     ..BARE
 };
-const SHAPERS: SetUp = SetUp {
-    scripts: ["for port in l1 l3; do tc qdisc add dev $port root htb; done", ""],
-    open: [Some("may not send"), None],
-    ..BARE
-};
-const SET_UPS: [SetUp; 14] = [
-    BARE,
+/// Case 29.
+const OBSTACLES: [SetUp; 4] = [
     FORWARD_RULE,
-    SHAPERS,
+    SetUp { scripts: [STATEFUL_FIREWALL, ""], ..BARE },
     SetUp {
-        options: &["--interface=host", "--bypass-firewall"],
-        open: [None, None],
-        ..FORWARD_RULE
+        scripts: [
+            "ip rule add from 10.7.0.0/24 table 7; ip -6 rule add from fd07::/64 table 7",
+            "",
+        ],
+        ..BARE
+    },
+    SetUp { scripts: ["for port in l1 l3; do tc qdisc add dev $port root htb; done", ""], ..BARE },
+];
+/// Cases 31 and 32.
+const SENDERS: [SetUp; 4] = [
+    SetUp {
+        scripts: [
+            "ip link add late up type veth peer name eth1 netns $HOST
+             ip address add 10.0.9.1/24 dev late; ip address add fd00:9::1/64 dev late
+             ip -n $HOST link set eth1 up
+             ip -n $HOST route add 10.9.0.4 via 10.0.9.1 dev eth1 onlink; ip -n $HOST route add fd09::4 via fd00:9::1 dev eth1 onlink",
+            "",
+        ],
+        ..BARE
     },
     SetUp {
         scripts: [
-            "nft 'table inet t { chain c { type filter hook forward priority 0; ct state invalid drop; }; }'",
+            "ip link add vrrp link host address 00:00:5e:00:01:01 up type macvlan mode bridge
+             ip address add 10.0.0.254/32 dev vrrp; ip address add fd00::fe/128 dev vrrp
+             for gateway in 10.0.0.254 fd00::fe; do ip -n $HOST neighbour add $gateway lladdr 00:00:5e:00:01:01 dev eth0; done
+             ip -n $HOST route add 10.9.0.4 via 10.0.0.254; ip -n $HOST route add fd09::4 via fd00::fe",
             "",
         ],
-        ..FORWARD_RULE
+        ..BARE
     },
+    SetUp { traffic: Traffic::FromRouter, ..BARE },
     SetUp {
-        scripts: ["ip rule add fwmark 7 table 7; ip -6 rule add fwmark 7 table 7", ""],
-        ..FORWARD_RULE
+        scripts: [
+            "echo 1 > /proc/sys/net/ipv4/conf/all/rp_filter
+             nft 'table inet t { chain c { type filter hook prerouting priority 0; udp dport 5000 fib saddr . iif oif missing drop; }; }'",
+            "",
+        ],
+        traffic: Traffic::Replies,
+        ..BARE
     },
+];
+const OTHERS: [SetUp; 12] = [
+    BARE,
+    SetUp { options: &["--interface=host", "--bypass-firewall"], ..FORWARD_RULE },
+    SetUp { options: &["--kernel-path"], ..BARE },
     SetUp {
         scripts: [
             "tc qdisc add dev host ingress; tc filter add dev host ingress u32 match u32 0 0",
             "",
         ],
-        ..FORWARD_RULE
+        ..BARE
     },
     SetUp { scripts: ["tc qdisc add dev l1 root htb", ""], ..BARE },
-    SetUp { scripts: ["", "ethtool -K l3 gro off"], ..SHAPERS },
-    SetUp { scripts: ["ip link set l3 mtu 1300", ""], open: [Some("do not fit"), None], ..BARE },
-    SetUp { options: &[], open: [Some("uncovered"), None], ..BARE },
+    SetUp { scripts: ["", "ethtool -K l3 gro off"], ..BARE },
+    SetUp { scripts: ["ip link set l3 mtu 1300", ""], ..BARE },
+    SetUp { options: &["--exclude-interface=host"], open: [Some("uncovered"), None], ..BARE },
+    SetUp {
+        scripts: [
+            "ip rule add from 10.0.0.2 table main; ip -6 rule add from fd00::2 table main",
+            "",
+        ],
+        open: [Some("--rule-priority"), None],
+        ..BARE
+    },
     SetUp { scripts: ["", "ip link set l3 down"], open: [Some("lost carrier"); 2], ..BARE },
     SetUp {
         scripts: [
@@ -159,7 +201,14 @@ fn check(source: Source, set_up: SetUp) {
     if let Source::Daemon(_) = source {
         router.wait_until_calm();
     }
-    network.router(1).sh(set_up.scripts[0]);
+    network.router(1).sh(&format!("HOST={}\n{}", network.host.name, set_up.scripts[0]));
+    if set_up.traffic == Traffic::Replies {
+        for (router, link, next) in [(4, 4, 3), (3, 3, 1)] {
+            network.router(router).sh(&format!(
+                "ip route add 10.0.0.2 via 10.1.{link}.{next}; ip route add fd00::2 via fd01:{link}::{next}"
+            ));
+        }
+    }
     network.router(3).sh(set_up.scripts[1]);
     // Where the claim stays as it is, this shows that the set-up has been seen.
     succeed(&mut router.command("reload"));
@@ -187,14 +236,19 @@ fn check(source: Source, set_up: SetUp) {
     }
     network.router(2).sh("ip link set l1 down");
     eventually("the cut is seen", || router.status()["failovers"].to_string().contains("l1"));
-    for (destination, source) in DESTINATIONS.into_iter().zip(["10.0.0.2", "fd00::2"]) {
-        let destination: IpAddr = destination.parse().unwrap();
-        let (sender, receiver) = (
-            network.host.udp(source.parse().unwrap(), 0),
-            network.router(4).udp(destination, 5000),
-        );
+    for (destination, [host, own]) in
+        DESTINATIONS.into_iter().zip([["10.0.0.2", "10.9.0.1"], ["fd00::2", "fd09::1"]])
+    {
+        let far = (network.router(4), destination);
+        let [(from, source), (to, address)] = match set_up.traffic {
+            Traffic::FromHost => [(&network.host, host), far],
+            Traffic::FromRouter => [(network.router(1), own), far],
+            Traffic::Replies => [far, (&network.host, host)],
+        };
+        let address: IpAddr = address.parse().unwrap();
+        let (sender, receiver) = (from.udp(source.parse().unwrap(), 0), to.udp(address, 5000));
         let arrives = || {
-            sender.send_to(&[0x55; 1400], (destination, 5000)).ok();
+            sender.send_to(&[0x55; 1400], (address, 5000)).ok();
             thread::sleep(Duration::from_millis(40));
             receiver.recv(&mut [0]).is_ok()
         };
@@ -211,28 +265,69 @@ fn check(source: Source, set_up: SetUp) {
     }
 }
 
+fn check_all(source: Source, tables: &[&[SetUp]]) {
+    tables.concat().into_iter().for_each(|set_up| check(source, set_up));
+}
+
 #[test]
 fn with_configured_backups_claim_and_delivery_agree() {
-    SET_UPS.into_iter().for_each(|set_up| check(Source::Backups, set_up));
+    check_all(Source::Backups, &[&OBSTACLES, &SENDERS, &OTHERS]);
 }
 
 #[test]
 fn with_a_topology_file_claim_and_delivery_agree() {
-    SET_UPS.into_iter().for_each(|set_up| check(Source::File, set_up));
+    check_all(Source::File, &[&OBSTACLES, &SENDERS, &OTHERS]);
 }
 
 #[test]
-fn beside_frr_claim_and_delivery_agree() {
-    [BARE, FORWARD_RULE, SHAPERS]
-        .into_iter()
-        .for_each(|set_up| check(Source::Daemon(Igp::FrrOspf), set_up));
+fn beside_frr_claim_and_delivery_agree_behind_each_obstacle() {
+    check_all(Source::Daemon(Igp::FrrOspf), &[&[BARE], &OBSTACLES]);
 }
 
 #[test]
-fn beside_bird_claim_and_delivery_agree() {
-    [BARE, FORWARD_RULE, SHAPERS]
-        .into_iter()
-        .for_each(|set_up| check(Source::Daemon(Igp::BirdOspf), set_up));
+fn beside_frr_claim_and_delivery_agree_for_each_sender() {
+    check_all(Source::Daemon(Igp::FrrOspf), &[&SENDERS]);
+}
+
+#[test]
+fn beside_bird_claim_and_delivery_agree_behind_each_obstacle() {
+    check_all(Source::Daemon(Igp::BirdOspf), &[&[BARE], &OBSTACLES]);
+}
+
+#[test]
+fn beside_bird_claim_and_delivery_agree_for_each_sender() {
+    check_all(Source::Daemon(Igp::BirdOspf), &[&SENDERS]);
+}
+
+#[test]
+fn the_daemons_neither_import_nor_delete_the_repairs() {
+    for igp in [Igp::FrrOspf, Igp::BirdOspf] {
+        let mut network = Network::new(igp, &SQUARE);
+        network
+            .start(|_, daemon| if daemon.starts_with("ospf") { "redistribute kernel" } else { "" });
+        let router = network.protect(1, &[]);
+        DESTINATIONS.iter().for_each(|destination| router.wait_for_route(destination, "l1>l3"));
+        router.wait_until_calm();
+        let own = |network: &Network| {
+            network.router(1).sh(
+                "ip rule; ip route show table all proto 176; ip -6 route show table all proto 176",
+            )
+        };
+        let before = own(&network);
+        assert_has(&before, &["default via 10.1.3.3", "10.9.0.4 via 10.1.3.3", "fd09::4 via"]);
+        // What a daemon imported, its neighbours would learn.
+        assert_eq!(network.router(2).sh("ip route show default; ip -6 route show default"), "");
+        router.signal(Signal::STOP);
+        let daemon = network.daemons()[0];
+        network.signal(1, daemon, Signal::TERM);
+        eventually("the daemon has removed its routes", || {
+            network.router(1).sh("ip route show 10.9.0.4").is_empty()
+        });
+        thread::sleep(Duration::from_secs(1));
+        network.start_daemon(1, daemon, "");
+        thread::sleep(Duration::from_secs(3));
+        assert_eq!(own(&network), before);
+    }
 }
 
 #[test]

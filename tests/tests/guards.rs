@@ -3,6 +3,7 @@
 use lfa_tests::{
     assert_has, eventually,
     frames::Packet,
+    namespace::succeed,
     rig::{Rig, V4, V6},
 };
 
@@ -174,4 +175,48 @@ fn a_driver_without_native_xdp_gets_generic_mode_and_a_warning() {
     let router = rig.start(&["--interface", "tap"]);
     assert_has(&router.status()["warnings"].to_string(), &["tap uses generic XDP"]);
     assert_has(&router.files.read("log"), &["WARN", "tap uses generic XDP"]);
+}
+
+#[test]
+fn what_cannot_touch_a_forwarded_packet_leaves_it_in_xdp() {
+    let chain = |hook: &str, rules: &str| {
+        format!(
+            "nft 'table inet t {{ chain quiet {{ tcp dport 1 accept; }}; chain c {{ type filter hook {hook} priority 0; {rules}; }}; }}'"
+        )
+    };
+    let rig = Rig::new(&[10, 20]);
+    let router = rig.start(&[]);
+    for (script, is_fast) in [
+        (chain("forward", "tcp dport { 22, 80 } accept; jump quiet"), true),
+        (chain("forward", "iifname p2 drop; oifname \"docker*\" drop"), true),
+        (chain("forward", "meta nfproto ipv6 drop"), true),
+        (chain("prerouting", "fib daddr type local tcp dport 22 drop; iif lo counter"), true),
+        (chain("forward", "iifname != p2 tcp dport 1 drop"), false),
+        (chain("forward", "counter iifname p2"), false),
+        (chain("forward", "oifname \"p*\" tcp dport 1 drop"), false),
+        (chain("forward", "iifname p2 ct state new drop"), false),
+        (chain("forward", "policy drop; accept"), false),
+        (chain("forward", "tcp dport vmap { 1 : drop }"), false),
+        ("ip rule add pref 9 fwmark 7 table 7".to_owned(), true),
+        (
+            "ip rule add pref 9 oif p1 table 7; ip rule add pref 9 uidrange 100-200 table 7"
+                .to_owned(),
+            true,
+        ),
+        (
+            "ip rule add pref 9 from 10.0.1.1 table 7; ip rule add pref 9 iif p2 table 7"
+                .to_owned(),
+            true,
+        ),
+        ("ip rule add pref 9 not fwmark 7 table 7".to_owned(), false),
+        ("ip rule add pref 9 from 10.0.1.0/24 table 7".to_owned(), false),
+    ] {
+        rig.router
+            .sh(&format!("nft flush ruleset; while ip rule delete pref 9; do :; done; {script}"));
+        // A reload waits for a survey.
+        succeed(&mut router.command("reload"));
+        let before = router.packets("primary");
+        assert_eq!(rig.route(&Packet::to(V4)), 1);
+        assert_eq!(router.packets("primary") > before, is_fast, "{script}");
+    }
 }

@@ -3,7 +3,7 @@
 use std::{net::IpAddr, thread, time::Duration};
 
 use lfa_tests::{
-    eventually,
+    assert_has, eventually,
     frames::Packet,
     guest::in_guest,
     lfa::{Files, Router, binary},
@@ -218,12 +218,9 @@ fn claim_and_delivery_agree_for_traffic_from_a_bond_or_a_filtered_vlan() {
     const BOND: &str = "ip link add in type bond mode active-backup; ip link set p0 down; ip link set p0 master in";
     const VLAN: &str = "ip link add in link p0 type vlan id 10";
     in_guest(|| {
-        for (script, mode, rp_filter, is_protected) in [
-            (BOND, "native", 0, false),
-            (BOND, "generic", 0, true),
-            (VLAN, "native", 1, false),
-            (VLAN, "native", 0, true),
-        ] {
+        for (script, mode, rp_filter) in
+            [(BOND, "native", 0), (BOND, "generic", 0), (VLAN, "native", 1), (VLAN, "native", 0)]
+        {
             eprintln!("{script}: {mode}, rp_filter {rp_filter}");
             let rig = Rig::new(&[10, 20]);
             rig.router.sh(&format!(
@@ -237,7 +234,8 @@ fn claim_and_delivery_agree_for_traffic_from_a_bond_or_a_filtered_vlan() {
             command.args(["run", "--config", &files.write("lfa.toml", pair)]);
             command.args(["--interface=in", "--xdp-mode", mode]);
             let router = Router::start(command, files);
-            router.wait_for_route(V4, if is_protected { "p1>p2" } else { "p1>-" });
+            router.wait_for_route(V4, "p1>p2");
+            assert_has(&router.status()["kernel_repair"]["reason"].to_string(), &["no tcx"]);
 
             let send = || {
                 let packet = Packet { source: "198.18.0.1".parse().unwrap(), ..Packet::to(V4) };
@@ -251,11 +249,7 @@ fn claim_and_delivery_agree_for_traffic_from_a_bond_or_a_filtered_vlan() {
             eventually("the cut is seen", || {
                 router.status()["failovers"].to_string().contains("p1")
             });
-            if is_protected {
-                eventually("the repair delivers", || send() == Some(2));
-            } else {
-                assert_eq!([(); 3].map(|()| send()), [None; 3]);
-            }
+            eventually("the repair delivers", || send() == Some(2));
         }
     });
 }

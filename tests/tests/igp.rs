@@ -141,7 +141,11 @@ fn ring(options: &[&str]) -> (Network, Router) {
 
 fn wait_for_kernel(network: &Network, destination: &str, interface: &str) {
     eventually("the daemon has converged", || {
-        network.router(1).sh(&format!("ip route get {destination} || true")).contains(interface)
+        let family = if destination.contains(':') { "-6" } else { "-4" };
+        network
+            .router(1)
+            .sh(&format!("ip {family} route show match {destination}"))
+            .contains(interface)
     });
 }
 

@@ -180,3 +180,18 @@ fn an_interrupt_leaves_no_process_and_no_file() {
     assert!(!fs::exists(child.trim()).unwrap());
     assert_eq!(fs::read_dir(files.path("")).unwrap().count(), 0);
 }
+
+#[test]
+fn behind_a_firewall_the_kernel_forwards_the_probes_and_they_are_repaired() {
+    let triangle =
+        r#"link = [{ ends = ["S", "D"] }, { ends = ["S", "N"] }, { ends = ["N", "D"] }]"#;
+    for more in [
+        &["--prefixes=5000", "--batched-carrier"][..],
+        &["--ipv6", "--kill-controller"],
+        &["--silent"],
+    ] {
+        let report = lab(triangle, &[&["--firewall", "--from=S", "--to=D"], more].concat());
+        assert_repaired(&report, &["S", "D"], &["S", "N", "D"]);
+        assert_eq!([&report["packets"]["primary"], &report["packets"]["backup"]], [0, 0]);
+    }
+}

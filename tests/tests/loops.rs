@@ -5,7 +5,6 @@ use std::{thread, time::Duration};
 use lfa_tests::{
     assert_has, eventually,
     frames::Packet,
-    lfa::{Files, Router, binary},
     rig::{Rig, V4, V6},
     tunnels::labelled,
 };
@@ -112,19 +111,18 @@ fn a_label_that_the_alternate_hands_back_loses_its_repair() {
 
 #[test]
 fn beside_a_daemon_the_kernel_gets_the_packet_and_the_hold_ends() {
-    let (rig, files) = (Rig::new(&[10, 20, 30]), Files::default());
-    turn_round(&rig);
-    rig.router.sh("ip nexthop add id 7 via 10.0.1.2 dev p1; ip route add default via 10.0.3.2
+    for options in [&[][..], &["--kernel-path"]] {
+        let rig = Rig::new(&[10, 20, 30]);
+        turn_round(&rig);
+        rig.router.sh("ip nexthop add id 7 via 10.0.1.2 dev p1; ip route add default via 10.0.3.2
          ip route add 192.0.2.0/24 nhid 7; ip route add 198.18.0.0/24 nhid 7");
-    let config = r#"backup = [{ gateway = "10.0.1.2", via = "10.0.2.2" }]"#;
-    let mut command = rig.router.command(binary());
-    command.args(["run", "--config", &files.write("lfa.toml", config), "--interface=p0"]);
-    command.args(["--hold-down=10m", "--microloop-delay=10m"]);
-    let router = Router::start(command, files);
-    rig.cut(1);
-    router.wait_for("10.0.1.2", false);
-    assert_eq!(from_the_host(&rig, V4), [2, 3]);
-    assert_eq!(router.packets("handed_back"), 1);
-    router.wait_for_route(V4, "p3>-");
-    assert_eq!([V4, SIBLING].map(|to| from_the_host(&rig, to)), [[3], [2]]);
+        let router = rig
+            .start_with_backups(&[&["--hold-down=10m", "--microloop-delay=10m"], options].concat());
+        rig.cut(1);
+        router.wait_for("10.0.1.2", false);
+        assert_eq!(from_the_host(&rig, V4), [2, 3]);
+        assert_eq!(router.packets("handed_back"), 1);
+        router.wait_for_route(V4, "p3>-");
+        assert_eq!([V4, SIBLING].map(|to| from_the_host(&rig, to)), [[3], [2]]);
+    }
 }

@@ -3,6 +3,7 @@
 use aya_ebpf::{bindings::xdp_md, programs::XdpContext};
 use lfa_common::{
     board::{Board, NextHopSlot, Port},
+    kernel_path::Steering,
     paths::{Leg, NextHopId, PathList},
     trie::{self, Entry, Family, Key, Kind, Words},
     verdict::Verdict,
@@ -70,10 +71,18 @@ pub fn next_hop(
     match choose_in_leg(frame.ctx.ctx, leg.pack(), frame.tag, is_untouched.into()) {
         PRIMARY => Ok(Chosen { verdict: Verdict::Primary, id: leg.primary }),
         BACKUP => Ok(Chosen { verdict: Verdict::Backup, id: leg.backup }),
-        HANDED_BACK if frame.port.has_all(Port::OWN_ROUTES | forwarding) => Err(Verdict::Looped),
+        HANDED_BACK if frame.port.has(forwarding) && would_loop(frame.port, board) => {
+            Err(Verdict::Looped)
+        }
         HANDED_BACK => Err(Verdict::HandedBack),
         _ => Err(Verdict::NoLivePath),
     }
+}
+
+/// Whether the kernel would send a packet to the alternate that handed it back.
+#[inline(always)]
+fn would_loop(port: Port, board: &Board) -> bool {
+    port.has(Port::OWN_ROUTES) || Steering(board.steering.get()).has(Steering::LOOPS)
 }
 
 const PRIMARY: u32 = Verdict::Primary as u32;

@@ -231,7 +231,7 @@ impl Adjacencies {
     /// Every change to a link passes through here, which works out what it means for traffic.
     fn change(&mut self, name: &LinkName, edit: impl FnOnce(&mut LinkState)) {
         let Some(link) = self.links.get_mut(name) else { return };
-        let before = (link.port.clone(), link.carrier, link.gateways.clone());
+        let before = (link.port.clone(), link.carrier, link.gateways.clone(), link.is_drained);
         let (own_before, states_before): (State, Vec<(IpAddr, State)>) = (
             link.own_state(),
             link.gateways.keys().map(|&address| (address, link.state(address))).collect(),
@@ -243,7 +243,9 @@ impl Adjacencies {
                 own.is_down() || mac.is_none() && (*is_doubted || has_failed)
             });
         }
-        if (&before.0, &before.1, &before.2) == (&link.port, &link.carrier, &link.gateways) {
+        if (&before.0, &before.1, &before.2, before.3)
+            == (&link.port, &link.carrier, &link.gateways, link.is_drained)
+        {
             return;
         }
         // A link that fails takes its gateways along, and a neighbour's addresses count as one.

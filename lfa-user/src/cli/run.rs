@@ -127,7 +127,7 @@ struct Numbers {
     /// The priority of lfa's policy rules, which must be below the main table's
     #[arg(long, value_name = "NUMBER", default_value_t = kernel_path::Numbers::DEFAULT_PRIORITY, value_parser = clap::value_parser!(u32).range(1..))]
     rule_priority: u32,
-    /// The first of the 257 routing tables that lfa may use [default: above a billion, by --state]
+    /// The first of the 256 routing tables that lfa may use [default: above a billion, by --state]
     #[arg(long, value_name = "ID", value_parser = clap::value_parser!(u32).range(256..=i64::from(u32::MAX - Tables::COUNT)))]
     route_tables: Option<u32>,
 }
@@ -154,6 +154,7 @@ impl Arguments {
             mode: self.xdp_mode,
             bypass_firewall: self.bypass_firewall,
             kernel_path: self.kernel_path,
+            adopts: self.interfaces.is_empty() && self.file.is_none() && !self.kernel_path,
             excluded: self.excluded,
         };
         let multicast = self.multicast.options()?;

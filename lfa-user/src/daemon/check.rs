@@ -20,11 +20,10 @@ use crate::{
     adjacency::locate,
     fib::{
         bpf::{Coverage, Features, Guards, Mode, Program},
-        kernel_path::{self, Numbers, Policy, Tables},
+        kernel_path::{Numbers, Policy, Tables},
     },
     igp::{Daemon, Kind},
     kernel::{
-        bpf::Tcx,
         captures,
         interfaces::Interface,
         privileges,
@@ -98,9 +97,12 @@ impl Findings {
         true
     }
 
-    fn kernel(&mut self) {
+    /// Returns why there would be no tc programs.
+    fn kernel(&mut self) -> Option<&'static str> {
         let release: String = rustix::system::uname().release().to_string_lossy().into_owned();
-        match Program::probe(Features { multicast: true, ..Features::default() }) {
+        let probed = Program::probe(Features { multicast: true, ..Features::default() });
+        let without_tc: Option<&str> = probed.as_ref().ok().and_then(|(_, why)| *why);
+        match probed.map(|(reader, _)| reader) {
             Err(error) => self.add(Level::Error, "kernel", &format!("Linux {release} refuses the XDP program: {:.200}; use Linux 6.1 or later", error.root_cause().to_string())),
             Ok(Ok(reader)) => self.add(Level::Ok, "kernel", &format!("Linux {release} loads the XDP program, and packets read carrier by {}", reader.name().unwrap_or_default())),
             Ok(Err(why)) => self.add(
@@ -109,6 +111,7 @@ impl Findings {
                 &format!("Linux {release} loads the XDP program, but ports are polled since packets cannot read carrier: {why:#}; use a kernel with BTF and without lockdown=confidentiality, or allow for the CPU that --poll takes"),
             ),
         }
+        without_tc
     }
 
     /// Returns whether XDP would forward from it.
@@ -149,7 +152,7 @@ impl Findings {
     }
 
     /// What would keep the kernel's path from being repaired.
-    fn kernel_path(&mut self, policy: Policy<'_>) {
+    fn kernel_path(&mut self, policy: Policy<'_>, without_tc: Option<&str>) {
         const SUBJECT: &str = "kernel's path";
         let forwards = |family: &Family| {
             policy
@@ -159,11 +162,8 @@ impl Findings {
         };
         let hindrances =
             Family::BOTH.into_iter().filter(forwards).filter_map(|family| policy.hindrance(family));
-        let unmarked: Option<String> = if Tcx::is_supported() {
-            policy.mark_clash()
-        } else {
-            Some(kernel_path::NO_TCX.to_owned())
-        };
+        let unmarked: Option<String> =
+            without_tc.map(str::to_owned).or_else(|| policy.mark_clash());
         let faults: Vec<String> = (hindrances.map(|why| format!("it has no repair: {why}")))
             .chain(unmarked.map(|why| format!("it is repaired only by prefix: {why}")))
             .collect();
@@ -247,7 +247,7 @@ pub fn configured(options: Options) -> Result<Findings> {
     let mut findings: Findings = Findings::default();
     findings.add(Level::Ok, "config", "its options and files can be read");
     if findings.privileges() {
-        findings.kernel();
+        let without_tc: Option<&str> = findings.kernel();
         let system: System = Surveyor::open()?.survey()?;
         options.interfaces.iter().try_for_each(|name| system.interface(name).map(drop))?;
         for (name, link) in tables.iter().flat_map(|tables| &tables.instance.links) {
@@ -263,7 +263,7 @@ pub fn configured(options: Options) -> Result<Findings> {
         }
         findings.ports(&system, &[], &options.coverage)?;
         let numbers: Numbers = options.numbers(state_dir::ids(&options.state).first());
-        findings.kernel_path(Policy { numbers, system: &system });
+        findings.kernel_path(Policy { numbers, system: &system }, without_tc);
     }
     if let Source::Kernel { igp: Some(igp), .. } = &options.source {
         findings.daemon(&igp.daemon, Level::Error);
@@ -275,7 +275,7 @@ pub fn configured(options: Options) -> Result<Findings> {
 pub fn run(interfaces: &[String], igp: Option<Kind>, socket: Option<PathBuf>) -> Result<Findings> {
     let mut findings: Findings = Findings::default();
     if findings.privileges() {
-        findings.kernel();
+        let without_tc: Option<&str> = findings.kernel();
         let system: System = Surveyor::open()?.survey()?;
         findings.ports(&system, interfaces, &Coverage::default())?;
         // A router that runs already is not to clash with itself.
@@ -283,7 +283,7 @@ pub fn run(interfaces: &[String], igp: Option<Kind>, socket: Option<PathBuf>) ->
         let tables: Tables = Tables(running.unwrap_or(state_dir::ids(Path::new("")).first()));
         let numbers: Numbers =
             Numbers { mask: Numbers::DEFAULT_MASK, priority: Numbers::DEFAULT_PRIORITY, tables };
-        findings.kernel_path(Policy { numbers, system: &system });
+        findings.kernel_path(Policy { numbers, system: &system }, without_tc);
     }
     match igp {
         Some(kind) => findings.daemon(&Daemon { kind, socket }, Level::Error),

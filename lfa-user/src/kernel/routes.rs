@@ -10,7 +10,7 @@ use itertools::Itertools;
 use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::{
     AddressFamily,
-    route::{RouteAttribute, RouteMessage, RouteProtocol, RouteType},
+    route::{RouteAttribute, RouteFlags, RouteMessage, RouteProtocol, RouteType},
 };
 use rustix::io::Errno;
 use smallvec::SmallVec;
@@ -22,6 +22,7 @@ use super::{
 use crate::net::{self, Family};
 
 pub const ROUTE_HEADER: usize = 12;
+const TABLE_OFFSET: usize = 4;
 pub const PROTOCOL_OFFSET: usize = 5;
 pub const RTA_VIA: u16 = 18;
 const RTA_ENCAP_TYPE: u16 = 21;
@@ -266,15 +267,17 @@ pub fn dump_family<T>(
     netlink.dump(libc::RTM_GETROUTE, &request, parse)
 }
 
-/// The interface by which the kernel would send to an address.
+/// The interface by which the main table would send to an address. None while another decides.
 pub fn get(netlink: &mut Netlink, address: IpAddr) -> Option<u32> {
     let mut ifindex: Option<u32> = None;
     let mut query: RouteMessage = message(address.into(), 0);
     query.attributes.truncate(1);
+    query.header.flags = RouteFlags::LookupTable;
     let visit = |answer: netlink::Message<'_>| {
         ifindex = answer
             .payload
             .get(ROUTE_HEADER..)
+            .filter(|_| answer.payload[TABLE_OFFSET] == libc::RT_TABLE_MAIN)
             .and_then(|rest| netlink::read_u32(netlink::attribute(rest, libc::RTA_OIF)?));
     };
     netlink.exchange(libc::RTM_GETROUTE, NLM_F_ACK, &query, visit).ok().and(ifindex)

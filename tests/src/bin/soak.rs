@@ -10,11 +10,14 @@ struct Arguments {
     minutes: f64,
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Put a stateful firewall on both routers, so that the kernel forwards
+    #[arg(long)]
+    firewall: bool,
 }
 
 fn main() {
-    let Arguments { minutes, seed }: Arguments = Arguments::parse();
-    let outcomes = lfa_tests::soak::run(Duration::from_secs_f64(minutes * 60.0), seed);
+    let Arguments { minutes, seed, firewall }: Arguments = Arguments::parse();
+    let outcomes = lfa_tests::soak::run(Duration::from_secs_f64(minutes * 60.0), seed, firewall);
     for (name, outcome) in ["With a topology file", "Beside FRR"].iter().zip(outcomes) {
         println!("{name}: {} faults, {:?}", outcome.faults.values().sum::<u32>(), outcome.faults);
         println!(

@@ -6,7 +6,7 @@
 use aya_ebpf::{macros::classifier, programs::TcContext};
 use lfa_common::{
     board::{Board, NextHop, NextHopSlot},
-    kernel_path::{self, OWN_PRIORITY, Steering},
+    kernel_path::{self, BYPASS, OWN_PRIORITY, Steering},
     paths::{Leg, MAX_LEGS, NextHopId, PathList},
     trie::Family,
 };
@@ -27,40 +27,44 @@ const SOURCE_MAC: usize = 6;
 #[inline(always)]
 pub fn lfa_ingress(ctx: TcContext) -> i32 {
     let skb: Skb = Skb::of(&ctx);
-    if skb.get(|skb| &skb.pkt_type) == PACKET_HOST {
-        match skb.ether_type() {
-            ETHER_TYPE_V4 => steer::<Ipv4>(skb),
-            ETHER_TYPE_V6 => steer::<Ipv6>(skb),
-            _ => None,
-        };
+    let request: Option<u32> = match skb.ether_type() {
+        _ if skb.get(|skb| &skb.pkt_type) != PACKET_HOST => None,
+        ETHER_TYPE_V4 => steer::<Ipv4>(skb),
+        ETHER_TYPE_V6 => steer::<Ipv6>(skb),
+        _ => None,
+    };
+    let priority: u32 = skb.get(|skb| &skb.priority);
+    if let Some(request) = request.filter(|_| priority <= OWN_PRIORITY) {
+        // SAFETY: the context is the one that the kernel passed in.
+        unsafe { (*skb.0).priority = priority | request };
     }
     NEXT
 }
 
+/// The priority that asks for the packet's mark.
 #[inline(always)]
-fn steer<P: Packet>(skb: Skb) -> Option<()> {
+fn steer<P: Packet>(skb: Skb) -> Option<u32> {
     let (board, scratch): (&Board, IpScratch) = (leased_board()?, IpScratch::new());
     let (packet, steering): (P, Steering) = (skb.packet(&scratch)?, Steering(board.steering.get()));
-    let id: NextHopId = match repair(skb, board, packet, steering) {
-        Some(id) => id,
+    let slot: u8 = match repair(skb, board, packet, steering) {
+        Some(slot) => slot,
         None if P::FAMILY == Family::V4 && steering.has(Steering::SOURCES) => {
             way_back(skb, board, select::path_list(P::FAMILY, packet.source()).ok()?)?
         }
         None => return None,
     };
-    let (slot, priority): (u8, u32) =
-        (board.next_hop(id).load().mark, skb.get(|skb| &skb.priority));
-    if slot != 0 && steering.class() != 0 && priority <= OWN_PRIORITY {
-        // SAFETY: the context is the one that the kernel passed in.
-        unsafe { (*skb.0).priority = priority | kernel_path::request(steering.class(), slot) };
-    }
-    Some(())
+    (slot != 0 && steering.class() != 0).then(|| kernel_path::request(steering.class(), slot))
+}
+
+#[inline(always)]
+fn slot_of(board: &Board, id: NextHopId) -> u8 {
+    board.next_hop(id).load().mark
 }
 
 /// None while the kernel's own choice is right. Its hash is secret, so it may choose a failed leg
 /// for any flow, and one such leg has all the route's packets steered.
 #[inline(always)]
-fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> Option<NextHopId> {
+fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> Option<u8> {
     let paths: PathList = select::path_list(P::FAMILY, packet.destination()).ok()?;
     let mut legs = (0..MAX_LEGS as u32).take_while(|&index| index < paths.count());
     if legs.all(
@@ -68,12 +72,12 @@ fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> 
         |index| works(board, paths.leg(&Arena, index).primary),
     ) {
         let is_held: bool = steering.has(Steering::HELD) && paths.count() == 1;
-        return is_held.then(|| paths.leg(&Arena, 0).primary);
+        return is_held.then(|| slot_of(board, paths.leg(&Arena, 0).primary));
     }
     let index: u64 = (u64::from(skb.flow_hash()) * u64::from(paths.count())) >> 32;
     let leg: Leg = paths.leg(&Arena, index as u32);
     if select::live(board, leg.primary).is_some() {
-        return Some(leg.primary);
+        return Some(slot_of(board, leg.primary));
     }
     let backup: NextHop = board.next_hop(leg.backup).load();
     let is_handed_back: bool = skb.is_on(&backup)
@@ -81,28 +85,28 @@ fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> 
         && skb.mac(SOURCE_MAC) == Some(backup.destination);
     if is_handed_back {
         loops::withdraw(leg, P::ETHER_TYPE, destination_words(packet));
+        return Some(BYPASS);
     }
     // The same order as XDP's.
     let is_last_resort = |id: NextHopId| {
         let slot: &NextHopSlot = board.next_hop(id);
         board.is_last_resort(slot.link(), slot.peer())
     };
-    if !is_handed_back && works(board, leg.backup) {
-        Some(leg.backup)
-    } else if is_last_resort(leg.primary) {
-        Some(leg.primary)
+    let id: NextHopId = if !works(board, leg.backup) && is_last_resort(leg.primary) {
+        leg.primary
     } else {
-        (!is_handed_back && is_last_resort(leg.backup)).then_some(leg.backup)
-    }
+        is_last_resort(leg.backup).then_some(leg.backup)?
+    };
+    Some(slot_of(board, id))
 }
 
 /// The backup on this port that carries the traffic to a source now.
 #[inline(always)]
-fn way_back(skb: Skb, board: &Board, paths: PathList) -> Option<NextHopId> {
+fn way_back(skb: Skb, board: &Board, paths: PathList) -> Option<u8> {
     for index in (0..MAX_LEGS as u32).take_while(|&index| index < paths.count()) {
         let leg: Leg = paths.leg(&Arena, index);
         if !works(board, leg.primary) && skb.is_on(&select::live(board, leg.backup)?.load()) {
-            return Some(leg.backup);
+            return Some(slot_of(board, leg.backup));
         }
     }
     None

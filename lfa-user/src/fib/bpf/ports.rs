@@ -68,6 +68,8 @@ pub struct Coverage {
     pub bypass_firewall: bool,
     /// XDP forwards no IP packet.
     pub kernel_path: bool,
+    /// Without `--interface`, XDP goes to the other ports that can safely have it.
+    pub adopts: bool,
     /// Names, or their starts with a `*`.
     pub excluded: Vec<String>,
 }
@@ -131,8 +133,7 @@ impl Ports {
     fn may_adopt(&self, program: &Program, system: &System, interface: &Interface) -> bool {
         let is_free: bool =
             interface.xdp_program.is_none() && !self.refusing.contains(&interface.index);
-        self.follows_kernel
-            && !self.coverage.kernel_path
+        self.coverage.adopts
             && !self.is_excluded(&interface.name)
             && interface.kind == Some(InfoKind::Veth)
             && system.drivers.is_some()
@@ -308,7 +309,8 @@ impl Ports {
             return false;
         }
         let index: u32 = interface.index;
-        let runs: bool = program.attachments.mode(index).is_some() || program.attach(index, mode).is_ok();
+        let runs: bool =
+            program.attachments.mode(index).is_some() || program.attach(index, mode).is_ok();
         self.refusing.extend((!runs).then_some(index));
         runs
     }

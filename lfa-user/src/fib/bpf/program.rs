@@ -27,7 +27,7 @@ use lfa_common::{
     word::Word,
 };
 use rustix::thread::{MembarrierCommand, membarrier};
-use tracing::warn;
+use tracing::{debug, warn};
 
 use super::{
     arena::Memory,
@@ -85,16 +85,22 @@ pub type Logger = aya_log::EbpfLogger<&'static dyn tracing::log::Log>;
 pub struct TcPrograms([(u32, OwnedFd); 2]);
 
 impl TcPrograms {
-    /// None on a kernel without tcx.
-    fn load(ebpf: &mut Ebpf) -> Result<Option<Arc<Self>>> {
+    /// The error says why the kernel's path must do without them.
+    fn load(ebpf: &mut Ebpf) -> Result<Arc<Self>, &'static str> {
+        if !Tcx::is_supported() {
+            return Err("the kernel has no tcx; use Linux 6.6 or later");
+        }
         let mut load = |name: &str| -> Result<(u32, OwnedFd)> {
             let program: &mut SchedClassifier =
                 ebpf.program_mut(name).context("the object has no tc program")?.try_into()?;
-            program.load().context("the kernel refused a tc program")?;
+            program.load()?;
             Ok((program.info()?.id(), program.fd()?.as_fd().try_clone_to_owned()?))
         };
-        let both = || Ok(Arc::new(Self([load("lfa_ingress")?, load("lfa_egress")?])));
-        Tcx::is_supported().then(both).transpose()
+        let both = load("lfa_ingress").and_then(|ingress| Ok([ingress, load("lfa_egress")?]));
+        both.map(|both| Arc::new(Self(both))).map_err(|error| {
+            debug!("{error:#}");
+            "the kernel refuses the tc programs; run with -v to see why"
+        })
     }
 
     pub fn on(&self, hook: Tcx) -> &(u32, OwnedFd) {
@@ -121,7 +127,7 @@ pub struct Program {
     arena: Mapping,
     /// Those that a tc program may still read, until it has been replaced on every port.
     old_arenas: Vec<Mapping>,
-    pub tc: Option<Arc<TcPrograms>>,
+    pub tc: Result<Arc<TcPrograms>, &'static str>,
     own_destinations: maps::HashMap<MapData, OwnDestination, u8>,
     board: SharedBoard,
     counters: PerCpuArray<MapData, u64>,
@@ -187,7 +193,7 @@ impl Program {
         let counters: PerCpuArray<MapData, u64> = take_map(&mut ebpf, "COUNTERS")?.try_into()?;
         let index: maps::HashMap<MapData, Key, u32> = take_map(&mut ebpf, "INDEX")?.try_into()?;
         Ok(Self {
-            tc: TcPrograms::load(&mut ebpf)?,
+            tc: TcPrograms::load(&mut ebpf),
             own_destinations: take_map(&mut ebpf, "OWN_DESTINATIONS")?.try_into()?,
             old_arenas: Vec::new(),
             ebpf,
@@ -205,14 +211,14 @@ impl Program {
         })
     }
 
-    /// Loads the program and lets it go again. Returns how packets would read carrier, or why not.
-    pub fn probe(features: Features) -> Result<Result<Reader>> {
+    /// Loads the program and lets it go again. Returns how packets would read carrier or why not,
+    /// and why there would be no tc programs.
+    pub fn probe(features: Features) -> Result<(Result<Reader>, Option<&'static str>)> {
         let pins: PrivateMount = PrivateMount::new("bpf")?;
         let reading: Result<Reading> = Locator::load(&pins).map(|locator| locator.reading);
         let (mut ebpf, _) =
             load_object(&pins, 1, features, reading.as_ref().unwrap_or(&Reading::default()))?;
-        TcPrograms::load(&mut ebpf)?;
-        Ok(reading.map(|reading| reading.reader()))
+        Ok((reading.map(|reading| reading.reader()), TcPrograms::load(&mut ebpf).err()))
     }
 
     /// Lets XDP trust the tables for this long from now.
@@ -320,7 +326,7 @@ impl Memory for Program {
         self.attachments.save(forwarder(&mut self.ebpf)?)?;
         let (mut ebpf, arena): (Ebpf, Mapping) =
             load_object(&self.pins, words, self.features, &self.reading)?;
-        let tc: Option<Arc<TcPrograms>> = TcPrograms::load(&mut ebpf)?;
+        let tc = TcPrograms::load(&mut ebpf);
         // Those that were handed out need no second descriptor.
         for name in LASTING_MAPS.into_iter().filter(|name| self.ebpf.map(name).is_none()) {
             ebpf.take_map(name);

@@ -34,7 +34,9 @@ pub fn all() -> Result<BTreeSet<Tcx>> {
 
 /// Takes these programs off a hook. After a reboot, the same ids are other programs'.
 pub fn clear(hook: Tcx, is_unwanted: impl Fn(u32) -> bool) {
-    for id in hook.programs().into_iter().flatten().filter(|&id| is_unwanted(id) && bpf::is_lfas(id)) {
+    for id in
+        hook.programs().into_iter().flatten().filter(|&id| is_unwanted(id) && bpf::is_lfas(id))
+    {
         // One that a link holds goes with its process, and any goes with its interface.
         hook.detach(id).ok();
     }

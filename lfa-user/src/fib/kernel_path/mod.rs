@@ -55,8 +55,6 @@ use crate::{
 /// The least time between two rounds that no link's change calls for.
 const PAUSE: Duration = Duration::from_millis(25);
 
-pub const NO_TCX: &str = "the kernel has no tcx; use Linux 6.6 or later";
-
 /// Dropping it leaves everything in the kernel until the lease ends.
 pub struct KernelPath {
     pub numbers: Numbers,
@@ -74,6 +72,7 @@ pub struct KernelPath {
     /// The earliest times for a round after a link's change, and for any other.
     rested: [Instant; 2],
     is_doubted: bool,
+    has_tcx: bool,
     findings: Findings,
 }
 
@@ -124,6 +123,7 @@ impl KernelPath {
             due: Some(now),
             rested: [now; 2],
             is_doubted: true,
+            has_tcx: Tcx::is_supported(),
             findings: Findings::default(),
         })
     }
@@ -201,7 +201,10 @@ impl KernelPath {
         let backups = || rib.lists().flat_map(|(_, list)| &list.legs).filter_map(Leg::backup_hop);
         let programs = bpf.program().tc.clone();
         let families: BTreeSet<Family> = backups().map(|hop| hop.family).collect();
-        let flags: [(bool, u64); 3] = [
+        let unmarked: Option<String> =
+            programs.as_ref().map_or_else(|why| Some((*why).to_owned()), |_| policy.mark_clash());
+        let flags: [(bool, u64); 4] = [
+            (unmarked.is_some(), Steering::LOOPS),
             (policy.checks_marked_sources(), Steering::SOURCES),
             (rib.lists().any(|(_, list)| list.hold.is_some()), Steering::HELD),
             (
@@ -212,10 +215,7 @@ impl KernelPath {
         self.findings = Findings {
             hindrances: Family::BOTH
                 .map(|family| policy.hindrance(family).filter(|_| families.contains(&family))),
-            unmarked: match programs {
-                Some(_) => policy.mark_clash(),
-                None => Some(NO_TCX.to_owned()),
-            },
+            unmarked,
             fits: routes::fits(rib),
             flags: flags.into_iter().filter(|(holds, _)| *holds).map(|(_, flag)| flag).sum(),
         };
@@ -250,9 +250,9 @@ impl KernelPath {
             },
             marks,
             hooks: hooks
-                .filter(|hook| programs.is_some() && (!hook.is_egress || sends(hook)))
+                .filter(|hook| programs.is_ok() && (!hook.is_egress || sends(hook)))
                 .collect(),
-            programs,
+            programs: programs.ok(),
         }
     }
 
@@ -344,7 +344,7 @@ impl KernelPath {
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let hindrances = self.findings.hindrances.iter().chain([&self.installed.error]).flatten();
         // An old kernel is no fault, and `status` tells of it.
-        let unmarked = self.unmarked().filter(|_| self.installed.intent.programs.is_some());
+        let unmarked = self.unmarked().filter(|_| self.has_tcx);
         (hindrances.dedup().map(|why| format!("the kernel's path has no repair: {why}"))).chain(
             unmarked.map(|why| format!("the kernel's path is repaired only by prefix: {why}")),
         )

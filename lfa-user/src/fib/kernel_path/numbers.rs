@@ -2,9 +2,11 @@
 
 use std::ops::RangeInclusive;
 
+use lfa_common::kernel_path::BYPASS;
+
 use crate::kernel::nftables::OWN_TABLES;
 
-/// Stands for one way out, in a packet's mark and in the table that the mark leads to. From one.
+/// Stands for one way out, in a packet's mark and in the table that the mark leads to.
 pub type Slot = u8;
 
 /// A run of routing tables. Its first id also tells one router's objects from another's.
@@ -12,7 +14,7 @@ pub type Slot = u8;
 pub struct Tables(pub u32);
 
 impl Tables {
-    pub const COUNT: u32 = 2 + Slot::MAX as u32;
+    pub const COUNT: u32 = 1 + Slot::MAX as u32;
 
     pub fn all(self) -> RangeInclusive<u32> {
         self.0..=self.0 + (Self::COUNT - 1)
@@ -29,7 +31,7 @@ impl Tables {
     }
 
     pub fn of_slot(self, slot: Slot) -> u32 {
-        self.0 + 1 + u32::from(slot)
+        self.0 + u32::from(slot)
     }
 
     pub fn nftables(self) -> String {
@@ -56,8 +58,9 @@ impl Numbers {
     /// Just before the main table's, so that the operator's rules come first.
     pub const DEFAULT_PRIORITY: u32 = 32765;
 
+    /// Those for ways out.
     pub fn slots(self) -> RangeInclusive<Slot> {
-        1..=(self.mask >> self.mask.trailing_zeros()).try_into().unwrap_or(Slot::MAX)
+        BYPASS + 1..=(self.mask >> self.mask.trailing_zeros()).try_into().unwrap_or(Slot::MAX)
     }
 
     /// They count down from all ones, which is least like the single bits that others set.

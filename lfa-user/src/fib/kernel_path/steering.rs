@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
-use lfa_common::kernel_path::{OWN_PRIORITY, request};
+use lfa_common::kernel_path::{BYPASS, OWN_PRIORITY, request};
 use libc::{NFT_CT_DIRECTION, NFT_CT_STATUS, NFT_META_MARK, NFT_META_PRIORITY};
 
 use super::numbers::{Numbers, Slot};
@@ -130,7 +130,8 @@ impl Policy<'_> {
         all.any(|settings| settings.rp_filter != 0 && settings.src_valid_mark)
     }
 
-    /// In the kernel's order. The packets from `excluded` ports pass them all by.
+    /// In the kernel's order. The packets from `excluded` ports pass them all by, as do
+    /// those that an alternate has handed back.
     pub fn rules(&self, family: Family, slots: &Slots, excluded: &[String]) -> Vec<Rule> {
         let Ok(main) = self.main(family) else { return Vec::new() };
         let Numbers { mask, priority, tables } = self.numbers;
@@ -139,7 +140,11 @@ impl Policy<'_> {
         let from = |name: &String, rule: Rule| Rule { ingress: Some(name.clone()), ..rule };
         let around = |priority: u32, action: Action, table: u32| {
             let skips = excluded.iter().map(move |name| from(name, rule(priority, action, table)));
-            skips.chain([rule(priority, Action::Lookup, table)])
+            let bypass = slots.first_key_value().map(|_| Rule {
+                mark: Some((self.numbers.mark(BYPASS), mask)),
+                ..rule(priority, action, table)
+            });
+            skips.chain(bypass).chain([rule(priority, Action::Lookup, table)])
         };
         let mut all: Vec<Rule> = around(priority, Action::Goto(main), tables.repairs()).collect();
         let is_reversed: bool = family == Family::V4 && self.checks_marked_sources();
@@ -192,6 +197,7 @@ impl Policy<'_> {
             [has(NFT_META_MARK, mask, self.numbers.mark(slot)), set(NFT_META_MARK, !mask, 0)]
                 .concat()
         };
+        let all = || slots.values().chain([&BYPASS]);
         let exempt = translated.chain(routed).map(|condition| then(condition, "restore"));
         let is_marked =
             || then([&masked(NFT_META_MARK, mask)[..], &[IsNotZero]].concat(), "unmark");
@@ -202,9 +208,9 @@ impl Policy<'_> {
             chain(
                 "repair",
                 None,
-                exempt.chain(slots.values().map(mark)).chain([vec![Goto("restore")]]).collect(),
+                exempt.chain(all().map(mark)).chain([vec![Goto("restore")]]).collect(),
             ),
-            chain("unmark", None, slots.values().map(unmark).collect()),
+            chain("unmark", None, all().map(unmark).collect()),
             chain("prerouting", Some((libc::NF_INET_PRE_ROUTING, i32::MAX)), vec![asks]),
             chain("forward", Some((libc::NF_INET_FORWARD, i32::MIN + 1)), vec![is_marked()]),
             chain("input", Some((libc::NF_INET_LOCAL_IN, i32::MIN + 1)), vec![is_marked()]),

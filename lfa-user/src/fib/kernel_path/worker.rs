@@ -32,7 +32,7 @@ pub struct Intent {
     /// The slot that steers packets to each next hop, once the contents are in the kernel.
     pub marks: HashMap<NextHop, Slot>,
     pub hooks: BTreeSet<Tcx>,
-    /// None on a kernel without tcx.
+    /// None if the kernel has no tcx, or refuses them.
     pub programs: Option<Arc<TcPrograms>>,
 }
 

@@ -3,6 +3,7 @@
 mod baseline;
 mod daemons;
 mod figures;
+mod firewall;
 mod mirror;
 mod outage;
 mod packet;
@@ -20,6 +21,7 @@ use clap::{Parser, ValueEnum};
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Benchmark {
     Outage,
+    Firewall,
     Packet,
     Throughput,
     Load,
@@ -40,7 +42,7 @@ struct Arguments {
     /// Another build of lfa, for `packet`, `throughput` and `stall` to measure beside this one
     #[arg(long)]
     against: Option<PathBuf>,
-    /// Of the tables of `throughput`, take only those with this many prefixes
+    /// Of the tables of `throughput` and `firewall`, take only those with this many prefixes
     #[arg(long)]
     prefixes: Option<usize>,
     /// All, if none is named
@@ -54,6 +56,7 @@ fn main() {
     {
         match benchmark {
             Benchmark::Outage => outage::run(),
+            Benchmark::Firewall => firewall::run(&baseline, prefixes),
             Benchmark::Packet => packet::plain(&baseline, against.as_deref()),
             Benchmark::Throughput => throughput::run(&baseline, against.as_deref(), prefixes),
             Benchmark::Detector => router::detector(),

@@ -27,12 +27,12 @@ fn entries(router: &Router, directory: &str) -> impl Iterator<Item = PathBuf> {
 }
 
 /// The number after `name` in a file under `/proc`.
-fn field(text: &str, name: &str) -> Option<f64> {
+pub fn field(text: &str, name: &str) -> Option<f64> {
     text.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
 }
 
 /// The process by one of its `status` fields, plus its maps. Mapped pages of those count twice.
-fn megabytes(router: &Router, name: &str) -> f64 {
+pub fn megabytes(router: &Router, name: &str) -> f64 {
     let infos = entries(router, "fdinfo").filter_map(|path| fs::read_to_string(path).ok());
     let maps: std::collections::HashMap<u64, f64> = infos
         .filter_map(|info| Some((field(&info, "map_id:")? as u64, field(&info, "memlock:")?)))

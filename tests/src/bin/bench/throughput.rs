@@ -25,21 +25,21 @@ use crate::{
     table::{self, SIZES, Table},
 };
 
-const ROUNDS: usize = 11;
+pub const ROUNDS: usize = 11;
 /// Half of what a veth's ring holds.
 const FRAMES: usize = 128;
 /// The ifindex of the far end of the rig's port 0.
 const SOURCE_IFINDEX: u32 = 110;
 
 /// A rig whose neighbours close the loop.
-struct Circuit {
+pub struct Circuit {
     sink: Ebpf,
-    rig: Rig,
+    pub rig: Rig,
     seed: Vec<u8>,
 }
 
 impl Circuit {
-    fn new(object: &Path, table: &Table) -> Self {
+    pub fn new(object: &Path, table: &Table) -> Self {
         let rig: Rig = table::rig();
         // A veth takes frames from XDP only with GRO or a program.
         rig.router.sh("ethtool -K p0 gro on");
@@ -62,7 +62,7 @@ impl Circuit {
     }
 
     /// Millions of packets a second, over one pass through the destinations.
-    fn run(&mut self) -> f64 {
+    pub fn run(&mut self) -> f64 {
         let wire: Wire = Wire::open(&self.rig.peers[0], "eth0", false);
         let mut gauges: Array<_, u64> = self.sink.map_mut("GAUGES").unwrap().try_into().unwrap();
         gauges.set(Gauge::Drained as u32, 0, 0).unwrap();
@@ -85,7 +85,7 @@ impl Circuit {
 }
 
 /// Keeps this thread and all that it starts on one core, where the frames then go round too.
-fn confine() {
+pub fn confine() {
     let allowed: CpuSet = sched_getaffinity(None).unwrap();
     let mut one: CpuSet = CpuSet::new();
     one.set((0..CpuSet::MAX_CPU).rfind(|&core| allowed.is_set(core)).unwrap());
