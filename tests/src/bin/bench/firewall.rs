@@ -127,7 +127,7 @@ impl Bed {
     }
 }
 
-fn outages(only: Option<usize>) {
+pub fn outages(only: Option<usize>) {
     heading(
         "Loss in a cut behind a stateful firewall",
         &[
@@ -192,7 +192,7 @@ fn rates(object: &Path, only: Option<usize>) {
             circuits[2].rig.start_with_backups(&["--kernel-path"]),
         ];
         let rounds: Vec<[f64; 3]> =
-            (0..2 * ROUNDS).map(|_| circuits.each_mut().map(Circuit::run)).collect();
+            (0..ROUNDS).map(|_| circuits.each_mut().map(Circuit::run)).collect();
         assert!(
             routers.iter().all(|router| router.packets("primary") == 0
                 && router.status()["kernel_repairs"] == true)
@@ -227,8 +227,7 @@ fn zebra_growth() {
     println!("\nzebra grows by {:.1} MB.", resident() - before);
 }
 
-pub fn run(object: &Path, prefixes: Option<usize>) {
-    outages(prefixes);
+pub fn overhead(object: &Path, prefixes: Option<usize>) {
     thread::scope(|scope| {
         scope.spawn(|| {
             confine();

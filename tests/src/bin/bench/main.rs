@@ -22,6 +22,7 @@ use clap::{Parser, ValueEnum};
 enum Benchmark {
     Outage,
     Firewall,
+    Overhead,
     Packet,
     Throughput,
     Load,
@@ -42,7 +43,7 @@ struct Arguments {
     /// Another build of lfa, for `packet`, `throughput` and `stall` to measure beside this one
     #[arg(long)]
     against: Option<PathBuf>,
-    /// Of the tables of `throughput` and `firewall`, take only those with this many prefixes
+    /// Of the tables of `throughput`, `firewall` and `overhead`, take only those with this many prefixes
     #[arg(long)]
     prefixes: Option<usize>,
     /// All, if none is named
@@ -56,7 +57,8 @@ fn main() {
     {
         match benchmark {
             Benchmark::Outage => outage::run(),
-            Benchmark::Firewall => firewall::run(&baseline, prefixes),
+            Benchmark::Firewall => firewall::outages(prefixes),
+            Benchmark::Overhead => firewall::overhead(&baseline, prefixes),
             Benchmark::Packet => packet::plain(&baseline, against.as_deref()),
             Benchmark::Throughput => throughput::run(&baseline, against.as_deref(), prefixes),
             Benchmark::Detector => router::detector(),
