@@ -20,6 +20,8 @@ impl Steering {
 
     /// A packet that was handed back cannot be marked, so a repair's route would loop it again.
     pub const LOOPS: u64 = 1 << 19;
+    /// The tc programs listen for BFD and the IGP, in place of packet sockets.
+    pub const TAPS: u64 = 1 << 20;
 
     /// The major number of the class that asks for a mark. Zero while none would be given.
     #[inline(always)]

@@ -85,3 +85,14 @@ pub struct Heard {
     pub slot: u64,
     pub packet: Control,
 }
+
+/// A packet that this machine has sent.
+#[repr(C)]
+pub struct Sent {
+    pub ifindex: u32,
+    pub is_ipv6: u32,
+    /// In the order of the wire.
+    pub destination: [u32; 4],
+    /// Its bytes.
+    pub packet: [u64; 3],
+}

@@ -18,7 +18,7 @@ use crate::{
     maps,
 };
 
-const PORT: u16 = 3784_u16.to_be();
+pub const PORT: u16 = 3784_u16.to_be();
 /// Offsets in a [`Datagram`].
 const SOURCE_PORT: usize = ETHERNET;
 const DESTINATION_PORT: usize = ETHERNET + 2;

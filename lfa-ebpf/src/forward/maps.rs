@@ -38,6 +38,14 @@ static BFD_SESSIONS_V1: Array<Sessions> = Array::with_max_entries(1, BPF_F_MMAPA
 #[map]
 pub static HEARD: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
 
+/// BFD packets that this machine has sent.
+#[map]
+pub static SENT: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
+
+/// Tells that a link-state update has gone by.
+#[map]
+pub static IGP_CUE: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
+
 /// Packets that are due an ICMP error.
 #[map]
 pub static OVERSIZE: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);

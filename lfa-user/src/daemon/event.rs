@@ -31,6 +31,8 @@ pub enum Event {
     CarrierLost(Vec<Watch>),
     /// XDP has kept these packets from looping.
     HandedBack(HandedBack),
+    /// A link-state update has gone by.
+    IgpCue,
     /// A session has another state.
     Bfd,
     /// A round of writing `lfa`'s routes into the kernel has ended.

@@ -1,7 +1,10 @@
 //! A packet socket that hears link-state updates go by, as the cue to read the database again.
 //! It never sends.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::{
+    os::fd::{AsFd, BorrowedFd},
+    sync::Arc,
+};
 
 use anyhow::Result;
 use libc::{BPF_B, BPF_W, SKF_AD_PROTOCOL};
@@ -14,7 +17,7 @@ const LINK_STATE_UPDATE: u32 = 4;
 const ISIS: u32 = 0xfefe_0383;
 const LSP_TYPES: [u32; 2] = [18, 20];
 
-pub struct Trigger(PacketSocket);
+pub struct Trigger(pub Arc<PacketSocket>);
 
 impl Trigger {
     pub fn open() -> Result<Self> {
@@ -38,7 +41,7 @@ impl Trigger {
             KEEP,
             DROP,
         ])
-        .map(Self)
+        .map(|socket| Self(Arc::new(socket)))
     }
 
     /// Empties it, and tells whether an update had passed.

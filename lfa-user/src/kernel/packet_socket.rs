@@ -53,6 +53,13 @@ impl PacketSocket {
         open().map(Self).context("cannot open a packet socket")
     }
 
+    /// While it is paused it hears nothing, and costs forwarded packets nothing.
+    pub fn set_paused(&self, is_paused: bool) -> io::Result<()> {
+        // Nothing uses this type of DEC's, and a type of zero would keep the old one.
+        let protocol: i32 = if is_paused { libc::ETH_P_CUST } else { libc::ETH_P_ALL };
+        self.0.bind(&link_address(protocol as u16, 0, [0; 6]))
+    }
+
     pub fn set_backlog(&self, bytes: usize) {
         set_socket_recv_buffer_size_force(&self.0, bytes).ok();
     }

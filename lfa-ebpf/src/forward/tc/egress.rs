@@ -19,7 +19,7 @@ use lfa_common::{
 };
 
 use super::{
-    BPF_HDR_START_MAC, IpScratch, NEXT, Scratch, Skb, destination_words, leased_board, works,
+    BPF_HDR_START_MAC, IpScratch, NEXT, Scratch, Skb, destination_words, leased_board, taps, works,
 };
 use crate::{
     flow::{ESP, TCP},
@@ -49,7 +49,10 @@ pub fn lfa_egress(ctx: TcContext) -> i32 {
     let verdict: Option<i32> = match skb.ether_type() {
         ETHER_TYPE_V4 => send::<Ipv4>(skb, board),
         ETHER_TYPE_V6 => send::<Ipv6>(skb, board),
-        _ => None,
+        _ => {
+            taps::isis(skb, board);
+            None
+        }
     };
     verdict.unwrap_or(NEXT)
 }
@@ -63,6 +66,10 @@ fn is_own(skb: Skb) -> bool {
 fn send<P: Packet>(skb: Skb, board: &Board) -> Option<i32> {
     let scratch: IpScratch = IpScratch::new();
     let packet: P = skb.packet(&scratch)?;
+    if is_own(skb) {
+        taps::ospf(skb, board, packet);
+        taps::bfd(skb, board, packet);
+    }
     let paths: PathList = select::path_list(P::FAMILY, packet.destination()).ok()?;
     if is_own(skb) || packet.protocol() == ESP {
         let [a, b, c, d]: [u32; 4] = destination_words(packet);

@@ -11,7 +11,7 @@ use lfa_common::{
     trie::Family,
 };
 
-use super::{IpScratch, NEXT, Skb, destination_words, leased_board, works};
+use super::{IpScratch, NEXT, Skb, destination_words, leased_board, taps, works};
 use crate::{
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6},
     loops,
@@ -27,11 +27,14 @@ const SOURCE_MAC: usize = 6;
 #[inline(always)]
 pub fn lfa_ingress(ctx: TcContext) -> i32 {
     let skb: Skb = Skb::of(&ctx);
+    let Some(board) = leased_board() else { return NEXT };
     let request: Option<u32> = match skb.ether_type() {
-        _ if skb.get(|skb| &skb.pkt_type) != PACKET_HOST => None,
-        ETHER_TYPE_V4 => steer::<Ipv4>(skb),
-        ETHER_TYPE_V6 => steer::<Ipv6>(skb),
-        _ => None,
+        ETHER_TYPE_V4 => steer::<Ipv4>(skb, board),
+        ETHER_TYPE_V6 => steer::<Ipv6>(skb, board),
+        _ => {
+            taps::isis(skb, board);
+            None
+        }
     };
     let priority: u32 = skb.get(|skb| &skb.priority);
     if let Some(request) = request.filter(|_| priority <= OWN_PRIORITY) {
@@ -43,9 +46,11 @@ pub fn lfa_ingress(ctx: TcContext) -> i32 {
 
 /// The priority that asks for the packet's mark.
 #[inline(always)]
-fn steer<P: Packet>(skb: Skb) -> Option<u32> {
-    let (board, scratch): (&Board, IpScratch) = (leased_board()?, IpScratch::new());
+fn steer<P: Packet>(skb: Skb, board: &Board) -> Option<u32> {
+    let scratch: IpScratch = IpScratch::new();
     let (packet, steering): (P, Steering) = (skb.packet(&scratch)?, Steering(board.steering.get()));
+    taps::ospf(skb, board, packet);
+    (skb.get(|skb| &skb.pkt_type) == PACKET_HOST).then_some(())?;
     let slot: u8 = match repair(skb, board, packet, steering) {
         Some(slot) => slot,
         None if P::FAMILY == Family::V4 && steering.has(Steering::SOURCES) => {

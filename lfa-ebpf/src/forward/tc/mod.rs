@@ -5,6 +5,7 @@
 
 mod egress;
 mod ingress;
+mod taps;
 
 use core::{cell::UnsafeCell, mem::MaybeUninit};
 

@@ -3,6 +3,7 @@
 
 mod drain;
 mod kernel;
+mod kernel_path;
 mod reload;
 mod routes;
 mod standing;
@@ -33,7 +34,7 @@ use crate::{
     detect::{bfd::Bfd, carrier::Carrier},
     fib::{
         bpf::{self, Bpf, loops::HandedBack},
-        kernel_path::{KernelPath, Sources},
+        kernel_path::KernelPath,
         linux::Linux,
     },
     kernel::{
@@ -85,6 +86,8 @@ pub struct Router {
     linux: Option<Linux>,
     installation: Installation,
     kernel_path: KernelPath,
+    /// The packet sockets of BFD and the IGP rest, since the tc programs listen on every link.
+    are_taps_paused: bool,
     /// What could not be read at the latest try, since when, and why.
     blind_spots: BTreeMap<&'static str, (Instant, String)>,
 
@@ -112,16 +115,12 @@ impl Router {
                 self.carrier.links_of(&watches).iter().for_each(|link| self.lose_carrier(link, now))
             }
             Event::HandedBack(packets) => self.withdraw_repairs(packets),
+            Event::IgpCue => self.igp.iter().for_each(Igp::read_soon),
             Event::Bfd => {
                 self.bfd.iter_mut().for_each(|bfd| bfd.report(&mut self.adjacencies, now))
             }
             Event::Installed(progress) => self.take_progress(progress)?,
-            Event::KernelPath(installed) => {
-                if self.kernel_path.take(installed) {
-                    self.write_all_links();
-                }
-                self.log_news();
-            }
+            Event::KernelPath(installed) => self.take_installed(installed),
             Event::Drain(interface, is_drained, reply) => {
                 let outcome = self.drain(interface, is_drained);
                 return self.commit(false, now).map(|()| drop(reply.send(outcome)));
@@ -333,20 +332,6 @@ impl Router {
         self.advance_start()?;
         self.advance_kernel_path(now);
         Ok(())
-    }
-
-    fn sources(&self) -> Sources<'_> {
-        Sources { rib: &self.rib, adjacencies: &self.adjacencies, system: &self.system }
-    }
-
-    /// Until this process has taken over, the repairs there are its predecessor's.
-    fn advance_kernel_path(&mut self, now: Instant) {
-        let sources: Sources<'_> =
-            Sources { rib: &self.rib, adjacencies: &self.adjacencies, system: &self.system };
-        if self.phase >= Phase::Installing && self.kernel_path.advance(sources, &self.bpf, now) {
-            self.write_all_links();
-        }
-        self.bpf.program().board().steering.set(self.kernel_path.steering().0);
     }
 
     fn record(&mut self, Failure { link, fault, is_failover }: &Failure) {

@@ -31,7 +31,7 @@ use crate::{
         carrier::Carrier,
     },
     fib::{
-        bpf::{Attachments, Bpf, Devices, Features, Logger, Ports, Program, loops, oversize},
+        bpf::{Attachments, Bpf, Devices, Features, Logger, Ports, Program, Ring, loops, oversize},
         kernel_path::KernelPath,
         linux::Linux,
     },
@@ -130,6 +130,7 @@ impl Router {
         tasks.spawn_local(oversize::answer(program.take_ring("OVERSIZE")?));
         let report = events.of(Event::HandedBack);
         tasks.spawn_local(loops::listen(program.take_ring("HANDED_BACK")?, report));
+        tasks.spawn_local(listen_for_cues(program.take_ring("IGP_CUE")?, events.clone()));
         program.take_logger()?.map(|logger| tasks.spawn_local(forward_log(logger)));
         for source in
             multicast.iter().flat_map(Multicast::descriptors).chain([notifications.socket.as_fd()])
@@ -185,6 +186,7 @@ impl Router {
             installation: Installation::default(),
             blind_spots: BTreeMap::new(),
             phase: Phase::Preparing { since: now },
+            are_taps_paused: false,
             ticks: 0,
             memories,
             detector,
@@ -292,6 +294,19 @@ async fn wake_on(source: OwnedFd, events: Events) -> Result<()> {
             .await?
             .clear_ready();
         events.send(Event::Wake);
+    }
+}
+
+async fn listen_for_cues(ring: Ring, events: Events) -> Result<()> {
+    let mut ring = register(ring)?;
+    loop {
+        let mut guard = ring.readable_mut().await?;
+        guard.clear_ready();
+        if guard.get_inner_mut().answer() {
+            events.send(Event::IgpCue);
+            // A flood of updates is no flood of events.
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
     }
 }
 

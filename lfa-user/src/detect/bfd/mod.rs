@@ -40,6 +40,7 @@ use self::{
 use crate::{
     adjacency::{Adjacencies, LinkState},
     fib::bpf::{Attachments, Program, SharedBoard, address_words},
+    kernel::packet_socket::PacketSocket,
     model::{Adjacency, LinkName},
     net::{self, Family},
     protocol::bfd::Timing,
@@ -90,6 +91,7 @@ struct Spec {
 /// Dropping it leaves the sessions for a successor. [`Bfd::leave`] ends them.
 pub struct Bfd {
     worker: Helper<Order>,
+    pub tap: Arc<PacketSocket>,
     board: SharedBoard,
     opens_sessions: bool,
     inheritance: Inheritance,
@@ -124,6 +126,7 @@ impl Bfd {
         let (reports, news): (mpsc::Sender<Report>, mpsc::Receiver<Report>) = mpsc::channel();
         let worker: Worker = Worker::new(program, timing, reports)?;
         Ok(Self {
+            tap: worker.tap.socket.clone(),
             worker: Helper::start("lfa-bfd", move |inbox| worker.run(&inbox, on_news))?,
             board: program.board(),
             opens_sessions: timing.is_some(),

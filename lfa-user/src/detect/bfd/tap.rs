@@ -1,14 +1,12 @@
-//! A packet socket that hears the BFD packets which this machine sends.
+//! Hears the BFD packets which this machine sends, from a packet socket or else the tc program.
 
-use std::{
-    net::IpAddr,
-    os::fd::{AsFd, BorrowedFd},
-};
+use std::{net::IpAddr, sync::Arc};
 
 use anyhow::Result;
 use libc::{BPF_B, BPF_H, SKF_AD_PKTTYPE, SKF_AD_PROTOCOL};
 
 use crate::{
+    fib::bpf::Ring,
     kernel::packet_socket::{DROP, KEEP, PacketSocket, ancillary, load, skip_if},
     net::Family,
     protocol::bfd::{PORT, Packet},
@@ -17,10 +15,13 @@ use crate::{
 
 const UDP: u32 = 17;
 
-pub struct Tap(PacketSocket);
+pub struct Tap {
+    pub socket: Arc<PacketSocket>,
+    pub ring: Ring,
+}
 
 impl Tap {
-    pub fn open() -> Result<Self> {
+    pub fn open(ring: Ring) -> Result<Self> {
         PacketSocket::open(&[
             ancillary(SKF_AD_PKTTYPE),
             skip_if(libc::PACKET_OUTGOING.into(), 0, 12),
@@ -38,12 +39,15 @@ impl Tap {
             KEEP,
             DROP,
         ])
-        .map(Self)
+        .map(|socket| Self { socket: Arc::new(socket), ring })
     }
 
     /// Visits each waiting packet, with its interface and its destination.
-    pub fn drain(&self, mut visit: impl FnMut(u32, IpAddr, Packet)) {
-        self.0.drain(|arrival, bytes| {
+    pub fn drain(&mut self, mut visit: impl FnMut(u32, IpAddr, Packet)) {
+        while let Some((ifindex, address, bytes)) = self.ring.next_sent() {
+            Packet::parse(&bytes).into_iter().for_each(|packet| visit(ifindex, address, packet));
+        }
+        self.socket.drain(|arrival, bytes| {
             let (family, destination, payload): (Family, usize, usize) =
                 if bytes[0] >> 4 == 4 { (Family::V4, 16, 28) } else { (Family::V6, 24, 48) };
             let address: Option<IpAddr> =
@@ -54,11 +58,5 @@ impl Tap {
                 visit(arrival.ifindex, address, packet);
             }
         });
-    }
-}
-
-impl AsFd for Tap {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
     }
 }

@@ -49,7 +49,7 @@ pub type Report = (u16, Option<BfdStatus>);
 pub struct Worker {
     context: Context,
     heard: Ring,
-    tap: Tap,
+    pub tap: Tap,
     /// A predecessor's program gets the neighbours' packets, so their silence means nothing.
     is_deaf: bool,
     /// By slot, each with the status that was last reported.
@@ -68,7 +68,7 @@ impl Worker {
         Ok(Self {
             context: Context { sessions: program.sessions()?, clock: Clock::new(), timing },
             heard: program.take_ring("HEARD")?,
-            tap: Tap::open()?,
+            tap: Tap::open(program.take_ring("SENT")?)?,
             is_deaf: program.attachments.is_inheriting(),
             endpoints: BTreeMap::new(),
             slots: HashMap::new(),
@@ -81,8 +81,8 @@ impl Worker {
         thread::become_punctual();
         let (mut deadline, mut patient_until): (Option<Instant>, Instant) = (None, Instant::now());
         loop {
-            let [_, tapped]: [bool; 2] = inbox.wait(
-                [self.heard.as_fd(), self.tap.as_fd()],
+            let [_, by_socket, by_ring]: [bool; 3] = inbox.wait(
+                [self.heard.as_fd(), self.tap.socket.as_fd(), self.tap.ring.as_fd()],
                 deadline.map(|due| due.saturating_duration_since(Instant::now())),
             );
             let now: Instant = Instant::now();
@@ -90,7 +90,7 @@ impl Worker {
             let waiting: Option<Vec<mpsc::Sender<()>>> =
                 orders.into_iter().map(|order| self.obey(order, now)).collect();
             let Some(waiting) = waiting else { return };
-            self.read_packets(tapped, now);
+            self.read_packets(by_socket || by_ring, now);
             if deadline.is_some_and(|due| now > due + STALL && due > patient_until) {
                 patient_until = now + STALL;
             }

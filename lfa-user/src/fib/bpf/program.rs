@@ -44,7 +44,7 @@ use crate::{
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_XDP_OBJECT"));
 /// The maps that outlive a change of program. An array cannot grow, so a larger arena takes one.
-const LASTING_MAPS: [&str; 19] = [
+const LASTING_MAPS: [&str; 21] = [
     "BOARD",
     "COUNTERS",
     "INDEX",
@@ -54,6 +54,8 @@ const LASTING_MAPS: [&str; 19] = [
     "DOORBELL",
     "HANDED_BACK",
     "HEARD",
+    "SENT",
+    "IGP_CUE",
     session::MAP,
     "OVERSIZE",
     "AYA_LOGS",

@@ -10,7 +10,7 @@ use aya::maps::{MapData, RingBuf};
 use lfa_common::{
     multicast::{Relayed, Stray},
     paths::{HandedBack, Leg},
-    session::Heard,
+    session::{Heard, Sent},
     tunnel::Oversize,
 };
 use rustix::time::{ClockId, clock_gettime};
@@ -32,6 +32,17 @@ impl Ring {
     pub fn next_heard(&mut self) -> Option<Heard> {
         // SAFETY: the record is made of integers.
         unsafe { self.next() }
+    }
+
+    /// Its interface, its destination and its bytes.
+    pub fn next_sent(&mut self) -> Option<(u32, IpAddr, [u8; 24])> {
+        // SAFETY: as in `next_heard`.
+        let Sent { ifindex, is_ipv6, destination, packet } = unsafe { self.next()? };
+        Some((
+            ifindex,
+            address(Family::BOTH[is_ipv6 as usize], &destination),
+            bytemuck::cast(packet),
+        ))
     }
 
     pub fn next_oversize(&mut self) -> Option<Oversize> {

@@ -227,6 +227,8 @@ impl KernelPath {
         let repairs =
             routes::table(rib, &self.own_destinations, |list| sources.repair(list, is_strict));
         let fallbacks = routes::table(rib, &self.own_destinations, |list| sources.fallback(list));
+        let is_repairing: [bool; 2] = Family::BOTH
+            .map(|family| repairs.keys().any(|network| net::family(network.addr()) == family));
         let by_prefix =
             [(tables.repairs(), repairs), (tables.fallbacks(), fallbacks)].into_iter().flat_map(
                 |(id, table)| table.into_iter().map(move |(network, exits)| ((id, network), exits)),
@@ -244,7 +246,9 @@ impl KernelPath {
                 routes: by_prefix.chain(by_mark).collect(),
                 rules: families
                     .into_iter()
-                    .flat_map(|family| policy.rules(family, &self.slots, &excluded))
+                    .flat_map(|family| {
+                        policy.rules(family, &self.slots, &excluded, is_repairing[family as usize])
+                    })
                     .collect(),
                 chains: if self.slots.is_empty() { Vec::new() } else { policy.chains(&self.slots) },
             },
@@ -294,7 +298,7 @@ impl KernelPath {
         Steering(self.findings.flags | if is_open { self.numbers.tables.class().into() } else { 0 })
     }
 
-    fn has_program(&self, hook: Tcx) -> bool {
+    pub fn has_program(&self, hook: Tcx) -> bool {
         self.installed.hooks.get(&hook).is_some_and(Result::is_ok)
     }
 

@@ -132,7 +132,13 @@ impl Policy<'_> {
 
     /// In the kernel's order. The packets from `excluded` ports pass them all by, as do
     /// those that an alternate has handed back.
-    pub fn rules(&self, family: Family, slots: &Slots, excluded: &[String]) -> Vec<Rule> {
+    pub fn rules(
+        &self,
+        family: Family,
+        slots: &Slots,
+        excluded: &[String],
+        is_repairing: bool,
+    ) -> Vec<Rule> {
         let Ok(main) = self.main(family) else { return Vec::new() };
         let Numbers { mask, priority, tables } = self.numbers;
         let rule =
@@ -147,6 +153,8 @@ impl Policy<'_> {
             skips.chain(bypass).chain([rule(priority, Action::Lookup, table)])
         };
         let mut all: Vec<Rule> = around(priority, Action::Goto(main), tables.repairs()).collect();
+        // Each lookup would pay for a search of the empty table.
+        all.pop_if(|_| !is_repairing);
         let is_reversed: bool = family == Family::V4 && self.checks_marked_sources();
         for (&(_, exit), &slot) in slots.iter().filter(|((other, _), _)| *other == family) {
             let marked = |action: Action| Rule {

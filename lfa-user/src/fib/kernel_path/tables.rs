@@ -70,7 +70,7 @@ impl Writer {
             self.read_routes(self.tables.all())?;
         } else if is_doubted {
             let keys = contents.routes.keys().chain(self.routes.keys()).map(|(table, _)| *table);
-            let ruled = contents.rules.iter().map(|rule| rule.table);
+            let ruled = contents.rules.iter().map(|rule| rule.table).chain([self.tables.repairs()]);
             self.read_routes(keys.dedup().chain(ruled).unique().collect_vec().into_iter())?;
         }
         self.rules.take_if(|_| is_doubted);

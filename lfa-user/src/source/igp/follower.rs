@@ -56,6 +56,7 @@ pub fn start(
     repair: Repair,
     multicast: bool,
     state: &Path,
+    trigger: Trigger,
     report: impl Fn(News) + Send + 'static,
 ) -> Result<Helper<Order>> {
     let worker: Worker = Worker {
@@ -69,7 +70,6 @@ pub fn start(
         applied: BTreeSet::new(),
         true_metrics: HashMap::new(),
     };
-    let trigger: Trigger = Trigger::open()?;
     Helper::start("lfa-igp", move |inbox| worker.run(&trigger, &inbox, report))
 }
 

@@ -25,6 +25,8 @@ use self::{
 use crate::{
     adjacency::{Adjacencies, LinkState},
     igp::Daemon,
+    igp::trigger::Trigger,
+    kernel::packet_socket::PacketSocket,
     model::{Instance, LinkName, Role, Update},
     plan::tunnels::Repair,
     thread::Helper,
@@ -69,6 +71,7 @@ impl Drop for Guardian {
 pub struct Igp {
     follower: Helper<Order>,
     _guardian: Option<Guardian>,
+    pub tap: Arc<PacketSocket>,
     pub name: &'static str,
     /// None until the first read has ended.
     errors: Option<Vec<String>>,
@@ -88,7 +91,9 @@ impl Igp {
         state: &Path,
         report: impl Fn(News) + Send + 'static,
     ) -> Result<Self> {
+        let trigger: Trigger = Trigger::open()?;
         Ok(Self {
+            tap: trigger.0.clone(),
             name: input.daemon.name(),
             _guardian: input.link_up.map(|_| Guardian::start(state)).transpose()?,
             follower: follower::start(
@@ -97,6 +102,7 @@ impl Igp {
                 repair,
                 multicast,
                 state,
+                trigger,
                 report,
             )?,
             errors: None,

@@ -174,6 +174,7 @@ fn rates(object: &Path, only: Option<usize>) {
             "Kernel alone, millions",
             "With lfa, as a share",
             "With `--kernel-path`",
+            "No lfa, one policy rule",
             "lfa's memory, MB",
         ],
     );
@@ -181,17 +182,18 @@ fn rates(object: &Path, only: Option<usize>) {
         SIZES.into_iter().filter(|(count, _)| only.is_none_or(|only| only == *count))
     {
         let (table, files): (Table, Files) = (Table::generate(count, is_ipv6, 1), Files::default());
-        let mut circuits: [Circuit; 3] = std::array::from_fn(|_| {
+        let mut circuits: [Circuit; 4] = std::array::from_fn(|_| {
             let circuit: Circuit = Circuit::new(object, &table);
             succeed(circuit.rig.router.command("ip").args(["-batch", &table.for_ip(&files)]));
             circuit.rig.router.sh(FORWARD_RULE);
             circuit
         });
+        circuits[3].rig.router.sh("ip rule add fwmark 7 table 7; ip -6 rule add fwmark 7 table 7");
         let routers: [Router; 2] = [
             circuits[1].rig.start_with_backups(&[]),
             circuits[2].rig.start_with_backups(&["--kernel-path"]),
         ];
-        let rounds: Vec<[f64; 3]> =
+        let rounds: Vec<[f64; 4]> =
             (0..ROUNDS).map(|_| circuits.each_mut().map(Circuit::run)).collect();
         assert!(
             routers.iter().all(|router| router.packets("primary") == 0
@@ -201,9 +203,10 @@ fn rates(object: &Path, only: Option<usize>) {
             |of: usize| rounds.iter().map(|rates| rates[of] / rates[0]).collect::<Samples>();
         let alone: f64 = rounds.iter().map(|rates| rates[0]).collect::<Samples>().median();
         println!(
-            "| {table} | {alone:.2} | {:.2} | {:.2} | {:.0} |",
+            "| {table} | {alone:.2} | {:.2} | {:.2} | {:.2} | {:.0} |",
             share(1),
             share(2),
+            share(3),
             megabytes(&routers[0], "VmRSS:")
         );
     }
