@@ -9,6 +9,7 @@ pub mod fan;
 pub mod frames;
 pub mod fuzz;
 pub mod guest;
+pub mod kernel_path;
 pub mod lfa;
 pub mod mesh;
 pub mod namespace;

@@ -96,8 +96,15 @@ const SENDERS: [SetUp; 4] = [
         ..BARE
     },
 ];
-const OTHERS: [SetUp; 12] = [
+const OTHERS: [SetUp; 13] = [
     BARE,
+    SetUp {
+        scripts: [
+            "for to in 10.9.0.4 fd09::4; do ip xfrm policy add dst $to dir fwd action allow; done",
+            "",
+        ],
+        ..BARE
+    },
     SetUp { options: &["--interface=host", "--bypass-firewall"], ..FORWARD_RULE },
     SetUp { options: &["--kernel-path"], ..BARE },
     SetUp {

@@ -1,6 +1,4 @@
 //! Repair of what the kernel forwards and sends. N1 is the primary, and N2 its backup.
-//!
-//! A controller that is stopped at the cut shows what packets do by themselves.
 
 use std::{
     io::{Read, Write},
@@ -14,50 +12,13 @@ use lfa_tests::{
     datagram::Datagram,
     eventually,
     frames::{Packet, mac},
-    lfa::{Files, Router, binary},
+    kernel_path::{STATIC_ROUTES, add_large_table, cut, cut_unnoticed, own_port, rig},
     mesh::{self, Mesh},
-    namespace::succeed,
     rig::{Rig, V4, V6},
     tshark::decode,
     tunnels,
 };
 use rustix::process::Signal;
-
-const STATIC_ROUTES: &str =
-    "ip route add 192.0.2.0/24 via 10.0.1.2; ip route add 2001:db8:d::/48 via fd00:1::2";
-
-fn rig(script: &str) -> Rig {
-    let rig = Rig::new(&[10, 20, 30]);
-    rig.router.sh(script);
-    rig
-}
-
-/// More prefixes than the kernel gets routes for.
-fn add_large_table(rig: &Rig, files: &Files) {
-    let route = |n: u32| format!("route add 198.18.{}.{}/29 nhid 4\n", n / 32, n % 32 * 8);
-    let batch = files.write("batch", (0..5000).map(route).collect::<String>());
-    succeed(rig.router.command("ip").args(["-batch", &batch]));
-}
-
-fn cut_unnoticed(rig: &Rig, router: &Router) {
-    router.signal(Signal::STOP);
-    rig.cut(1);
-}
-
-fn cut(rig: &Rig, router: &Router) {
-    rig.cut(1);
-    eventually("the cut is seen", || router.status()["prefixes"]["repaired"].as_u64() > Some(0));
-}
-
-/// The port by which the router's own datagram leaves, if it does.
-fn own_port(rig: &Rig, destination: &str) -> Option<usize> {
-    let packet = Packet::to(destination);
-    let source = if packet.source.is_ipv4() { "10.0.0.1" } else { "fd00::1" };
-    let socket = rig.router.udp(source.parse().unwrap(), 0);
-    socket.send_to(&packet.payload, (packet.destination, 5000)).ok()?;
-    thread::sleep(Duration::from_millis(30));
-    rig.sent(packet.marker()).first().map(|(port, _)| *port)
-}
 
 /// Whether a packet from `source` that arrives on a port reaches the host.
 fn reply_passes(rig: &Rig, source: &str, port: usize) -> bool {
@@ -224,7 +185,7 @@ fn own_traffic_and_a_tunnel_s_outer_packets_are_repaired_until_the_hold_ends() {
 fn in_a_large_table_every_packet_is_repaired_and_so_are_the_router_s_own_peers() {
     let rig = rig(STATEFUL_FIREWALL);
     rig.route_by_objects();
-    add_large_table(&rig, &Files::default());
+    add_large_table(&rig);
     let router = rig.start_with_backups(&[]);
     let status = router.status();
     assert_eq!(
@@ -277,7 +238,7 @@ fn in_a_large_table_replies_need_a_filter_that_follows_marks() {
     for mode in [1, 2] {
         let rig = rig(STATEFUL_FIREWALL);
         rig.route_by_objects();
-        add_large_table(&rig, &Files::default());
+        add_large_table(&rig);
         rig.router.sysctl(&[&format!("ipv4/conf/all/rp_filter={mode}")]);
         let router = rig.start_with_backups(&[]);
         let is_advised = || router.status()["warnings"].to_string().contains("src_valid_mark=1");
@@ -291,77 +252,6 @@ fn in_a_large_table_replies_need_a_filter_that_follows_marks() {
         assert_eq!(rig.route(&Packet::to("198.18.9.1")), 2);
         assert!(reply_passes(&rig, "198.18.9.1", 2));
         assert!(!reply_passes(&rig, "198.18.9.1", 3) && !reply_passes(&rig, "198.19.0.1", 2));
-    }
-}
-
-fn traces(rig: &Rig) -> String {
-    rig.router.sh("ip rule; ip -6 rule; ip route show table all proto 176; ip -6 route show table all proto 176; nft list ruleset")
-}
-
-#[test]
-fn nothing_steers_past_the_lease_and_detach_removes_all_after_a_crash() {
-    let rig = rig(STATEFUL_FIREWALL);
-    rig.router.sh(STATIC_ROUTES);
-    let choices = || {
-        rig.router.sh(&format!("ip route get {V4}; ip route get {V6}; ip route get {V4} from 10.0.0.2 iif p0; ip route get 198.18.0.1 2>&1 || true"))
-    };
-    let (bare, chosen) = (traces(&rig), choices());
-    let mut router = rig.start_with_backups(&["--lease=2s"]);
-    assert_eq!(choices(), chosen);
-    cut(&rig, &router);
-    let is_repaired = || own_port(&rig, V4) == Some(2) && !rig.is_blocked(&Packet::to(V6));
-    eventually("it is repaired", is_repaired);
-
-    router.signal(Signal::STOP);
-    eventually("a stall ends it", || traces(&rig) == bare);
-    assert!(rig.is_blocked(&Packet::to(V4)));
-    router.signal(Signal::CONT);
-    eventually("it is repaired again", is_repaired);
-
-    router.kill();
-    assert!(is_repaired());
-    eventually("a crash ends it", || traces(&rig) == bare);
-    assert!(rig.is_blocked(&Packet::to(V4)) && own_port(&rig, V6).is_none());
-
-    router.replace(rig.backups_command(&router.files, &[]));
-    router.replace(rig.backups_command(&router.files, &["--route-tables=1000"]));
-    assert!(
-        is_repaired()
-            && traces(&rig).lines().filter(|line| line.contains("table inet lfa")).count() == 1
-    );
-    assert_eq!(rig.router.tcx_programs("p0"), 1);
-    router.kill();
-    succeed(rig.router.command(binary()).args(["detach", "--state", &router.files.path("state")]));
-    assert_eq!((traces(&rig), rig.router.tcx_programs("p0")), (bare, 0));
-}
-
-#[test]
-fn a_clash_is_reported_steers_nothing_and_ends_with_the_option_that_it_names() {
-    for (script, option, is_open) in [
-        ("ip rule add fwmark 0x1000000/0x1000000 table 7", "--mark-mask=0xf00", false),
-        (
-            "nft 'table ip m { chain c { type filter hook prerouting priority 0; meta mark set 0x7f000000; }; }'",
-            "--mark-mask=0xf00",
-            false,
-        ),
-        ("ip xfrm policy add dst 10.7.0.0/24 dir out mark 0x40000000", "--mark-mask=0xf00", false),
-        ("ip route add default via 10.0.3.2 table 1000", "--route-tables=2000", true),
-        ("ip rule add from 10.7.0.0/24 table 1003", "--route-tables=2000", true),
-        ("ip rule add pref 100 from 10.0.0.0/24 table main", "--rule-priority=50", true),
-    ] {
-        let rig = rig(STATEFUL_FIREWALL);
-        rig.router.sh(STATIC_ROUTES);
-        let (name, _) = option.split_once('=').unwrap();
-        let mut router = rig.start_with_backups(&["--route-tables=1000"]);
-        rig.router.sh(script);
-        eventually(script, || router.status()["warnings"].to_string().contains(name));
-        assert_eq!(router.route(V4)["primaries"][0]["backup"].is_null(), is_open, "{script}");
-        eventually("traffic keeps its way", || rig.route(&Packet::to(V4)) == 1);
-
-        router.replace(rig.backups_command(&router.files, &[option]));
-        assert!(!router.status()["warnings"].to_string().contains(name), "{script}");
-        cut_unnoticed(&rig, &router);
-        assert_eq!(rig.route(&Packet::to(V4)), 2, "{script}");
     }
 }
 

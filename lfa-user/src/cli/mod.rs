@@ -65,7 +65,7 @@ enum Command {
     /// Write a topology of any format as TOML
     Convert(convert::Arguments),
     /// Build a network in namespaces, cut a link under traffic, and report the loss
-    Lab(lab::Arguments),
+    Lab(Box<lab::Arguments>),
     /// Check this machine for a router, and change nothing
     Check(check::Arguments),
     /// Forward and protect traffic on this machine
@@ -133,7 +133,7 @@ fn execute(command: Command, format: Format) -> Result<()> {
         Command::Coverage(arguments) => coverage::run(&arguments, format),
         Command::Microloops(arguments) => microloops::run(&arguments, format),
         Command::Convert(arguments) => convert::run(&arguments, format),
-        Command::Lab(arguments) => lab::run(arguments, format),
+        Command::Lab(arguments) => lab::run(*arguments, format),
         Command::Run(_) => run::run(config::arguments),
         Command::Export(arguments) => export::run(arguments, format),
         Command::RestoreMetrics(state) => router::restore_metrics(&state),

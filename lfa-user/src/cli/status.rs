@@ -46,8 +46,11 @@ fn kernel_repair(status: &KernelRepairStatus) -> String {
         Some(why) => format!("repaired by prefix only, since {why}"),
         None => format!("repaired from the first packet on {}", status.ports.join(", ")),
     };
-    let own: &str =
-        if status.covers_own_traffic { "repaired" } else { "repaired to some prefixes only" };
+    let own: &str = if status.covers_own_traffic {
+        "repaired to every protected prefix"
+    } else {
+        "repaired to some prefixes only"
+    };
     // An older router tells nothing of it.
     if status.mark_mask == 0 {
         String::new()

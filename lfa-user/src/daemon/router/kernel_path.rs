@@ -1,14 +1,18 @@
-//! What the router does for the repairs on the kernel's path.
+//! What the router does for the repairs on the kernel's path, and says of them.
 
 use std::time::Instant;
 
+use itertools::Itertools;
 use lfa_common::kernel_path::Steering;
 use tracing::warn;
 
-use super::{Router, start::Phase};
+use super::{Router, standing::Judge, start::Phase};
 use crate::{
-    fib::kernel_path::{Installed, Sources},
-    kernel::bpf::Tcx,
+    daemon::status::KernelRepairStatus,
+    fib::kernel_path::{Installed, MAX_PREFIXES, Numbers, Sources},
+    kernel::{bpf::Tcx, captures, system::Settings},
+    model::{Leg, NextHop},
+    net::Family,
 };
 
 impl Router {
@@ -49,5 +53,67 @@ impl Router {
                     .unwrap_or_else(|error| warn!("cannot bind a packet socket: {error}"));
             }
         }
+    }
+
+    /// The reverse-path filter finds only the routes that repair by prefix, unless it follows marks.
+    pub(super) fn unfiltered_replies(&self) -> Option<String> {
+        if self.kernel_path.fits() || self.linux.is_some() {
+            return None;
+        }
+        let is_blind = |&ifindex: &u32| {
+            let Settings { rp_filter, src_valid_mark, .. } = self.system.settings(ifindex);
+            rp_filter != 0 && !src_valid_mark && !self.adjacencies.links_on(ifindex).is_empty()
+        };
+        let slow = self.bpf.ports.ingress[Family::V4 as usize].by_kernel.iter().copied();
+        let (filter, remedy): (String, String) = match self.names(slow.filter(is_blind)).first() {
+            Some(name) => (
+                format!("rp_filter on {name}"),
+                format!("set net.ipv4.conf.{name}.src_valid_mark=1"),
+            ),
+            None if self.system.obstacles.meddling.checks_sources => (
+                "a reverse-path rule in the firewall".to_owned(),
+                "exempt the backups' ports".to_owned(),
+            ),
+            None => return None,
+        };
+        Some(format!(
+            "with more than {MAX_PREFIXES} prefixes, {filter} refuses most replies that return by a backup; {remedy}"
+        ))
+    }
+
+    fn names(&self, ports: impl Iterator<Item = u32>) -> Vec<String> {
+        ports
+            .filter_map(|ifindex| Some(self.system.interfaces.get(&ifindex)?.name.clone()))
+            .collect()
+    }
+
+    pub(super) fn kernel_repair_status(&self, judge: &Judge<'_>) -> KernelRepairStatus {
+        let Numbers { mask, priority, tables } = self.kernel_path.numbers;
+        KernelRepairStatus {
+            ports: self.names(self.kernel_path.ports()),
+            reason: self.kernel_path.unmarked(),
+            covers_own_traffic: self.backups_in_use().all(|backup| {
+                (self.kernel_path.fits() || judge.has_own_repairs() && backup.is_plain())
+                    && judge.kernel_repair(backup).is_ok()
+            }),
+            mark_mask: mask,
+            rule_priority: priority,
+            route_tables: tables.0,
+        }
+    }
+
+    pub(super) fn backups_in_use(&self) -> impl Iterator<Item = &NextHop> {
+        let legs =
+            self.rib.lists().filter(|(_, list)| list.prefixes > 0).flat_map(|(_, list)| &list.legs);
+        legs.filter_map(Leg::backup_hop)
+            .unique()
+            .filter(|hop| !self.adjacencies.state(&hop.gateway).is_down())
+    }
+
+    pub(super) fn captured_ports(&self) -> Vec<String> {
+        let open: Vec<u32> = captures::find();
+        let fast =
+            self.bpf.ports.ingress.iter().flat_map(|ingress| &ingress.by_xdp).copied().unique();
+        self.names(fast.filter(|ifindex| open.contains(ifindex) || open.contains(&0)))
     }
 }

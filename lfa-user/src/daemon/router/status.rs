@@ -11,14 +11,9 @@ use super::{
 };
 use crate::{
     adjacency::{Fault, LinkState, State},
-    daemon::status::{
-        AdjacencyStatus, IgpStatus, InstanceStatus, KernelRepairStatus, PortStatus, Status,
-    },
-    fib::kernel_path::{MAX_PREFIXES, Numbers},
-    kernel::captures,
-    model::{Adjacency, Leg, NextHop, Repair, Role},
+    daemon::status::{AdjacencyStatus, IgpStatus, InstanceStatus, PortStatus, Status},
+    model::{Adjacency, Repair, Role},
     multicast::Multicast,
-    net::Family,
     source::igp::Igp,
 };
 
@@ -72,62 +67,6 @@ impl Router {
                 self.bpf.shortfall().map(|what| format!("{what}; the kernel forwards the excess")),
             )
             .collect()
-    }
-
-    /// The reverse-path filter finds only the routes that repair by prefix, unless it follows marks.
-    fn unfiltered_replies(&self) -> Option<String> {
-        let ingress = &self.bpf.ports.ingress[Family::V4 as usize];
-        let is_blind = |ifindex: &&u32| {
-            let settings = self.system.settings(**ifindex);
-            settings.rp_filter != 0
-                && !settings.src_valid_mark
-                && !self.adjacencies.links_on(**ifindex).is_empty()
-        };
-        let ifindex: &u32 = ingress
-            .by_kernel
-            .iter()
-            .filter(|_| !self.kernel_path.fits() && self.linux.is_none())
-            .find(is_blind)?;
-        let name: &str = &self.system.interfaces.get(ifindex)?.name;
-        Some(format!(
-            "with more than {MAX_PREFIXES} prefixes, rp_filter on {name} refuses most replies that return by a backup; set net.ipv4.conf.{name}.src_valid_mark=1"
-        ))
-    }
-
-    fn names(&self, ports: impl Iterator<Item = u32>) -> Vec<String> {
-        ports
-            .filter_map(|ifindex| Some(self.system.interfaces.get(&ifindex)?.name.clone()))
-            .collect()
-    }
-
-    fn kernel_repair_status(&self, judge: &Judge<'_>) -> KernelRepairStatus {
-        let Numbers { mask, priority, tables } = self.kernel_path.numbers;
-        KernelRepairStatus {
-            ports: self.names(self.kernel_path.ports()),
-            reason: self.kernel_path.unmarked(),
-            covers_own_traffic: self.backups_in_use().all(|backup| {
-                (self.kernel_path.fits() || judge.has_own_repairs() && backup.is_plain())
-                    && judge.kernel_repair(backup).is_ok()
-            }),
-            mark_mask: mask,
-            rule_priority: priority,
-            route_tables: tables.0,
-        }
-    }
-
-    fn backups_in_use(&self) -> impl Iterator<Item = &NextHop> {
-        let legs =
-            self.rib.lists().filter(|(_, list)| list.prefixes > 0).flat_map(|(_, list)| &list.legs);
-        legs.filter_map(Leg::backup_hop)
-            .unique()
-            .filter(|hop| !self.adjacencies.state(&hop.gateway).is_down())
-    }
-
-    fn captured_ports(&self) -> Vec<String> {
-        let open: Vec<u32> = captures::find();
-        let fast =
-            self.bpf.ports.ingress.iter().flat_map(|ingress| &ingress.by_xdp).copied().unique();
-        self.names(fast.filter(|ifindex| open.contains(ifindex) || open.contains(&0)))
     }
 
     pub(super) fn status(&self) -> Result<Status> {

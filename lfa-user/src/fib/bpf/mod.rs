@@ -7,6 +7,7 @@
 
 mod arena;
 mod attachments;
+mod coverage;
 mod devices;
 mod guards;
 pub mod loops;
@@ -18,6 +19,7 @@ mod ports;
 mod predecessor;
 mod program;
 mod ring;
+mod tc;
 #[cfg(test)]
 mod tests;
 mod trie;
@@ -41,15 +43,17 @@ use self::{
 };
 pub use self::{
     attachments::{Attachments, Mode},
+    coverage::{Coverage, ModeChoice},
     devices::Devices,
     guards::Guards,
     mapping::{Mapping, SharedBoard, SharedSessions},
     multicast::{MulticastMaps, SharedOutputs},
     next_hops::NextHops,
-    ports::{Coverage, ModeChoice, Ports},
+    ports::Ports,
     predecessor::Predecessor,
-    program::{Features, Logger, Program, TcPrograms, address_words, wait_for_packets},
+    program::{Features, Logger, Program, address_words, wait_for_packets},
     ring::{Clock, Ring},
+    tc::TcPrograms,
 };
 use crate::{
     model::{Forwarding, ListId},

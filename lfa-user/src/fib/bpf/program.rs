@@ -1,19 +1,12 @@
 //! Loading, attaching and replacing the XDP program.
 
-use std::{
-    collections::BTreeMap,
-    net::IpAddr,
-    os::fd::{AsFd, OwnedFd},
-    sync::Arc,
-    thread,
-    time::Duration,
-};
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc, thread, time::Duration};
 
 use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{self, MapData, PerCpuArray},
-    programs::{SchedClassifier, Xdp},
+    programs::Xdp,
 };
 use itertools::Itertools;
 use lfa_common::{
@@ -27,7 +20,7 @@ use lfa_common::{
     word::Word,
 };
 use rustix::thread::{MembarrierCommand, membarrier};
-use tracing::{debug, warn};
+use tracing::warn;
 
 use super::{
     arena::Memory,
@@ -36,11 +29,9 @@ use super::{
     mapping::{Mapping, SharedBoard, SharedSessions, take_map},
     multicast::MulticastMaps,
     ring::{self, Ring},
+    tc::TcPrograms,
 };
-use crate::{
-    kernel::{bpf::Tcx, mounts::PrivateMount},
-    net,
-};
+use crate::{kernel::mounts::PrivateMount, net};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_XDP_OBJECT"));
 /// The maps that outlive a change of program. An array cannot grow, so a larger arena takes one.
@@ -82,43 +73,6 @@ pub struct Features {
 }
 
 pub type Logger = aya_log::EbpfLogger<&'static dyn tracing::log::Log>;
-
-/// The ingress and the egress program, each with its id.
-pub struct TcPrograms([(u32, OwnedFd); 2]);
-
-impl TcPrograms {
-    /// The error says why the kernel's path must do without them.
-    fn load(ebpf: &mut Ebpf) -> Result<Arc<Self>, &'static str> {
-        if !Tcx::is_supported() {
-            return Err("the kernel has no tcx; use Linux 6.6 or later");
-        }
-        let mut load = |name: &str| -> Result<(u32, OwnedFd)> {
-            let program: &mut SchedClassifier =
-                ebpf.program_mut(name).context("the object has no tc program")?.try_into()?;
-            program.load()?;
-            Ok((program.info()?.id(), program.fd()?.as_fd().try_clone_to_owned()?))
-        };
-        let both = load("lfa_ingress").and_then(|ingress| Ok([ingress, load("lfa_egress")?]));
-        both.map(|both| Arc::new(Self(both))).map_err(|error| {
-            debug!("{error:#}");
-            "the kernel refuses the tc programs; run with -v to see why"
-        })
-    }
-
-    pub fn on(&self, hook: Tcx) -> &(u32, OwnedFd) {
-        &self.0[usize::from(hook.is_egress)]
-    }
-
-    pub fn ids(&self) -> [u32; 2] {
-        self.0.each_ref().map(|(id, _)| *id)
-    }
-}
-
-impl PartialEq for TcPrograms {
-    fn eq(&self, other: &Self) -> bool {
-        self.ids() == other.ids()
-    }
-}
 
 /// The loaded program. Its [`Attachments`] decide whether it outlives this.
 pub struct Program {

@@ -1,7 +1,7 @@
 //! The thread that writes the kernel path's repairs. The kernel's lock can keep it waiting.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet},
     path::PathBuf,
     process,
     sync::Arc,
@@ -13,28 +13,17 @@ use rustix::io::Errno;
 
 use super::{
     hooks::{self, Hooks},
-    numbers::{Slot, Tables},
+    intent::Intent,
+    numbers::Tables,
     record::Record,
-    tables::{self, Contents, Writer},
+    tables::{self, Writer},
 };
 use crate::{
-    fib::bpf::TcPrograms,
     kernel::bpf::{self, Tcx},
-    model::NextHop,
     thread::Inbox,
 };
 
 const RETRY: Duration = Duration::from_millis(500);
-
-#[derive(Default, PartialEq)]
-pub struct Intent {
-    pub contents: Contents,
-    /// The slot that steers packets to each next hop, once the contents are in the kernel.
-    pub marks: HashMap<NextHop, Slot>,
-    pub hooks: BTreeSet<Tcx>,
-    /// None if the kernel has no tcx, or refuses them.
-    pub programs: Option<Arc<TcPrograms>>,
-}
 
 pub struct Order {
     pub intent: Arc<Intent>,

@@ -23,11 +23,26 @@ const ENTRIES: usize = 40;
 const VERDICT: usize = 32;
 const ACCEPT: i32 = -libc::NF_ACCEPT - 1;
 
+/// One on each line.
+fn tables(family: Family) -> String {
+    let list: &str = ["ip_tables_names", "ip6_tables_names"][family as usize];
+    fs::read_to_string(format!("/proc/thread-self/net/{list}")).unwrap_or_default()
+}
+
+/// Only these two tables can hold `rpfilter`, and their rules are not read.
+pub fn may_check_sources() -> bool {
+    let may_hold = |family: Family, table: &str| {
+        matches!(table, "raw" | "mangle") && is_harmless(family, table) != Some(true)
+    };
+    Family::BOTH
+        .into_iter()
+        .any(|family| tables(family).lines().any(|table| may_hold(family, table)))
+}
+
 pub fn find() -> Vec<Obstacle> {
     let mut found: Vec<Obstacle> = Vec::new();
-    for (family, list) in [(Family::V4, "ip_tables_names"), (Family::V6, "ip6_tables_names")] {
-        let tables: String =
-            fs::read_to_string(format!("/proc/thread-self/net/{list}")).unwrap_or_default();
+    for family in Family::BOTH {
+        let tables: String = tables(family);
         // A table that cannot be read may hold anything.
         found.extend(
             tables.lines().filter(|table| !is_harmless(family, table).unwrap_or(false)).map(

@@ -189,8 +189,7 @@ impl Scout {
             .try_collect()
             .context("cannot list the tcx programs")?;
         let in_proc: Vec<Obstacle> = find_in_proc();
-        // The rules of legacy iptables are not read.
-        meddling.checks_sources |= !in_proc.is_empty();
+        meddling.checks_sources |= iptables::may_check_sources();
         found.extend(self.links.obstacles().chain(tcx.values().flatten().chain(&in_proc).cloned()));
         let by_scope = found.into_iter().into_group_map_by(|obstacle| obstacle.scope.clone());
         Ok(Obstacles { by_scope, in_proc, tcx, links: self.links.clone(), meddling })
