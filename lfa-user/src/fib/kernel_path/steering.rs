@@ -153,8 +153,9 @@ impl Policy<'_> {
             skips.chain(bypass).chain([rule(priority, Action::Lookup, table)])
         };
         let mut all: Vec<Rule> = around(priority, Action::Goto(main), tables.repairs()).collect();
-        // Each lookup would pay for a search of the empty table.
-        all.pop_if(|_| !is_repairing);
+        // Each lookup would pay for a search of the empty table. As the last of its priority, that
+        // rule comes and goes alone.
+        let by_prefix: Option<Rule> = all.pop().filter(|_| is_repairing);
         let is_reversed: bool = family == Family::V4 && self.checks_marked_sources();
         for (&(_, exit), &slot) in slots.iter().filter(|((other, _), _)| *other == family) {
             let marked = |action: Action| Rule {
@@ -167,6 +168,7 @@ impl Policy<'_> {
             all.extend(port.map(|port| from(&port.name, marked(Action::Goto(main)))));
             all.push(marked(Action::Lookup));
         }
+        all.extend(by_prefix);
         all.extend(around(LAST, Action::Refuse, tables.fallbacks()));
         all
     }

@@ -7,14 +7,11 @@ use itertools::Itertools;
 use rustix::net::netlink::NETFILTER;
 
 use super::{numbers::Tables, routes::Exits};
-use crate::{
-    kernel::{
-        netlink::{Netlink, attribute, read_text},
-        nftables::{self, Chain, NFTA_RULE_TABLE},
-        rules::{self, Rule},
-        side_tables::{self, Key},
-    },
-    net::Family,
+use crate::kernel::{
+    netlink::{Netlink, attribute, read_text},
+    nftables::{self, Chain, NFTA_RULE_TABLE},
+    rules::{self, Rule},
+    side_tables::{self, Key},
 };
 
 #[derive(Default, PartialEq)]
@@ -138,18 +135,18 @@ impl Writer {
         let all: Vec<Rule> =
             rules::dump(&mut self.netlink).context("cannot read the policy rules")?;
         let is_own = |rule: &Rule| rule.is_lfas && self.tables.all().contains(&rule.table);
-        for family in Family::BOTH {
-            let present = || all.iter().filter(|rule| rule.family == family);
+        let place = |rule: &Rule| (rule.family, rule.priority);
+        for at in all.iter().filter(|rule| is_own(rule)).chain(wanted).map(place).unique() {
+            let present = || all.iter().filter(|rule| place(rule) == at);
             let old: Vec<&Rule> = present().filter(|rule| is_own(rule)).collect();
-            let new: Vec<&Rule> = wanted.iter().filter(|rule| rule.family == family).collect();
+            let new: Vec<&Rule> = wanted.iter().filter(|rule| place(rule) == at).collect();
             // The operator's rules of the same priority go first, though they were added later.
-            let is_ahead: bool = present()
-                .tuple_windows()
-                .any(|(a, b)| is_own(a) && !b.is_lfas && a.priority == b.priority);
-            if old != new || is_ahead {
-                rules::replace(&mut self.netlink, &old, &new)
-                    .context("the kernel refuses a policy rule")?;
-            }
+            let is_ahead: bool =
+                present().skip_while(|rule| !is_own(rule)).any(|rule| !rule.is_lfas);
+            let kept: usize =
+                old.iter().zip(&new).take_while(|(old, new)| old == new && !is_ahead).count();
+            rules::replace(&mut self.netlink, &old[kept..], &new[kept..])
+                .context("the kernel refuses a policy rule")?;
         }
         self.rules = Some(wanted.to_vec());
         Ok(())

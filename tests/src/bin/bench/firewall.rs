@@ -143,7 +143,7 @@ pub fn outages(only: Option<usize>) {
     let cases = [
         (false, 1000, true, 21),
         (false, 1_000_000, true, 5),
-        (true, 1000, false, 21),
+        (true, 1000, false, 41),
         (true, 1000, true, 11),
     ];
     for (is_own, prefixes, is_batched, cuts) in
