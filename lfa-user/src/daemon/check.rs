@@ -125,7 +125,7 @@ impl Findings {
         let is_native: bool = runs.unwrap_or(port.kind != Some(InfoKind::Veth));
         match runs {
             Some(true) => self.add(Level::Ok, name, &format!("its driver has native XDP, and its MTU is {}", interface.mtu)),
-            Some(false) => self.add(Level::Warning, name, "its driver has no native XDP, so the slower generic mode is used; choose a port whose driver has it"),
+            Some(false) => self.add(Level::Warning, name, "its driver has no native XDP, so as a link or an --interface it gets the slower generic mode; choose a port whose driver has it, or leave it to the kernel's path"),
             None => self.add(Level::Warning, name, "this kernel does not tell whether its driver has native XDP; see `lfa status` once lfa runs"),
         }
         if let Some(id) = port.xdp_program {
