@@ -93,3 +93,19 @@ fn a_large_table_with_too_few_marks_is_open() {
     assert_eq!(status["prefixes"]["protected"], 0);
     assert!(status["open_reasons"].to_string().contains("widen --mark-mask"), "{status}");
 }
+
+#[test]
+fn a_route_that_the_kernel_refuses_leaves_no_rule_and_no_claim_until_it_is_taken() {
+    let rig = rig(STATEFUL_FIREWALL);
+    rig.router.sh(STATIC_ROUTES);
+    rig.router.sh("ip neighbour add 10.0.2.2 lladdr 02:00:00:00:02:02 dev p2");
+    let router = rig.start_with_backups(&[]);
+    // No address of its own can be a router's gateway.
+    rig.router.sh("ip address add 10.0.2.2/32 dev p2; ip route flush table all proto 176");
+    let claim = || router.route(V4)["primaries"][0]["unprotected"].to_string();
+    eventually("the route is open", || claim().contains("refuses a route"));
+    assert!(!rig.router.sh("ip rule; ip -6 rule").contains("proto 176"));
+    rig.router.sh("ip address delete 10.0.2.2/32 dev p2");
+    eventually("it is protected again", || claim() == "null");
+    assert!(rig.router.sh("ip rule").contains("proto 176"));
+}

@@ -69,8 +69,8 @@ pub fn set<'a>(
 ) -> netlink::Result<()> {
     let request =
         |(key, exits)| (libc::RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, route(key, exits));
-    // The interface has just gone down, and news of that follows.
-    netlink.batch(routes.map(request), &[Errno::NETDOWN, Errno::NODEV])
+    // The interface has just gone down or lost IPv6, and news of that follows.
+    netlink.batch(routes.map(request), &[Errno::NETDOWN, Errno::NODEV, Errno::ACCESS])
 }
 
 pub fn delete(netlink: &mut Netlink, keys: impl Iterator<Item = Key>) -> netlink::Result<()> {

@@ -57,9 +57,14 @@ impl Writer {
         })
     }
 
-    /// Routes come first, since a repair waits for them. With `is_doubted`, the kernel or someone
-    /// else may have changed anything.
+    /// With `is_doubted`, the kernel or someone else may have changed anything. After an error the
+    /// tables may be out of date, so no rule leads to them.
     pub fn write(&mut self, contents: &Contents, is_doubted: bool) -> Result<()> {
+        self.try_write(contents, is_doubted).inspect_err(|_| drop(self.write_rules(&[])))
+    }
+
+    /// Routes come first, since a repair waits for them.
+    fn try_write(&mut self, contents: &Contents, is_doubted: bool) -> Result<()> {
         if self.intruder == Some(None) {
             self.set_routes(&contents.routes)?;
         }
@@ -72,7 +77,6 @@ impl Writer {
         }
         self.rules.take_if(|_| is_doubted);
         if let Some(Some((table, network))) = self.intruder {
-            self.write_rules(&[])?;
             self.delete_routes(&BTreeMap::new())?;
             bail!(
                 "table {table} is one of lfa's, and has someone else's route to {network}; choose others with --route-tables"
@@ -132,6 +136,7 @@ impl Writer {
         if self.rules.as_deref() == Some(wanted) {
             return Ok(());
         }
+        self.rules = None;
         let all: Vec<Rule> =
             rules::dump(&mut self.netlink).context("cannot read the policy rules")?;
         let is_own = |rule: &Rule| rule.is_lfas && self.tables.all().contains(&rule.table);
