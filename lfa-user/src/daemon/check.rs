@@ -24,7 +24,7 @@ use crate::{
     },
     igp::{Daemon, Kind},
     kernel::{
-        captures,
+        captures::{self, Captures},
         interfaces::Interface,
         privileges,
         system::{Surveyor, System},
@@ -198,10 +198,10 @@ impl Findings {
                 names.contains(&interface.name)
             }
         };
-        let captured: Vec<u32> = captures::find();
+        let captured: Captures = captures::find();
         for interface in system.interfaces.values().filter(is_wanted) {
             let is_fast: bool = self.port(system, interface, &mut guards) && !coverage.kernel_path;
-            if is_fast && (captured.contains(&interface.index) || captured.contains(&0)) {
+            if is_fast && captured.is_open_on(interface.index) {
                 let text: &str = "a capture is open on it, and misses what XDP forwards; give --kernel-path if it must see every packet";
                 self.add(Level::Warning, &interface.name, text);
             }

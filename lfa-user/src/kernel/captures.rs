@@ -13,12 +13,21 @@ const PACKET_DIAG_INFO: u16 = 0;
 const PACKET_DIAG_RX_RING: u16 = 2;
 const PACKET_DIAG_FILTER: u16 = 7;
 
-/// The interfaces that have one, with zero for all. A kernel that does not tell has none.
-pub fn find() -> Vec<u32> {
+/// The interfaces that have one, with zero for all.
+pub struct Captures(Vec<u32>);
+
+impl Captures {
+    pub fn is_open_on(&self, ifindex: u32) -> bool {
+        self.0.contains(&ifindex) || self.0.contains(&0)
+    }
+}
+
+/// A kernel that does not tell has none.
+pub fn find() -> Captures {
     let head: [u8; 8] = [libc::AF_PACKET as u8, 0, 0, 0, 0, 0, 0, 0];
     let request: Raw = Raw::new(&[&head[..], &SHOW.to_ne_bytes(), &[0; 8]].concat());
     let dump = |mut socket: Netlink| socket.dump(SOCK_DIAG_BY_FAMILY, &request, parse);
-    Netlink::open(Some(SOCK_DIAG)).and_then(dump).unwrap_or_default()
+    Captures(Netlink::open(Some(SOCK_DIAG)).and_then(dump).unwrap_or_default())
 }
 
 /// Routing daemons and `lfa` listen to every protocol too, but with a filter and without the ring

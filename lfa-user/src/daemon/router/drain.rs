@@ -64,6 +64,9 @@ impl Router {
                 None => moved += on_links().next().map_or(0, |_| list.prefixes),
             }
         }
+        if stuck.is_empty() {
+            return Ok((moved, Vec::new()));
+        }
         let mut remaining: BTreeMap<&String, Remaining> = BTreeMap::new();
         for (network, forwarding) in self.rib.selected().iter() {
             let Forwarding::Paths(id) = forwarding else { continue };

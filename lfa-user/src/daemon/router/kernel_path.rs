@@ -10,7 +10,11 @@ use super::{Router, standing::Judge, start::Phase};
 use crate::{
     daemon::status::KernelRepairStatus,
     fib::kernel_path::{Installed, MAX_PREFIXES, Numbers, Sources},
-    kernel::{bpf::Tcx, captures, system::Settings},
+    kernel::{
+        bpf::Tcx,
+        captures::{self, Captures},
+        system::Settings,
+    },
     model::{Leg, NextHop},
     net::Family,
 };
@@ -111,9 +115,9 @@ impl Router {
     }
 
     pub(super) fn captured_ports(&self) -> Vec<String> {
-        let open: Vec<u32> = captures::find();
+        let open: Captures = captures::find();
         let fast =
             self.bpf.ports.ingress.iter().flat_map(|ingress| &ingress.by_xdp).copied().unique();
-        self.names(fast.filter(|ifindex| open.contains(ifindex) || open.contains(&0)))
+        self.names(fast.filter(|&ifindex| open.is_open_on(ifindex)))
     }
 }

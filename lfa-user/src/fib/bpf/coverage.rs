@@ -30,8 +30,7 @@ pub struct Coverage {
 impl Coverage {
     /// One for each thing that `--bypass-firewall` does real harm to.
     pub fn bypass_warnings(&self, system: &System) -> BTreeSet<String> {
-        let bypassed =
-            system.obstacles.iter().filter(|_| self.bypass_firewall && !self.kernel_path);
+        let bypassed = system.obstacles.iter().filter(|_| self.bypass_firewall);
         let warn = |obstacle: &Obstacle| {
             Some(format!(
                 "--bypass-firewall skips {}: {}; drop that option",

@@ -52,10 +52,12 @@ impl Guards<'_> {
         mode: Option<Mode>,
         role: Role,
     ) -> Clearance {
-        let (name, sends): (&str, bool) = (
-            &interface.name,
-            !matches!(role, Role::Found | Role::Edge) || role == Role::Edge && self.multicast,
-        );
+        let name: &str = &interface.name;
+        let sends: bool = match role {
+            Role::Found => false,
+            Role::Edge => self.multicast,
+            Role::Egress | Role::Link | Role::Core => true,
+        };
         let (port, _): (&Interface, Option<u16>) = interface.port(&self.system.interfaces);
         if let Some(cause) = self.unsupported(interface).or(self.unsupported(port)) {
             self.reasons.insert(format!("all traffic on {name}: {cause}"));

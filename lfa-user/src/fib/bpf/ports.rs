@@ -149,8 +149,8 @@ impl Ports {
         Ok(())
     }
 
-    /// Makes the `named` interfaces the ports, and those others that can be. With a `suspension`, the kernel forwards
-    /// everything for that reason.
+    /// Makes the `named` interfaces the ports, and those others that can be. With a `suspension`,
+    /// the kernel forwards everything for that reason.
     pub fn sync(
         &mut self,
         program: &mut Program,
