@@ -72,6 +72,9 @@ fn a_clash_is_reported_steers_nothing_and_ends_with_the_option_that_it_names() {
         rig.router.sh(script);
         eventually(script, || router.status()["warnings"].to_string().contains(name));
         assert_eq!(router.route(V4)["primaries"][0]["backup"].is_null(), is_open, "{script}");
+        let text = succeed(&mut router.command("status"));
+        assert!(!text.contains("from the first packet"), "{text}");
+        assert_eq!(text.contains("not all repaired"), is_open, "{text}");
         eventually("only the operator's routes are in the operator's tables", || {
             !is_open || name != "--route-tables" || !traces(&rig).contains("proto 176")
         });

@@ -42,9 +42,10 @@ fn detector(status: &DetectorStatus) -> String {
 }
 
 fn kernel_repair(status: &KernelRepairStatus) -> String {
-    let forwarded: String = match &status.reason {
-        Some(why) => format!("repaired by prefix only, since {why}"),
-        None => format!("repaired from the first packet on {}", status.ports.join(", ")),
+    let forwarded: String = match (&status.hindrance, &status.reason) {
+        (Some(why), _) => format!("not all repaired, since {why}"),
+        (None, Some(why)) => format!("repaired by prefix only, since {why}"),
+        (None, None) => format!("repaired from the first packet on {}", status.ports.join(", ")),
     };
     let own: &str = if status.covers_own_traffic {
         "repaired to every protected prefix"

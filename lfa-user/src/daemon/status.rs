@@ -63,6 +63,8 @@ pub struct KernelRepairStatus {
     pub ports: Vec<String>,
     /// Why some do not.
     pub reason: Option<String>,
+    /// Why some are not repaired there at all.
+    pub hindrance: Option<String>,
     /// The router's own traffic is repaired to every protected prefix, and not only to some.
     pub covers_own_traffic: bool,
     pub mark_mask: u32,

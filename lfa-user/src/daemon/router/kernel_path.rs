@@ -96,6 +96,7 @@ impl Router {
         KernelRepairStatus {
             ports: self.names(self.kernel_path.ports()),
             reason: self.kernel_path.unmarked(),
+            hindrance: self.kernel_path.hindrances().next().cloned(),
             covers_own_traffic: self.backups_in_use().all(|backup| {
                 (self.kernel_path.fits() || judge.has_own_repairs() && backup.is_plain())
                     && judge.kernel_repair(backup).is_ok()

@@ -236,11 +236,15 @@ impl KernelPath {
         }
     }
 
+    /// Why some forwarded packets reach no repair at all.
+    pub fn hindrances(&self) -> impl Iterator<Item = &String> {
+        self.planner.hindrances.iter().chain([&self.installed.error]).flatten().dedup()
+    }
+
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        let hindrances = self.planner.hindrances.iter().chain([&self.installed.error]).flatten();
         // An old kernel is no fault, and `status` tells of it.
         let unmarked = self.unmarked().filter(|_| self.has_tcx);
-        (hindrances.dedup().map(|why| format!("the kernel's path has no repair: {why}"))).chain(
+        (self.hindrances().map(|why| format!("the kernel's path has no repair: {why}"))).chain(
             unmarked.map(|why| format!("the kernel's path is repaired only by prefix: {why}")),
         )
     }
