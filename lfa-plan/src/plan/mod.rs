@@ -10,6 +10,7 @@
 
 pub mod analysis;
 mod draft;
+pub mod exits;
 mod hazard;
 pub mod multicast;
 mod paths;

@@ -147,16 +147,15 @@ impl LinkState {
         )
     }
 
-    /// The gateways that the kernel can be asked to resolve, or with `true` to confirm.
-    pub fn askable(&self) -> impl Iterator<Item = (NeighborKey, bool)> {
+    /// The gateways to keep resolved, if the kernel can ask on this link.
+    pub fn askable(&self) -> impl Iterator<Item = (NeighborKey, Neighbor)> {
         let port = self
             .port
             .as_ref()
             .ok()
             .filter(|port| port.is_ethernet && port.is_running && self.carrier.is_up());
         self.gateways.iter().filter_map(move |(&address, gateway)| {
-            let neighbor: Neighbor = gateway.neighbor.filter(|neighbor| !neighbor.hands_off)?;
-            Some((NeighborKey { ifindex: port?.ifindex, address }, neighbor.mac.is_some()))
+            Some((NeighborKey { ifindex: port?.ifindex, address }, gateway.neighbor?))
         })
     }
 

@@ -211,8 +211,8 @@ impl Adjacencies {
             let Some(known) = gateway.and_then(|gateway| gateway.neighbor.as_mut()) else {
                 continue;
             };
-            // Each probe changes this twice, which says nothing about traffic.
-            known.hands_off = neighbor.hands_off;
+            // Each probe changes these, which says nothing about traffic.
+            (known.hands_off, known.is_stale) = (neighbor.hands_off, neighbor.is_stale);
             if *known != neighbor {
                 self.change(&name, |link| {
                     link.gateways

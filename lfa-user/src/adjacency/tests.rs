@@ -60,8 +60,11 @@ impl Machine {
     }
 
     pub fn answer(&mut self, port: u32, answers: bool) {
-        let neighbor =
-            Neighbor { mac: answers.then_some([4; 6]), hands_off: false, has_failed: !answers };
+        let neighbor = Neighbor {
+            mac: answers.then_some([4; 6]),
+            has_failed: !answers,
+            ..Neighbor::default()
+        };
         self.adjacencies
             .set_neighbor(NeighborKey { ifindex: port, address: gateway(port).address }, neighbor);
     }

@@ -3,29 +3,34 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use clap::Args;
+use clap::{ArgGroup, Args};
 use itertools::Itertools;
 
-use super::{config, output::Format};
+use super::{config, output::Format, router::State, values::BgpEnds};
 use crate::{
     daemon::check::{self, Finding, Findings, Level},
     igp::Kind,
 };
 
 #[derive(Args)]
+#[command(group(ArgGroup::new("daemon").args(["igp", "bgp"]).multiple(true)))]
 pub struct Arguments {
     /// A port to check; may be repeated [default: every Ethernet port with an address]
     #[arg(long = "interface", value_name = "IF")]
     interfaces: Vec<String>,
     /// Check this config file, and the machine for the router that it describes
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["interfaces", "igp"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["interfaces", "igp", "bgp"])]
     config: Option<PathBuf>,
     /// The routing daemon that must answer
     #[arg(long, value_enum, value_name = "DAEMON")]
     igp: Option<Kind>,
     /// FRR's socket directory or BIRD's control socket, if it is not in the usual place
-    #[arg(long, value_name = "PATH", requires = "igp")]
+    #[arg(long, value_name = "PATH", requires = "daemon")]
     igp_socket: Option<PathBuf>,
+    #[command(flatten)]
+    bgp: BgpEnds,
+    #[command(flatten)]
+    state: State,
 }
 
 fn line(Finding { level, subject, finding, remedy }: &Finding) -> String {
@@ -40,7 +45,13 @@ pub fn run(arguments: Arguments, format: Format) -> Result<()> {
             let (run, backups) = config::of_file(path)?;
             check::configured(run.options(backups).with_context(|| path.display().to_string())?)?
         }
-        None => check::run(&arguments.interfaces, arguments.igp, arguments.igp_socket)?,
+        None => check::run(
+            &arguments.interfaces,
+            arguments.igp,
+            arguments.igp_socket,
+            arguments.bgp.ends()?,
+            &arguments.state.state,
+        )?,
     };
     format.print(&found, |found| found.findings.iter().map(line).join("\n"))?;
     ensure!(

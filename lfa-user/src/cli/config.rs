@@ -11,6 +11,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Arg, ArgMatches, Command, CommandFactory, FromArgMatches, parser::ValueSource};
+use ipnet::IpNet;
 use serde::Deserialize;
 use toml::{Spanned, Value};
 
@@ -127,17 +128,24 @@ fn as_words(key: &str, value: &Value, path: &Path, given: &ArgMatches) -> Result
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice).iter().map(word).collect()
 }
 
-fn endpoint(text: &str) -> Result<Endpoint> {
-    let (address, interface) = text
-        .split_once('%')
-        .map_or((text, None), |(address, name)| (address, Some(name.to_owned())));
-    let address: IpAddr = address.parse().with_context(|| format!("`{text}` is not an address"))?;
-
+/// With the length of its prefix, if it is a subnet.
+fn endpoint(text: &str) -> Result<(Endpoint, Option<u8>)> {
+    let (place, interface) =
+        text.split_once('%').map_or((text, None), |(place, name)| (place, Some(name.to_owned())));
+    let (address, length): (IpAddr, Option<u8>) = if place.contains('/') {
+        let subnet: IpNet = net::parse_network(place).map_err(anyhow::Error::msg)?;
+        (
+            subnet.addr(),
+            Some(subnet.prefix_len()).filter(|&length| length < subnet.max_prefix_len()),
+        )
+    } else {
+        (place.parse().with_context(|| format!("`{text}` is not an address"))?, None)
+    };
     ensure!(
         !net::is_link_local(address) || interface.is_some(),
-        "a link-local address needs its interface, as in {address}%eth0"
+        "a link-local address needs its interface, as in {place}%eth0"
     );
-    Ok(Endpoint { address, interface })
+    Ok((Endpoint { address, interface }, length))
 }
 
 fn read_backups(source: &Source, tables: &[BackupTable]) -> Result<Vec<StaticBackup>> {
@@ -147,13 +155,20 @@ fn read_backups(source: &Source, tables: &[BackupTable]) -> Result<Vec<StaticBac
             endpoint(text.get_ref())
                 .map_err(|cause| source.error_at(text.span().start, cause.to_string()))
         };
-        let (gateway, via, at): (Endpoint, Endpoint, usize) =
-            (read(&table.gateway)?, read(&table.via)?, table.gateway.span().start);
-        if gateway == via || backups.iter().any(|other| other.gateway == gateway) {
+        let ((gateway, length), at) = (read(&table.gateway)?, table.gateway.span().start);
+        let (via, None) = read(&table.via)? else {
+            bail!(
+                source.error_at(table.via.span().start, "`via` is one gateway, and not a subnet")
+            );
+        };
+        let is_repeated =
+            |other: &StaticBackup| (&other.gateway, other.length) == (&gateway, length);
+        if gateway == via && length.is_none() || backups.iter().any(is_repeated) {
             bail!(source.error_at(at, "a gateway has one backup, which is another gateway"));
         }
         backups.push(StaticBackup {
             gateway,
+            length,
             via,
             place: format!("{}:{}", source.path.display(), source.line_of(at)),
         });

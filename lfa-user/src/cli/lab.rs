@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
-use clap::{Args, value_parser};
+use clap::{Args, builder::ArgPredicate, value_parser};
 use itertools::Itertools;
 
 use super::{
@@ -17,7 +17,7 @@ use crate::{
     daemon::DetectorChoice,
     error::bad_input,
     igp::Kind,
-    lab::{self, Choice, IgpOptions, Measurement, MulticastLab, Options, Report, Silence},
+    lab::{self, Choice, IgpOptions, Intake, Measurement, MulticastLab, Options, Report, Silence},
     net::Family,
     plan::{Method, tunnels::Repair},
     topology::{Areas, Igp, Link, LinkId, Loader, Metric, Topology, sids::Encapsulation},
@@ -49,14 +49,17 @@ pub struct Arguments {
     /// Cut the link this many times, and report the median outage
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=1000))]
     cuts: u32,
+    /// Build an edge router with this daemon and two transits, which each give it --prefixes and a fifth as many of the other family
+    #[arg(long, value_enum, value_name = "DAEMON", conflicts_with_all = ["file", "from", "to", "cut", "fail_router", "silent", "igp", "multicast", "compare_kernel", "kill_controller", "encapsulation"])]
+    transits: Option<Kind>,
     /// Probes a second
-    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = value_parser!(u32).range(100..=1_000_000))]
+    #[arg(long, value_name = "N", default_value_t = 100_000, default_value_if("transits", ArgPredicate::IsPresent, "10000"), value_parser = value_parser!(u32).range(100..=1_000_000))]
     rate: u32,
     /// Also measure the kernel's own fallback, a route with a higher metric
     #[arg(long)]
     compare_kernel: bool,
     /// Replace the file's prefixes with this many generated ones, and spread the probes over them
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=2_000_000))]
+    #[arg(long, value_name = "N", default_value_if("transits", ArgPredicate::IsPresent, "20000"), value_parser = value_parser!(u32).range(1..=2_000_000))]
     prefixes: Option<u32>,
     /// Probe with IPv6
     #[arg(long)]
@@ -182,23 +185,29 @@ pub fn run(arguments: Arguments, format: Format) -> Result<()> {
     repair.encapsulation = repair
         .encapsulation
         .or((repair.method != Method::Lfa && !multicast).then_some(Encapsulation::Mpls));
-    if arguments.daemons.igp.is_some() && repair.encapsulation.is_some() {
+    if arguments.daemons.igp.or(arguments.transits).is_some() && repair.encapsulation.is_some() {
         return Err(bad_input!(
-            "the lab's routing daemons advertise no labels or SIDs; use --igp or tunnels, not both"
+            "the lab's routing daemons advertise no labels or SIDs; use a daemon or tunnels, not both"
         ));
     }
     let loader: Loader = arguments.loader.loader();
     let mut topology: Topology = match &arguments.file {
         Some(file) => loader.load(file)?,
+        None if arguments.transits.is_some() => lab::two_transits()?,
         None => lab::built_in()?,
     };
     loader.policy.apply(&mut topology.policy);
+    let [from, to, cut]: [Option<String>; 3] = match arguments.transits {
+        Some(_) => ["S", "D", "S-T1"].map(|name| Some(name.to_owned())),
+        None => [arguments.from, arguments.to, arguments.cut],
+    };
     let options: Options = Options {
+        transits: arguments.transits,
         igp: arguments.daemons.options(&mut topology)?,
         choice: Choice {
-            from: arguments.from.map(|name| topology.find_router(&name)).transpose()?,
-            to: arguments.to.map(|name| topology.find_router(&name)).transpose()?,
-            cut: arguments.cut.map(|name| topology.find_link(&name)).transpose()?,
+            from: from.map(|name| topology.find_router(&name)).transpose()?,
+            to: to.map(|name| topology.find_router(&name)).transpose()?,
+            cut: cut.map(|name| topology.find_link(&name)).transpose()?,
             failed_router: arguments
                 .fail_router
                 .map(|name| topology.find_router(&name))
@@ -247,11 +256,19 @@ fn row(name: &str, measurement: &Measurement) -> [String; 8] {
     ]
 }
 
+fn intake(
+    Intake { paths, sending_ms, protected_ms, memory_mb, peak_memory_mb }: &Intake,
+) -> String {
+    format!(
+        "\nThe daemon sends its {paths} paths in {sending_ms} ms. lfa had them all protected {protected_ms} ms after its start, in {memory_mb} MB and at most {peak_memory_mb} MB."
+    )
+}
+
 fn render(report: &Report) -> String {
     let (lfa, rows) =
         (&report.lfa, report.runs().map(|(name, measurement)| row(&name, measurement)));
     format!(
-        "Cut {} {} under {} probes a second. {} repairs, with {}.\n\nBefore  {}\nAfter   {}{}\n\n{}\n\nThe resolution is {} µs, the gap between probes. The lag is how late the sender was during a cut.",
+        "Cut {} {} under {} probes a second. {} repairs, with {}.\n\nBefore  {}\nAfter   {}{}\n\n{}\n\nThe resolution is {} µs, the gap between probes. The lag is how late the sender was during a cut.{}",
         report.cut,
         counted(lfa.cuts.len(), "time", "times"),
         lfa.rate,
@@ -276,5 +293,6 @@ fn render(report: &Report) -> String {
             rows
         ),
         lfa.resolution_us,
+        report.bgp.as_ref().map(intake).unwrap_or_default(),
     )
 }

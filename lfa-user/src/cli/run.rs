@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::{
     planning::{LoaderArguments, RepairArguments},
-    values::{BfdTiming, DEFAULT_POLL, Poll, parse_mask, parse_poll, parse_wait},
+    values::{BfdTiming, BgpEnds, DEFAULT_POLL, Poll, parse_mask, parse_poll, parse_wait},
 };
 use crate::{
     daemon::{self, DetectorChoice, Options, Source},
@@ -17,7 +17,12 @@ use crate::{
         kernel_path::{self, Tables},
     },
     igp::{Daemon, Kind},
-    source::{backups::StaticBackup, file::FileInput, igp::IgpInput},
+    source::{
+        backups::StaticBackup,
+        bgp::{BgpInput, Ends},
+        file::FileInput,
+        igp::IgpInput,
+    },
     topology::Loader,
 };
 
@@ -83,6 +88,8 @@ pub struct Arguments {
     #[command(flatten)]
     state: super::router::State,
     #[command(flatten)]
+    bgp: Bgp,
+    #[command(flatten)]
     timers: Timers,
     #[command(flatten)]
     numbers: Numbers,
@@ -90,6 +97,19 @@ pub struct Arguments {
     multicast: super::multicast::MulticastArguments,
     #[command(flatten)]
     loader: LoaderArguments,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "BGP")]
+struct Bgp {
+    #[command(flatten)]
+    ends: BgpEnds,
+    /// A router that has BGP's routes, by name or address, or * for all; may be repeated
+    #[arg(long = "bgp-speaker", value_name = "ROUTER")]
+    speakers: Vec<String>,
+    /// End the session if the daemon sends more paths than this
+    #[arg(long, value_name = "N", default_value_t = 10_000_000, value_parser = clap::value_parser!(u32).range(1..))]
+    bgp_max_paths: u32,
 }
 
 #[derive(Args)]
@@ -104,10 +124,13 @@ struct Timers {
     /// How long protected traffic stays on its repair while the neighbours converge; 0s is off
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_wait)]
     microloop_delay: Duration,
-    /// The longest that a repair lasts beside a daemon that does not converge
+    /// The longest that an IGP's alternate serves beside a daemon that does not converge
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_wait)]
     hold_down: Duration,
-    /// Drop the backups when the daemon's database cannot be read for this long
+    /// The longest that the repair of a BGP or static route waits for the daemon to replace it
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = parse_wait)]
+    repair_limit: Duration,
+    /// Drop the backups when the daemon's database or BGP session is gone for this long
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_wait)]
     stale_after: Duration,
     /// How long XDP goes on forwarding without a controller; with 0s it ends with the process
@@ -146,6 +169,7 @@ impl Arguments {
             restore_after,
             microloop_delay,
             hold_down,
+            repair_limit,
             stale_after,
             lease,
             link_up_delay,
@@ -158,7 +182,8 @@ impl Arguments {
             excluded: self.excluded,
         };
         let multicast = self.multicast.options()?;
-        let rules: [(bool, &str); 10] = [
+        let session: Option<Ends> = self.bgp.ends.ends()?;
+        let rules: [(bool, &str); 12] = [
             (
                 self.interfaces.iter().any(|name| coverage.excludes(name)),
                 "--interface and --exclude-interface name the same port",
@@ -174,14 +199,22 @@ impl Arguments {
                 "[[backup]] is for routes that the kernel has; a topology file brings its own",
             ),
             (
-                self.file.is_none() && self.igp.is_none() && backups.is_empty(),
-                "give a topology file with --root, or --igp frr or bird, or a --config with [[backup]] gateways",
+                self.file.is_none()
+                    && self.igp.is_none()
+                    && session.is_none()
+                    && backups.is_empty(),
+                "give a topology file with --root, or --igp frr or bird, or --bgp ADDRESS, or a --config with [[backup]] gateways",
             ),
             (
                 self.file.is_some() != self.root.is_some(),
                 "a topology file and --root, this machine's name in it, go together",
             ),
-            (self.igp_socket.is_some() && self.igp.is_none(), "--igp-socket needs --igp"),
+            (self.file.is_some() && session.is_some(), "give a topology file or --bgp, not both"),
+            (!self.bgp.speakers.is_empty() && self.igp.is_none(), "--bgp-speaker needs --igp"),
+            (
+                self.igp_socket.is_some() && self.igp.is_none() && session.is_none(),
+                "--igp-socket needs --igp or --bgp",
+            ),
             (
                 link_up_delay.is_some() && self.igp != Some(Kind::Frr),
                 "--link-up-delay needs --igp frr; BIRD cannot change a metric while it runs",
@@ -198,6 +231,17 @@ impl Arguments {
         let source: Source = match self.file.zip(self.root) {
             Some((file, root)) => Source::File(FileInput { file, root, loader }),
             None => Source::Kernel {
+                bgp: BgpInput {
+                    session,
+                    max_paths: self.bgp.bgp_max_paths as usize,
+                    daemon: match self.igp {
+                        Some(kind) => Some(Daemon { kind, socket: self.igp_socket.clone() }),
+                        None => session.and_then(|_| Daemon::find(self.igp_socket.clone())),
+                    },
+                    speakers: self.bgp.speakers.into_iter().collect(),
+                    stale_after,
+                },
+                repair_limit: repair_limit.max(hold_down),
                 igp: self.igp.map(|kind| IgpInput {
                     daemon: Daemon { kind, socket: self.igp_socket },
                     policy: loader.policy,

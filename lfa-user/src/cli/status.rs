@@ -6,6 +6,7 @@ use super::{multicast, output::table};
 use crate::{
     daemon::status::{AdjacencyStatus, DetectorStatus, KernelRepairStatus, Prefixes, Status},
     detect::bfd::BfdStatus,
+    source::bgp::BgpStatus,
 };
 
 /// The most failovers in the text.
@@ -58,6 +59,19 @@ fn kernel_repair(status: &KernelRepairStatus) -> String {
     } else {
         format!("\nKernel's path: {forwarded}\nOwn traffic: {own}")
     }
+}
+
+fn bgp(status: &BgpStatus) -> String {
+    let BgpStatus { address, state, prefixes, paths, next_hops, .. } = status;
+    let notes: [(bool, &str); 2] = [
+        (status.stale && *paths > 0, ", stale"),
+        (!status.knows_announcements, "; no control socket tells what the daemon announces"),
+    ];
+    let notes: String =
+        notes.into_iter().filter(|(holds, _)| *holds).map(|(_, note)| note).collect();
+    format!(
+        "\nBGP: {address} {state}, {paths} paths for {prefixes} prefixes by {next_hops} next hops{notes}"
+    )
 }
 
 fn list(title: &str, items: &[String]) -> Option<String> {
@@ -154,10 +168,11 @@ pub fn render(status: &Status) -> String {
         Some(summary(status)),
         Some(table(["LINK", "NEIGHBOR", "INTERFACE", "STATE", "FAILURES", "BFD"], adjacencies)),
         Some(format!(
-            "XDP: {}{}\nDetector: {detector}{}",
+            "XDP: {}{}\nDetector: {detector}{}{}",
             ports.join(", "),
             kernel_repair(&status.kernel_repair),
-            igp.unwrap_or_default()
+            igp.unwrap_or_default(),
+            status.bgp.as_ref().map(bgp).unwrap_or_default()
         )),
         status.multicast.as_ref().map(multicast::render_status),
         list("Open prefixes", &open),

@@ -1,8 +1,15 @@
 //! Parsers for the values of options that several commands have.
 
-use std::time::Duration;
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
 
-use crate::protocol::bfd::Timing;
+use crate::{
+    error::bad_input,
+    protocol::{bfd::Timing, bgp},
+    source::bgp::Ends,
+};
 
 /// The period of the detector. None is off.
 #[derive(Clone, Copy)]
@@ -18,6 +25,36 @@ pub fn parse_poll(text: &str) -> Result<Poll, String> {
         Ok(period) if RANGE.contains(&period) => Ok(Poll(Some(period))),
         _ => Err("give a period from 5us to 50ms, or `off`".to_owned()),
     }
+}
+
+/// The session with the daemon.
+#[derive(clap::Args)]
+pub struct BgpEnds {
+    /// Learn each prefix's other paths from the local FRR or BIRD at this address, and perhaps port
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_bgp_address)]
+    pub bgp: Option<SocketAddr>,
+    /// The address that lfa connects from [default: 127.0.0.2, or ::1]
+    #[arg(long, value_name = "ADDRESS")]
+    bgp_source: Option<IpAddr>,
+}
+
+impl BgpEnds {
+    pub fn ends(&self) -> anyhow::Result<Option<Ends>> {
+        match (self.bgp, self.bgp_source) {
+            (None, Some(_)) => Err(bad_input!("--bgp-source needs --bgp")),
+            (Some(daemon), Some(source)) if daemon.is_ipv4() != source.is_ipv4() => {
+                Err(bad_input!("--bgp and --bgp-source must be of one family"))
+            }
+            (daemon, source) => Ok(daemon.map(|daemon| Ends::new(daemon, source))),
+        }
+    }
+}
+
+fn parse_bgp_address(text: &str) -> Result<SocketAddr, String> {
+    (text.parse().or_else(|_| text.parse().map(|address| SocketAddr::new(address, bgp::PORT))))
+        .map_err(|_| {
+            "give an address of this machine, such as 192.0.2.1 or 127.0.0.1:1179".to_owned()
+        })
 }
 
 pub fn parse_wait(text: &str) -> Result<Duration, String> {

@@ -17,7 +17,7 @@ use crate::{
         linux::Progress,
     },
     kernel::{surveyor::Survey, table::Table},
-    source::igp::News,
+    source::{bgp::BgpNews, igp::News},
 };
 
 pub type Reply<T> = oneshot::Sender<Result<T>>;
@@ -33,6 +33,7 @@ pub enum Event {
     HandedBack(HandedBack),
     /// A link-state update has gone by.
     IgpCue,
+    Bgp(BgpNews),
     /// A session has another state.
     Bfd,
     /// A round of writing `lfa`'s routes into the kernel has ended.
@@ -69,7 +70,7 @@ impl Events {
     }
 
     /// What a thread reports through.
-    pub fn of<T>(&self, wrap: fn(T) -> Event) -> impl Fn(T) + Send + use<T> {
+    pub fn of<T>(&self, wrap: fn(T) -> Event) -> impl Fn(T) + Send + Sync + use<T> {
         let events: Self = self.clone();
         move |news| events.send(wrap(news))
     }

@@ -130,6 +130,14 @@ fn families(status: &Status) -> Families {
     all.extend(status.igp.iter().map(|igp| {
         ("igp_stale", "Whether the daemon's database could not be read", flag(igp.stale))
     }));
+    if let Some(bgp) = &status.bgp {
+        all.push(("bgp_stale", "Whether the BGP session is down or loading", flag(bgp.stale)));
+        all.push((
+            "bgp_paths",
+            "The paths that the BGP session has brought",
+            one(bgp.paths as f64),
+        ));
+    }
     if let Some(multicast) = &status.multicast {
         let count = |state: &str| {
             multicast.trees.iter().filter(|tree| tree.state() == state).count() as u64

@@ -14,6 +14,7 @@ use crate::{
     protocol::bfd::Timing,
     source::{
         backups::StaticBackup,
+        bgp::BgpInput,
         file::{FileInput, Tables},
         igp::IgpInput,
     },
@@ -36,8 +37,10 @@ pub enum Source {
     Kernel {
         igp: Option<IgpInput>,
         backups: Vec<StaticBackup>,
-        /// The longest that a repair outlives its link.
+        bgp: BgpInput,
+        /// The longest that an alternate outlives its link, and that any other repair does.
         hold_down: Duration,
+        repair_limit: Duration,
     },
 }
 
@@ -104,10 +107,10 @@ impl Options {
     pub fn fixed(&self) -> String {
         let source: Source = match self.source.clone() {
             Source::File(_) => Source::File(FileInput::default()),
-            Source::Kernel { igp, hold_down, .. } => {
+            Source::Kernel { igp, bgp, hold_down, repair_limit, .. } => {
                 let igp: Option<IgpInput> =
                     igp.map(|igp| IgpInput { policy: Default::default(), ..igp });
-                Source::Kernel { igp, backups: Vec::new(), hold_down }
+                Source::Kernel { igp, backups: Vec::new(), bgp, hold_down, repair_limit }
             }
         };
         let multicast = self.multicast.clone().map(|options| MulticastOptions {

@@ -13,6 +13,7 @@ use crate::{
     fib::bpf::Mode,
     multicast::status::{MulticastStatus, TreeStatus},
     plan::report::PlanReport,
+    source::bgp::BgpStatus,
 };
 
 /// A router that is older than its client leaves some fields out.
@@ -35,6 +36,8 @@ pub struct Status {
     pub tables: BTreeMap<String, u64>,
     /// None without a routing daemon.
     pub igp: Option<IgpStatus>,
+    /// None without `--bgp`.
+    pub bgp: Option<BgpStatus>,
     /// This router's own labels and SIDs that XDP handles.
     pub local_sids: usize,
     /// None without `--multicast`.

@@ -4,6 +4,7 @@
 //! links of its one-way advertisements. Output that is not understood is an error, never a guess.
 
 mod assemble;
+mod bgp;
 mod bird;
 mod database;
 pub mod frr;
@@ -15,6 +16,7 @@ pub mod trigger;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
+    fmt,
     net::IpAddr,
     path::PathBuf,
 };
@@ -22,6 +24,7 @@ use std::{
 use anyhow::Result;
 use ipnet::IpNet;
 
+pub use self::bgp::{BgpReader, session_lines};
 use self::database::Database;
 use crate::topology::{Link, LinkId, RouterId, Topology};
 
@@ -29,6 +32,12 @@ use crate::topology::{Link, LinkId, RouterId, Topology};
 pub enum Kind {
     Frr,
     Bird,
+}
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        if self == Self::Frr { "FRR" } else { "BIRD" }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -65,6 +74,18 @@ pub enum BgpRoutes {
     AllBut(BTreeSet<IpNet>),
 }
 
+/// The error for a daemon that is fine, and has no database to read.
+#[derive(Debug)]
+pub struct OnlyBgp;
+
+impl fmt::Display for OnlyBgp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("it runs BGP and no IS-IS or OSPF; give --bgp ADDRESS in place of --igp, with the lines that `lfa check --bgp ADDRESS` prints, or name [[backup]] gateways")
+    }
+}
+
+impl std::error::Error for OnlyBgp {}
+
 #[derive(Default)]
 pub struct Reading {
     /// By the instance's name.
@@ -73,8 +94,26 @@ pub struct Reading {
 }
 
 impl Daemon {
+    /// The one whose socket is there, or without a path in its usual place.
+    pub fn find(socket: Option<PathBuf>) -> Option<Self> {
+        match socket {
+            Some(path) => Some(Self {
+                kind: if path.is_dir() { Kind::Frr } else { Kind::Bird },
+                socket: Some(path),
+            }),
+            None => Self::usual()
+                .find(|daemon| daemon.kind == Kind::Bird || frr::bgp::runs(&daemon.path())),
+        }
+    }
+
+    /// Those that are in their usual places.
+    pub fn usual() -> impl Iterator<Item = Self> {
+        let all = [Kind::Frr, Kind::Bird].into_iter().map(|kind| Self { kind, socket: None });
+        all.filter(|daemon| daemon.path().exists())
+    }
+
     pub fn name(&self) -> &'static str {
-        if self.kind == Kind::Frr { "FRR" } else { "BIRD" }
+        self.kind.name()
     }
 
     /// The one that was named, or else the first of the usual ones that exists.

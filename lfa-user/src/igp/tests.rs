@@ -220,3 +220,30 @@ fn srv6_sids_are_read_as_frr_10_prints_them_and_other_algorithms_are_not() {
         .collect();
     assert_eq!(found, ["fc00:3::1", "fc00:3::e"]);
 }
+
+#[test]
+fn next_hops_and_peers_are_read_from_what_bgpd_and_bird_print() {
+    let cache = "Current BGP nexthop cache:\n 10.9.0.2 valid [IGP metric 20], #paths 1, peer 10.9.0.2\n  gate 10.1.0.2, if e0\n \
+                 fd01::2 invalid, #paths 0, peer fd01::2\n fe80::2 valid [IGP metric 0], #paths 12\n";
+    assert_eq!(format!("{:?}", super::frr::bgp::next_hops(cache).unwrap()), "{10.9.0.2, fe80::2}");
+    assert!(super::frr::bgp::next_hops("% something else").is_err());
+    let protocols = "i1 BGP --- up 01:18:36.678 Established\n  BGP state: Established\n    Neighbor address: fe80::2%e0\n    \
+                     Session: internal multihop AS4\n  Channel ipv4\n    State: DOWN\n  Channel ipv6\n    State: UP\n    \
+                     Routes: 7 imported, 2 filtered, 3 exported, 1 preferred\n\ne1 BGP --- start 01:18:36.678 Active\n  BGP state: Active\n";
+    let found = super::bird::bgp::peerings(protocols);
+    assert_eq!(
+        found
+            .iter()
+            .map(|one| format!(
+                "{} {:?} {} {} {} {}",
+                one.name, one.address, one.family, one.is_internal, one.received, one.sent
+            ))
+            .collect::<Vec<_>>(),
+        ["i1 Some(fe80::2) IPv6 true 7 3"]
+    );
+    let routes = "\tBGP.next_hop: fd01::2 fe80::2\n\tBGP.med: 0\n\tbgp_next_hop: 10.9.0.4\n";
+    assert_eq!(
+        format!("{:?}", super::bird::bgp::next_hops(routes).collect::<Vec<_>>()),
+        "[fd01::2, 10.9.0.4]"
+    );
+}

@@ -25,6 +25,7 @@ pub mod surveyor;
 pub mod sysctl;
 pub mod system;
 pub mod table;
+mod upkeep;
 pub mod xdp;
 
 /// Marks `lfa`'s routes, rules and nexthop objects: `ip route show proto 176`.

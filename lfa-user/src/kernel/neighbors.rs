@@ -26,10 +26,12 @@ pub struct Neighbor {
     pub hands_off: bool,
     /// The kernel has asked in vain.
     pub has_failed: bool,
+    /// Its address is past the reachable time, and the kernel will not ask before it needs it.
+    pub is_stale: bool,
 }
 
 pub fn parse(payload: &[u8]) -> Option<(NeighborKey, Neighbor)> {
-    use NeighbourState::{Failed, Incomplete, Noarp, Permanent, Probe};
+    use NeighbourState::{Failed, Incomplete, Noarp, Permanent, Probe, Stale};
     let message: NeighbourMessage = NeighbourMessage::parse(payload).ok()?;
     let (state, flags): (NeighbourState, NeighbourFlags) =
         (message.header.state, message.header.flags);
@@ -52,6 +54,7 @@ pub fn parse(payload: &[u8]) -> Option<(NeighborKey, Neighbor)> {
         hands_off: matches!(state, Incomplete | Probe | Permanent | Noarp)
             || flags.contains(NeighbourFlags::ExtLearned),
         has_failed: state == Failed,
+        is_stale: state == Stale,
     };
     let key: NeighborKey = NeighborKey { ifindex: message.header.ifindex, address: address? };
     (!flags.contains(NeighbourFlags::Proxy)).then_some((key, neighbor))

@@ -54,6 +54,8 @@ pub struct Message<'a> {
     pub kind: u16,
     pub flags: u16,
     pub payload: &'a [u8],
+    /// A notification tells of what some process asked for, and not of the kernel's own doing.
+    pub is_requested: bool,
     sequence: u32,
 }
 
@@ -158,6 +160,7 @@ impl Netlink {
             Some(Message {
                 kind: buffer.message_type(),
                 flags: buffer.flags(),
+                is_requested: buffer.port_number() != 0,
                 sequence: buffer.sequence_number(),
                 payload: buffer.payload(),
             })

@@ -11,11 +11,16 @@ use anyhow::Result;
 use tracing::debug;
 
 use super::{
-    neighbors::{self, NeighborKey},
+    neighbors::{self, Neighbor, NeighborKey},
     netlink::Netlink,
+    sysctl,
     system::{Surveyor, System},
+    upkeep::{USUAL_TIMER, Upkeep},
 };
-use crate::thread::{Helper, Inbox};
+use crate::{
+    net::Family,
+    thread::{Helper, Inbox},
+};
 
 /// The least time between two surveys, and the same after one that failed.
 const PAUSE: Duration = Duration::from_millis(10);
@@ -30,8 +35,8 @@ pub enum Order {
     Survey,
     /// Surveys if something has changed for these ports that the kernel does not announce.
     Poll(Vec<u32>),
-    /// Has the kernel resolve these neighbours, or with `true` confirm them.
-    Solicit(Vec<(NeighborKey, bool)>),
+    /// Has the kernel resolve or confirm those that are due, of all the gateways on some links.
+    Solicit(Vec<(NeighborKey, Neighbor)>),
 }
 
 /// Returns the first survey too.
@@ -40,8 +45,13 @@ pub fn start(report: impl Fn(Survey) + Send + 'static) -> Result<(Helper<Order>,
     // Listen first and look afterwards, so that no change falls in between.
     let sockets: Vec<Netlink> = surveyor.listen()?;
     let system: Arc<System> = Arc::new(surveyor.survey()?);
-    let worker: Worker =
-        Worker { surveyor, sockets, netlink: Netlink::route()?, system: system.clone() };
+    let worker: Worker = Worker {
+        surveyor,
+        sockets,
+        netlink: Netlink::route()?,
+        system: system.clone(),
+        upkeep: Upkeep::default(),
+    };
     Ok((Helper::start("lfa-survey", move |inbox| worker.run(&inbox, report))?, system))
 }
 
@@ -51,6 +61,7 @@ struct Worker {
     sockets: Vec<Netlink>,
     netlink: Netlink,
     system: Arc<System>,
+    upkeep: Upkeep,
 }
 
 impl Worker {
@@ -72,9 +83,7 @@ impl Worker {
                 match order {
                     Order::Survey => is_due = true,
                     Order::Poll(ports) => is_due = is_due || self.system.is_outdated(&ports),
-                    Order::Solicit(keys) => {
-                        keys.into_iter().for_each(|(key, is_known)| self.solicit(key, is_known))
-                    }
+                    Order::Solicit(neighbors) => self.solicit(neighbors),
                 }
             }
             let began: Instant = Instant::now();
@@ -88,10 +97,20 @@ impl Worker {
         }
     }
 
-    fn solicit(&mut self, key: NeighborKey, is_known: bool) {
-        let ask = if is_known { neighbors::probe } else { neighbors::resolve };
-        // The interface may have just gone. If not, the next round tries again.
-        ask(&mut self.netlink, key)
-            .unwrap_or_else(|error| debug!("cannot solicit {}: {error}", key.address));
+    fn solicit(&mut self, all: Vec<(NeighborKey, Neighbor)>) {
+        let timer = |ifindex: u32, family: Family| {
+            let (name, family) =
+                (&self.system.interfaces.get(&ifindex)?.name, ["ipv4", "ipv6"][family as usize]);
+            let milliseconds: u32 =
+                sysctl::read(&format!("{family}/neigh/{name}/base_reachable_time_ms"))?;
+            Some(Duration::from_millis(milliseconds.into()))
+        };
+        let timer = |ifindex: u32, family: Family| timer(ifindex, family).unwrap_or(USUAL_TIMER);
+        for (key, is_known) in self.upkeep.due(all, timer, Instant::now()) {
+            let ask = if is_known { neighbors::probe } else { neighbors::resolve };
+            // The interface may have just gone. If not, a later round tries again.
+            ask(&mut self.netlink, key)
+                .unwrap_or_else(|error| debug!("cannot solicit {}: {error}", key.address));
+        }
     }
 }

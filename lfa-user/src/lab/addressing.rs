@@ -107,8 +107,9 @@ impl Addressing {
             .iter()
             .map(|prefix| prefix.network)
             .chain(topology.routes.iter().map(|route| route.network));
+        let fed = options.transits.into_iter().flat_map(|_| Family::BOTH);
         let families: BTreeSet<Family> =
-            networks.map(|network| net::family(network.addr())).collect();
+            networks.map(|network| net::family(network.addr())).chain(fed).collect();
         for link in &mut topology.links {
             let address = subnets.take(link.ends.len())?;
             for (member, end) in link.ends.iter_mut().enumerate() {

@@ -4,6 +4,7 @@ use std::{
     env,
     ffi::OsString,
     fs::{self, File},
+    net::IpAddr,
     os::unix::process::{CommandExt, ExitStatusExt},
     path::PathBuf,
     process::{self, Command, Stdio},
@@ -156,6 +157,18 @@ impl Child {
         Self::run(network.router(router), temporary()?, arguments, options.poll, options)
     }
 
+    /// With a BGP session to the daemon at this address.
+    pub fn listening(
+        namespace: &Namespace,
+        daemon: &Daemon,
+        address: IpAddr,
+        options: &Options,
+    ) -> Result<Self> {
+        let arguments: Vec<OsString> =
+            vec![format!("--bgp={address}").into(), "--igp-socket".into(), daemon.path().into()];
+        Self::run(namespace, temporary()?, arguments, options.poll, options)
+    }
+
     fn run(
         namespace: &Namespace,
         directory: TempDir,
@@ -229,6 +242,27 @@ impl Child {
             status.ready
                 && status.adjacencies.iter().all(|adjacency| adjacency.up && adjacency.resolved)
         })
+    }
+
+    /// Waits until so many prefixes are protected.
+    pub fn wait_for_prefixes(&mut self, count: usize) -> Result<()> {
+        self.wait_for("protect every prefix", Request::Status, |status: Status| {
+            status.ready && status.prefixes.protected >= count
+        })
+    }
+
+    /// Its resident memory in MB, now and at most.
+    pub fn memory(&self) -> Result<[u64; 2]> {
+        let text: String = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
+        let megabytes = |name: &str| {
+            let value = text.lines().find_map(|line| {
+                line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok()
+            });
+            value
+                .map(|kibibytes| kibibytes * 1024 / 1_000_000)
+                .context("the kernel does not tell a process's memory")
+        };
+        Ok([megabytes("VmRSS:")?, megabytes("VmHWM:")?])
     }
 
     /// Waits until the sessions on a link are up and at their full speed.

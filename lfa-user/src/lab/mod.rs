@@ -8,6 +8,7 @@
 mod addressing;
 mod child;
 mod cores;
+mod daemons;
 mod firewall;
 mod igp;
 mod interrupt;
@@ -19,6 +20,7 @@ mod routing;
 mod scenario;
 mod taps;
 pub mod timeline;
+mod transits;
 mod trial;
 mod wiring;
 
@@ -26,6 +28,7 @@ use std::{net::IpAddr, time::Duration};
 
 use anyhow::Result;
 use ipnet::IpNet;
+use rustix::thread::{CpuSet, sched_getaffinity};
 use serde::Serialize;
 use tracing::info;
 
@@ -37,12 +40,14 @@ pub use self::{
     igp::IgpOptions,
     multicast::MulticastLab,
     scenario::{Choice, Silence},
+    transits::{Intake, topology as two_transits},
     trial::Measurement,
 };
 use crate::{
     daemon::{DetectorChoice, status::Status},
     error::bad_input,
     generate,
+    igp::Kind,
     kernel::{privileges, sysctl},
     net::{self, Family},
     plan::tunnels::Repair,
@@ -80,6 +85,8 @@ pub struct Options {
     /// With routing daemons in place of static routes.
     pub igp: Option<IgpOptions>,
     pub multicast: Option<MulticastLab>,
+    /// The daemon of an edge router with two transits.
+    pub transits: Option<Kind>,
 }
 
 #[derive(Serialize)]
@@ -104,6 +111,8 @@ pub struct Report {
     /// Multicast without a secondary tree.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub single: Option<Measurement>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bgp: Option<Intake>,
 }
 
 impl Report {
@@ -163,15 +172,25 @@ pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
         (None, Some(_)) => generate::prefixes::destinations(&table, DESTINATIONS, SEED),
         (None, None) => vec![addressing.sink.host.addr()],
     };
+    // With one core, a daemon would take longer over a full table than it must.
+    let core: CpuSet =
+        if options.transits.is_some() { sched_getaffinity(None)? } else { cores::reserve()? };
     let mut trial: Trial<'_> =
-        Trial::new(&network, &scenario, Probes::new(&network, destinations, options.rate)?)?;
+        Trial::new(&network, &scenario, Probes::new(&network, destinations, options.rate, core)?)?;
+    let mut bgp: Option<Intake> = None;
 
     let (lfa, status, mut baseline): (Measurement, Status, Option<Measurement>) =
-        match (options.igp, options.multicast) {
-            (Some(igp), _) => igp::run(&mut trial, &table, options, igp)
+        match (options.igp, options.multicast, options.transits) {
+            (.., Some(kind)) => {
+                let (lfa, status, alone, intake) =
+                    transits::run(&mut trial, &table, options, kind)?;
+                bgp = Some(intake);
+                (lfa, status, Some(alone))
+            }
+            (Some(igp), ..) => igp::run(&mut trial, &table, options, igp)
                 .map(|(lfa, status, alone)| (lfa, status, Some(alone)))?,
-            (None, Some(lab)) => multicast::run(&mut trial, options, lab)?,
-            (None, None) => run_static(&mut trial, &table, options)?,
+            (None, Some(lab), _) => multicast::run(&mut trial, options, lab)?,
+            (None, None, None) => run_static(&mut trial, &table, options)?,
         };
     Ok(Report {
         from: topology.name(scenario.from).to_owned(),
@@ -187,7 +206,8 @@ pub fn run(mut topology: Topology, options: &Options) -> Result<Report> {
         lfa,
         packets: status.packets,
         trees: status.multicast.map(|multicast| multicast.trees.len()),
-        daemon: baseline.take_if(|_| options.igp.is_some()),
+        daemon: baseline.take_if(|_| options.igp.is_some() || bgp.is_some()),
+        bgp,
         single: baseline.take_if(|_| options.multicast.is_some()),
         kernel: baseline,
     })

@@ -15,7 +15,7 @@ use rustix::{
 
 use socket2::SockRef;
 
-use super::{cores, interrupt, network::Network};
+use super::{interrupt, network::Network};
 use crate::net::{self, Family};
 
 const PORT: u16 = 5286;
@@ -81,7 +81,13 @@ fn open_sender(network: &Network<'_>) -> Result<UdpSocket> {
 }
 
 impl Probes {
-    pub fn new(network: &Network<'_>, destinations: Vec<IpAddr>, rate: u32) -> Result<Self> {
+    /// The sender runs on `core`.
+    pub fn new(
+        network: &Network<'_>,
+        destinations: Vec<IpAddr>,
+        rate: u32,
+        core: CpuSet,
+    ) -> Result<Self> {
         let anywhere: IpAddr = net::address(network.addressing.family, 0);
         let receiver: UdpSocket = network.sink.enter(|| Ok(UdpSocket::bind((anywhere, PORT))?))?;
         receiver.set_nonblocking(true)?;
@@ -91,7 +97,7 @@ impl Probes {
             receiver,
             destinations,
             interval: Duration::from_secs(1) / rate,
-            core: cores::reserve()?,
+            core,
             serial: 0,
         })
     }

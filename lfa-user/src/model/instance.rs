@@ -16,8 +16,9 @@ use super::{
 use crate::{
     net::Family,
     plan::{
+        Destination, Hop,
         report::PlanReport,
-        tunnels::{Action, Local, Tunnel},
+        tunnels::{Action, Local, Repair, Tunnel},
     },
     topology::{
         RouterId, Topology,
@@ -47,7 +48,11 @@ impl Choice {
         let Alternate { adjacency, tunnel, protects_node } = self.backup.clone()?;
         let gateway =
             adjacency.gateway(via).ok_or("the alternate has no address of this family")?;
-        Ok(Backup { next_hop: NextHop { gateway, family, tunnel }, protects_node })
+        Ok(Backup {
+            next_hop: NextHop { gateway, family, tunnel },
+            protects_node,
+            is_alternate: true,
+        })
     }
 
     /// None if the primary has no address of this family.
@@ -61,6 +66,7 @@ impl Choice {
 }
 
 pub struct PlannedRoute {
+    pub destination: Destination,
     /// None for the route to a router.
     pub network: Option<IpNet>,
     /// For each family. They are empty for one whose traffic does not follow this route.
@@ -70,11 +76,13 @@ pub struct PlannedRoute {
 pub struct Instance {
     pub topology: Topology,
     pub root: RouterId,
+    pub repair: Repair,
     /// The local name of each of the root's links, by its name in the topology.
     pub link_names: HashMap<String, LinkName>,
     /// Those links, and other interfaces that the protocol runs on.
     pub links: BTreeMap<LinkName, Link>,
     pub adjacencies: Vec<Arc<Adjacency>>,
+    pub hops: HashMap<Hop, Arc<Adjacency>>,
     /// In the order of the report's routes.
     pub routes: Vec<PlannedRoute>,
     pub report: PlanReport,

@@ -1,5 +1,8 @@
 //! The plain data that sources, the RIB and the FIB exchange.
 
+mod bgp;
+mod configured;
+mod exit;
 mod instance;
 mod link;
 mod next_hop;
@@ -8,13 +11,16 @@ mod route;
 mod rpf;
 
 pub use self::{
+    bgp::{BgpPath, BgpPaths, BgpPeers},
+    configured::Configured,
+    exit::{Approach, ExitWay, PlannedExit},
     instance::{Alternate, Choice, Instance, PlannedRoute},
     link::{Adjacency, Link, LinkName, Needs, Role, Site},
     next_hop::{Backup, Gateway, Leg, NextHop, Repair},
     prefix_map::PrefixMap,
     route::{
-        Destination, Forwarding, GroupId, ListId, Member, Origin, Precedence, Protocol, Route,
-        Target, Update,
+        Destination, Forwarding, GroupId, ListId, Member, Origin, Port, Precedence, Protocol,
+        Route, Target, Update,
     },
     rpf::RpfPlan,
 };

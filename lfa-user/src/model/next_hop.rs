@@ -31,6 +31,15 @@ pub struct Backup {
     pub next_hop: NextHop,
     /// It avoids the primary's router too.
     pub protects_node: bool,
+    /// It rests on the IGP's distances, which hold only until the network has converged.
+    pub is_alternate: bool,
+}
+
+impl Backup {
+    /// One that does not depend on the IGP.
+    pub fn direct(next_hop: NextHop, protects_node: bool) -> Self {
+        Self { next_hop, protects_node, is_alternate: false }
+    }
 }
 
 /// One equal-cost share of a route's traffic.

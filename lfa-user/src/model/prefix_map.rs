@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use itertools::{Either, Itertools};
+use itertools::{Either, EitherOrBoth, Itertools};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct PrefixMap<V> {
@@ -43,6 +43,26 @@ impl<V> PrefixMap<V> {
             IpNet::V4(network) => self.v4.get(&network),
             IpNet::V6(network) => self.v6.get(&network),
         }
+    }
+
+    pub fn get_or_default(&mut self, network: IpNet) -> &mut V
+    where
+        V: Default,
+    {
+        match network {
+            IpNet::V4(network) => self.v4.entry(network).or_default(),
+            IpNet::V6(network) => self.v6.entry(network).or_default(),
+        }
+    }
+
+    /// The prefixes that another map has otherwise, in order.
+    pub fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = IpNet>
+    where
+        V: PartialEq,
+    {
+        let pairs = self.iter().merge_join_by(other.iter(), |a, b| a.0.cmp(&b.0));
+        let different = pairs.filter(|pair| !matches!(pair, EitherOrBoth::Both(a, b) if a == b));
+        different.map(|pair| pair.into_left().0)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (IpNet, &V)> {

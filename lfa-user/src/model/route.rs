@@ -9,6 +9,8 @@ use std::{
 use ipnet::IpNet;
 
 use super::{
+    bgp::{BgpPaths, BgpPeers},
+    configured::Configured,
     instance::Instance,
     link::LinkName,
     next_hop::{Gateway, Repair},
@@ -86,9 +88,19 @@ pub enum Destination {
     Local(Local),
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Port {
+    pub ifindex: u32,
+    /// The interface at the bottom of its stack.
+    pub lowest: u32,
+}
+
 pub enum Update {
     /// Routes that are set or withdrawn, in order and with no prefix twice.
     Routes(Origin, Vec<(IpNet, Option<Arc<Route>>)>),
+    /// These prefixes lose their routes in this step because someone removed them, and not because
+    /// the kernel did so along with a link.
+    Retracted(Vec<IpNet>),
     /// All the routes of a source.
     Table(Origin, PrefixMap<Arc<Route>>),
     /// None for a group that is gone. One that only the kernel can follow has no members.
@@ -96,8 +108,14 @@ pub enum Update {
     /// The plan of a protocol instance, by its name.
     Instance(String, Option<Arc<Instance>>),
     Bgp(BgpRoutes),
-    /// The operator's backup for each gateway.
-    Backups(HashMap<Gateway, Gateway>),
+    /// BGP's paths for these prefixes, in order and with no prefix twice.
+    Paths(Vec<(IpNet, Option<Arc<BgpPaths>>)>),
+    /// Those for all prefixes, or None if they are not known.
+    AllPaths(Option<PrefixMap<Arc<BgpPaths>>>),
+    Peers(BgpPeers),
+    Backups(Configured),
+    /// Every interface, by its name.
+    Ports(HashMap<LinkName, Port>),
     /// Returning links, which the plan's routes take before the kernel's do.
     Leading(BTreeSet<LinkName>),
     /// The alternate has handed back a packet for this destination.

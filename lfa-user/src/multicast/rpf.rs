@@ -38,7 +38,7 @@ impl View<'_> {
     fn exit<'a>(&'a self, list: &'a PathList) -> Option<&'a str> {
         match &list.recipe {
             Recipe::Exit(_, name) => Some(name),
-            Recipe::Group(_, _, Class::Bgp) => {
+            Recipe::Group(_, _, Class::Bgp(_)) => {
                 let (.., choice) =
                     self.context.rib.protection().neighbor(&list.legs.first()?.primary)?;
                 Some(&choice.primary.neighbor)

@@ -7,6 +7,10 @@ use proptest::prelude::*;
 
 use super::{
     bfd,
+    bgp::{
+        self,
+        tests::{OPEN, V4, V6, V6_GONE},
+    },
     datagram::Datagram,
     icmp,
     membership::{Message, Querier},
@@ -40,6 +44,40 @@ const IP: &[&str] = &[
     "46c00020 00000000 01020000 0a000002 e0000016 94040000 16000000 ef010101",
     "60000000 000c0001 fe800000000000000000000000000002 ff020000000000000000000000000016 3a000502 00000100 83000000",
 ];
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(ProptestConfig::default().cases.max(10_000)))]
+
+    #[test]
+    fn a_bgp_table_counts_its_paths_through_any_updates(
+        open in damaged(&[OPEN]),
+        updates in prop::collection::vec(damaged(&[V4, V6, V6_GONE]), 1..12),
+    ) {
+        let peer = bgp::Open::parse(&open).or_else(|_| bgp::Open::parse(&bgp::tests::bytes(OPEN))).unwrap();
+        let (mut table, mut twin) = (bgp::Table::default(), std::collections::HashSet::new());
+        for update in updates.iter().filter_map(|body| bgp::Update::parse(body, &peer).ok()) {
+            table.apply(&update);
+            twin.retain(|nlri| !update.withdrawn.contains(nlri));
+            twin.extend(update.announced.iter().flat_map(|(_, prefixes)| prefixes.clone()));
+        }
+        prop_assert_eq!(table.paths, twin.len());
+        prop_assert!(twin.iter().all(|&(network, _)| network == network.trunc() && table.ranked(network).is_some_and(|paths| !paths.is_empty())));
+    }
+
+    #[test]
+    fn a_bgp_session_announces_nothing_whatever_it_is_sent(
+        bodies in prop::collection::vec(damaged(&[V4, V6, OPEN]), 1..4),
+        damage in prop::collection::vec((any::<usize>(), any::<u8>()), 0..3),
+    ) {
+        let mut stream: Vec<u8> = bodies.iter().flat_map(|body| bgp::frame(bgp::Kind::Update, body)).collect();
+        let (length, now) = (stream.len(), Instant::now());
+        damage.into_iter().for_each(|(at, value)| stream[at % length] = value);
+        let mut session = bgp::tests::established(now);
+        session.outbox.clear();
+        session.receive(&stream, now, |_| Ok(())).ok();
+        prop_assert!(session.outbox.is_empty());
+    }
+}
 
 proptest! {
     #[test]

@@ -11,8 +11,9 @@ use tracing::info;
 
 use super::{
     delay::{Delay, End},
-    lists::{Hold, PathList, PathLists},
-    protection::{Class, Protection, Recipe},
+    hold::{Basis, Hold, Review},
+    lists::PathLists,
+    protection::Protection,
 };
 use crate::{
     adjacency::{Adjacencies, Changes},
@@ -27,9 +28,11 @@ const GRACE: Duration = Duration::from_secs(2);
 pub struct Timers {
     /// How long protected traffic stays on its repair while the neighbours converge.
     pub microloop_delay: Duration,
-    /// The longest that a repair outlives its link. None with a topology file, whose routes do not
+    /// The longest that an alternate outlives its link. None with a topology file, whose routes do not
     /// converge by themselves. There the delay begins when a reload drops a link.
     pub hold_down: Option<Duration>,
+    /// The longest that any other repair waits for the daemon to replace its routes.
+    pub repair_limit: Duration,
 }
 
 pub struct Convergence {
@@ -60,7 +63,7 @@ impl Convergence {
     }
 
     pub fn deadline(&self, lists: &PathLists) -> Option<Instant> {
-        let holds = lists.held.iter().filter_map(|&id| Some(lists.get(id)?.hold?.until));
+        let holds = lists.held.iter().filter_map(|&id| Some(lists.get(id)?.hold.as_ref()?.until));
         holds.chain(self.delay.deadline()).chain(self.expiries.values().copied()).min()
     }
 
@@ -95,7 +98,7 @@ impl Convergence {
             if failed.len() > 1 {
                 end_delay(self.delay.database_shows(Change::Other, now), lists, now);
             }
-            self.hold(lists, repairs, now + hold_down);
+            self.hold(protection, lists, repairs, now, hold_down);
             self.judge(protection, lists, now);
         }
         let mut has_changed: bool = false;
@@ -133,7 +136,7 @@ impl Convergence {
                 is_on_link(&leg.primary)
                     && leg.backup_hop().is_some_and(|backup| !is_on_link(backup))
             };
-            self.hold(lists, repairs, now + self.timers.microloop_delay);
+            self.hold(protection, lists, repairs, now, self.timers.microloop_delay);
         }
     }
 
@@ -149,16 +152,33 @@ impl Convergence {
         end_delay(end, lists, now);
     }
 
-    fn hold(&mut self, lists: &mut PathLists, repairs: impl Fn(&Leg) -> bool, until: Instant) {
+    /// `brief` is how long an alternate may serve.
+    fn hold(
+        &mut self,
+        protection: &Protection,
+        lists: &mut PathLists,
+        repairs: impl Fn(&Leg) -> bool,
+        began: Instant,
+        brief: Duration,
+    ) {
         let repairing =
             lists.iter().filter(|(_, list)| list.hold.is_none() && list.legs.iter().any(&repairs));
-        let is_planned =
-            |recipe: &Recipe| !matches!(recipe, Recipe::Group(_, _, Class::Bgp | Class::Other));
-        let repairing: Vec<(ListId, bool)> =
-            repairing.map(|(id, list)| (id, is_planned(&list.recipe))).collect();
-        for (id, is_planned) in repairing {
+        let holds = repairing.map(|(id, list)| {
+            let basis: Basis =
+                Basis::of(&list.recipe, list.legs.iter().filter(|leg| repairs(leg)), protection);
             self.last_serial += 1;
-            lists.set_hold(id, Some(Hold { serial: self.last_serial, until, is_planned }));
+            let hold: Hold = Hold {
+                serial: self.last_serial,
+                began,
+                until: began + if basis.is_brief() { brief } else { self.timers.repair_limit },
+                basis,
+                has_paths: list.recipe.learnt().is_some_and(|learnt| learnt.paths.is_some()),
+                is_retracted: false,
+            };
+            (id, hold)
+        });
+        for (id, hold) in holds.collect::<Vec<(ListId, Hold)>>() {
+            lists.set_hold(id, Some(hold));
         }
     }
 
@@ -183,42 +203,36 @@ impl Convergence {
         end_delay(self.delay.advance(now), lists, now);
     }
 
-    /// Whether traffic stays on a held list's repair, given the legs that its route has now.
-    pub fn keeps(
+    pub fn repair_limit(&self) -> Duration {
+        self.timers.repair_limit
+    }
+
+    pub fn review<'a>(
         &self,
-        list: &PathList,
-        route: Option<&[Leg]>,
-        adjacencies: &Adjacencies,
+        protection: &'a Protection,
+        adjacencies: &'a Adjacencies,
         now: Instant,
-    ) -> bool {
-        let is_down = |hop: &NextHop| adjacencies.state(&hop.gateway).is_down();
-        // New primaries that were primaries or backups before are known to be loop-free.
-        let was_loop_free = |leg: &Leg| {
-            list.legs.iter().flat_map(Leg::next_hops).any(|known| *known == leg.primary)
-        };
-        match route {
-            _ if list.hold.is_none_or(|hold| now >= hold.until) => false,
-            None => !list.recipe.is_own(),
-            Some(legs) if legs.iter().any(|leg| is_down(&leg.primary)) => true,
-            Some(legs) => self.delay.holds() && !legs.iter().all(was_loop_free),
-        }
+    ) -> Review<'a> {
+        let Timers { hold_down, repair_limit, .. } = self.timers;
+        let limits: [Duration; 2] = [hold_down.unwrap_or(repair_limit), repair_limit];
+        Review { protection, adjacencies, is_delayed: self.delay.holds(), limits, now }
     }
 }
 
-/// BGP may take long over a full table, so its routes have the whole hold-down if all is calm.
+/// An alternate for a BGP route has the whole hold-down if all is calm.
 fn end_delay(end: Option<End>, lists: &mut PathLists, now: Instant) {
     let Some(end) = end.filter(|_| !lists.held.is_empty()) else { return };
-    info!(
-        "repaired routes follow their sources again: {}",
-        if end == End::Elapsed { "the delay is over" } else { "more has changed" }
-    );
-    for id in lists.held.clone() {
-        if let Some(hold) = lists
-            .get(id)
-            .and_then(|list| list.hold)
-            .filter(|hold| end == End::Disturbed || hold.is_planned)
-        {
-            lists.set_hold(id, Some(Hold { until: hold.until.min(now + GRACE), ..hold }));
-        }
+    let is_ended =
+        |hold: &Hold| hold.basis == Basis::Plan || hold.basis.is_brief() && end == End::Disturbed;
+    let holds = lists.held.iter().filter_map(|&id| Some((id, lists.get(id)?.hold.clone()?)));
+    let ended: Vec<(ListId, Hold)> = holds.filter(|(_, hold)| is_ended(hold)).collect();
+    if !ended.is_empty() {
+        info!(
+            "repaired routes follow their sources again: {}",
+            if end == End::Elapsed { "the delay is over" } else { "more has changed" }
+        );
+    }
+    for (id, hold) in ended {
+        lists.set_hold(id, Some(Hold { until: hold.until.min(now + GRACE), ..hold }));
     }
 }

@@ -3,21 +3,10 @@
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     num::NonZeroU32,
-    time::Instant,
 };
 
-use super::{loops::Withdrawn, protection::Recipe};
+use super::{hold::Hold, loops::Withdrawn, protection::Recipe};
 use crate::model::{Forwarding, Leg, ListId, NextHop};
-
-/// A repair in progress. While it lasts, a list keeps its legs whatever its recipe gives.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Hold {
-    /// A prefix whose route changes moves to a list with the new recipe and the same hold.
-    pub serial: u64,
-    pub until: Instant,
-    /// It began on the routes of a plan, which converge sooner than BGP's.
-    pub is_planned: bool,
-}
 
 pub struct PathList {
     pub recipe: Recipe,
@@ -25,17 +14,28 @@ pub struct PathList {
     /// The repairs that its recipe gives, and that its prefixes were seen to loop on.
     pub looping: Withdrawn,
     pub legs: Vec<Leg>,
+    /// Its primaries stand in for those of the kernel's route, which lead nowhere.
+    pub is_diverted: bool,
     /// The prefixes that XDP forwards by it.
     pub prefixes: usize,
     /// The prefixes that a kernel route outranks.
     pub outranked: usize,
 }
 
-type Key = (Recipe, Option<u64>, Withdrawn);
+type Key = (Recipe, Option<(u64, bool)>, Withdrawn);
+
+fn key(recipe: &Recipe, hold: Option<&Hold>, looping: &Withdrawn) -> Key {
+    (recipe.clone(), hold.map(|hold| (hold.serial, hold.is_retracted)), looping.clone())
+}
 
 impl PathList {
     fn key(&self) -> Key {
-        (self.recipe.clone(), self.hold.map(|hold| hold.serial), self.looping.clone())
+        key(&self.recipe, self.hold.as_ref(), &self.looping)
+    }
+
+    /// Whether its packets may go another way than the kernel's route would send them.
+    pub fn overrides_kernel(&self) -> bool {
+        self.hold.is_some() || self.is_diverted
     }
 }
 
@@ -67,8 +67,13 @@ impl PathLists {
         self.next_hops.keys()
     }
 
-    pub fn find(&self, recipe: &Recipe, hold: Option<Hold>, looping: &Withdrawn) -> Option<ListId> {
-        self.by_key.get(&(recipe.clone(), hold.map(|hold| hold.serial), looping.clone())).copied()
+    pub fn find(
+        &self,
+        recipe: &Recipe,
+        hold: Option<&Hold>,
+        looping: &Withdrawn,
+    ) -> Option<ListId> {
+        self.by_key.get(&key(recipe, hold, looping)).copied()
     }
 
     pub fn add(
@@ -77,6 +82,7 @@ impl PathLists {
         hold: Option<Hold>,
         looping: Withdrawn,
         legs: Vec<Leg>,
+        is_diverted: bool,
     ) -> ListId {
         let id: ListId = loop {
             self.last_id = self.last_id.wrapping_add(1);
@@ -86,10 +92,17 @@ impl PathLists {
                 break id;
             }
         };
-        let list: PathList =
-            PathList { recipe, hold, looping, legs: Vec::new(), prefixes: 0, outranked: 0 };
+        self.held.extend(hold.as_ref().map(|_| id));
+        let list: PathList = PathList {
+            recipe,
+            hold,
+            looping,
+            legs: Vec::new(),
+            is_diverted,
+            prefixes: 0,
+            outranked: 0,
+        };
         self.by_key.insert(list.key(), id);
-        self.held.extend(hold.map(|_| id));
         self.lists.insert(id, list);
         self.changed.insert(id);
         self.set_legs(id, legs);
@@ -116,15 +129,22 @@ impl PathLists {
         self.changed.insert(id);
     }
 
+    pub fn set_diverted(&mut self, id: ListId, is_diverted: bool) {
+        if let Some(list) = self.lists.get_mut(&id).filter(|list| list.is_diverted != is_diverted) {
+            list.is_diverted = is_diverted;
+            self.changed.insert(id);
+        }
+    }
+
     /// Returns false if another list now stands for the same, so that its prefixes should move there.
     pub fn set_hold(&mut self, id: ListId, hold: Option<Hold>) -> bool {
         let list: &mut PathList = self.lists.get_mut(&id).expect("only known lists are held");
         if self.by_key.get(&list.key()) == Some(&id) {
             self.by_key.remove(&list.key());
         }
-        list.hold = hold;
         self.held.remove(&id);
-        self.held.extend(hold.map(|_| id));
+        self.held.extend(hold.as_ref().map(|_| id));
+        list.hold = hold;
         *self.by_key.entry(list.key()).or_insert(id) == id
     }
 

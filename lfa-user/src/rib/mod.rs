@@ -1,11 +1,16 @@
 //! The RIB: it chooses among the sources' routes, joins them to their backups in shared path
 //! lists, and keeps a repair for as long as that is safe. Pure: time is an argument.
 //!
-//! [`Rib::step`] is the only way in, and its work is in proportion to what has changed. The one
-//! exception is a sweep over all prefixes, when a repair ends that some outlived their routes on.
+//! [`Rib::step`] is the only way in, and its work is in proportion to what has changed. The
+//! exception is a sweep over all prefixes: when a repair ends that some outlived their routes on,
+//! and when some must look for a covering route.
 
+mod bgp;
 mod convergence;
+mod cover;
 mod delay;
+mod exits;
+mod hold;
 mod lists;
 mod loops;
 mod needs;
@@ -25,6 +30,9 @@ use itertools::{EitherOrBoth, Itertools};
 
 use self::{
     convergence::Convergence,
+    cover::Cover,
+    exits::Exits,
+    hold::Verdict,
     lists::PathLists,
     loops::{Loops, Withdrawn},
 };
@@ -37,8 +45,8 @@ use crate::{
     adjacency::{self, Adjacencies},
     igp::BgpRoutes,
     model::{
-        Destination, Forwarding, GroupId, Instance, Leg, LinkName, ListId, Needs, Origin,
-        PrefixMap, Route, Update,
+        BgpPeers, Destination, Forwarding, Gateway, GroupId, Instance, Leg, LinkName, ListId,
+        Needs, Origin, PrefixMap, Route, Update,
     },
     net,
     plan::tunnels::Local,
@@ -61,6 +69,9 @@ pub struct Changes {
 struct Stale {
     prefixes: Vec<IpNet>,
     groups: HashSet<GroupId>,
+    /// Of the prefixes, those whose routes someone has removed.
+    retracted: HashSet<IpNet>,
+    exits: bool,
     /// Any list may have other backups.
     backups: bool,
     plans: bool,
@@ -167,7 +178,11 @@ impl Rib {
 
     /// When a step is due although nothing has happened.
     pub fn deadline(&self) -> Option<Instant> {
-        self.convergence.deadline(&self.lists)
+        self.convergence
+            .deadline(&self.lists)
+            .into_iter()
+            .chain(self.protection.exits.deadline())
+            .min()
     }
 
     /// Failures count before updates, so that a repair is held before its routes are withdrawn.
@@ -201,17 +216,17 @@ impl Rib {
         if stale.plans || stale.locals {
             self.select_locals();
         }
-        let mut routes: Vec<(IpNet, Option<Forwarding>)> =
-            self.select(stale.prefixes, adjacencies, now);
-        let strays: Vec<IpNet> = self.release_holds(adjacencies, now);
-        if !strays.is_empty() {
-            let later = self.select(strays, adjacencies, now);
-            routes = routes
-                .into_iter()
-                .merge_join_by(later, |a, b| a.0.cmp(&b.0))
-                .map(EitherOrBoth::into_right)
-                .collect();
+        if !links.links.is_empty() {
+            let is_down = |gateway: &&Gateway| adjacencies.state(gateway).is_down();
+            let down: BTreeSet<Gateway> =
+                self.needs.gateways.iter().filter(is_down).cloned().collect();
+            stale.backups |=
+                std::mem::replace(&mut self.protection.down, down) != self.protection.down;
         }
+        let has_other_peers: bool = self.renew_exits(&mut stale, now);
+        let mut routes: Vec<(IpNet, Option<Forwarding>)> =
+            self.select(stale.prefixes, &stale.retracted, adjacencies, now);
+        let mut strays: HashSet<ListId> = self.release_holds(adjacencies, now);
         if stale.backups || !stale.groups.is_empty() {
             let is_stale = |recipe: &Recipe| {
                 stale.backups
@@ -220,6 +235,23 @@ impl Rib {
             let ids =
                 self.lists.iter().filter(|(_, list)| list.hold.is_none() && is_stale(&list.recipe));
             ids.map(|(id, _)| id).collect_vec().into_iter().for_each(|id| self.refresh(id));
+            strays.extend(self.uncovered(has_other_peers));
+        }
+        if !strays.is_empty() {
+            let is_stray =
+                |forwarding: &Forwarding| forwarding.list().is_some_and(|id| strays.contains(&id));
+            let prefixes = self.selected.iter().filter(|(_, forwarding)| is_stray(forwarding));
+            let later = self.select(
+                prefixes.map(|(network, _)| network).collect(),
+                &stale.retracted,
+                adjacencies,
+                now,
+            );
+            routes = routes
+                .into_iter()
+                .merge_join_by(later, |a, b| a.0.cmp(&b.0))
+                .map(EitherOrBoth::into_right)
+                .collect();
         }
         let mut needs: Option<Arc<Needs>> = None;
         if std::mem::take(&mut self.lists.has_other_next_hops)
@@ -241,19 +273,27 @@ impl Rib {
     }
 
     fn apply(&mut self, update: Update, stale: &mut Stale, now: Instant) {
-        stale.backups |=
-            matches!(update, Update::Instance(..) | Update::Backups(_) | Update::Leading(_));
+        stale.backups |= matches!(
+            update,
+            Update::Instance(..)
+                | Update::Backups(_)
+                | Update::Leading(_)
+                | Update::Ports(_)
+                | Update::Peers(_)
+                | Update::AllPaths(_)
+        );
+        stale.exits |= matches!(
+            update,
+            Update::Instance(..) | Update::Group(..) | Update::Ports(_) | Update::Peers(_)
+        );
         match update {
             Update::Routes(origin, routes) => {
                 stale.prefixes.extend(routes.iter().map(|(network, _)| network));
                 self.tables[origin as usize].update(routes.into_iter());
             }
+            Update::Retracted(prefixes) => stale.retracted.extend(prefixes),
             Update::Table(origin, table) => {
-                let pairs =
-                    self.table(origin).iter().merge_join_by(table.iter(), |a, b| a.0.cmp(&b.0));
-                let different =
-                    pairs.filter(|pair| !matches!(pair, EitherOrBoth::Both(a, b) if a == b));
-                stale.prefixes.extend(different.map(|pair| pair.into_left().0));
+                stale.prefixes.extend(self.table(origin).differences(&table));
                 self.tables[origin as usize] = table;
             }
             Update::Group(id, members) => {
@@ -267,6 +307,7 @@ impl Rib {
                     self.convergence.foresee(old, new, &self.protection, &mut self.lists, now);
                 }
                 stale.plans = true;
+                self.protection.exits.forget_plans();
                 stale.prefixes.extend(differences(old.as_deref(), new.as_deref()));
                 self.protection.instances.remove(&name);
                 self.protection.instances.extend(new.map(|new| (name, new)));
@@ -283,7 +324,24 @@ impl Rib {
                 }
                 self.protection.bgp = new;
             }
-            Update::Backups(pairs) => self.protection.configured = pairs,
+            Update::Paths(changes) => {
+                stale.prefixes.extend(changes.iter().map(|(network, _)| network));
+                self.protection.paths.get_or_insert_default().update(changes.into_iter());
+            }
+            Update::AllPaths(new) => {
+                let old = std::mem::replace(&mut self.protection.paths, new).unwrap_or_default();
+                stale.prefixes.extend(
+                    old.differences(
+                        self.protection.paths.as_ref().unwrap_or(&PrefixMap::default()),
+                    ),
+                );
+            }
+            Update::Peers(new) => {
+                stale.prefixes.extend(announced_otherwise(&self.protection.peers, &new));
+                self.protection.peers = new;
+            }
+            Update::Backups(configured) => self.protection.configured = configured,
+            Update::Ports(ports) => self.protection.ports = ports,
             Update::Leading(links) => self.protection.leading = links,
             Update::Looping(destination, repair) => {
                 self.loops.add(destination, repair);
@@ -292,9 +350,50 @@ impl Rib {
         }
     }
 
+    /// Returns whether the external peers are others, which covering routes depend on.
+    fn renew_exits(&mut self, stale: &mut Stale, now: Instant) -> bool {
+        let exits: &Exits = &self.protection.exits;
+        if !stale.exits
+            && exits.deadline().is_none_or(|due| now < due)
+            && !stale.prefixes.iter().any(|&network| exits.depend_on(network))
+        {
+            return false;
+        }
+        let external = |protection: &Protection| {
+            protection
+                .external_exits()
+                .map(|(address, exit)| (address, exit.gateways.clone()))
+                .collect_vec()
+        };
+        let (before, until) = (external(&self.protection), now + self.convergence.repair_limit());
+        let renewed: Exits =
+            exits.renewed(&self.protection, self.table(Origin::Kernel), now, until);
+        stale.backups |= !renewed.is_like(exits);
+        self.protection.exits = renewed;
+        external(&self.protection) != before
+    }
+
+    /// The lists whose prefixes have come to need a covering route, or with `all` may have another.
+    fn uncovered(&self, all: bool) -> impl Iterator<Item = ListId> {
+        let is_due = move |list: &PathList| {
+            list.recipe.learnt().is_some_and(|learnt| match learnt.cover {
+                Cover::Unsought => {
+                    learnt.paths.is_some() && list.legs.iter().any(|leg| leg.backup.is_err())
+                }
+                _ => all,
+            })
+        };
+        self.lists
+            .iter()
+            .filter(move |(_, list)| list.hold.is_none() && is_due(list))
+            .map(|(id, _)| id)
+    }
+
     fn refresh(&mut self, id: ListId) {
-        let legs = self.list(id).map(|list| self.legs(&list.recipe, &list.looping));
-        self.lists.set_legs(id, legs.unwrap_or_default());
+        let Some(PathList { recipe, looping, .. }) = self.list(id) else { return };
+        let (legs, is_diverted) = (self.legs(recipe, looping), self.protection.diverts(recipe));
+        self.lists.set_legs(id, legs);
+        self.lists.set_diverted(id, is_diverted);
     }
 
     fn legs(&self, recipe: &Recipe, looping: &Withdrawn) -> Vec<Leg> {
@@ -302,32 +401,52 @@ impl Rib {
     }
 
     /// A list that is let go takes its route's legs in place, which moves all its prefixes at once.
-    /// Returns the prefixes that must leave it, since they have no route or their recipe has a list.
-    fn release_holds(&mut self, adjacencies: &Adjacencies, now: Instant) -> Vec<IpNet> {
+    /// Returns those whose prefixes must leave, since they have no route or their recipe has a list.
+    fn release_holds(&mut self, adjacencies: &Adjacencies, now: Instant) -> HashSet<ListId> {
         let mut strays: HashSet<ListId> = HashSet::new();
         for id in self.lists.held.clone() {
-            let Some(list) = self.list(id) else { continue };
-            if self.convergence.keeps(
-                list,
-                self.protection.legs(&list.recipe).as_deref(),
-                adjacencies,
-                now,
-            ) {
+            let Some(PathList { hold: Some(hold), legs, recipe, looping, .. }) = self.list(id)
+            else {
                 continue;
+            };
+            let (is_withdrawn, looping) = (*recipe == Recipe::Withdrawn, looping.clone());
+            match self
+                .convergence
+                .review(&self.protection, adjacencies, now)
+                .verdict(hold, legs, recipe)
+            {
+                Verdict::Keep => {}
+                Verdict::Refresh(legs) => {
+                    self.lists.set_legs(id, loops::without(legs, &looping));
+                    self.lists.set_diverted(id, false);
+                }
+                Verdict::Divert(hold, legs) => {
+                    self.lists.set_hold(id, Some(hold));
+                    self.lists.set_legs(id, loops::without(legs, &looping));
+                    self.lists.set_diverted(id, true);
+                }
+                Verdict::Release => {
+                    if is_withdrawn | !self.lists.set_hold(id, None) {
+                        strays.insert(id);
+                    }
+                    self.refresh(id);
+                }
             }
-            if (list.recipe == Recipe::Withdrawn) | !self.lists.set_hold(id, None) {
-                strays.insert(id);
-            }
-            self.refresh(id);
         }
-        if strays.is_empty() {
-            return Vec::new();
-        }
-        let is_stray = |(_, forwarding): &(IpNet, &Forwarding)| {
-            forwarding.list().is_some_and(|id| strays.contains(&id))
-        };
-        self.selected.iter().filter(is_stray).map(|(network, _)| network).collect()
+        strays
     }
+}
+
+/// The prefixes that some peer has come to learn from this router, or no longer does.
+fn announced_otherwise(old: &BgpPeers, new: &BgpPeers) -> Vec<IpNet> {
+    let pairs = old
+        .announced
+        .iter()
+        .zip(&new.announced)
+        .flat_map(|(old, new)| old.iter().merge_join_by(new, |a, b| a.0.cmp(b.0)));
+    let different = pairs.filter(|pair| !matches!(pair, EitherOrBoth::Both(a, b) if a == b));
+    let sets = different.flat_map(|pair| <[_; 2]>::from(pair.left_and_right())).flatten();
+    sets.filter_map(|(_, set)| set.as_deref()).flatten().copied().collect()
 }
 
 /// The prefixes that two plans treat differently.

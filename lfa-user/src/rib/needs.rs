@@ -4,9 +4,12 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use itertools::Itertools;
 
-use super::{lists::PathLists, protection::Protection};
+use super::{
+    lists::PathLists,
+    protection::{Protection, Recipe},
+};
 use crate::{
-    model::{Adjacency, Gateway, Instance, Link, LinkName, Needs, Role},
+    model::{Adjacency, Gateway, Instance, Leg, Link, LinkName, Needs, Role},
     net::Family,
 };
 
@@ -17,12 +20,20 @@ pub fn gather<'a>(
     lists: &PathLists,
 ) -> Needs {
     let instances: Vec<&Arc<Instance>> = protection.instances.values().chain(earlier).collect();
-    let named = protection
-        .configured
+    // A gateway that no IGP knows is a neighbour too once a repair depends on it.
+    let peers =
+        protection.exits.live().filter(|(_, exit)| exit.is_at_hand() && protection.paths.is_some());
+    let repairs = lists
         .iter()
-        .flat_map(|(primary, backup)| [primary, backup])
-        .sorted()
-        .dedup();
+        .filter(|(_, list)| matches!(list.recipe, Recipe::Group(..) | Recipe::Withdrawn));
+    let repairs = repairs
+        .flat_map(|(_, list)| &list.legs)
+        .filter(|leg| leg.backup.as_ref().is_ok_and(|backup| !backup.is_alternate));
+    let learnt = (peers.flat_map(|(_, exit)| &exit.gateways))
+        .chain(repairs.flat_map(Leg::next_hops).map(|hop| &hop.gateway))
+        .unique()
+        .filter(|gateway| !protection.is_neighbor(gateway));
+    let named = protection.configured.named().chain(learnt).sorted().dedup();
     let named = named.map(|Gateway { link, address }| {
         Arc::new(Adjacency {
             link: link.clone(),

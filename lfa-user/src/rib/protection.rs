@@ -9,12 +9,20 @@ use ipnet::IpNet;
 use itertools::Itertools;
 use lfa_common::paths::MAX_LEGS;
 
+use super::{bgp::Learnt, exits::Exits};
 use crate::{
     igp::BgpRoutes,
-    model::{Backup, Choice, Gateway, GroupId, Instance, Leg, LinkName, Member, NextHop, Protocol},
+    model::{
+        Backup, BgpPaths, BgpPeers, Choice, Configured, Gateway, GroupId, Instance, Leg, LinkName,
+        Member, NextHop, Port, PrefixMap, Protocol,
+    },
     net::{self, Family},
     plan::tunnels::{Action, Local},
 };
+
+pub const EXPIRED: &str =
+    "its link has been down for longer than the hold-down, and the daemon has not converged";
+pub const UNKNOWN_LABEL: &str = "it has a label, and which one a backup would need is not known";
 
 /// Where the backups of a kernel route come from.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -24,7 +32,7 @@ pub enum Class {
         choices: Arc<[Choice]>,
         is_the_igps: bool,
     },
-    Bgp,
+    Bgp(Learnt),
     Other,
 }
 
@@ -45,6 +53,10 @@ impl Recipe {
     pub fn is_own(&self) -> bool {
         matches!(self, Self::Planned(..) | Self::Exit(..))
     }
+
+    pub fn learnt(&self) -> Option<&Learnt> {
+        if let Self::Group(_, _, Class::Bgp(learnt)) = self { Some(learnt) } else { None }
+    }
 }
 
 /// What the sources have said, besides their routes.
@@ -53,7 +65,14 @@ pub struct Protection {
     pub groups: HashMap<GroupId, Vec<Member>>,
     pub instances: BTreeMap<String, Arc<Instance>>,
     pub bgp: BgpRoutes,
-    pub configured: HashMap<Gateway, Gateway>,
+    /// None without a session that has told them all.
+    pub paths: Option<PrefixMap<Arc<BgpPaths>>>,
+    pub peers: BgpPeers,
+    pub exits: Exits,
+    pub configured: Configured,
+    pub ports: HashMap<LinkName, Port>,
+    /// The gateways that are chosen as backups only where there is no other.
+    pub down: BTreeSet<Gateway>,
     /// Links that have been down for longer than an alternate may serve (RFC 5286 section 4.1).
     pub expired: BTreeSet<LinkName>,
     pub leading: BTreeSet<LinkName>,
@@ -75,7 +94,6 @@ impl Protection {
     }
 
     /// The same for the router that a next hop is, if it is on a shortest path to that router.
-    /// BGP's routes by it inherit this choice (RFC 5286 section 3.8).
     pub fn neighbor(&self, hop: &NextHop) -> Option<(&Instance, usize, &Choice)> {
         self.instances.values().find_map(|instance| {
             let adjacency =
@@ -90,6 +108,11 @@ impl Protection {
         })
     }
 
+    pub fn is_neighbor(&self, gateway: &Gateway) -> bool {
+        let mut all = self.instances.values().flat_map(|instance| &instance.adjacencies);
+        all.any(|adjacency| adjacency.owns(gateway))
+    }
+
     pub fn local(&self, local: Local) -> Option<&Action<Leg>> {
         self.instances.values().find_map(|instance| instance.locals.get(&local))
     }
@@ -99,21 +122,32 @@ impl Protection {
         Some(instance.routes[at].choices[net::family(network.addr()) as usize].clone())
     }
 
+    pub fn paths_of(&self, network: IpNet) -> Option<&Arc<BgpPaths>> {
+        self.paths.as_ref()?.get(network)
+    }
+
     pub fn class(&self, network: IpNet, protocol: Protocol) -> Class {
-        if protocol == Protocol::Bgp {
-            return Class::Bgp;
+        if let Some(choices) = (protocol != Protocol::Bgp).then(|| self.choices(network)).flatten()
+        {
+            return Class::Planned { choices, is_the_igps: protocol == Protocol::Igp };
         }
-        match (self.choices(network), &self.bgp) {
-            (Some(choices), _) => {
-                Class::Planned { choices, is_the_igps: protocol == Protocol::Igp }
-            }
-            (None, BgpRoutes::AllBut(statics))
-                if protocol == Protocol::Bird && !statics.contains(&network) =>
-            {
-                Class::Bgp
-            }
-            (None, _) => Class::Other,
+        let paths: Option<&Arc<BgpPaths>> = self.paths_of(network);
+        let is_bgp: bool = match (protocol, &self.bgp) {
+            (Protocol::Bird, BgpRoutes::AllBut(statics)) => !statics.contains(&network),
+            (Protocol::Bird, BgpRoutes::Marked) => paths.is_some(),
+            _ => protocol == Protocol::Bgp,
+        };
+        if is_bgp {
+            Class::Bgp(Learnt { paths: paths.cloned(), ..Learnt::default() })
+        } else {
+            Class::Other
         }
+    }
+
+    /// Whether a recipe's legs are other than the kernel's, since an exit is lost.
+    pub fn diverts(&self, recipe: &Recipe) -> bool {
+        let Recipe::Group(id, family, Class::Bgp(learnt)) = recipe else { return false };
+        self.groups.get(id).is_some_and(|members| self.diverted(members, *family, learnt).is_some())
     }
 
     /// None if there is no route at all. Without legs, the kernel follows the route.
@@ -138,31 +172,31 @@ impl Protection {
     }
 
     fn group_legs(&self, members: &[Member], family: Family, class: &Class) -> Vec<Leg> {
-        let leading: Vec<Member>;
-        let members: &[Member] = match class {
+        let ahead: Option<Vec<Member>> = match class {
             Class::Planned { choices, is_the_igps: true }
                 if !members.is_empty()
                     && choices.iter().any(|choice| self.leading.contains(&choice.primary.link)) =>
             {
                 let gateways = choices.iter().filter_map(|choice| choice.primary.gateway(family));
-                leading = gateways
-                    .map(|gateway| Member { gateway, tunnel: None, weight: 1 })
-                    .take(MAX_LEGS)
-                    .collect();
-                &leading
+                let member = |gateway: Gateway| Member { gateway, tunnel: None, weight: 1 };
+                Some(gateways.map(member).take(MAX_LEGS).collect())
             }
-            _ => members,
+            Class::Bgp(learnt) => self.diverted(members, family, learnt),
+            _ => None,
         };
+        let members: &[Member] = ahead.as_deref().unwrap_or(members);
         let legs = members.iter().map(|Member { gateway, tunnel, .. }| {
             let primary: NextHop =
                 NextHop { gateway: gateway.clone(), family, tunnel: tunnel.clone() };
-            let backup: Result<Backup, &'static str> = match (class, tunnel) {
-                (Class::Bgp | Class::Other, Some(_)) => {
-                    Err("it has a label, and which one a backup would need is not known")
-                }
-                _ => self
-                    .alternate(class, &primary, members)
+            let backup: Result<Backup, &'static str> = match class {
+                Class::Planned { choices, .. } => (self.alternate(choices, &primary, members))
                     .or_else(|why| self.configured(&primary).ok_or(why)),
+                Class::Bgp(learnt) => self.bgp_backup(&primary, members, learnt),
+                Class::Other if tunnel.is_some() => Err(UNKNOWN_LABEL),
+                Class::Other => (self
+                    .configured(&primary)
+                    .or_else(|| self.sibling(&primary, members)))
+                .ok_or("it is neither the IGP's nor BGP's, and its gateway has no [[backup]]"),
             };
             Leg { primary, backup }
         });
@@ -173,44 +207,54 @@ impl Protection {
 
     fn alternate(
         &self,
-        class: &Class,
+        choices: &[Choice],
         hop: &NextHop,
         all: &[Member],
     ) -> Result<Backup, &'static str> {
-        let choice: &Choice = match class {
-            Class::Planned { choices, .. } => {
-                let find =
-                    |gateway: &Gateway| choices.iter().find(|choice| choice.primary.owns(gateway));
-                let agreed = find(&hop.gateway)
-                    .filter(|_| all.iter().all(|member| find(&member.gateway).is_some()));
-                agreed
-                    .ok_or("the kernel's next hops are not those that the IGP's database gives")?
-            }
-            Class::Bgp => {
-                self.neighbor(hop)
-                    .ok_or(
-                        "its gateway is no IGP neighbour on a shortest path, and has no [[backup]]",
-                    )?
-                    .2
-            }
-            Class::Other => {
-                return Err("it is neither the IGP's nor BGP's, and its gateway has no [[backup]]");
-            }
-        };
+        let find = |gateway: &Gateway| choices.iter().find(|choice| choice.primary.owns(gateway));
+        let choice: &Choice = find(&hop.gateway)
+            .filter(|_| all.iter().all(|member| find(&member.gateway).is_some()))
+            .ok_or("the kernel's next hops are not those that the IGP's database gives")?;
         if self.expired.contains(&hop.gateway.link) {
-            return Err(
-                "its link has been down for longer than the hold-down, and the daemon has not converged",
-            );
+            return Err(EXPIRED);
         }
         choice.backup(hop.family, net::family(hop.gateway.address))
     }
 
-    fn configured(&self, hop: &NextHop) -> Option<Backup> {
-        let gateway: Gateway = self.configured.get(&hop.gateway)?.clone();
-        Some(Backup {
-            next_hop: NextHop { gateway, family: hop.family, tunnel: None },
-            protects_node: false,
-        })
+    pub(super) fn configured(&self, hop: &NextHop) -> Option<Backup> {
+        let gateway: Gateway = self.configured.backup(&hop.gateway)?.clone();
+        Some(Backup::direct(NextHop { gateway, family: hop.family, tunnel: None }, false))
+    }
+
+    /// The route's next leg on another port, so that a failed leg's traffic is spread in turn.
+    pub(super) fn sibling(&self, hop: &NextHop, all: &[Member]) -> Option<Backup> {
+        let at: usize = all.iter().position(|member| member.gateway == hop.gateway)?;
+        let others = all[at..].iter().chain(&all[..at]);
+        let hops =
+            others.filter(|member| !self.share_port(&member.gateway, &hop.gateway)).map(|member| {
+                NextHop {
+                    gateway: member.gateway.clone(),
+                    family: hop.family,
+                    tunnel: member.tunnel.clone(),
+                }
+            });
+        Some(Backup::direct(self.first_up(hops, |hop| hop)?, false))
+    }
+
+    /// The first that is not down, or else the first.
+    pub(super) fn first_up<T>(
+        &self,
+        mut all: impl Iterator<Item = T>,
+        hop: fn(&T) -> &NextHop,
+    ) -> Option<T> {
+        let is_up = |one: &T| !self.down.contains(&hop(one).gateway);
+        let first: T = all.next()?;
+        if is_up(&first) { Some(first) } else { all.find(is_up).or(Some(first)) }
+    }
+
+    pub(super) fn share_port(&self, a: &Gateway, b: &Gateway) -> bool {
+        let lowest = |gateway: &Gateway| Some(self.ports.get(&gateway.link)?.lowest);
+        a.link == b.link || lowest(a).is_some_and(|port| Some(port) == lowest(b))
     }
 }
 

@@ -1,5 +1,7 @@
 //! The RIB in virtual time, with a FIB that knows only what the changes told it.
 
+mod bgp;
+
 use std::{
     collections::{BTreeMap, HashSet},
     sync::Arc,
@@ -12,8 +14,8 @@ use super::{Changes, Rib, Timers};
 use crate::{
     adjacency::tests::{Machine, PORTS, gateway},
     model::{
-        Destination, Forwarding, GroupId, Leg, ListId, Member, Origin, Precedence, Protocol,
-        Repair, Route, Target, Update,
+        Configured, Destination, Forwarding, GroupId, Leg, ListId, Member, Origin, Precedence,
+        Protocol, Repair, Route, Target, Update,
     },
     source::file::{FileInput, INSTANCE, Tables},
 };
@@ -21,8 +23,10 @@ use crate::{
 const SECOND: Duration = Duration::from_secs(1);
 const DELAY: Duration = Duration::from_secs(3);
 const HOLD_DOWN: Duration = Duration::from_secs(10);
-const BESIDE_A_DAEMON: Timers = Timers { microloop_delay: DELAY, hold_down: Some(HOLD_DOWN) };
-const FROM_A_FILE: Timers = Timers { microloop_delay: DELAY, hold_down: None };
+const LIMIT: Duration = Duration::from_secs(60);
+const BESIDE_A_DAEMON: Timers =
+    Timers { microloop_delay: DELAY, hold_down: Some(HOLD_DOWN), repair_limit: LIMIT };
+const FROM_A_FILE: Timers = Timers { microloop_delay: DELAY, hold_down: None, repair_limit: DELAY };
 
 fn network(index: u8) -> IpNet {
     format!("192.0.{index}.0/24").parse().unwrap()
@@ -76,7 +80,8 @@ fn route(index: u8, group: Option<u64>) -> Update {
 }
 
 fn backups() -> Update {
-    Update::Backups([(gateway(1), gateway(3)), (gateway(2), gateway(1))].into())
+    let gateways = [(gateway(1), gateway(3)), (gateway(2), gateway(1))].into();
+    Update::Backups(Configured { gateways, subnets: Vec::new() })
 }
 
 struct World {
@@ -142,10 +147,9 @@ impl World {
             let users =
                 self.routes.values().filter(|forwarding| forwarding.list() == Some(id)).count();
             assert!(users > 0 && users == list.prefixes + list.outranked);
-            assert!(
-                list.hold.is_none_or(|hold| self.machine.now < hold.until
-                    && hold.until <= self.machine.now + HOLD_DOWN)
-            );
+            assert!(list.hold.as_ref().is_none_or(|hold| self.machine.now < hold.until
+                && hold.until
+                    <= self.machine.now + if hold.basis.is_brief() { HOLD_DOWN } else { LIMIT }));
         }
         let used: HashSet<_> =
             self.lists.values().flatten().flat_map(Leg::next_hops).cloned().collect();

@@ -1,13 +1,14 @@
-//! The backups that the operator has configured, each a gateway for a gateway.
+//! The backups that the operator has configured, each a gateway for a gateway or a subnet of them.
 
 use std::{collections::HashMap, net::IpAddr};
 
 use anyhow::Result;
+use ipnet::IpNet;
 
 use crate::{
     error::bad_input,
     kernel::interfaces::Interfaces,
-    model::{Gateway, LinkName, Update},
+    model::{Configured, Gateway, LinkName, Update},
 };
 
 /// A gateway as the operator names it. A link-local one needs its interface.
@@ -19,10 +20,24 @@ pub struct Endpoint {
 
 #[derive(Clone, Debug)]
 pub struct StaticBackup {
+    /// With `length`, the start of a subnet.
     pub gateway: Endpoint,
+    pub length: Option<u8>,
     pub via: Endpoint,
     /// The file and line that declare it.
     pub place: String,
+}
+
+impl StaticBackup {
+    fn subnet(&self) -> Option<IpNet> {
+        IpNet::new(self.gateway.address, self.length?).ok()
+    }
+
+    /// Those that must be found on a link.
+    fn endpoints(&self) -> impl Iterator<Item = &Endpoint> {
+        let is_placed: bool = self.length.is_none() || self.gateway.interface.is_some();
+        is_placed.then_some(&self.gateway).into_iter().chain([&self.via])
+    }
 }
 
 #[derive(Default)]
@@ -41,13 +56,26 @@ impl Backups {
         interfaces: &Interfaces,
         connected: impl Fn(IpAddr) -> Option<u32>,
     ) -> Result<Update> {
-        let found: HashMap<Endpoint, LinkName> = self.find(&backups, interfaces, connected);
+        let found: HashMap<Endpoint, LinkName> = self.find(&backups, interfaces, &connected);
         let is_new = |new: &&StaticBackup| {
-            !self.configured.iter().any(|old| (&old.gateway, &old.via) == (&new.gateway, &new.via))
+            !self.configured.iter().any(|old| {
+                (&old.gateway, old.length, &old.via) == (&new.gateway, new.length, &new.via)
+            })
         };
-        for StaticBackup { gateway, via, place } in backups.iter().filter(is_new) {
+        for backup @ StaticBackup { place, .. } in backups.iter().filter(is_new) {
+            let is_nowhere = |subnet: &IpNet| {
+                let mut own = interfaces.values().flat_map(|interface| &interface.addresses);
+                connected(subnet.addr()).is_none() && !own.any(|address| subnet.contains(address))
+            };
+            if let Some(subnet) =
+                backup.subnet().filter(|_| backup.gateway.interface.is_none()).filter(is_nowhere)
+            {
+                return Err(bad_input!(
+                    "{place}: no interface that is up is on {subnet}; correct it, or write {subnet}%INTERFACE"
+                ));
+            }
             if let Some(Endpoint { address, interface }) =
-                [gateway, via].into_iter().find(|endpoint| !found.contains_key(endpoint))
+                backup.endpoints().find(|endpoint| !found.contains_key(endpoint))
             {
                 return Err(match interface {
                     Some(name) => bad_input!("{place}: there is no interface {name}"),
@@ -87,18 +115,26 @@ impl Backups {
             };
             Some((endpoint.clone(), interfaces.get(&ifindex)?.name.as_str().into()))
         };
-        backups.iter().flat_map(|backup| [&backup.gateway, &backup.via]).filter_map(find).collect()
+        backups.iter().flat_map(StaticBackup::endpoints).filter_map(find).collect()
     }
 
     fn update(&self) -> Update {
         let gateway = |endpoint: &Endpoint| {
             Some(Gateway { link: self.found.get(endpoint)?.clone(), address: endpoint.address })
         };
-        Update::Backups(
-            self.configured
-                .iter()
-                .filter_map(|backup| gateway(&backup.gateway).zip(gateway(&backup.via)))
-                .collect(),
-        )
+        let mut configured: Configured = Configured::default();
+        for backup in &self.configured {
+            let (primary, Some(via)) = (gateway(&backup.gateway), gateway(&backup.via)) else {
+                continue;
+            };
+            match (backup.subnet(), &backup.gateway.interface) {
+                (None, _) => configured.gateways.extend(primary.map(|primary| (primary, via))),
+                (Some(subnet), None) => configured.subnets.push((subnet, None, via)),
+                (Some(subnet), Some(name)) => {
+                    configured.subnets.push((subnet, Some(name.as_str().into()), via))
+                }
+            }
+        }
+        Update::Backups(configured)
     }
 }

@@ -14,12 +14,13 @@ use ipnet::IpNet;
 
 use crate::{
     kernel::{
-        interfaces::Interfaces,
+        interfaces::{Interface, Interfaces},
         routes::{Hop, Via, own_metric},
         table::{Best, Changes, Entry, Event, Table},
     },
     model::{
-        Forwarding, Gateway, GroupId, Member, Origin, Precedence, Protocol, Route, Target, Update,
+        Forwarding, Gateway, GroupId, LinkName, Member, Origin, Port, Precedence, Protocol, Route,
+        Target, Update,
     },
     net,
     plan::tunnels::Tunnel,
@@ -51,6 +52,9 @@ pub struct KernelRoutes {
     changes: Changes,
     martians: BTreeSet<IpNet>,
     lingering: VecDeque<(Instant, IpNet)>,
+    /// The prefixes of which someone has removed a route, until they are reported.
+    retracted: HashSet<IpNet>,
+    ports: HashMap<LinkName, Port>,
     /// What has been announced since a dump began, which that dump may or may not show.
     replay: Option<Vec<Event>>,
     /// A group for each [`Via`] in use, with the members that the RIB knows it by.
@@ -69,11 +73,14 @@ impl KernelRoutes {
             is_protected,
             changes: Changes {
                 prefixes: table.networks().chain(martians.clone()).collect(),
+                objects: true,
                 ..Changes::default()
             },
             table,
             martians,
             lingering: VecDeque::new(),
+            retracted: HashSet::new(),
+            ports: HashMap::new(),
             replay: None,
             groups: HashMap::new(),
             last_group: 0,
@@ -82,7 +89,10 @@ impl KernelRoutes {
         }
     }
 
-    pub fn notice(&mut self, event: Event, now: Instant) {
+    pub fn notice(&mut self, event: Event, is_requested: bool, now: Instant) {
+        if let (Event::Removed(route), true) = (&event, is_requested) {
+            self.retracted.insert(route.network);
+        }
         self.replay.iter_mut().for_each(|events| events.push(event.clone()));
         let lingers: bool = matches!(&event, Event::Removed(route) if route.network.addr().is_ipv6() && !route.local && !route.is_connected());
         let known: usize = self.changes.prefixes.len();
@@ -145,6 +155,16 @@ impl KernelRoutes {
     /// Says what has changed since the last time.
     pub fn report(&mut self, interfaces: &Interfaces, updates: &mut Vec<Update>, now: Instant) {
         if std::mem::take(&mut self.changes.objects) {
+            let port = |interface: &Interface| {
+                let port: Port =
+                    Port { ifindex: interface.index, lowest: interface.lowest(interfaces).index };
+                (interface.name.as_str().into(), port)
+            };
+            if std::mem::replace(&mut self.ports, interfaces.values().map(port).collect())
+                != self.ports
+            {
+                updates.push(Update::Ports(self.ports.clone()));
+            }
             for (via, (id, known)) in &mut self.groups {
                 if std::mem::replace(known, members(&self.table, via, interfaces)) != *known {
                     updates.push(Update::Group(*id, known.clone()));
@@ -161,6 +181,11 @@ impl KernelRoutes {
         }
         prefixes.sort_unstable();
         prefixes.dedup();
+        if !self.retracted.is_empty() {
+            let retracted =
+                prefixes.iter().copied().filter(|network| self.retracted.remove(network));
+            updates.push(Update::Retracted(retracted.collect()));
+        }
         let routes = prefixes
             .into_iter()
             .map(|network| (network, self.route(network, interfaces, updates)))
@@ -173,6 +198,7 @@ impl KernelRoutes {
     pub fn collect_garbage(&mut self, updates: &mut Vec<Update>) {
         if std::mem::take(&mut self.has_garbage) {
             self.table.collect_garbage();
+            self.retracted.shrink_to_fit();
             self.routes.retain(|route| Arc::strong_count(route) > 1);
             let used: HashSet<&Target> = self.routes.iter().map(|route| &route.target).collect();
             let unused = self.groups.extract_if(|_, (id, _)| !used.contains(&Target::Group(*id)));

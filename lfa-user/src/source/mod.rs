@@ -2,6 +2,7 @@
 //! writes no table.
 
 pub mod backups;
+pub mod bgp;
 pub mod file;
 pub mod igp;
 pub mod kernel;

@@ -92,7 +92,7 @@ pub fn instance(
                 .extend(router.map(|router| (topology.name(router).to_owned(), at)));
             compiler.choices(&route.primaries, route.destination, family)
         });
-        routes.push(PlannedRoute { network, choices });
+        routes.push(PlannedRoute { destination: route.destination, network, choices });
     }
 
     let mut report: PlanReport = PlanReport::with_tunnels(&topology, &plan, tunnels);
@@ -112,8 +112,10 @@ pub fn instance(
             .collect(),
         adjacencies: adjacencies.values().cloned().sorted().dedup().collect(),
         rpf: multicast
-            .map(|method| RpfPlan::new(&topology, root, method, adjacencies))
+            .map(|method| RpfPlan::new(&topology, root, method, adjacencies.clone()))
             .transpose()?,
+        hops: adjacencies,
+        repair,
         topology,
         root,
         link_names,
@@ -175,7 +177,7 @@ impl Compiler<'_> {
             };
             let backup = backup
                 .and_then(|backup| next_hop(backup, backup_steers))
-                .map(|next_hop| Backup { next_hop, protects_node: false });
+                .map(|next_hop| Backup { next_hop, protects_node: false, is_alternate: true });
             Some(Leg {
                 primary: next_hop(primary, false)?,
                 backup: backup.ok_or("no alternate has a label"),

@@ -117,6 +117,16 @@ impl<'a> Site<'a> {
         self.judge(shared.adjacency, primary, goal, |_| {}).map(Alternate::into_backup)
     }
 
+    /// Every loop-free alternate, the best first.
+    pub fn lfas(&self, primary: &Adjacency<'_>, goal: Goal<'_>) -> impl Iterator<Item = Backup> {
+        let others = self.adjacencies.iter().filter(|candidate| candidate.hop != primary.hop);
+        let mut all: Vec<Alternate<'_>> = others
+            .filter_map(|candidate| self.judge(candidate, primary, goal, |_| {}).ok())
+            .collect();
+        all.sort_by(|a, b| b.compare(a, &self.policy().tie_breakers));
+        all.into_iter().map(Alternate::into_backup).collect::<Vec<Backup>>().into_iter()
+    }
+
     fn best(&self, primary: &Adjacency<'_>, goal: Goal<'_>) -> Result<Alternate<'_>, Unprotected> {
         let mut best: Option<Alternate<'_>> = None;
         let mut reason: Unprotected = Unprotected::NoOtherNeighbor;

@@ -298,6 +298,30 @@ impl<'a> Tunnels<'a> {
         );
         Ok(Tunnel::of_labels(labels, true))
     }
+
+    /// What takes a packet by a backup to the router that has the destination, so that no router
+    /// before that looks at its address. None if a label or SID is missing, or none is needed.
+    pub fn to_exit(
+        &self,
+        root: RouterId,
+        backup: &Backup,
+        destination: Destination,
+        exit: RouterId,
+        family: Family,
+    ) -> Option<Tunnel> {
+        if backup.end() == exit {
+            return None;
+        }
+        if self.encapsulation == Encapsulation::Srv6 {
+            let segments: Vec<Segment> = [&backup.segments[..], &[Segment::Node(exit)]].concat();
+            let whole: Backup = Backup { segments: segments[..].into(), ..backup.clone() };
+            return self.on_backup(root, &whole, destination, family).ok()?;
+        }
+        let last: u32 = self
+            .onward(self.encapsulation, backup, destination, family)
+            .filter(|&label| label != IMPLICIT_NULL && backup.segments.len() <= MAX_SEGMENTS)?;
+        Tunnel::of_labels([self.steering(backup, family)?, vec![last]].concat(), true)
+    }
 }
 
 fn without_null(label: u32) -> impl Iterator<Item = u32> {

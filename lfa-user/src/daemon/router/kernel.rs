@@ -134,7 +134,7 @@ impl Router {
             }
             table::Event::parse(message)
                 .into_iter()
-                .for_each(|event| self.kernel_routes.notice(event, now));
+                .for_each(|event| self.kernel_routes.notice(event, message.is_requested, now));
         });
         self.notifications.is_drained = matches!(outcome, Ok(true));
         self.notifications.has_overflowed |= outcome.is_err();

@@ -38,22 +38,21 @@ use crate::{
         linux::Linux,
     },
     kernel::{
-        neighbors::NeighborKey,
+        neighbors::{Neighbor, NeighborKey},
         surveyor::{Order, Survey},
         system::System,
     },
     model::{LinkName, Role, Update},
     multicast::{Context, Multicast},
     rib::{self, Rib},
-    source::{backups::Backups, igp::Igp, kernel::KernelRoutes},
+    source::{backups::Backups, bgp::Bgp, igp::Igp, kernel::KernelRoutes},
     thread::Helper,
 };
 
 /// How often the things that have no notification are looked at.
 pub const TICK: Duration = Duration::from_millis(700);
-/// XDP's packets never confirm a neighbour, and a backup carries none until it matters. So the
-/// kernel is asked to probe each one in every so many ticks.
-const TICKS_PER_PROBE: u64 = 3;
+/// The costlier chores are done once in so many ticks.
+const TICKS_PER_SLOW_TICK: u64 = 3;
 
 /// When XDP cannot know what the kernel would do for this long, the kernel gets everything. A read
 /// may also fail because changes keep tearing it, and those are the times that repairs matter most.
@@ -68,6 +67,8 @@ pub struct Router {
 
     kernel_routes: KernelRoutes,
     igp: Option<Igp>,
+    /// None with a topology file.
+    bgp: Option<Bgp>,
     backups: Backups,
     /// What the sources have said since the last commit.
     updates: Vec<Update>,
@@ -116,6 +117,12 @@ impl Router {
             }
             Event::HandedBack(packets) => self.withdraw_repairs(packets),
             Event::IgpCue => self.igp.iter().for_each(Igp::read_soon),
+            Event::Bgp(news) => {
+                if let Some(bgp) = &mut self.bgp {
+                    bgp.take(news, &mut self.updates, now);
+                }
+                self.log_news();
+            }
             Event::Bfd => {
                 self.bfd.iter_mut().for_each(|bfd| bfd.report(&mut self.adjacencies, now))
             }
@@ -154,12 +161,13 @@ impl Router {
     pub fn deadline(&self) -> Option<Instant> {
         let has_work: bool =
             !self.notifications.is_drained || !self.adjacencies.changes().links.is_empty();
-        let all: [Option<Instant>; 9] = [
+        let all: [Option<Instant>; 10] = [
             has_work.then(Instant::now),
             self.phase.deadline(),
             self.kernel_routes.wants_dump().then_some(self.notifications.next_dump),
             self.kernel_routes.deadline(),
             self.igp.as_ref().and_then(Igp::deadline),
+            self.bgp.as_ref().and_then(Bgp::deadline),
             self.adjacencies.deadline(),
             self.rib.deadline(),
             self.kernel_path.deadline(),
@@ -232,7 +240,7 @@ impl Router {
     /// The periodic chores.
     fn tick(&mut self, now: Instant) {
         self.ticks += 1;
-        let is_slow_tick: bool = self.ticks.is_multiple_of(TICKS_PER_PROBE);
+        let is_slow_tick: bool = self.ticks.is_multiple_of(TICKS_PER_SLOW_TICK);
         self.renew_lease();
         if is_slow_tick {
             self.kernel_path.learn_own_destinations(&self.bpf);
@@ -246,7 +254,7 @@ impl Router {
             let ports = self.bpf.ports.iter().map(|(ifindex, _)| ifindex);
             Order::Poll(ports.chain(self.kernel_path.ports()).unique().collect())
         });
-        self.solicit(self.adjacencies.links().map(|(_, link)| link), is_slow_tick);
+        self.solicit(self.adjacencies.links().map(|(_, link)| link));
         self.kernel_routes.collect_garbage(&mut self.updates);
         if is_slow_tick && self.bpf.shortfall().is_some() {
             let added: BTreeSet<LinkName> =
@@ -266,18 +274,17 @@ impl Router {
         self.with_multicast(|multicast, context| multicast.tick(context, now));
     }
 
-    /// Asks for each missing MAC address, and with `probe` has the known ones confirmed.
-    fn solicit<'a>(&self, links: impl Iterator<Item = &'a LinkState>, probe: bool) {
-        let keys: Vec<(NeighborKey, bool)> =
-            links.flat_map(LinkState::askable).filter(|(_, is_known)| probe || !is_known).collect();
-        if !keys.is_empty() {
-            self.surveyor.send(Order::Solicit(keys));
+    fn solicit<'a>(&self, links: impl Iterator<Item = &'a LinkState>) {
+        let neighbors: Vec<(NeighborKey, Neighbor)> = links.flat_map(LinkState::askable).collect();
+        if !neighbors.is_empty() {
+            self.surveyor.send(Order::Solicit(neighbors));
         }
     }
 
     fn commit(&mut self, is_surveyed: bool, now: Instant) -> Result<()> {
         self.adjacencies.advance(now);
         self.igp.iter_mut().for_each(|igp| igp.advance(&self.adjacencies, &mut self.updates, now));
+        self.bgp.iter_mut().for_each(|bgp| bgp.advance(&mut self.updates, now));
         self.kernel_routes.report(&self.system.interfaces, &mut self.updates, now);
         let news = self.adjacencies.take_changes();
         news.failures.iter().for_each(|failure| self.record(failure));
@@ -302,7 +309,7 @@ impl Router {
         } else {
             self.write_links(&changed)
         }
-        self.solicit(changed.iter().filter_map(|name| self.adjacencies.link(name)), false);
+        self.solicit(changed.iter().filter_map(|name| self.adjacencies.link(name)));
         self.linux
             .iter_mut()
             .for_each(|linux| linux.write(&self.rib, &changes, &self.adjacencies, &changed));

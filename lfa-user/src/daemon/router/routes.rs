@@ -107,7 +107,7 @@ impl Router {
         for (_, list) in self.rib.lists() {
             let via: Option<String> = match &list.recipe {
                 Recipe::Exit(_, name) => Some(name.to_string()),
-                Recipe::Group(_, _, Class::Bgp | Class::Other) | Recipe::Withdrawn => {
+                Recipe::Group(_, _, Class::Bgp(_) | Class::Other) | Recipe::Withdrawn => {
                     list.legs.first().map(|leg| self.hop(&leg.primary.gateway).neighbor)
                 }
                 _ => None,
@@ -142,11 +142,12 @@ impl Router {
             _ => protection.planned(network).map(reported),
         };
         let primary = |(list, leg): (&PathList, &Leg)| {
-            let planned: Option<&RouteReport> = match list.recipe {
-                Recipe::Group(_, _, Class::Bgp) => protection
-                    .neighbor(&leg.primary)
-                    .map(|(instance, at, _)| reported((instance, at))),
-                _ => planned,
+            let planned: Option<&RouteReport> = match list.recipe.learnt() {
+                Some(learnt) => (protection.exits_behind(&leg.primary.gateway, learnt).first())
+                    .filter(|_| leg.backup.as_ref().is_ok_and(|backup| backup.is_alternate))
+                    .and_then(|(_, exit)| exit.plan.as_ref())
+                    .map(|plan| reported((&protection.instances[&plan.route.0], plan.route.1))),
+                None => planned,
             };
             self.primary(judge, leg, planned)
         };
@@ -193,10 +194,12 @@ impl Router {
                     downstream: false,
                     metric: Distance(0),
                     segments: Vec::new(),
-                    tunnel: backup.next_hop.tunnel.as_ref().map(|tunnel| tunnel.header.clone()),
+                    tunnel: None,
                 });
-            report.protects.retain(|what| {
-                what != "link" || !judge.shares_port(&leg.primary, &backup.next_hop)
+            report.tunnel = backup.next_hop.tunnel.as_ref().map(|tunnel| tunnel.header.clone());
+            report.protects.retain(|what| match what.as_str() {
+                "link" => !judge.shares_port(&leg.primary, &backup.next_hop),
+                what => what != "node" || backup.protects_node,
             });
             report
         });

@@ -9,6 +9,7 @@ use super::Router;
 use crate::{
     adjacency::{LinkState, State},
     model::{Backup, Leg, NextHop},
+    rib::PathList,
 };
 
 pub enum Standing {
@@ -147,12 +148,16 @@ impl<'a> Judge<'a> {
     }
 
     /// Of a whole path list: repaired if any leg is, else open if any leg is.
-    pub fn list(&self, legs: &[Leg]) -> Standing {
-        let worst = legs.iter().map(|leg| self.leg(leg)).max_by_key(|standing| match standing {
-            Standing::Protected { node } => u8::from(!node),
-            Standing::Open(_) => 2,
-            Standing::Repaired => 3,
-        });
+    pub fn list(&self, list: &PathList) -> Standing {
+        if list.is_diverted {
+            return Standing::Repaired;
+        }
+        let worst =
+            list.legs.iter().map(|leg| self.leg(leg)).max_by_key(|standing| match standing {
+                Standing::Protected { node } => u8::from(!node),
+                Standing::Open(_) => 2,
+                Standing::Repaired => 3,
+            });
         worst.unwrap_or_else(|| Standing::Open(UNFOLLOWED.to_owned()))
     }
 }

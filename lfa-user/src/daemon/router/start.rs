@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
     os::fd::{AsFd, OwnedFd},
     time::{Duration, Instant},
 };
@@ -36,9 +37,10 @@ use crate::{
         linux::Linux,
     },
     kernel::{mounts::PrivateMount, netlink::Netlink, routes, surveyor},
+    model::{Gateway, LinkName},
     multicast::Multicast,
     rib::{Rib, Timers},
-    source::{backups::Backups, igp::Igp, kernel::KernelRoutes},
+    source::{backups::Backups, bgp::Bgp, igp::Igp, kernel::KernelRoutes},
     thread::register,
 };
 
@@ -138,24 +140,31 @@ impl Router {
             tasks.spawn_local(wake_on(source.try_clone_to_owned()?, events.clone()));
         }
 
-        let (linux, igp, hold_down): (Option<Linux>, Option<Igp>, Option<Duration>) = match &options
-            .source
-        {
+        let (mut linux, mut igp, mut bgp): (Option<Linux>, Option<Igp>, Option<Bgp>) =
+            Default::default();
+        let mut timers: Timers = Timers {
+            microloop_delay: options.microloop_delay,
+            hold_down: None,
+            repair_limit: options.microloop_delay,
+        };
+        match options.source.clone() {
             Source::File(_) => {
                 let writer: Netlink = Netlink::route()?;
                 routes::mute_own(&notifications.socket, writer.port()?)
                     .context("cannot filter rtnetlink")?;
-                (Some(Linux::start(writer, state.ids(), events.of(Event::Installed))?), None, None)
+                linux = Some(Linux::start(writer, state.ids(), events.of(Event::Installed))?);
             }
-            Source::Kernel { igp, hold_down, .. } => {
+            Source::Kernel { igp: igp_input, bgp: bgp_input, hold_down, repair_limit, .. } => {
                 notifications.socket.set_backlog(BACKLOG);
                 let report = events.of(|news| Event::Learnt(Finding::Igp(news)));
                 let start = |input| {
                     Igp::start(input, options.repair, features.multicast, &options.state, report)
                 };
-                (None, igp.clone().map(start).transpose()?, Some(*hold_down))
+                igp = igp_input.map(start).transpose()?;
+                bgp = Some(Bgp::start(bgp_input, events.of(Event::Bgp))?);
+                (timers.hold_down, timers.repair_limit) = (Some(hold_down), repair_limit);
             }
-        };
+        }
         let mut router: Self = Self {
             kernel_routes: KernelRoutes::new(
                 kernel::dump_routes(linux.as_ref().map(|linux| &linux.ids))?,
@@ -167,13 +176,14 @@ impl Router {
                 options.lease,
                 events.of(Event::KernelPath),
             )?,
-            rib: Rib::new(Timers { microloop_delay: options.microloop_delay, hold_down }),
+            rib: Rib::new(timers),
             options,
             events,
             surveyor,
             system,
             notifications,
             igp,
+            bgp,
             backups: Backups::default(),
             updates: Vec::new(),
             findings: Vec::new(),
@@ -211,10 +221,26 @@ impl Router {
 
     pub(super) fn advance_start(&mut self) -> Result<()> {
         let is_resolved = |router: &Self| {
-            router.adjacencies.links().all(|(_, link)| link.unresolved().next().is_none())
+            // A peer that BGP has brought may be dead, which is no fault of this router's input.
+            let is_awaited = |link: &LinkName, address: IpAddr| {
+                let (gateway, protection) =
+                    (Gateway { link: link.clone(), address }, router.rib.protection());
+                !router.adjacencies.state(&gateway).is_down()
+                    || protection.is_neighbor(&gateway)
+                    || protection.configured.named().any(|named| *named == gateway)
+            };
+            let mut links = router.adjacencies.links();
+            links.all(|(name, link)| !link.unresolved().any(|address| is_awaited(name, address)))
         };
+        // The gateways of BGP's backups are asked for only once its paths have come.
+        if let (Phase::Preparing { since }, Some(false)) =
+            (&mut self.phase, self.bgp.as_ref().map(Bgp::has_tried))
+        {
+            *since = Instant::now();
+        }
         if let Phase::Preparing { since } = self.phase
             && self.igp.as_ref().is_none_or(Igp::has_tried)
+            && self.bgp.as_ref().is_none_or(Bgp::has_tried)
             && self.multicast.as_ref().is_none_or(Multicast::is_warm)
             && self.carrier.has_caught_up(&self.bpf.program().board())
             && (since.elapsed() > RESOLUTION || is_resolved(self))
@@ -231,7 +257,10 @@ impl Router {
             sd_notify::notify(&[NotifyState::Ready]).ok();
             self.phase = Phase::Resolving;
         }
-        if self.phase == Phase::Resolving && is_resolved(self) {
+        if self.phase == Phase::Resolving
+            && !self.bgp.as_ref().is_some_and(Bgp::is_loading)
+            && is_resolved(self)
+        {
             info!("ready");
             self.phase = Phase::Ready;
         }

@@ -14,7 +14,7 @@ use crate::{
     daemon::status::{AdjacencyStatus, IgpStatus, InstanceStatus, PortStatus, Status},
     model::{Adjacency, Repair, Role},
     multicast::Multicast,
-    source::igp::Igp,
+    source::{bgp::Bgp, igp::Igp},
 };
 
 impl Router {
@@ -59,6 +59,7 @@ impl Router {
             .filter_map(|name| self.system.interface(name).err())
             .map(|error| error.to_string());
         (self.igp.iter().flat_map(Igp::warnings).chain(plans).chain(outranked))
+            .chain(self.bgp.iter().flat_map(Bgp::warnings))
             .chain(self.multicast.iter().flat_map(Multicast::warnings))
             .chain(self.kernel_path.warnings().chain(self.unfiltered_replies()))
             .chain(self.options.coverage.bypass_warnings(&self.system))
@@ -98,6 +99,7 @@ impl Router {
                 .map(|(name, used)| (name.to_owned(), used as u64))
                 .collect(),
             igp: self.igp.as_ref().map(|igp| self.igp_status(igp)),
+            bgp: self.bgp.as_ref().and_then(Bgp::status),
             local_sids: self.rib.locals().len(),
             multicast: self.multicast.as_ref().map(|multicast| multicast.status(self.context())),
             detector: self.detector.clone(),
@@ -124,7 +126,7 @@ impl Router {
             .rib
             .lists()
             .filter(|(_, list)| list.prefixes > 0)
-            .map(|(_, list)| (list.prefixes, judge.list(&list.legs)));
+            .map(|(_, list)| (list.prefixes, judge.list(list)));
         let unlisted = [(self.rib.unfollowed, UNFOLLOWED), (self.rib.outranked.len(), OUTRANKED)];
         let unlisted = unlisted
             .into_iter()

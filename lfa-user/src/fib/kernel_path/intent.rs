@@ -95,7 +95,7 @@ impl Planner {
         let flags: [(bool, u64); 4] = [
             (self.unmarked.is_some(), Steering::LOOPS),
             (policy.checks_marked_sources(), Steering::SOURCES),
-            (rib.lists().any(|(_, list)| list.hold.is_some()), Steering::HELD),
+            (rib.lists().any(|(_, list)| list.overrides_kernel()), Steering::HELD),
             (has_tunnels || policy.system.obstacles.meddling.has_ipsec, Steering::FORWARDED),
         ];
         flags.into_iter().filter(|(holds, _)| *holds).map(|(_, flag)| flag).sum()
@@ -145,7 +145,7 @@ impl Planner {
     ) -> HashMap<NextHop, Slot> {
         let lists = || sources.rib.lists().map(|(_, list)| list).filter(|list| list.prefixes > 0);
         let backups = lists().flat_map(|list| &list.legs).filter_map(Leg::backup_hop);
-        let steered = lists().filter(|list| list.hold.is_some() || list.legs.len() > 1);
+        let steered = lists().filter(|list| list.overrides_kernel() || list.legs.len() > 1);
         let legs = steered
             .flat_map(|list| &list.legs)
             .filter(|leg| leg.backup.is_ok() || leg.primary.tunnel.is_none());

@@ -75,7 +75,7 @@ impl Sources<'_> {
         let moves = |leg: &Leg| self.chosen(leg).is_some_and(|hop| *hop != leg.primary);
         let works = |legs: Vec<Leg>| legs.iter().all(|leg| !self.state(&leg.primary).is_down());
         let chosen = || list.legs.iter().filter_map(|leg| self.chosen(leg));
-        let is_needed: bool = (list.hold.is_some() || list.legs.iter().any(moves))
+        let is_needed: bool = (list.overrides_kernel() || list.legs.iter().any(moves))
             && !(list.recipe.is_own() && chosen().all(NextHop::is_plain))
             && !(is_strict && self.rib.protection().legs(&list.recipe).is_some_and(works));
         is_needed.then(|| chosen().filter_map(|hop| self.exit(hop)).unique().collect())

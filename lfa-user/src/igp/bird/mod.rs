@@ -1,5 +1,6 @@
 //! BIRD, whose one socket serves all its protocols.
 
+pub(super) mod bgp;
 pub(super) mod ospf;
 mod state;
 
@@ -8,11 +9,11 @@ use std::{
     path::Path,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 
 use super::{
-    BgpRoutes,
+    BgpRoutes, OnlyBgp,
     database::Database,
     session::{Ask, Session},
 };
@@ -29,27 +30,42 @@ fn is_whole(answer: &[u8]) -> bool {
     })
 }
 
-impl Ask for Control {
-    fn ask(&mut self, command: &str) -> Result<String> {
+impl Control {
+    fn connect(path: &Path) -> Result<Self> {
+        let mut session: Session =
+            Session::connect(path).context("start BIRD, or give --igp-socket")?;
+        session.exchange(&[], is_whole).context("BIRD's greeting")?;
+        Ok(Self(session))
+    }
+
+    /// The whole lines among at least so many bytes of an answer, and whether that is all of it. If
+    /// it is not, the connection is of no more use.
+    fn sample(&mut self, command: &str, bytes: usize) -> Result<(String, bool)> {
         let answer: Vec<u8> = self
             .0
-            .exchange(format!("{command}\n").as_bytes(), is_whole)
-            .with_context(|| format!("`{command}`"))?;
+            .exchange(format!("{command}\n").as_bytes(), |answer| {
+                answer.len() > bytes || is_whole(answer)
+            })
+            .with_context(|| format!("`{command:.200}`"))?;
+        let end: usize = answer.iter().rposition(|&byte| byte == b'\n').unwrap_or(0);
         let mut text: String = String::new();
-        for line in String::from_utf8_lossy(&answer).lines() {
+        for line in String::from_utf8_lossy(&answer[..end]).lines() {
             ensure!(!line.starts_with(['8', '9']), "`{command}` was refused: {line:.200}");
             text += line.strip_prefix(' ').or(line.get(5..)).unwrap_or_default();
             text.push('\n');
         }
-        Ok(text)
+        Ok((text, is_whole(&answer)))
+    }
+}
+
+impl Ask for Control {
+    fn ask(&mut self, command: &str) -> Result<String> {
+        self.sample(command, usize::MAX).map(|(text, _)| text)
     }
 }
 
 pub fn read(path: &Path) -> Result<(BTreeMap<String, Result<Database>>, BgpRoutes)> {
-    let mut session: Session =
-        Session::connect(path).context("start BIRD, or give --igp-socket")?;
-    session.exchange(&[], is_whole).context("BIRD's greeting")?;
-    let mut control: Control = Control(session);
+    let mut control: Control = Control::connect(path)?;
     let status: String = control.ask("show status")?;
     let router_id: &str = status
         .lines()
@@ -70,6 +86,11 @@ pub fn read(path: &Path) -> Result<(BTreeMap<String, Result<Database>>, BgpRoute
             name.to_owned(),
             Ok(ospf::read(&mut control, name, router_id).with_context(|| name.to_owned())?),
         );
+    }
+    if databases.is_empty()
+        && protocols.lines().any(|line| line.split_whitespace().nth(1) == Some("BGP"))
+    {
+        bail!(OnlyBgp);
     }
     ensure!(!databases.is_empty(), "BIRD at {} runs no OSPF", path.display());
     let has_others: bool =

@@ -1,5 +1,6 @@
 //! FRR, where each protocol has a daemon with a socket of its own.
 
+pub(super) mod bgp;
 pub(super) mod isis;
 mod isis_local;
 mod isis_reachability;
@@ -15,6 +16,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::de::DeserializeOwned;
 
 use super::{
+    OnlyBgp,
     database::{Binding, Database},
     session::{Ask, Session},
 };
@@ -76,6 +78,7 @@ pub fn read(directory: &Path) -> Result<BTreeMap<String, Result<Database>>> {
     match absence {
         _ if !databases.is_empty() => Ok(databases),
         Some(error) => Err(error),
+        None if bgp::runs(directory) => bail!(OnlyBgp),
         None => bail!(
             "no isisd, ospfd or ospf6d with its protocol set up has a socket in {}; start FRR, or give --igp-socket",
             directory.display()

@@ -2,7 +2,6 @@
 //! network has converged, and the way back is measured too.
 
 mod config;
-mod daemons;
 
 use std::{
     thread,
@@ -14,10 +13,11 @@ use ipnet::IpNet;
 use rustix::process::Signal;
 use tracing::info;
 
-use self::daemons::Daemons;
+use self::config::Config;
 use super::{
     Measurement, Options,
     child::Child,
+    daemons::Daemons,
     interrupt,
     network::Network,
     routing,
@@ -26,7 +26,7 @@ use super::{
 };
 use crate::{
     daemon::status::Status,
-    igp::Kind,
+    igp::{Daemon, Kind, frr::Vty},
     kernel::{netlink::Netlink, routes},
     topology::{LinkId, Metric, RouterId},
 };
@@ -66,7 +66,12 @@ pub fn run(
 ) -> Result<(Measurement, Status, Measurement)> {
     let (network, scenario): (&Network<'_>, &Scenario) = (trial.network, trial.scenario);
     routing::install_hosts(network, scenario, table)?;
-    let daemons: Daemons<'_> = Daemons::start(network, scenario, igp.kind)?;
+    let mut daemons: Daemons<'_> = Daemons::new(network, igp.kind)?;
+    for router in network.topology.router_ids() {
+        let config: Config<'_> = Config::new(network, scenario, router, None);
+        let text: String = if igp.kind == Kind::Bird { config.bird() } else { config.frr() };
+        daemons.start(router, config.frr_daemon(), &text)?;
+    }
     let netlink: Netlink = network.router(scenario.repairing).netlink()?;
     let mut session: Session<'_> = Session { network, scenario, options: igp, daemons, netlink };
     session.wait_for_routes(table)?;
@@ -87,6 +92,27 @@ pub fn run(
     )?;
     let protected: Measurement = session.measure(trial, options.cuts, Some(&mut child))?;
     Ok((protected, child.stop()?, alone))
+}
+
+/// Gives a link another metric at all its ends, or with None its own again.
+fn set_metric(
+    network: &Network<'_>,
+    scenario: &Scenario,
+    daemons: &Daemons<'_>,
+    link: LinkId,
+    metric: Option<Metric>,
+) -> Result<()> {
+    for router in network.topology.link(link).ends.iter().map(|end| end.router) {
+        let config: Config<'_> =
+            Config::new(network, scenario, router, metric.map(|metric| (link, metric)));
+        let daemon: Daemon = daemons.daemon(router);
+        match daemon.kind {
+            Kind::Frr => Vty::connect(&daemon.path(), config.frr_daemon())?
+                .configure(&config.frr_metrics())?,
+            Kind::Bird => daemons.reconfigure_bird(router, &config.bird())?,
+        }
+    }
+    Ok(())
 }
 
 impl Session<'_> {
@@ -176,7 +202,9 @@ impl Session<'_> {
         let Self { network, scenario, options, daemons, netlink } = self;
         let slow: Option<(RouterId, Duration)> = options.slow.filter(|_| fail);
         let event = || match options.new_metric {
-            Some((link, metric)) => daemons.set_metric(link, fail.then_some(metric)),
+            Some((link, metric)) => {
+                set_metric(network, scenario, daemons, link, fail.then_some(metric))
+            }
             None => network.set_failed(scenario, fail),
         };
         let (start, mut converged): (Instant, Option<Instant>) = (Instant::now(), None);

@@ -1,4 +1,4 @@
-//! A routing daemon in each router's namespace, each with a directory of its own.
+//! Routing daemons in the routers' namespaces, each router's with a directory of its own.
 
 use std::{
     fs::{self, File, Permissions},
@@ -12,16 +12,14 @@ use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use super::config::Config;
+use super::{child, interrupt, network::Network};
 use crate::{
-    igp::{Daemon, Kind, frr::Vty},
-    lab::{child, interrupt, network::Network, scenario::Scenario},
-    topology::{LinkId, Metric, RouterId},
+    igp::{Daemon, Kind},
+    topology::RouterId,
 };
 
 pub struct Daemons<'a> {
     network: &'a Network<'a>,
-    scenario: &'a Scenario,
     kind: Kind,
     directory: TempDir,
     /// Each is `timeout`, which stays root and so learns of the lab's end. FRR gives up its
@@ -40,14 +38,12 @@ fn program(kind: Kind, name: &str) -> Result<PathBuf> {
 }
 
 impl<'a> Daemons<'a> {
-    pub fn start(network: &'a Network<'a>, scenario: &'a Scenario, kind: Kind) -> Result<Self> {
+    pub fn new(network: &'a Network<'a>, kind: Kind) -> Result<Self> {
         let directory: TempDir =
             TempDir::with_prefix("lfa-lab-").context("cannot create a temporary directory")?;
         // FRR's own user must get through to its directory, and nobody can list the way there.
         fs::set_permissions(directory.path(), Permissions::from_mode(0o711))?;
-        let mut daemons: Self = Self { network, scenario, kind, directory, wrappers: Vec::new() };
-        network.topology.router_ids().try_for_each(|router| daemons.start_on(router))?;
-        Ok(daemons)
+        Ok(Self { network, kind, directory, wrappers: Vec::new() })
     }
 
     fn home(&self, router: RouterId) -> PathBuf {
@@ -62,22 +58,21 @@ impl<'a> Daemons<'a> {
         }
     }
 
-    fn start_on(&mut self, router: RouterId) -> Result<()> {
-        let (home, config): (PathBuf, Config<'_>) =
-            (self.home(router), Config::new(self.network, self.scenario, router, None));
+    /// BIRD, or else FRR's zebra and `daemon`.
+    pub fn start(&mut self, router: RouterId, daemon: &str, config: &str) -> Result<()> {
+        let home: PathBuf = self.home(router);
         fs::create_dir(&home)?;
         if self.kind == Kind::Bird {
-            fs::write(home.join("bird.conf"), config.bird())?;
+            fs::write(home.join("bird.conf"), config)?;
             return self.spawn(
                 router,
                 "bird",
                 &["-f", "-c", "bird.conf", "-s", "bird.ctl", "-P", "bird.pid"],
             );
         }
-        let daemon: &str = config.frr_daemon();
         program(self.kind, daemon)?;
         fs::write(home.join("zebra.conf"), "")?;
-        fs::write(home.join(format!("{daemon}.conf")), config.frr())?;
+        fs::write(home.join(format!("{daemon}.conf")), config)?;
         ensure!(
             Command::new("chown").args(["-R", "frr:"]).arg(&home).status()?.success(),
             "FRR's user `frr` does not exist"
@@ -142,26 +137,9 @@ impl<'a> Daemons<'a> {
         )?)
     }
 
-    /// Gives a link another metric at all its ends, or with None its own again.
-    pub fn set_metric(&self, link: LinkId, metric: Option<Metric>) -> Result<()> {
-        for end in &self.network.topology.link(link).ends {
-            let (home, config) = (
-                self.home(end.router),
-                Config::new(
-                    self.network,
-                    self.scenario,
-                    end.router,
-                    metric.map(|metric| (link, metric)),
-                ),
-            );
-            if self.kind == Kind::Frr {
-                Vty::connect(&home, config.frr_daemon())?.configure(&config.frr_metrics())?;
-            } else {
-                fs::write(home.join("bird.conf"), config.bird())?;
-                self.signal(end.router, Signal::HUP)?;
-            }
-        }
-        Ok(())
+    pub fn reconfigure_bird(&self, router: RouterId, config: &str) -> Result<()> {
+        fs::write(self.home(router).join("bird.conf"), config)?;
+        self.signal(router, Signal::HUP)
     }
 }
 

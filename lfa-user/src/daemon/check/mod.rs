@@ -1,5 +1,7 @@
 //! `lfa check`: what would stand in a router's way on this machine. It changes nothing.
 
+mod bgp;
+
 use std::{
     collections::BTreeSet,
     path::{Path, PathBuf},
@@ -22,7 +24,7 @@ use crate::{
         bpf::{Coverage, Features, Guards, Mode, Program},
         kernel_path::{Numbers, Policy, Tables},
     },
-    igp::{Daemon, Kind},
+    igp::{Daemon, Kind, OnlyBgp},
     kernel::{
         captures::{self, Captures},
         interfaces::Interface,
@@ -31,7 +33,7 @@ use crate::{
     },
     model::Role,
     net::{self, Family},
-    source::{backups::Backups, kernel::KernelRoutes},
+    source::{backups::Backups, bgp::Ends, kernel::KernelRoutes},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -226,6 +228,9 @@ impl Findings {
     fn daemon(&mut self, daemon: &Daemon, level: Level) {
         let remedy: &str = "check that the daemon runs, that its protocol is up, and --igp-socket";
         match daemon.read() {
+            Err(error) if error.is::<OnlyBgp>() => {
+                self.add(level, daemon.name(), &error.to_string())
+            }
             Err(error) => self.add(level, daemon.name(), &format!("{error:#}; {remedy}")),
             Ok(reading) => reading.views.iter().for_each(|(name, view)| match view {
                 Ok(view) => self.add(
@@ -265,14 +270,22 @@ pub fn configured(options: Options) -> Result<Findings> {
         let numbers: Numbers = options.numbers(state_dir::ids(&options.state).first());
         findings.kernel_path(Policy { numbers, system: &system }, without_tc);
     }
-    if let Source::Kernel { igp: Some(igp), .. } = &options.source {
-        findings.daemon(&igp.daemon, Level::Error);
+    if let Source::Kernel { igp, bgp, .. } = &options.source {
+        igp.iter().for_each(|igp| findings.daemon(&igp.daemon, Level::Error));
+        let kind: Option<Kind> = bgp.daemon.as_ref().map(|daemon| daemon.kind);
+        bgp.session.into_iter().for_each(|ends| findings.session(ends, kind, &options.state));
     }
     Ok(findings)
 }
 
-/// Without a kind, each daemon that is there.
-pub fn run(interfaces: &[String], igp: Option<Kind>, socket: Option<PathBuf>) -> Result<Findings> {
+/// Without a kind or a session, each daemon that is there.
+pub fn run(
+    interfaces: &[String],
+    igp: Option<Kind>,
+    socket: Option<PathBuf>,
+    session: Option<Ends>,
+    state: &Path,
+) -> Result<Findings> {
     let mut findings: Findings = Findings::default();
     if findings.privileges() {
         let without_tc: Option<&str> = findings.kernel();
@@ -285,15 +298,12 @@ pub fn run(interfaces: &[String], igp: Option<Kind>, socket: Option<PathBuf>) ->
             Numbers { mask: Numbers::DEFAULT_MASK, priority: Numbers::DEFAULT_PRIORITY, tables };
         findings.kernel_path(Policy { numbers, system: &system }, without_tc);
     }
-    match igp {
-        Some(kind) => findings.daemon(&Daemon { kind, socket }, Level::Error),
-        None => {
-            let usual = [Kind::Frr, Kind::Bird].map(|kind| Daemon { kind, socket: None });
-            usual
-                .iter()
-                .filter(|daemon| daemon.path().exists())
-                .for_each(|daemon| findings.daemon(daemon, Level::Warning));
-        }
+    match (igp, session) {
+        (Some(kind), _) => findings.daemon(&Daemon { kind, socket: socket.clone() }, Level::Error),
+        (None, None) => Daemon::usual().for_each(|daemon| findings.daemon(&daemon, Level::Warning)),
+        (None, Some(_)) => {}
     }
+    let kind: Option<Kind> = igp.or_else(|| Some(Daemon::find(socket)?.kind));
+    session.into_iter().for_each(|ends| findings.session(ends, kind, state));
     Ok(findings)
 }

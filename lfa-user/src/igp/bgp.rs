@@ -1,0 +1,149 @@
+//! What a daemon's control socket tells of its BGP: the next hops in use, the routers that it peers
+//! with, and what it announces to the outside.
+//!
+//! Some questions have the daemon walk its whole table, so their answers are kept for as long as a
+//! counter says that they still hold.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use ipnet::IpNet;
+
+use super::{Daemon, Kind, bird, frr};
+use crate::{model::BgpPeers, net::Family, protocol::bgp::PORT};
+
+/// A peer that gets more prefixes is taken to get all.
+const MAX_ANNOUNCED: usize = 20_000;
+/// How long one read may go on asking for announcements. The rest wait for the next.
+const BUDGET: Duration = Duration::from_millis(200);
+/// A counter can stay the same through a change.
+const MAX_AGE: Duration = Duration::from_secs(600);
+
+/// One family of an established session.
+pub struct Peering {
+    /// What the daemon calls it.
+    pub name: String,
+    /// None for a peer that is known by its interface.
+    pub address: Option<IpAddr>,
+    pub family: Family,
+    pub is_internal: bool,
+    /// Its paths may have next hops that are not on a link.
+    pub is_recursive: bool,
+    pub received: usize,
+    pub sent: usize,
+    /// Changes whenever the peer has sent something.
+    pub activity: String,
+}
+
+/// A daemon's side of the questions.
+pub trait Speaker {
+    fn peerings(&mut self) -> Result<Vec<Peering>>;
+    fn next_hops(&mut self, peerings: &[Peering], known: &mut Scans) -> Result<BTreeSet<IpAddr>>;
+    fn announced(&mut self, peering: &Peering) -> Result<BTreeSet<IpNet>>;
+}
+
+/// For each peering, its activity when its next hops were last looked for, when the search for them
+/// began, and those that were found.
+pub type Scans = HashMap<(String, Family), (String, Instant, BTreeSet<IpAddr>)>;
+
+pub struct BgpReader {
+    daemon: Daemon,
+    /// A session tells the next hops, and makes use of announcements.
+    has_session: bool,
+    scans: Scans,
+    announced: HashMap<(String, Family), (usize, Instant, Arc<BTreeSet<IpNet>>)>,
+}
+
+impl BgpReader {
+    pub fn new(daemon: Daemon, has_session: bool) -> Self {
+        Self { daemon, has_session, scans: Scans::new(), announced: HashMap::new() }
+    }
+
+    /// None if the daemon runs no BGP.
+    pub fn read(&mut self) -> Result<Option<BgpPeers>> {
+        let Some(mut speaker) = speaker(&self.daemon)? else { return Ok(None) };
+        let (mut peerings, began): (Vec<Peering>, Instant) = (speaker.peerings()?, Instant::now());
+        let mut peers: BgpPeers = BgpPeers::default();
+        self.scans.retain(|_, (_, since, _)| since.elapsed() < MAX_AGE);
+        self.announced.retain(|_, (_, read_at, _)| read_at.elapsed() < 2 * MAX_AGE);
+        if !self.has_session {
+            peers.next_hops = speaker.next_hops(&peerings, &mut self.scans)?;
+        }
+        // Transits have the most prefixes, and the covering routes.
+        peerings.sort_by_key(|peering| std::cmp::Reverse(peering.received));
+        for peering in &peerings {
+            let (Some(address), family) = (peering.address, peering.family as usize) else {
+                continue;
+            };
+            if peering.is_internal {
+                peers.speakers[family].insert(address);
+            } else if self.has_session {
+                let may_ask: bool = began.elapsed() < BUDGET;
+                peers.announced[family]
+                    .insert(address, self.announced(&mut *speaker, peering, may_ask)?);
+            }
+        }
+        Ok(Some(peers))
+    }
+
+    fn announced(
+        &mut self,
+        speaker: &mut dyn Speaker,
+        peering: &Peering,
+        may_ask: bool,
+    ) -> Result<Option<Arc<BTreeSet<IpNet>>>> {
+        let key: (String, Family) = (peering.name.clone(), peering.family);
+        Ok(match self.announced.get(&key).filter(|(sent, ..)| *sent == peering.sent) {
+            _ if peering.sent == 0 => Some(Arc::default()),
+            Some((_, read_at, known)) if !may_ask || read_at.elapsed() < MAX_AGE => {
+                Some(known.clone())
+            }
+            _ if !may_ask || peering.sent > MAX_ANNOUNCED => None,
+            _ => {
+                let prefixes: Arc<BTreeSet<IpNet>> = Arc::new(speaker.announced(peering)?);
+                self.announced.insert(key, (peering.sent, Instant::now(), prefixes.clone()));
+                Some(prefixes)
+            }
+        })
+    }
+}
+
+fn speaker(daemon: &Daemon) -> Result<Option<Box<dyn Speaker>>> {
+    Ok(match daemon.kind {
+        Kind::Frr => frr::bgp::connect(&daemon.path())?.map(|vty| Box::new(vty) as _),
+        Kind::Bird => bird::bgp::connect(&daemon.path())?.map(|bird| Box::new(bird) as _),
+    })
+}
+
+/// The configuration by which a daemon at `address` sends all its paths to `lfa` at `source`.
+pub fn session_lines(kind: Kind, address: SocketAddr, source: IpAddr, asn: &str) -> String {
+    let families = ["ipv4", "ipv6"].into_iter();
+    if kind == Kind::Bird {
+        let channels: String = families
+            .map(|family| format!("  {family} {{ import none; export where source = RTS_BGP; add paths tx; next hop keep; }};\n"))
+            .collect();
+        let port: String = if address.port() == PORT {
+            String::new()
+        } else {
+            format!(" port {}", address.port())
+        };
+        return format!(
+            "protocol bgp lfa {{\n  local {}{port} as {asn};\n  neighbor {source} as {asn};\n  passive;\n  rr client;\n{channels}}}",
+            address.ip()
+        );
+    }
+    let settings: String = ["activate", "route-reflector-client", "addpath-tx-all-paths"]
+        .map(|setting| format!("\n  neighbor {source} {setting}"))
+        .concat();
+    let sections: String = families
+        .map(|family| format!("\n address-family {family} unicast{settings}\n exit-address-family"))
+        .collect();
+    format!(
+        "router bgp {asn}\n neighbor {source} remote-as internal\n neighbor {source} passive{sections}"
+    )
+}

@@ -1,0 +1,269 @@
+//! The routing daemon's BGP: each prefix's paths from a session of `lfa`'s own, and what the
+//! control socket tells. Either can be had without the other.
+
+mod connection;
+mod listener;
+
+use std::{
+    collections::BTreeSet,
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use humantime::format_duration;
+use serde::{Deserialize, Serialize};
+
+pub use self::connection::{Connection, Ends};
+use self::listener::{Progress, SessionNews};
+use crate::{
+    igp::{BgpReader, Daemon},
+    model::{BgpPeers, Update},
+    thread::{Helper, Inbox},
+};
+
+/// The least time between two reads of the control socket, and how many times as long as a read it
+/// is at least.
+const POLL: Duration = Duration::from_secs(1);
+const REST: u32 = 20;
+/// How long a new process waits for a daemon that refuses the session, as it may just after its
+/// predecessor's ended, and for one that is sending its table.
+const PATIENCE: [Duration; 2] = [Duration::from_secs(4), Duration::from_secs(20)];
+
+#[derive(Clone, Debug, Default)]
+pub struct BgpInput {
+    pub session: Option<Ends>,
+    pub max_paths: usize,
+    pub daemon: Option<Daemon>,
+    /// The routers of which the operator says that they have BGP's routes.
+    pub speakers: BTreeSet<String>,
+    /// How long backups outlive their source.
+    pub stale_after: Duration,
+}
+
+pub enum BgpNews {
+    Session(SessionNews),
+    /// None from a daemon that runs no BGP.
+    Socket(Result<Option<BgpPeers>>),
+}
+
+/// A part of the JSON of `lfa status`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct BgpStatus {
+    pub address: String,
+    /// `down`, `loading` or `established`.
+    pub state: String,
+    /// The backups from BGP's paths are out of date, or gone.
+    pub stale: bool,
+    /// Why it is down.
+    pub reason: Option<String>,
+    pub prefixes: usize,
+    pub paths: usize,
+    pub next_hops: usize,
+    /// The UPDATEs that were treated as withdrawals.
+    pub malformed: u64,
+    /// The control socket tells what the daemon announces, which covering routes are checked against.
+    pub knows_announcements: bool,
+}
+
+/// What one of the two has said, for as long as it counts.
+#[derive(Default)]
+struct Freshness<T> {
+    latest: Option<T>,
+    error: Option<String>,
+    /// When `latest` is dropped.
+    stale_until: Option<Instant>,
+}
+
+impl<T> Freshness<T> {
+    fn fail(&mut self, error: String, until: Instant) {
+        self.error = Some(error);
+        self.stale_until = self.latest.as_ref().and(self.stale_until.or(Some(until)));
+    }
+
+    /// Returns whether it has just been dropped.
+    fn expire(&mut self, now: Instant) -> bool {
+        self.stale_until.take_if(|until| now >= *until).and_then(|_| self.latest.take()).is_some()
+    }
+
+    fn fresh(latest: Option<T>) -> Self {
+        Self { latest, error: None, stale_until: None }
+    }
+}
+
+pub struct Bgp {
+    input: BgpInput,
+    _threads: Vec<Helper<Infallible>>,
+    started: Instant,
+    session: Freshness<Progress>,
+    is_loading: bool,
+    socket: Freshness<BgpPeers>,
+    has_asked: bool,
+    /// As the RIB has them.
+    peers: BgpPeers,
+}
+
+fn poll(mut reader: BgpReader, inbox: &Inbox<Infallible>, report: impl Fn(BgpNews)) {
+    while inbox.take().is_some() {
+        let began: Instant = Instant::now();
+        let outcome: Result<Option<BgpPeers>> = reader.read();
+        let took: Duration = if outcome.is_ok() { began.elapsed() } else { Duration::ZERO };
+        report(BgpNews::Socket(outcome));
+        inbox.wait([], Some(POLL.max(took * REST)));
+    }
+}
+
+impl Bgp {
+    pub fn start(
+        input: BgpInput,
+        report: impl Fn(BgpNews) + Send + Sync + 'static,
+    ) -> Result<Self> {
+        let (report, mut threads) = (Arc::new(report), Vec::new());
+        if let Some(ends) = input.session {
+            let (report, max_paths) = (report.clone(), input.max_paths);
+            threads.push(Helper::start("lfa-bgp", move |inbox| {
+                listener::run(ends, max_paths, &inbox, |news| report(BgpNews::Session(news)))
+            })?);
+        }
+        if let Some(daemon) = input.daemon.clone() {
+            let reader: BgpReader = BgpReader::new(daemon, input.session.is_some());
+            threads
+                .push(Helper::start("lfa-bgp-peers", move |inbox| poll(reader, &inbox, &*report))?);
+        }
+        Ok(Self {
+            has_asked: input.daemon.is_none(),
+            input,
+            _threads: threads,
+            started: Instant::now(),
+            session: Freshness::default(),
+            is_loading: false,
+            socket: Freshness::default(),
+            peers: BgpPeers::default(),
+        })
+    }
+
+    /// Whether a new process has waited long enough for what BGP has to say.
+    pub fn has_tried(&self) -> bool {
+        let is_coming: bool = self.input.session.is_some() && self.session.latest.is_none();
+        let patience: Duration = PATIENCE[usize::from(self.is_loading || !self.has_asked)];
+        self.has_asked && !is_coming || self.started.elapsed() > patience
+    }
+
+    pub fn is_loading(&self) -> bool {
+        self.is_loading
+    }
+
+    pub fn take(&mut self, news: BgpNews, updates: &mut Vec<Update>, now: Instant) {
+        let until: Instant = now + self.input.stale_after;
+        match news {
+            BgpNews::Socket(outcome) => {
+                self.has_asked = true;
+                match outcome {
+                    Ok(peers) => self.socket = Freshness::fresh(peers),
+                    Err(error) => self.socket.fail(format!("{error:#}"), until),
+                }
+            }
+            BgpNews::Session(news) => {
+                self.is_loading = matches!(news, SessionNews::Established);
+                let (update, progress): (Update, Progress) = match news {
+                    SessionNews::Established => return,
+                    SessionNews::Down(why) => return self.session.fail(why, until),
+                    SessionNews::Table(table, progress) => {
+                        (Update::AllPaths(Some(table)), progress)
+                    }
+                    SessionNews::Changes(changes, progress) => (Update::Paths(changes), progress),
+                };
+                updates.push(update);
+                self.session = Freshness::fresh(Some(progress));
+            }
+        }
+        self.report_peers(updates);
+    }
+
+    /// Drops what has been stale for too long.
+    pub fn advance(&mut self, updates: &mut Vec<Update>, now: Instant) {
+        let has_lost_paths: bool = self.session.expire(now);
+        updates.extend(has_lost_paths.then_some(Update::AllPaths(None)));
+        if self.socket.expire(now) | has_lost_paths {
+            self.report_peers(updates);
+        }
+    }
+
+    fn report_peers(&mut self, updates: &mut Vec<Update>) {
+        let mut peers: BgpPeers = self.socket.latest.clone().unwrap_or_default();
+        peers.declared.clone_from(&self.input.speakers);
+        if let Some(Progress { peers: seen, .. }) = &self.session.latest {
+            peers.next_hops.extend(&seen.next_hops);
+            peers.speakers.iter_mut().zip(&seen.speakers).for_each(|(all, more)| all.extend(more));
+        }
+        if peers != self.peers {
+            self.peers = peers.clone();
+            updates.push(Update::Peers(peers));
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.session.stale_until.into_iter().chain(self.socket.stale_until).min()
+    }
+
+    /// None without a session.
+    pub fn status(&self) -> Option<BgpStatus> {
+        let Freshness { latest, error, .. } = &self.session;
+        let progress: Progress = latest.clone().unwrap_or_default();
+        let state: &str = match (latest, error) {
+            _ if self.is_loading => "loading",
+            (Some(_), None) => "established",
+            _ => "down",
+        };
+        Some(BgpStatus {
+            address: self.input.session?.daemon.to_string(),
+            state: state.to_owned(),
+            stale: state != "established",
+            reason: error.clone().filter(|_| !self.is_loading),
+            prefixes: progress.prefixes,
+            paths: progress.paths,
+            next_hops: progress.peers.next_hops.len(),
+            malformed: progress.malformed.map_or(0, |(count, _)| count),
+            knows_announcements: self.socket.latest.is_some(),
+        })
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let patience = format_duration(self.input.stale_after);
+        let stale = |what: &str, until: Option<Instant>| {
+            until.map(|_| format!("the backups from BGP's {what} are stale, and are dropped after {patience} of that"))
+        };
+        let down =
+            self.input.session.zip(self.session.error.as_ref()).filter(|_| !self.is_loading).map(
+                |(ends, why)| {
+                    format!(
+                        "the BGP session with {} is down: {why}; see `lfa check --bgp {}`",
+                        ends.daemon,
+                        ends.daemon.ip()
+                    )
+                },
+            );
+        // A daemon that never had BGP is the IGP's concern.
+        let unread = self
+            .socket
+            .error
+            .as_ref()
+            .filter(|_| self.socket.latest.is_some() || self.input.session.is_some());
+        let progress: Option<&Progress> = self.session.latest.as_ref();
+        let malformed = progress.and_then(|progress| progress.malformed).map(|(_, fault)| {
+            format!("the daemon sent a malformed BGP UPDATE, since {fault}; the backups by its paths were stale, and are dropped")
+        });
+        let best_only = progress.into_iter().flat_map(|progress| &progress.best_only).map(|family| {
+            format!("the daemon sends only its best {family} paths, so it gives no backups; add the ADD-PATH line that `lfa check --bgp` prints")
+        });
+        let all: [Option<String>; 5] = [
+            stale("paths", self.session.stale_until),
+            down,
+            stale("next hops", self.socket.stale_until),
+            unread.map(|why| format!("cannot ask the daemon about its BGP: {why}")),
+            malformed,
+        ];
+        all.into_iter().flatten().chain(best_only).collect()
+    }
+}
