@@ -3,6 +3,7 @@
 //! Everything here needs root, and panics where something goes wrong.
 
 pub mod bfd;
+pub mod bgp;
 pub mod comparison;
 pub mod datagram;
 pub mod fan;

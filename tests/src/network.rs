@@ -8,12 +8,14 @@ use std::process::Command;
 use rustix::process::Signal;
 
 use crate::{
+    bgp::Speaker,
     lfa::{Files, Router, binary},
     namespace::Namespace,
     services::Services,
 };
 
-/// The routers on it by number, its metric, and its OSPF area. Area 1 is IS-IS level 1.
+/// The routers on it by number, its metric, and its OSPF area. Area 1 is IS-IS level 1. With
+/// a metric of 0, no IGP runs on it.
 pub type Link = (&'static [usize], u32, u32);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -95,13 +97,15 @@ impl Network {
 
     /// A router's interfaces: name, metric, area and whether it is point-to-point or else passive.
     fn interfaces(&self, router: usize) -> Vec<(String, u32, u32, Option<bool>)> {
-        let links = (1..).zip(&self.links).filter(|(_, (ends, ..))| ends.contains(&router));
+        let links = (1..)
+            .zip(&self.links)
+            .filter(|(_, (ends, metric, _))| ends.contains(&router) && *metric > 0);
         let mut all: Vec<_> = links
             .map(|(link, (ends, metric, area))| {
                 (format!("l{link}"), *metric, *area, Some(ends.len() == 2))
             })
             .collect();
-        let home: u32 = all.iter().map(|(_, _, area, _)| *area).min().unwrap();
+        let Some(home) = all.iter().map(|(_, _, area, _)| *area).min() else { return all };
         all.extend(
             ["lo"]
                 .into_iter()
@@ -178,10 +182,13 @@ impl Network {
                 .map(|own| format!("area {area} {{ {kind} {own} }};"))
         };
         let instance = |(version, family): (u8, &str)| {
+            let areas: String = (0..3).filter_map(area).collect();
+            let ospf: String = format!(
+                "protocol ospf v{version} o{version} {{ {more} {family} {{ export where source = RTS_INHERIT; }}; {areas} }}\n"
+            );
             format!(
-                "protocol kernel {{ learn; merge paths; {family} {{ export where source != RTS_INHERIT; }}; }}
-                 protocol ospf v{version} o{version} {{ {more} {family} {{ export where source = RTS_INHERIT; }}; {} }}\n",
-                (0..3).filter_map(area).collect::<String>()
+                "protocol kernel {{ learn; merge paths; {family} {{ export where source != RTS_INHERIT; }}; }}\n{}",
+                if areas.is_empty() { "" } else { &ospf }
             )
         };
         format!(
@@ -213,6 +220,23 @@ impl Network {
             _ => self.frr_config(router, daemon, more),
         };
         self.services.start(&self.routers[router - 1], daemon, &config);
+    }
+
+    /// Starts a router's daemons, with BGP if there is a speaker. One outside the IGP runs BIRD,
+    /// unless it is the first.
+    pub fn start_with_bgp(&mut self, router: usize, speaker: Option<&Speaker>) {
+        let is_inside: bool = !self.interfaces(router).is_empty();
+        if self.igp == Igp::BirdOspf || !is_inside && router != 1 {
+            let bgp: String = speaker.map(|speaker| speaker.bird(router)).unwrap_or_default();
+            let config: String = self.bird_config(router, "") + &bgp;
+            return self.services.start(&self.routers[router - 1], "bird", &config);
+        }
+        for daemon in self.daemons().iter().filter(|daemon| is_inside || **daemon == "zebra") {
+            self.start_daemon(router, daemon, "");
+        }
+        speaker
+            .into_iter()
+            .for_each(|speaker| self.start_daemon(router, "bgpd", &speaker.frr(router)));
     }
 
     pub fn signal(&self, router: usize, daemon: &str, signal: Signal) {

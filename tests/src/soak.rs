@@ -80,6 +80,7 @@ fn command(network: &Network, files: &Files, has_daemon: bool) -> Command {
     } else {
         [files.path("net.toml"), "--root=1".to_owned()]
     });
+    command.args(has_daemon.then_some("--bgp-speaker=*"));
     command
 }
 

@@ -151,7 +151,8 @@ fn wait_for_kernel(network: &Network, destination: &str, interface: &str) {
 
 #[test]
 fn a_repair_outlasts_the_daemon_s_new_route_until_another_change_and_bgp_inherits_it() {
-    let (network, router) = ring(&["--microloop-delay", "10m", "--hold-down", "10m"]);
+    let (network, router) =
+        ring(&["--microloop-delay", "10m", "--hold-down", "10m", "--bgp-speaker=*"]);
     network.router(1).sh("ip route add 203.0.113.0/24 via 10.1.1.2 proto bgp; ip route add 198.51.100.0/24 via 10.1.1.2");
     router.wait_for_route("203.0.113.1", "l1>l5");
     router.wait_for_route("198.51.100.1", "l1>-");

@@ -195,3 +195,14 @@ fn behind_a_firewall_the_kernel_forwards_the_probes_and_they_are_repaired() {
         assert_eq!([&report["packets"]["primary"], &report["packets"]["backup"]], [0, 0]);
     }
 }
+
+#[test]
+fn an_edge_with_two_transits_loses_less_than_its_daemon_alone() {
+    for (daemon, family) in [("frr", None), ("bird", Some("--ipv6"))] {
+        let report = json(lfa(&["lab", "--transits", daemon, "--prefixes=10000"]).args(family));
+        assert_repaired(&report, &["S", "T1", "D"], &["S", "T2", "D"]);
+        assert_eq!(report["bgp"]["paths"], 24_000);
+        assert!(report["lost"].as_u64() < report["daemon"]["lost"].as_u64(), "{report}");
+        assert_eq!(report["restored"]["lost"], 0);
+    }
+}

@@ -51,12 +51,15 @@ pub trait Speaker {
 /// began, and those that were found.
 pub type Scans = HashMap<(String, Family), (String, Instant, BTreeSet<IpAddr>)>;
 
+/// How many prefixes a peer was said to get, when they were asked for, and which they were.
+type Announcement = (usize, Instant, Arc<BTreeSet<IpNet>>);
+
 pub struct BgpReader {
     daemon: Daemon,
     /// A session tells the next hops, and makes use of announcements.
     has_session: bool,
     scans: Scans,
-    announced: HashMap<(String, Family), (usize, Instant, Arc<BTreeSet<IpNet>>)>,
+    announced: HashMap<(String, Family), Announcement>,
 }
 
 impl BgpReader {

@@ -5,6 +5,7 @@ use std::{
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
+    thread,
     time::Duration,
 };
 
@@ -125,16 +126,31 @@ impl<'a> Daemons<'a> {
         fs::read_to_string(self.home(router).join("log")).unwrap_or_default()
     }
 
-    /// Signals the process that puts a router's routes in the kernel.
-    pub fn signal(&self, router: RouterId, signal: Signal) -> Result<()> {
+    /// The process that puts a router's routes in the kernel.
+    fn pid(&self, router: RouterId) -> Result<Pid> {
         let file: PathBuf =
             self.home(router).join(if self.kind == Kind::Frr { "zebra.pid" } else { "bird.pid" });
         let pid: Option<Pid> =
             fs::read_to_string(&file)?.trim().parse().ok().and_then(Pid::from_raw);
-        Ok(kill_process(
-            pid.with_context(|| format!("{} holds no process id", file.display()))?,
-            signal,
-        )?)
+        pid.with_context(|| format!("{} holds no process id", file.display()))
+    }
+
+    pub fn signal(&self, router: RouterId, signal: Signal) -> Result<()> {
+        Ok(kill_process(self.pid(router)?, signal)?)
+    }
+
+    /// Watches that process for a moment, and says whether it slept all the while.
+    pub fn is_idle(&self, router: RouterId) -> Result<bool> {
+        let path: String = format!("/proc/{}/stat", self.pid(router)?.as_raw_nonzero());
+        // Its user and system time, after the name.
+        let ticks = || -> Result<u64> {
+            let text: String = fs::read_to_string(&path)?;
+            let fields = text.rsplit(')').next().unwrap_or_default().split_whitespace();
+            Ok(fields.skip(11).take(2).filter_map(|field| field.parse::<u64>().ok()).sum())
+        };
+        let before: u64 = ticks()?;
+        thread::sleep(Duration::from_millis(500));
+        Ok(ticks()? <= before + 1)
     }
 
     pub fn reconfigure_bird(&self, router: RouterId, config: &str) -> Result<()> {

@@ -256,12 +256,12 @@ impl Resolver<'_> {
             }
             let Some(route) = route.filter(|_| !(may_be_igp && follows_plans)) else { continue };
             match route.target {
-                _ if matches!(protection.class(network, route.protocol), Class::Bgp(_)) => {}
                 Target::Fixed(Forwarding::Interface(ifindex)) => {
                     let (link, _) =
                         protection.ports.iter().find(|(_, port)| port.ifindex == ifindex)?;
                     return Some(self.connected(Gateway { link: link.clone(), address }));
                 }
+                _ if matches!(protection.class(network, route.protocol), Class::Bgp(_)) => {}
                 Target::Group(id) => {
                     let reach: Reach = if route.protocol == Protocol::Igp {
                         Reach::Unplanned

@@ -131,7 +131,7 @@ impl Review<'_> {
                         )
                     }
                     None => {
-                        keeps(hold.basis.is_brief() || self.delivers(legs) && !self.works(legs))
+                        keeps(hold.basis.is_brief() || self.is_of_use(legs) && !self.works(legs))
                     }
                 }
             }
@@ -140,14 +140,18 @@ impl Review<'_> {
             (_, Some(route))
                 if route.iter().map(|leg| &leg.primary).eq(legs.iter().map(|leg| &leg.primary)) =>
             {
-                keeps(hold.has_paths && self.protection.paths.is_some() && self.delivers(legs))
+                keeps(hold.has_paths && self.protection.paths.is_some() && self.is_of_use(legs))
             }
             (Basis::Peer, None) if self.works(legs) => Verdict::Divert(
                 Hold { basis: Basis::Gateway, ..hold.clone() },
                 legs.iter().map(swapped).collect(),
             ),
-            _ => keeps(self.delivers(legs)),
+            _ => keeps(self.is_of_use(legs)),
         }
+    }
+
+    fn is_of_use(&self, legs: &[Leg]) -> bool {
+        legs.iter().flat_map(Leg::next_hops).any(|hop| !self.is_down(hop))
     }
 
     fn delivers(&self, legs: &[Leg]) -> bool {

@@ -22,7 +22,7 @@ mod tests;
 use std::{
     collections::{BTreeMap, BTreeSet, HashSet},
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use ipnet::IpNet;
@@ -51,6 +51,9 @@ use crate::{
     net,
     plan::tunnels::Local,
 };
+
+/// A search for covering routes may take long, so the failure that calls for it is written first.
+const SEARCH_DELAY: Duration = Duration::from_millis(200);
 
 /// What the FIB must write after a step.
 #[derive(Default)]
@@ -98,6 +101,8 @@ pub struct Rib {
     /// This router's own labels and SIDs, with the list of each that is sent on.
     locals: BTreeMap<Local, Option<ListId>>,
     needs: Arc<Needs>,
+    /// When prefixes next look for covering routes, and whether those that have one do too.
+    search_due: Option<(Instant, bool)>,
     /// The prefixes of `lfa`'s own routes that a kernel route beats.
     pub outranked: BTreeSet<IpNet>,
     /// How many prefixes are [`Forwarding::Kernel`].
@@ -115,6 +120,7 @@ impl Rib {
             selected: PrefixMap::default(),
             locals: BTreeMap::new(),
             needs: Arc::default(),
+            search_due: None,
             outranked: BTreeSet::new(),
             unfollowed: 0,
         }
@@ -178,11 +184,8 @@ impl Rib {
 
     /// When a step is due although nothing has happened.
     pub fn deadline(&self) -> Option<Instant> {
-        self.convergence
-            .deadline(&self.lists)
-            .into_iter()
-            .chain(self.protection.exits.deadline())
-            .min()
+        let others = [self.protection.exits.deadline(), self.search_due.map(|(due, _)| due)];
+        self.convergence.deadline(&self.lists).into_iter().chain(others.into_iter().flatten()).min()
     }
 
     /// Failures count before updates, so that a repair is held before its routes are withdrawn.
@@ -235,7 +238,12 @@ impl Rib {
             let ids =
                 self.lists.iter().filter(|(_, list)| list.hold.is_none() && is_stale(&list.recipe));
             ids.map(|(id, _)| id).collect_vec().into_iter().for_each(|id| self.refresh(id));
-            strays.extend(self.uncovered(has_other_peers));
+            if self.uncovered(has_other_peers).next().is_some() {
+                self.search_due.get_or_insert((now + SEARCH_DELAY, false)).1 |= has_other_peers;
+            }
+        }
+        if let Some((_, all)) = self.search_due.take_if(|(due, _)| now >= *due) {
+            strays.extend(self.uncovered(all));
         }
         if !strays.is_empty() {
             let is_stray =
@@ -385,7 +393,7 @@ impl Rib {
         };
         self.lists
             .iter()
-            .filter(move |(_, list)| list.hold.is_none() && is_due(list))
+            .filter(move |(_, list)| !list.overrides_kernel() && is_due(list))
             .map(|(id, _)| id)
     }
 

@@ -98,6 +98,7 @@ impl Rib {
         };
         let protection = &self.protection;
         let find = |recipe: &Recipe| {
+            (!protection.diverts(recipe)).then_some(())?;
             let gateway: Gateway = protection
                 .legs(recipe)?
                 .into_iter()

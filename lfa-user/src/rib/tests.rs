@@ -35,6 +35,10 @@ fn network(index: u8) -> IpNet {
 /// D has prefix 0, and is the exit for prefixes 1 to 9. By p1 is the primary, and by p3 the
 /// alternate. Without p1 the way is by p2, whose neighbour sends it back until it has converged.
 fn tables(has_first_link: bool, remote_metric: u32) -> Tables {
+    tables_with(has_first_link, remote_metric, "")
+}
+
+fn tables_with(has_first_link: bool, remote_metric: u32, more: &str) -> Tables {
     let link = |port: u32, metric: u32| {
         format!(
             "[[link]]\nname = \"p{port}\"\nends = [\"S\", \"N{port}\"]\nmetric = {metric}\naddresses = {{ S = [\"10.0.{port}.1/24\"], N{port} = [\"10.0.{port}.2/24\"] }}\n"
@@ -51,7 +55,7 @@ fn tables(has_first_link: bool, remote_metric: u32) -> Tables {
             network(0)
         );
     let file = tempfile::NamedTempFile::with_suffix(".toml").unwrap();
-    std::fs::write(&file, text).unwrap();
+    std::fs::write(&file, text + "\n" + more).unwrap();
     let input =
         FileInput { file: file.path().to_owned(), root: "S".to_owned(), ..FileInput::default() };
     Tables::load(&input, Default::default(), false).unwrap()

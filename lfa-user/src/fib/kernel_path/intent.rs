@@ -52,8 +52,11 @@ pub struct Planner {
     pub flags: u64,
 }
 
+/// The next hops that stand in for the kernel's, or would.
 fn backups(rib: &Rib) -> impl Iterator<Item = &NextHop> {
-    rib.lists().flat_map(|(_, list)| &list.legs).filter_map(Leg::backup_hop)
+    let legs =
+        rib.lists().flat_map(|(_, list)| list.legs.iter().map(|leg| (leg, list.is_diverted)));
+    legs.flat_map(|(leg, is_diverted)| leg.next_hops().skip(usize::from(!is_diverted)))
 }
 
 impl Planner {
@@ -146,9 +149,9 @@ impl Planner {
         let lists = || sources.rib.lists().map(|(_, list)| list).filter(|list| list.prefixes > 0);
         let backups = lists().flat_map(|list| &list.legs).filter_map(Leg::backup_hop);
         let steered = lists().filter(|list| list.overrides_kernel() || list.legs.len() > 1);
-        let legs = steered
-            .flat_map(|list| &list.legs)
-            .filter(|leg| leg.backup.is_ok() || leg.primary.tunnel.is_none());
+        let legs = steered.flat_map(|list| &list.legs).filter(|leg| {
+            leg.backup.is_ok() || leg.primary.tunnel.as_ref().is_none_or(|tunnel| tunnel.steers)
+        });
         let wanted: Vec<(&NextHop, (Family, Exit))> =
             (backups.chain(legs.map(|leg| &leg.primary)).unique())
                 .filter(|_| self.unmarked.is_none())

@@ -31,7 +31,7 @@ use crate::{
     daemon::status::Status,
     generate,
     igp::Kind,
-    kernel::{netlink::Netlink, routes},
+    kernel::{netlink::Netlink, routes, sysctl},
     net::{self, Family},
     protocol::bgp::{Error, PORT, Update},
     source::bgp::Ends,
@@ -126,6 +126,9 @@ impl<'a> Edge<'a> {
     ) -> Result<Self> {
         let (network, router) = (trial.network, trial.scenario.repairing);
         let home: &Namespace = network.router(router);
+        // Or the kernel announces each IPv6 route that goes with a link, and zebra misses the link's
+        // failure among them.
+        home.enter(|| sysctl::write("ipv4/nexthop_compat_mode", 0))?;
         routing::install_hosts(network, trial.scenario, &[net::default_route(family)])?;
         routing::install_static(network, trial.scenario)?;
         Port { namespace: home, index: LOOPBACK }.add_addresses(&[IpAddr::from(ADDRESS).into()])?;
@@ -179,7 +182,7 @@ impl<'a> Edge<'a> {
     fn settle(&self) -> Result<Duration> {
         let (mut has_routes, mut sending) = (self.routes_by(self.ports[0])?, None);
         let is_settled = || {
-            if has_routes() {
+            if has_routes() && self.daemons.is_idle(self.router)? {
                 // The daemon refuses a session for a moment after one has ended.
                 sending = self.count_paths().ok().filter(|(paths, _)| *paths == 2 * self.prefixes);
             }
@@ -219,9 +222,11 @@ impl<'a> Edge<'a> {
             if round > 0 {
                 settle()?;
             }
+            self.rest()?;
             before = trial.find_path()?;
             down.push(self.stream(trial, true)?);
             after = trial.path()?;
+            self.rest()?;
             up.push(self.stream(trial, false)?);
         }
         let restored: Measurement = Measurement::new(up, after.clone(), trial.path()?);
@@ -229,6 +234,10 @@ impl<'a> Edge<'a> {
             restored: Some(Box::new(restored)),
             ..Measurement::new(down, before, after)
         })
+    }
+
+    fn rest(&self) -> Result<()> {
+        interrupt::wait_until(CONVERGENCE, || self.daemons.is_idle(self.router)).map(drop)
     }
 
     /// Sends probes through the cut or through its end, until the daemon has converged.

@@ -4,6 +4,7 @@ use super::*;
 use crate::model::{BgpPath, BgpPeers, Port};
 
 const REMOTE: [u8; 4] = [192, 0, 0, 1];
+const EXIT: &str = "[[prefix]]\nprefix = \"192.0.0.1/32\"\nfrom = { D = 0 }\n";
 
 fn external(port: u32, tier: u16) -> BgpPath {
     BgpPath { next_hop: gateway(port).address, tier, is_internal: false, neighbor_as: port }
@@ -113,6 +114,7 @@ fn a_prefix_with_one_path_follows_a_covering_route_only_to_a_peer_that_would_not
     .enumerate()
     {
         world.step(updates);
+        world.wait(SECOND);
         assert_eq!(world.links(1), links, "step {step}");
     }
 }
@@ -229,4 +231,56 @@ fn when_the_igp_loses_an_exit_one_write_moves_its_prefixes_whatever_the_session_
     assert!((1..100).all(|index| world.routes[&network(index)] == before[&network(index)]));
     world.step([plan(true, 50)]);
     assert_eq!(world.links(1), "p1>p2");
+}
+
+#[test]
+fn past_a_router_that_runs_no_bgp_the_packet_is_tunnelled_to_the_exit() {
+    let router = |name: &str, keys: &str| format!("[[router]]\nname = \"{name}\"\n{keys}\n");
+    let labels =
+        router("S", "srgb = [16000, 16999]\nsid = 1") + &router("N3", "srgb = [23000, 23999]");
+    let sids = router("S", "end = \"fc00:1::1\"") + &router("D", "decap = \"fc00:d::6\"");
+    for (more, speakers, expected) in [
+        (
+            labels.clone()
+                + &router("D", "srgb = [16000, 16999]\nsid = 9\naddresses = [\"192.0.0.1\"]")
+                + EXIT,
+            &[][..],
+            "Some(Labels { labels: [23009] })",
+        ),
+        (sids.clone(), &[], "Some(Sids { source: fc00:1::1, sids: [fc00:d::6] })"),
+        (sids, &[3], "None"),
+    ] {
+        let plan =
+            Update::Instance(INSTANCE.to_owned(), Some(tables_with(true, 50, &more).instance));
+        let world = edge(speakers, [plan, paths(1, &[remote(0)])]);
+        let backup = world.legs(1).unwrap()[0].backup_hop().unwrap();
+        assert_eq!(format!("{:?}", backup.tunnel.as_ref().map(|tunnel| &tunnel.header)), expected);
+        assert_eq!((&*backup.gateway.link, backup.is_plain()), ("p3", expected == "None"));
+    }
+}
+
+#[test]
+fn a_distant_border_is_a_backup_only_if_the_neighbour_on_the_way_prefers_it_to_this_router() {
+    // N1 is 10 from each. Without p1, N2 is 1 from S and 50 from D. N3 is the primary's peer.
+    for (has_first_link, remote_metric, speakers, links) in
+        [(true, 50, &[1][..], "p3>-"), (false, 50, &[2], "p3>-")]
+    {
+        let world = edge(
+            speakers,
+            [
+                plan(has_first_link, remote_metric),
+                route(1, Some(3)),
+                paths(1, &[external(3, 0), remote(0)]),
+            ],
+        );
+        assert_eq!(world.links(1), links);
+    }
+    let nearer = "[[link]]\nends = [\"N1\", \"D\"]\nmetric = 9";
+    for (speakers, links) in [(&[1][..], "p3>p1"), (&[], "p3>-")] {
+        let plan =
+            Update::Instance(INSTANCE.to_owned(), Some(tables_with(true, 50, nearer).instance));
+        let world =
+            edge(speakers, [plan, route(1, Some(3)), paths(1, &[external(3, 0), remote(0)])]);
+        assert_eq!(world.links(1), links);
+    }
 }

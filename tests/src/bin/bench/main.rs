@@ -13,6 +13,7 @@ mod stall;
 mod steadiness;
 mod table;
 mod throughput;
+mod transits;
 
 use std::path::PathBuf;
 
@@ -31,6 +32,7 @@ enum Benchmark {
     Steadiness,
     Multicast,
     Daemons,
+    Transits,
     Mirror,
     Stall,
 }
@@ -43,7 +45,7 @@ struct Arguments {
     /// Another build of lfa, for `packet`, `throughput` and `stall` to measure beside this one
     #[arg(long)]
     against: Option<PathBuf>,
-    /// Of the tables of `throughput`, `firewall` and `overhead`, take only those with this many prefixes
+    /// Of the tables of `throughput`, `firewall`, `overhead` and `transits`, take only those with this many prefixes
     #[arg(long)]
     prefixes: Option<usize>,
     /// All, if none is named
@@ -70,6 +72,7 @@ fn main() {
             Benchmark::Multicast => repairs::multicast(),
             Benchmark::Load => router::load(),
             Benchmark::Daemons => daemons::run(),
+            Benchmark::Transits => transits::run(prefixes),
             Benchmark::Mirror => mirror::run(),
             Benchmark::Stall => stall::run(against.as_deref()),
         }
