@@ -42,3 +42,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "lfa on {{ $labels.instance }} cannot read the routing daemon's database"
+      - alert: LfaBgpStale
+        expr: lfa_bgp_stale == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "lfa on {{ $labels.instance }} has no BGP session with the routing daemon"

@@ -36,6 +36,24 @@ fn check(network: &Network, options: &[&str]) -> Value {
         .clone()
 }
 
+/// For a daemon with BGP and no IGP.
+fn assert_says_what_to_do(network: &Network, line: &str) {
+    let report = || {
+        network
+            .router(1)
+            .command(binary())
+            .arg("check")
+            .args(network.options(1))
+            .output()
+            .unwrap()
+            .stdout
+    };
+    eventually("the lines are printed", || String::from_utf8_lossy(&report()).contains(line));
+    let text = String::from_utf8(report()).unwrap();
+    assert_has(&text, &["runs BGP and no IS-IS", "--bgp ADDRESS"]);
+    assert!(!text.contains("start FRR"), "{text}");
+}
+
 /// Starts every router. The first gets the lines that `lfa check` asks for.
 fn start(igp: Igp, links: &[Link], mut speakers: Vec<Option<Speaker>>) -> Network {
     let mut network = Network::new(igp, links);
@@ -127,10 +145,7 @@ fn assert_nothing_is_lost(network: &Network, probe: &Probe, router: &Router) {
 fn beside_frr_the_next_best_transit_carries_all_until_the_daemon_has_caught_up() {
     let (network, probe) = transits(Igp::FrrOspf, [&PREFIXES; 3], None);
     eventually("the daemon takes the session", || check(&network, &[SESSION])["level"] == "ok");
-    assert_has(
-        &check(&network, &["--igp=frr", &network.options(1)[1]]).to_string(),
-        &["runs BGP and no IS-IS", "--bgp ADDRESS"],
-    );
+    assert_says_what_to_do(&network, "router bgp 64500");
     let router = listen(&network, &[]);
     assert_nothing_is_lost(&network, &probe, &router);
     let status = router.status();
@@ -149,10 +164,7 @@ fn beside_frr_the_next_best_transit_carries_all_until_the_daemon_has_caught_up()
 fn beside_bird_and_behind_a_firewall_it_does_too_also_after_a_restart() {
     let (network, probe) = transits(Igp::BirdOspf, [&PREFIXES; 3], None);
     network.router(1).sh(STATEFUL_FIREWALL);
-    assert_has(
-        &check(&network, &["--igp=bird", &network.options(1)[1]]).to_string(),
-        &["--bgp ADDRESS"],
-    );
+    assert_says_what_to_do(&network, "neighbor 127.0.0.2 as 64500");
     let mut router = listen(&network, &[]);
     wait_for_routes(&router, &ADDRESSES, "l1>l3");
     let mut successor = network.router(1).command(binary());

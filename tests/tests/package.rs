@@ -205,6 +205,6 @@ fn promtool_accepts_the_metrics_and_the_alerts_which_use_no_others() {
     );
     let names = text
         .split(|c: char| c != '_' && !c.is_alphanumeric())
-        .filter(|word| word.starts_with("lfa_") && *word != "lfa_igp_stale");
+        .filter(|word| word.starts_with("lfa_") && !word.ends_with("_stale"));
     assert_has(metrics, &names.collect::<Vec<_>>());
 }

@@ -8,12 +8,19 @@ use super::{
     draft::Draft,
     paths::Forest,
     repair::{Adjacency, Goal, Site},
+    tunnels::Tunnels,
 };
-use crate::{error::Result, topology::RouterId};
+use crate::{
+    error::Result,
+    net::Family,
+    topology::{RouterId, sids::Encapsulation},
+};
 
 pub struct Exit {
     /// None if several routers have the destination.
     pub router: Option<RouterId>,
+    /// What a tunnel to it is labelled for: itself, or its router where it has no SID of its own.
+    pub labelled: Destination,
     pub metric: Distance,
     pub ways: Vec<Way>,
 }
@@ -44,10 +51,19 @@ impl Planner<'_> {
                 Destination::Router(router) | Destination::RouterV6(router) => Some(router),
                 Destination::Prefix(index) => self.topology.prefixes[index].owner(),
             };
+            let lacks_sid = |tunnels: &Tunnels<'_>| {
+                tunnels.encapsulation == Encapsulation::Mpls
+                    && Family::BOTH
+                        .iter()
+                        .all(|&family| tunnels.sid_of(destination, family).is_none())
+            };
+            let labelled: Destination = router
+                .filter(|_| self.tunnels.as_ref().is_some_and(lacks_sid))
+                .map_or(destination, Destination::Router);
             let ways = site.primaries(goal).zip(primaries).map(|(at, primary)| {
-                self.way(site, &site.adjacencies[at], primary, destination, goal)
+                self.way(site, &site.adjacencies[at], primary, router, labelled, goal)
             });
-            Some((destination, Exit { router, metric, ways: ways.collect() }))
+            Some((destination, Exit { router, labelled, metric, ways: ways.collect() }))
         };
         Ok(draft
             .plan(destinations.iter().copied(), method)
@@ -62,12 +78,13 @@ impl Planner<'_> {
         site: &Site<'_>,
         first: &Adjacency<'_>,
         Primary { hop, backup }: Primary,
-        destination: Destination,
+        router: Option<RouterId>,
+        labelled: Destination,
         goal: Goal<'_>,
     ) -> Way {
         let switched = |backup: Backup| Backup {
             is_switched: self.tunnels.as_ref().is_none_or(|tunnels| {
-                site.is_switched_onward(tunnels, &backup, destination, goal.target)
+                site.is_switched_onward(tunnels, &backup, labelled, goal.target)
             }),
             ..backup
         };
@@ -77,14 +94,8 @@ impl Planner<'_> {
         };
         // Within the area, a border router stands for the exit beyond it.
         let to_exit = goal.target.exits.iter().map(|exit| {
-            let beyond: Distance = match destination {
-                Destination::Prefix(index)
-                    if self.topology.prefixes[index].owner() == Some(exit.router) =>
-                {
-                    Distance(0)
-                }
-                _ => exit.cost,
-            };
+            let beyond: Distance =
+                if router == Some(exit.router) { Distance(0) } else { exit.cost };
             first.tree.at(exit.router) + beyond
         });
         Way {

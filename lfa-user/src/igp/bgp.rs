@@ -42,6 +42,8 @@ pub struct Peering {
 
 /// A daemon's side of the questions.
 pub trait Speaker {
+    /// None until it has a peer.
+    fn asn(&mut self) -> Option<String>;
     fn peerings(&mut self) -> Result<Vec<Peering>>;
     fn next_hops(&mut self, peerings: &[Peering], known: &mut Scans) -> Result<BTreeSet<IpAddr>>;
     fn announced(&mut self, peering: &Peering) -> Result<BTreeSet<IpNet>>;
@@ -113,6 +115,13 @@ impl BgpReader {
                 Some(prefixes)
             }
         })
+    }
+}
+
+impl Daemon {
+    /// None unless it runs BGP with some peer.
+    pub fn asn(&self) -> Option<String> {
+        speaker(self).ok()??.asn()
     }
 }
 

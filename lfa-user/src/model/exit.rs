@@ -11,7 +11,6 @@ use crate::{
         exits::{Exit, Way},
         tunnels::Tunnel,
     },
-    topology::RouterId,
 };
 
 /// One way to send a packet toward the exit.
@@ -60,9 +59,7 @@ impl Instance {
             planner.exits(self.root, &destinations, self.repair.method).unwrap_or_default();
         let plan = |(&(at, family), destination): (&(usize, Family), &Destination)| {
             let exit: &Exit = exits.get(destination)?;
-            let approach = |backup: &Backup| {
-                self.approach(&planner, backup, *destination, exit.router, family)
-            };
+            let approach = |backup: &Backup| self.approach(&planner, backup, exit, family);
             let way = |Way { primary, leads_away, alternates }: &Way| {
                 let alternates = alternates.as_ref().map_err(|why| why.reason()).and_then(|all| {
                     Some(all.iter().filter_map(approach).collect::<Vec<Approach>>())
@@ -84,8 +81,7 @@ impl Instance {
         &self,
         planner: &Planner<'_>,
         backup: &Backup,
-        destination: Destination,
-        exit: Option<RouterId>,
+        &Exit { router: exit, labelled: destination, .. }: &Exit,
         family: Family,
     ) -> Option<Approach> {
         let tunnels = planner.tunnels.as_ref();

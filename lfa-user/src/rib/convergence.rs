@@ -166,9 +166,8 @@ impl Convergence {
         let holds = repairing.map(|(id, list)| {
             let basis: Basis =
                 Basis::of(&list.recipe, list.legs.iter().filter(|leg| repairs(leg)), protection);
-            self.last_serial += 1;
             let hold: Hold = Hold {
-                serial: self.last_serial,
+                serial: self.next_serial(),
                 began,
                 until: began + if basis.is_brief() { brief } else { self.timers.repair_limit },
                 basis,
@@ -201,6 +200,11 @@ impl Convergence {
 
     pub fn advance(&mut self, lists: &mut PathLists, now: Instant) {
         end_delay(self.delay.advance(now), lists, now);
+    }
+
+    pub fn next_serial(&mut self) -> u64 {
+        self.last_serial += 1;
+        self.last_serial
     }
 
     pub fn repair_limit(&self) -> Duration {

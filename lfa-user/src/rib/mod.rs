@@ -32,7 +32,7 @@ use self::{
     convergence::Convergence,
     cover::Cover,
     exits::Exits,
-    hold::Verdict,
+    hold::{Hold, Verdict},
     lists::PathLists,
     loops::{Loops, Withdrawn},
 };
@@ -413,7 +413,8 @@ impl Rib {
     fn release_holds(&mut self, adjacencies: &Adjacencies, now: Instant) -> HashSet<ListId> {
         let mut strays: HashSet<ListId> = HashSet::new();
         for id in self.lists.held.clone() {
-            let Some(PathList { hold: Some(hold), legs, recipe, looping, .. }) = self.list(id)
+            let Some(PathList { hold: Some(hold), legs: old_legs, recipe, looping, .. }) =
+                self.lists.get(id)
             else {
                 continue;
             };
@@ -421,11 +422,18 @@ impl Rib {
             match self
                 .convergence
                 .review(&self.protection, adjacencies, now)
-                .verdict(hold, legs, recipe)
+                .verdict(hold, old_legs, recipe)
             {
                 Verdict::Keep => {}
                 Verdict::Refresh(legs) => {
-                    self.lists.set_legs(id, loops::without(legs, &looping));
+                    let legs: Vec<Leg> = loops::without(legs, &looping);
+                    // Prefixes that leave it must not join those that kept the old legs.
+                    if legs != *old_legs {
+                        let hold: Hold =
+                            Hold { serial: self.convergence.next_serial(), ..hold.clone() };
+                        self.lists.set_hold(id, Some(hold));
+                        self.lists.set_legs(id, legs);
+                    }
                     self.lists.set_diverted(id, false);
                 }
                 Verdict::Divert(hold, legs) => {

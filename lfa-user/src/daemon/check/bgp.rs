@@ -1,7 +1,7 @@
 //! Whether the daemon takes `lfa`'s BGP session, and the lines that make it do so.
 
 use std::{
-    net::IpAddr,
+    net::{IpAddr, Ipv4Addr},
     path::Path,
     time::{Duration, Instant},
 };
@@ -14,13 +14,13 @@ use crate::{
         control::{self, Request},
         status::Status,
     },
-    igp::{Kind, session_lines},
-    net::Family,
-    protocol::bgp::{Error, Open},
+    igp::{Daemon, Kind, session_lines},
+    protocol::bgp::{Error, Open, PORT},
     source::bgp::Ends,
 };
 
 const SUBJECT: &str = "BGP";
+const FRR_ADDRESS: &str = "FRR refuses 127.0.0.1, so there give the router's loopback address.";
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// What the daemon says when it is connected to.
@@ -42,56 +42,55 @@ fn is_held(ends: Ends, state: &Path) -> bool {
         .is_some_and(|bgp| bgp.address == ends.daemon.to_string() && bgp.state != "down")
 }
 
+/// For both daemons, if it is not known which one runs.
+fn lines(ends: Ends, daemon: Option<&Daemon>, asn: Option<String>) -> String {
+    let asn: String = asn.or_else(|| daemon?.asn()).unwrap_or("YOUR-AS".to_owned());
+    let kinds = [Kind::Frr, Kind::Bird]
+        .into_iter()
+        .filter(|&kind| daemon.is_none_or(|daemon| daemon.kind == kind));
+    let of = |kind: Kind| {
+        format!("\n\n# {}\n{}", kind.name(), session_lines(kind, ends.daemon, ends.source, &asn))
+    };
+    kinds.map(of).chain(["\n".to_owned()]).collect()
+}
+
 impl Findings {
-    /// Without a kind, the lines are given for both daemons.
-    pub(super) fn session(&mut self, ends: Ends, kind: Option<Kind>, state: &Path) {
+    pub(super) fn session(&mut self, ends: Ends, daemon: Option<&Daemon>, state: &Path) {
         let address: IpAddr = ends.daemon.ip();
-        let (level, finding, asn): (Level, String, Option<u32>) = match (!is_held(ends, state))
-            .then(|| greeting(ends))
-        {
-            None => (Level::Ok, format!("the running router has its session with {address}"), None),
-            Some(Err(error)) => {
-                (Level::Error, format!("no session with {address}: {error:#}"), None)
-            }
-            Some(Ok(open)) => {
-                let lacks_ids = |family: &Family| {
-                    open.families[*family as usize] && !open.sends_path_ids[*family as usize]
-                };
-                match Family::BOTH.into_iter().find(lacks_ids) {
-                    Some(family) => (
-                        Level::Error,
-                        format!("{address} would send only its best {family} paths"),
-                        Some(open.asn),
-                    ),
-                    None => (
-                        Level::Ok,
-                        format!("{address} in AS {} would send all its paths", open.asn),
-                        Some(open.asn),
-                    ),
-                }
-            }
+        let open: Option<Result<Open>> = (!is_held(ends, state)).then(|| greeting(ends));
+        let lines: String =
+            lines(ends, daemon, open.iter().flatten().next().map(|open| open.asn.to_string()));
+        let outcome: Result<String, String> = match open {
+            None => Ok(format!("the running router has its session with {address}")),
+            Some(Err(error)) => Err(format!("no session with {address}: {error:#}")),
+            Some(Ok(open)) => match open.best_only().next() {
+                Some(family) => Err(format!("{address} would send only its best {family} paths")),
+                None => Ok(format!("{address} would send all its paths")),
+            },
         };
-        let asn: String = asn.map_or("YOUR-AS".to_owned(), |asn| asn.to_string());
-        let kinds =
-            [Kind::Frr, Kind::Bird].into_iter().filter(|&one| kind.is_none_or(|kind| kind == one));
-        let lines: String = kinds
-            .map(|kind| {
-                format!(
-                    "\n\n# {}\n{}",
-                    kind.name(),
-                    session_lines(kind, ends.daemon, ends.source, &asn)
-                )
-            })
-            .collect();
-        let (finding, remedy): (String, Option<String>) = match level {
-            Level::Ok => (format!("{finding}. It does so by these lines:{lines}\n"), None),
-            _ => (
+        match outcome {
+            Ok(finding) => {
+                self.add(Level::Ok, SUBJECT, &format!("{finding}, by these lines:{lines}"))
+            }
+            Err(finding) => self.findings.push(Finding {
+                level: Level::Error,
+                subject: SUBJECT.to_owned(),
                 finding,
-                Some(format!(
-                    "add these lines to the daemon's configuration. FRR needs its own loopback address in --bgp, and not 127.0.0.1.{lines}\n"
+                remedy: Some(format!(
+                    "add these lines to the daemon's configuration. {FRR_ADDRESS}{lines}"
                 )),
-            ),
-        };
-        self.findings.push(Finding { level, subject: SUBJECT.to_owned(), finding, remedy });
+            }),
+        }
+    }
+
+    /// For a daemon with which no session was asked for.
+    pub(super) fn offer_session(&mut self, daemon: &Daemon) {
+        let Some(asn) = daemon.asn() else { return };
+        let ends: Ends = Ends::new((Ipv4Addr::LOCALHOST, PORT).into(), None);
+        let lines: String = lines(ends, Some(daemon), Some(asn));
+        let text: String = format!(
+            "with --bgp 127.0.0.1 and these lines, each prefix would get a backup of its own. {FRR_ADDRESS}{lines}"
+        );
+        self.add(Level::Ok, SUBJECT, &text);
     }
 }

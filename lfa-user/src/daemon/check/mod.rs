@@ -272,8 +272,10 @@ pub fn configured(options: Options) -> Result<Findings> {
     }
     if let Source::Kernel { igp, bgp, .. } = &options.source {
         igp.iter().for_each(|igp| findings.daemon(&igp.daemon, Level::Error));
-        let kind: Option<Kind> = bgp.daemon.as_ref().map(|daemon| daemon.kind);
-        bgp.session.into_iter().for_each(|ends| findings.session(ends, kind, &options.state));
+        match (bgp.session, &bgp.daemon) {
+            (Some(ends), daemon) => findings.session(ends, daemon.as_ref(), &options.state),
+            (None, daemon) => daemon.iter().for_each(|daemon| findings.offer_session(daemon)),
+        }
     }
     Ok(findings)
 }
@@ -298,12 +300,15 @@ pub fn run(
             Numbers { mask: Numbers::DEFAULT_MASK, priority: Numbers::DEFAULT_PRIORITY, tables };
         findings.kernel_path(Policy { numbers, system: &system }, without_tc);
     }
-    match (igp, session) {
-        (Some(kind), _) => findings.daemon(&Daemon { kind, socket: socket.clone() }, Level::Error),
+    let named: Option<Daemon> = igp.map(|kind| Daemon { kind, socket: socket.clone() });
+    match (&named, session) {
+        (Some(daemon), _) => findings.daemon(daemon, Level::Error),
         (None, None) => Daemon::usual().for_each(|daemon| findings.daemon(&daemon, Level::Warning)),
         (None, Some(_)) => {}
     }
-    let kind: Option<Kind> = igp.or_else(|| Some(Daemon::find(socket)?.kind));
-    session.into_iter().for_each(|ends| findings.session(ends, kind, state));
+    match (session, named.or_else(|| Daemon::find(socket))) {
+        (Some(ends), daemon) => findings.session(ends, daemon.as_ref(), state),
+        (None, daemon) => daemon.iter().for_each(|daemon| findings.offer_session(daemon)),
+    }
     Ok(findings)
 }

@@ -116,6 +116,10 @@ impl Bird {
 }
 
 impl Speaker for Bird {
+    fn asn(&mut self) -> Option<String> {
+        field(&self.protocols.lines().collect::<Vec<&str>>(), "Local AS:").map(str::to_owned)
+    }
+
     fn peerings(&mut self) -> Result<Vec<Peering>> {
         Ok(peerings(&self.protocols))
     }

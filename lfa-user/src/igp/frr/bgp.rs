@@ -69,12 +69,22 @@ pub(in crate::igp) fn next_hops(text: &str) -> Result<BTreeSet<IpAddr>> {
     Ok(text.lines().filter_map(next_hop).collect())
 }
 
+fn summary(vty: &mut Vty, family: Family) -> Result<Summary> {
+    json(vty, &format!("show bgp {} summary json", table(family)))
+}
+
 impl Speaker for Vty {
+    fn asn(&mut self) -> Option<String> {
+        let mut all =
+            Family::BOTH.into_iter().filter_map(|family| Some(summary(self, family).ok()?.asn));
+        all.find(|asn| !asn.is_null())
+            .map(|asn| asn.as_str().map_or(asn.to_string(), str::to_owned))
+    }
+
     fn peerings(&mut self) -> Result<Vec<Peering>> {
         let mut all: Vec<Peering> = Vec::new();
         for family in Family::BOTH {
-            let Summary { asn, peers } =
-                json(self, &format!("show bgp {} summary json", table(family)))?;
+            let Summary { asn, peers } = summary(self, family)?;
             let established = peers.into_iter().filter(|(_, peer)| peer.state == "Established");
             all.extend(established.map(|(name, peer)| Peering {
                 address: name.parse().ok(),

@@ -150,6 +150,13 @@ impl Open {
         }
     }
 
+    /// The families of which it sends one path for a prefix.
+    pub fn best_only(&self) -> impl Iterator<Item = Family> {
+        Family::BOTH.into_iter().filter(|&family| {
+            self.families[family as usize] && !self.sends_path_ids[family as usize]
+        })
+    }
+
     fn read(mut body: Cursor<'_>) -> Option<Self> {
         let mut open: Self = Self {
             asn: body.u16()?.into(),

@@ -60,7 +60,11 @@ fn updates_are_read_however_the_stream_is_cut() {
     for size in [1, 7, stream.len()] {
         let (mut session, mut seen) = (established(Instant::now()), Vec::new());
         for piece in stream.chunks(size) {
-            session.receive(piece, Instant::now(), |update| Ok(seen.push(update))).unwrap();
+            let keep = |update| {
+                seen.push(update);
+                Ok(())
+            };
+            session.receive(piece, Instant::now(), keep).unwrap();
         }
         let describe = |update: &Update| {
             let announced = update.announced.iter().map(|(path, prefixes)| {

@@ -4,7 +4,6 @@ use super::*;
 use crate::model::{BgpPath, BgpPeers, Port};
 
 const REMOTE: [u8; 4] = [192, 0, 0, 1];
-const EXIT: &str = "[[prefix]]\nprefix = \"192.0.0.1/32\"\nfrom = { D = 0 }\n";
 
 fn external(port: u32, tier: u16) -> BgpPath {
     BgpPath { next_hop: gateway(port).address, tier, is_internal: false, neighbor_as: port }
@@ -148,7 +147,8 @@ fn an_alternate_serves_only_if_it_runs_bgp_and_is_safe_for_every_exit_behind_the
 
 #[test]
 fn a_repair_lasts_until_the_daemon_replaces_or_withdraws_the_route_and_no_longer_than_the_limit() {
-    let endings: [(fn(&mut World), &str); 4] = [
+    type Ending = fn(&mut World);
+    let endings: [(Ending, &str); 4] = [
         (|world| _ = world.step([route(1, Some(3))]), "p3>p2"),
         (|world| _ = world.step([paths(1, &[])]), ""),
         (|world| world.wait(SECOND), ""),
@@ -241,9 +241,7 @@ fn past_a_router_that_runs_no_bgp_the_packet_is_tunnelled_to_the_exit() {
     let sids = router("S", "end = \"fc00:1::1\"") + &router("D", "decap = \"fc00:d::6\"");
     for (more, speakers, expected) in [
         (
-            labels.clone()
-                + &router("D", "srgb = [16000, 16999]\nsid = 9\naddresses = [\"192.0.0.1\"]")
-                + EXIT,
+            labels.clone() + &router("D", "srgb = [16000, 16999]\nsid = 9"),
             &[][..],
             "Some(Labels { labels: [23009] })",
         ),

@@ -161,14 +161,11 @@ impl Listener {
     }
 
     fn news(&mut self, peer: &Open) -> SessionNews {
-        let lacks_ids = |family: &Family| {
-            peer.families[*family as usize] && !peer.sends_path_ids[*family as usize]
-        };
         let progress: Progress = Progress {
             prefixes: self.table.prefixes(),
             paths: self.table.paths,
             malformed: self.malformed,
-            best_only: Family::BOTH.into_iter().filter(lacks_ids).collect(),
+            best_only: peer.best_only().collect(),
             peers: self.table.peers(),
         };
         self.loading_since = None;
