@@ -13,6 +13,7 @@ mod draw;
 mod error;
 mod fib;
 mod igp;
+mod interner;
 mod kernel;
 mod lab;
 mod model;

@@ -16,7 +16,7 @@ use crate::{
         kernel_path::Installed,
         linux::Progress,
     },
-    kernel::{surveyor::Survey, table::Table},
+    kernel::{surveyor::Survey, table::Dump},
     source::{bgp::BgpNews, igp::News},
 };
 
@@ -55,7 +55,7 @@ pub enum Event {
 }
 
 pub enum Finding {
-    Dump(Result<Table>),
+    Dump(Result<Dump>),
     Igp(News),
     Input(Box<Input>, Reply<Reloaded>),
 }

@@ -173,12 +173,25 @@ impl Netlink {
         kind: u16,
         flags: u16,
         payload: &impl Emitable,
+        visit: impl FnMut(Message<'_>),
+    ) -> Result<()> {
+        self.exchange_while(kind, flags, payload, visit, || true)
+    }
+
+    /// `goes_on` is asked before each datagram. If it says no, the error is `CANCELED`, and the
+    /// socket is of no more use.
+    fn exchange_while(
+        &mut self,
+        kind: u16,
+        flags: u16,
+        payload: &impl Emitable,
         mut visit: impl FnMut(Message<'_>),
+        mut goes_on: impl FnMut() -> bool,
     ) -> Result<()> {
         self.push(kind, flags, payload);
         self.flush()?;
         let sequence: u32 = self.sequence;
-        loop {
+        while goes_on() {
             for message in
                 self.receive(RecvFlags::empty())?.filter(|message| message.sequence == sequence)
             {
@@ -188,6 +201,7 @@ impl Netlink {
                 }
             }
         }
+        Err(Errno::CANCELED.into())
     }
 
     pub fn request(&mut self, kind: u16, flags: u16, payload: &impl Emitable) -> Result<()> {
@@ -199,16 +213,28 @@ impl Netlink {
         &mut self,
         kind: u16,
         payload: &impl Emitable,
+        parse: impl FnMut(&[u8]) -> Option<T>,
+    ) -> Result<Vec<T>> {
+        self.dump_while(kind, payload, parse, || true)
+    }
+
+    /// With `goes_on` as for [`Netlink::exchange_while`].
+    pub fn dump_while<T>(
+        &mut self,
+        kind: u16,
+        payload: &impl Emitable,
         mut parse: impl FnMut(&[u8]) -> Option<T>,
+        mut goes_on: impl FnMut() -> bool,
     ) -> Result<Vec<T>> {
         const ATTEMPTS: usize = 16;
         for _ in 0..ATTEMPTS {
             let mut items: Vec<T> = Vec::new();
             let mut torn: bool = false;
-            self.exchange(kind, NLM_F_DUMP, payload, |message| {
+            let visit = |message: Message<'_>| {
                 torn |= message.flags & NLM_F_DUMP_INTR != 0;
                 items.extend(parse(message.payload));
-            })?;
+            };
+            self.exchange_while(kind, NLM_F_DUMP, payload, visit, &mut goes_on)?;
             if !torn {
                 return Ok(items);
             }

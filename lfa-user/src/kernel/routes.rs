@@ -261,10 +261,11 @@ pub fn dump_family<T>(
     netlink: &mut Netlink,
     family: Family,
     parse: impl FnMut(&[u8]) -> Option<T>,
+    goes_on: impl FnMut() -> bool,
 ) -> netlink::Result<Vec<T>> {
     let mut request: RouteMessage = RouteMessage::default();
     request.header.address_family = address_family(family);
-    netlink.dump(libc::RTM_GETROUTE, &request, parse)
+    netlink.dump_while(libc::RTM_GETROUTE, &request, parse, goes_on)
 }
 
 /// The interface by which the main table would send to an address. None while another decides.

@@ -13,21 +13,27 @@ mod event;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, HashMap, HashSet, btree_map};
+use std::{collections::HashSet, sync::Arc};
 
+use foldhash::HashMap;
 use ipnet::IpNet;
-use itertools::{EitherOrBoth, Itertools};
+use itertools::Itertools;
 use smallvec::SmallVec;
 
-use self::entries::{Entries, Outcome, Vias};
+use self::entries::{Entries, Outcome};
 pub use self::{
-    dump::dump,
+    dump::{Dump, dump},
     entries::{Best, Entry},
     event::Event,
 };
 use super::{
     nexthops::Nexthop,
     routes::{Hop, Via},
+};
+use crate::{
+    interner::Interner,
+    model::PrefixMap,
+    net::{self, Family},
 };
 
 /// What events have changed.
@@ -41,9 +47,9 @@ pub struct Changes {
 
 #[derive(Default)]
 pub struct Table {
-    routes: BTreeMap<IpNet, Entries>,
+    routes: PrefixMap<Arc<Entries>>,
     objects: HashMap<u32, Nexthop>,
-    vias: Vias,
+    entries: Interner<Entries>,
     /// The objects of routes whose [`Via`] does not name them, such as one with an MTU.
     hidden_objects: HashSet<u32>,
     /// The interfaces of dead legs, which the kernel revives without a word.
@@ -59,12 +65,10 @@ impl Table {
                     self.hidden_objects.extend((route.via != Via::Object(id)).then_some(id));
                 }
                 self.dead_interfaces.extend(&route.dead);
-                self.edit(route.network, changes, |all, vias| {
-                    entries::add(all, vias, route, flags)
-                });
+                self.edit(route.network, changes, |all| entries::add(all, route, flags));
             }
             Event::Removed(route) => {
-                self.edit(route.network, changes, |all, vias| entries::remove(all, vias, &route));
+                self.edit(route.network, changes, |all| entries::remove(all, &route));
             }
             Event::Object(object) => {
                 changes.in_doubt |= self.is_unsettled_by(&object);
@@ -73,7 +77,7 @@ impl Table {
             Event::ObjectGone(id) => self.remove_objects(|object| object.id == id, changes),
             Event::InterfaceDown(ifindex) => {
                 self.remove_objects(|object| object.ifindex == Some(ifindex), changes);
-                changes.in_doubt = changes.in_doubt || self.vias.may_use(ifindex);
+                changes.in_doubt = changes.in_doubt || self.may_use(ifindex);
             }
             Event::InterfaceUp(ifindex) => {
                 changes.in_doubt |= self.dead_interfaces.contains(&ifindex);
@@ -86,24 +90,34 @@ impl Table {
         &mut self,
         network: IpNet,
         changes: &mut Changes,
-        change: impl FnOnce(&mut Vec<Entry>, &mut Vias) -> Outcome,
+        change: impl FnOnce(&mut Vec<Entry>) -> Outcome,
     ) {
-        let mut slot: btree_map::Entry<'_, IpNet, Entries> = self.routes.entry(network);
-        let mut all: Vec<Entry> = match &mut slot {
-            btree_map::Entry::Occupied(old) => old.get_mut().take(),
-            btree_map::Entry::Vacant(_) => Vec::new(),
-        };
-        let outcome: Outcome = change(&mut all, &mut self.vias);
+        let mut all: Vec<Entry> = self.entries_of(network).to_vec();
+        let outcome: Outcome = change(&mut all);
         if outcome == Outcome::Unknown {
-            entries::leave_to_kernel(&mut all, &mut self.vias);
+            entries::leave_to_kernel(&mut all);
         }
-        match (slot, Entries::new(all)) {
-            (slot, Some(new)) => drop(slot.insert_entry(new)),
-            (btree_map::Entry::Occupied(old), None) => drop(old.remove()),
-            (btree_map::Entry::Vacant(_), None) => {}
-        }
+        self.routes.set(network, Entries::new(all).map(|new| self.entries.intern(new)));
         changes.prefixes.push(network);
         changes.in_doubt |= outcome != Outcome::Certain;
+    }
+
+    fn entries_of(&self, network: IpNet) -> &[Entry] {
+        self.routes.get(network).map_or(&[], |entries| entries.as_slice())
+    }
+
+    /// Each different route that some prefix has.
+    fn all_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.in_use().flat_map(Entries::as_slice)
+    }
+
+    /// Whether a route without a nexthop object may lead out of an interface.
+    fn may_use(&self, ifindex: u32) -> bool {
+        self.all_entries().any(|entry| match &entry.via {
+            Via::Hops(hops) => hops.iter().any(|hop| hop.ifindex == ifindex),
+            Via::Special => true,
+            Via::Object(_) | Via::Discard => false,
+        })
     }
 
     /// Whether this state of an object may change the type of some route, which the kernel does
@@ -137,35 +151,43 @@ impl Table {
         gone.extend(emptied);
         changes.objects = true;
         changes.in_doubt |= !gone.is_disjoint(&self.hidden_objects);
-        if !gone.iter().any(|&id| self.vias.is_used(&Via::Object(id))) {
+        let is_lost = |entry: &Entry| matches!(entry.via, Via::Object(id) if gone.contains(&id));
+        if !self.all_entries().any(is_lost) {
             return;
         }
-        let is_lost = |entry: &Entry| matches!(*entry.via, Via::Object(id) if gone.contains(&id));
-        self.routes.retain(|&network, entries| {
+        self.routes.retain(|network, entries| {
             if !entries.as_slice().iter().any(is_lost) {
                 return true;
             }
-            let mut all: Vec<Entry> = entries.take();
+            let mut all: Vec<Entry> = entries.as_slice().to_vec();
             changes.prefixes.push(network);
             changes.in_doubt |= entries::discard(&mut all, is_lost) != Outcome::Certain;
-            Entries::new(all).map(|rest| *entries = rest).is_some()
+            Entries::new(all).map(|rest| *entries = self.entries.intern(rest)).is_some()
         });
     }
 
     pub fn collect_garbage(&mut self) {
-        self.vias.collect_garbage();
+        self.entries.collect_garbage();
     }
 
     /// The prefixes that another copy has otherwise, in order.
     pub fn differences(&self, other: &Self) -> Vec<IpNet> {
-        let pairs = self.routes.iter().merge_join_by(&other.routes, |a, b| a.0.cmp(b.0));
-        let different = pairs.filter(|pair| !matches!(pair, EitherOrBoth::Both(a, b) if a == b));
-        different.map(|pair| *pair.into_left().0).collect()
+        self.routes.differences(&other.routes, |a, b| a.is_like(b)).collect()
+    }
+
+    /// Takes another copy's IPv6 routes in place of its own.
+    pub fn copy_ipv6(&mut self, other: &Self) {
+        self.routes.retain(|network, _| network.addr().is_ipv4());
+        for (network, entries) in other.routes.within(net::default_route(Family::V6)) {
+            self.routes.set(network, Some(self.entries.intern(Entries::clone(entries))));
+        }
+        self.hidden_objects.extend(&other.hidden_objects);
+        self.dead_interfaces.extend(&other.dead_interfaces);
     }
 
     /// None if the kernel goes on to a shorter prefix.
     pub fn best(&self, network: IpNet) -> Option<Best<'_>> {
-        self.routes.get(&network)?.best(network)
+        self.routes.get(network)?.best(network)
     }
 
     /// None for a route that XDP cannot follow.
@@ -202,8 +224,7 @@ impl Table {
 
     /// Whether any of a prefix's routes may lead to another router.
     pub fn may_forward(&self, network: IpNet) -> bool {
-        let mut entries = self.routes.get(&network).into_iter().flat_map(Entries::as_slice);
-        entries.any(|entry| match &*entry.via {
+        self.entries_of(network).iter().any(|entry| match &entry.via {
             Via::Discard => false,
             Via::Hops(hops) => hops.iter().any(|hop| hop.gateway.is_some()),
             Via::Object(_) | Via::Special => true,
@@ -216,6 +237,6 @@ impl Table {
     }
 
     pub fn networks(&self) -> impl Iterator<Item = IpNet> {
-        self.routes.keys().copied()
+        self.routes.iter().map(|(network, _)| network)
     }
 }

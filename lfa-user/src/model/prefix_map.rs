@@ -55,13 +55,30 @@ impl<V> PrefixMap<V> {
         }
     }
 
+    /// Sets or removes one entry.
+    pub fn set(&mut self, network: IpNet, value: Option<V>) {
+        match (network, value) {
+            (IpNet::V4(network), Some(value)) => self.v4.insert(network, value),
+            (IpNet::V6(network), Some(value)) => self.v6.insert(network, value),
+            (IpNet::V4(network), None) => self.v4.remove(&network),
+            (IpNet::V6(network), None) => self.v6.remove(&network),
+        };
+    }
+
+    pub fn retain(&mut self, mut keeps: impl FnMut(IpNet, &mut V) -> bool) {
+        self.v4.retain(|&network, value| keeps(network.into(), value));
+        self.v6.retain(|&network, value| keeps(network.into(), value));
+    }
+
     /// The prefixes that another map has otherwise, in order.
-    pub fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = IpNet>
-    where
-        V: PartialEq,
-    {
+    pub fn differences<'a>(
+        &'a self,
+        other: &'a Self,
+        is_same: impl Fn(&V, &V) -> bool,
+    ) -> impl Iterator<Item = IpNet> {
         let pairs = self.iter().merge_join_by(other.iter(), |a, b| a.0.cmp(&b.0));
-        let different = pairs.filter(|pair| !matches!(pair, EitherOrBoth::Both(a, b) if a == b));
+        let different = pairs
+            .filter(move |pair| !matches!(pair, EitherOrBoth::Both(a, b) if is_same(a.1, b.1)));
         different.map(|pair| pair.into_left().0)
     }
 
@@ -88,20 +105,17 @@ impl<V> PrefixMap<V> {
 
     /// Sets or removes entries, of which no two have one prefix.
     pub fn update(&mut self, changes: impl ExactSizeIterator<Item = (IpNet, Option<V>)>) {
-        let is_bulk: bool = self.is_bulk(changes.len());
-        let mut added: Self = changes
-            .filter_map(|(network, value)| {
-                match (network, value) {
-                    // A tree that is built in one sweep has full nodes, and takes half the memory.
-                    (_, Some(value)) if is_bulk => return Some((network, value)),
-                    (IpNet::V4(network), Some(value)) => self.v4.insert(network, value),
-                    (IpNet::V6(network), Some(value)) => self.v6.insert(network, value),
-                    (IpNet::V4(network), None) => self.v4.remove(&network),
-                    (IpNet::V6(network), None) => self.v6.remove(&network),
-                };
-                None
-            })
-            .collect();
+        if !self.is_bulk(changes.len()) {
+            return changes.for_each(|(network, value)| self.set(network, value));
+        }
+        // A tree that is built in one sweep has full nodes, and takes half the memory.
+        let remove_or_keep = |(network, value): (IpNet, Option<V>)| {
+            if value.is_none() {
+                self.set(network, None);
+            }
+            Some((network, value?))
+        };
+        let mut added: Self = changes.filter_map(remove_or_keep).collect();
         self.v4.append(&mut added.v4);
         self.v6.append(&mut added.v6);
     }

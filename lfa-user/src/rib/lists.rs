@@ -1,9 +1,11 @@
 //! The path-list allocator. A list lives as long as a prefix or a label uses it.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet},
     num::NonZeroU32,
 };
+
+use foldhash::HashMap;
 
 use super::{hold::Hold, loops::Withdrawn, protection::Recipe};
 use crate::model::{Forwarding, Leg, ListId, NextHop};

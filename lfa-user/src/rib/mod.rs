@@ -301,7 +301,7 @@ impl Rib {
             }
             Update::Retracted(prefixes) => stale.retracted.extend(prefixes),
             Update::Table(origin, table) => {
-                stale.prefixes.extend(self.table(origin).differences(&table));
+                stale.prefixes.extend(self.table(origin).differences(&table, PartialEq::eq));
                 self.tables[origin as usize] = table;
             }
             Update::Group(id, members) => {
@@ -338,11 +338,10 @@ impl Rib {
             }
             Update::AllPaths(new) => {
                 let old = std::mem::replace(&mut self.protection.paths, new).unwrap_or_default();
-                stale.prefixes.extend(
-                    old.differences(
-                        self.protection.paths.as_ref().unwrap_or(&PrefixMap::default()),
-                    ),
-                );
+                stale.prefixes.extend(old.differences(
+                    self.protection.paths.as_ref().unwrap_or(&PrefixMap::default()),
+                    PartialEq::eq,
+                ));
             }
             Update::Peers(new) => {
                 stale.prefixes.extend(announced_otherwise(&self.protection.peers, &new));

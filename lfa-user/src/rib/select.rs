@@ -1,11 +1,12 @@
 //! Chooses the route and the path list of each prefix and label.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, HashSet},
     sync::Arc,
     time::Instant,
 };
 
+use foldhash::HashMap;
 use ipnet::IpNet;
 use itertools::Itertools;
 
@@ -50,7 +51,7 @@ impl Rib {
             retracted,
             adjacencies,
             now,
-            unprotected: HashMap::new(),
+            unprotected: HashMap::default(),
             search: Search::default(),
         };
         let mut changes: Vec<(IpNet, Option<Forwarding>)> = Vec::with_capacity(prefixes.len());

@@ -13,10 +13,11 @@ use std::{
 use ipnet::IpNet;
 
 use crate::{
+    interner::Interner,
     kernel::{
         interfaces::{Interface, Interfaces},
         routes::{Hop, Via, own_metric},
-        table::{Best, Changes, Entry, Event, Table},
+        table::{Best, Changes, Dump, Entry, Event, Table},
     },
     model::{
         Forwarding, Gateway, GroupId, LinkName, Member, Origin, Port, Precedence, Protocol, Route,
@@ -29,6 +30,10 @@ use crate::{
 /// How long a removed IPv6 route stays. The kernel removes those before it tells of the link
 /// failure that caused it, and FRR changes one by removing and adding it.
 const LINGER: Duration = Duration::from_millis(30);
+/// IPv6 routes that were changing too fast for a dump are tried again after a round with at most so
+/// many changes, and read whatever it costs after so long.
+const CALM: usize = 20;
+const PATIENCE: Duration = Duration::from_secs(120);
 /// Never forwarded to, nor accepted as a source: this network, loopback, link-local, multicast and
 /// broadcast.
 const MARTIANS: [&str; 8] = [
@@ -57,11 +62,14 @@ pub struct KernelRoutes {
     ports: HashMap<LinkName, Port>,
     /// What has been announced since a dump began, which that dump may or may not show.
     replay: Option<Vec<Event>>,
+    /// When the first dump went without the IPv6 routes, unless one has had them since.
+    ipv6_unread_since: Option<Instant>,
+    /// Since the latest round of [`KernelRoutes::retry_ipv6`].
+    ipv6_changes: usize,
     /// A group for each [`Via`] in use, with the members that the RIB knows it by.
-    groups: HashMap<Via, (GroupId, Option<Vec<Member>>)>,
+    groups: foldhash::HashMap<Via, (GroupId, Option<Vec<Member>>)>,
     last_group: u64,
-    /// Each route once, since a million prefixes have only a few.
-    routes: HashSet<Arc<Route>>,
+    routes: Interner<Route>,
     has_garbage: bool,
 }
 
@@ -82,9 +90,11 @@ impl KernelRoutes {
             retracted: HashSet::new(),
             ports: HashMap::new(),
             replay: None,
-            groups: HashMap::new(),
+            ipv6_unread_since: None,
+            ipv6_changes: 0,
+            groups: Default::default(),
             last_group: 0,
-            routes: HashSet::new(),
+            routes: Interner::default(),
             has_garbage: false,
         }
     }
@@ -93,6 +103,7 @@ impl KernelRoutes {
         if let (Event::Removed(route), true) = (&event, is_requested) {
             self.retracted.insert(route.network);
         }
+        self.ipv6_changes += usize::from(event.is_ipv6_route());
         self.replay.iter_mut().for_each(|events| events.push(event.clone()));
         let lingers: bool = matches!(&event, Event::Removed(route) if route.network.addr().is_ipv6() && !route.local && !route.is_connected());
         let known: usize = self.changes.prefixes.len();
@@ -115,16 +126,35 @@ impl KernelRoutes {
 
     /// No notification may be waiting. One from before a gap, or before the kernel removed routes in
     /// silence, would be replayed over the dump and bring those routes back.
-    pub fn begin_dump(&mut self) {
+    /// Returns whether the dump must insist on IPv6.
+    pub fn begin_dump(&mut self, now: Instant) -> bool {
         (self.changes.in_doubt, self.replay) = (false, Some(Vec::new()));
+        self.is_ipv6_overdue(now)
+    }
+
+    fn is_ipv6_overdue(&self, now: Instant) -> bool {
+        self.ipv6_unread_since.is_some_and(|since| now >= since + PATIENCE)
+    }
+
+    /// To be called about once a second.
+    pub fn retry_ipv6(&mut self, now: Instant) {
+        let is_calm: bool = std::mem::take(&mut self.ipv6_changes) <= CALM;
+        let is_waiting: bool = self.ipv6_unread_since.is_some() && self.replay.is_none();
+        self.changes.in_doubt |= is_waiting && (is_calm || self.is_ipv6_overdue(now));
     }
 
     /// None for a dump that failed.
-    pub fn finish_dump(&mut self, table: Option<Table>) {
+    pub fn finish_dump(&mut self, dump: Option<Dump>, now: Instant) {
         let replay: Vec<Event> = self.replay.take().unwrap_or_default();
-        let Some(mut table) = table else { return self.doubt() };
+        let Some(Dump { mut table, has_ipv6 }) = dump else { return self.doubt() };
         let mut replayed: Changes = Changes::default();
-        replay.into_iter().for_each(|event| table.apply(event, &mut replayed));
+        for event in replay.into_iter().filter(|event| has_ipv6 || !event.is_ipv6_route()) {
+            table.apply(event, &mut replayed);
+        }
+        if !has_ipv6 {
+            table.copy_ipv6(&self.table);
+        }
+        self.ipv6_unread_since = (!has_ipv6).then(|| self.ipv6_unread_since.unwrap_or(now));
         self.changes.prefixes.extend(self.table.differences(&table));
         self.changes.in_doubt |= replayed.in_doubt;
         (self.changes.objects, self.table) = (true, table);
@@ -199,8 +229,8 @@ impl KernelRoutes {
         if std::mem::take(&mut self.has_garbage) {
             self.table.collect_garbage();
             self.retracted.shrink_to_fit();
-            self.routes.retain(|route| Arc::strong_count(route) > 1);
-            let used: HashSet<&Target> = self.routes.iter().map(|route| &route.target).collect();
+            self.routes.collect_garbage();
+            let used: HashSet<&Target> = self.routes.in_use().map(|route| &route.target).collect();
             let unused = self.groups.extract_if(|_, (id, _)| !used.contains(&Target::Group(*id)));
             updates.extend(unused.map(|(_, (id, _))| Update::Group(id, None)));
         }
@@ -231,14 +261,14 @@ impl KernelRoutes {
             }
             Best::Intricate => fixed(unfollowed, Precedence::Outranks),
             Best::Route(entry) => Route {
-                target: match (&*entry.via, self.table.hops(&entry.via).as_deref()) {
+                target: match (&entry.via, self.table.hops(&entry.via).as_deref()) {
                     (Via::Discard, _) => Target::Fixed(Forwarding::Ignored),
                     (Via::Hops(_), Some([hop])) if hop.gateway.is_none() || !self.is_protected => {
                         Target::Fixed(Forwarding::Interface(hop.ifindex))
                     }
                     // An object may turn into a gateway later, so it is a group whatever it is now.
                     (Via::Hops(_) | Via::Object(_), _) if self.is_protected => {
-                        Target::Group(match self.groups.get(&*entry.via) {
+                        Target::Group(match self.groups.get(&entry.via) {
                             Some((id, _)) => *id,
                             None => {
                                 self.last_group += 1;
@@ -247,7 +277,7 @@ impl KernelRoutes {
                                     members(&self.table, &entry.via, interfaces),
                                 );
                                 updates.push(Update::Group(id, members.clone()));
-                                self.groups.insert(Via::clone(&entry.via), (id, members));
+                                self.groups.insert(entry.via.clone(), (id, members));
                                 id
                             }
                         })
@@ -259,11 +289,7 @@ impl KernelRoutes {
                 precedence: precedence(network, entry),
             },
         };
-        self.routes.get(&route).cloned().or_else(|| {
-            let route: Arc<Route> = Arc::new(route);
-            self.routes.insert(route.clone());
-            Some(route)
-        })
+        Some(self.routes.intern(route))
     }
 }
 

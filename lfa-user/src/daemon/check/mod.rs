@@ -261,7 +261,7 @@ pub fn configured(options: Options) -> Result<Findings> {
                 .try_for_each(|site| locate(name, site, &system.interfaces).map(drop))?;
         }
         if let Source::Kernel { backups, .. } = &options.source {
-            let routes: KernelRoutes = KernelRoutes::new(dump_routes(None)?, true);
+            let routes: KernelRoutes = KernelRoutes::new(dump_routes(None, true)?.table, true);
             Backups::default().configure(backups.clone(), &system.interfaces, |address| {
                 routes.connected(address)
             })?;

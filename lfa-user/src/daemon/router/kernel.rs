@@ -24,7 +24,7 @@ use crate::{
         nexthops::{self, RTM_DELNEXTHOP, RTM_NEWNEXTHOP},
         side_tables,
         surveyor::Order,
-        table::{self, Table},
+        table::{self, Dump},
     },
 };
 
@@ -70,8 +70,8 @@ impl Notifications {
 }
 
 /// The kernel's table, without the routes that use `own` nexthop objects.
-pub fn dump_routes(own: Option<&IdRange>) -> Result<Table> {
-    table::dump(|route| own.is_none_or(|own| own.owner_of(route).is_none()))
+pub fn dump_routes(own: Option<&IdRange>, insists: bool) -> Result<Dump> {
+    table::dump(|route| own.is_none_or(|own| own.owner_of(route).is_none()), insists)
 }
 
 pub fn dump_neighbors() -> Result<HashMap<NeighborKey, Neighbor>> {
@@ -172,18 +172,21 @@ impl Router {
         // Whatever called for the dump happened before this event, so all that was announced before
         // it has been read if the queue was then found empty.
         if self.notifications.is_drained {
-            self.kernel_routes.begin_dump();
+            let insists: bool = self.kernel_routes.begin_dump(now);
             let (events, own): (Events, Option<IdRange>) =
                 (self.events.clone(), self.linux.as_ref().map(|linux| linux.ids.clone()));
             spawn_blocking(move || {
-                events.send(Event::Learnt(Finding::Dump(dump_routes(own.as_ref()))))
+                events.send(Event::Learnt(Finding::Dump(dump_routes(own.as_ref(), insists))))
             });
         }
     }
 
-    pub(super) fn take_dump(&mut self, table: Result<Table>, now: Instant) {
-        self.set_blind_spot("the routes", table.as_ref().err(), now);
-        self.kernel_routes.finish_dump(table.ok());
+    pub(super) fn take_dump(&mut self, dump: Result<Dump>, now: Instant) {
+        self.set_blind_spot("the routes", dump.as_ref().err(), now);
+        if dump.as_ref().is_ok_and(|dump| !dump.has_ipv6) {
+            info!("the kernel's IPv6 routes are changing too fast, so they are read again later");
+        }
+        self.kernel_routes.finish_dump(dump.ok(), now);
         self.notifications.next_dump = now + DUMP_PAUSE;
         spawn_blocking(resources::release_memory);
     }

@@ -224,7 +224,7 @@ impl Router {
 
     fn take_finding(&mut self, finding: Finding, now: Instant) {
         match finding {
-            Finding::Dump(table) => self.take_dump(table, now),
+            Finding::Dump(dump) => self.take_dump(dump, now),
             Finding::Igp(news) => {
                 self.igp.as_mut().map_or((), |igp| igp.take(news, &mut self.updates, now))
             }
@@ -256,6 +256,7 @@ impl Router {
         });
         self.solicit(self.adjacencies.links().map(|(_, link)| link));
         self.kernel_routes.collect_garbage(&mut self.updates);
+        self.kernel_routes.retry_ipv6(now);
         if is_slow_tick && self.bpf.shortfall().is_some() {
             let added: BTreeSet<LinkName> =
                 self.bpf.next_hops.add(self.rib.needs(), &self.adjacencies);

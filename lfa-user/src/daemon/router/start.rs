@@ -167,7 +167,7 @@ impl Router {
         }
         let mut router: Self = Self {
             kernel_routes: KernelRoutes::new(
-                kernel::dump_routes(linux.as_ref().map(|linux| &linux.ids))?,
+                kernel::dump_routes(linux.as_ref().map(|linux| &linux.ids), true)?.table,
                 linux.is_none(),
             ),
             kernel_path: KernelPath::start(

@@ -1,10 +1,16 @@
 //! Reads the kernel's whole table.
 
+use std::cell::Cell;
+
 use anyhow::{Context, Result};
+use rustix::io::Errno;
 
 use super::{Changes, Event, Table};
 use crate::{
-    kernel::{netlink::Netlink, nexthops, routes},
+    kernel::{
+        netlink::{self, Netlink},
+        nexthops, routes,
+    },
     net::Family,
 };
 
@@ -12,10 +18,19 @@ use crate::{
 /// it has sent (`fib6_dump_table`). If some of those have gone, it skips others that it has not
 /// sent, and says nothing. Each further pass is cut at other places, and fills those gaps.
 const IPV6_PASSES: usize = 3;
+/// It skips them one by one, under the table's lock and with its core's packets waiting. While a
+/// daemon converges, that would add up to a minute. So many take about half a second.
+const MAX_SKIPPED: usize = 4_000_000;
+
+pub struct Dump {
+    pub table: Table,
+    /// Otherwise those routes were changing too fast to be read, and the table has only some.
+    pub has_ipv6: bool,
+}
 
 /// Blocks for seconds with a full table. The events since before the call are still to be applied.
-/// `is_wanted` sees each route's message first.
-pub fn dump(is_wanted: impl Fn(&[u8]) -> bool) -> Result<Table> {
+/// `is_wanted` sees each route's message first. With `insists`, IPv6 is read whatever that costs.
+pub fn dump(is_wanted: impl Fn(&[u8]) -> bool, insists: bool) -> Result<Dump> {
     let mut netlink: Netlink = Netlink::route()?;
     let mut table: Table = Table::default();
     for object in
@@ -23,32 +38,65 @@ pub fn dump(is_wanted: impl Fn(&[u8]) -> bool) -> Result<Table> {
     {
         table.apply(Event::Object(object), &mut Changes::default());
     }
-    add_routes(&mut table, &mut netlink, Family::V4, &is_wanted)?;
+    let complaint: &str = "cannot list the kernel's routes";
+    add_routes(&mut table, &mut netlink, Family::V4, &is_wanted, |_| true).context(complaint)?;
     let mut listener: Netlink = Netlink::listen(None, &[libc::RTNLGRP_IPV6_ROUTE])?;
     for _ in 0..IPV6_PASSES {
-        add_routes(&mut table, &mut netlink, Family::V6, &is_wanted)?;
-        let mut has_shrunk: bool = false;
-        let heard = listener.drain(|message| has_shrunk |= message.kind == libc::RTM_DELROUTE);
-        if heard.is_ok() && !has_shrunk {
+        let mut churn: Churn = Churn::default();
+        let goes_on = |sent: usize| {
+            churn.follow(&mut listener, sent);
+            insists || churn.skipped <= MAX_SKIPPED
+        };
+        match add_routes(&mut table, &mut netlink, Family::V6, &is_wanted, goes_on) {
+            Err(error) if error.errno == Errno::CANCELED => {
+                return Ok(Dump { table, has_ipv6: false });
+            }
+            outcome => outcome.context(complaint)?,
+        }
+        churn.follow(&mut listener, 0);
+        if !churn.may_have_shrunk {
             break;
         }
     }
-    Ok(table)
+    Ok(Dump { table, has_ipv6: true })
 }
 
-/// Straight into the table, since a list of a million routes would be larger than that.
+/// What has happened to the IPv6 tree during one pass.
+#[derive(Default)]
+struct Churn {
+    skipped: usize,
+    may_have_shrunk: bool,
+}
+
+impl Churn {
+    /// The pass has `sent` so many routes.
+    fn follow(&mut self, listener: &mut Netlink, sent: usize) {
+        let mut has_changed: bool = false;
+        let heard: netlink::Result<()> = listener.drain(|message| {
+            has_changed = true;
+            self.may_have_shrunk |= message.kind == libc::RTM_DELROUTE;
+        });
+        self.may_have_shrunk |= heard.is_err();
+        self.skipped += if has_changed { sent } else { 0 };
+    }
+}
+
+/// Straight into the table, since a list of a million routes would be larger than that. `goes_on`
+/// is told how many have come.
 fn add_routes(
     table: &mut Table,
     netlink: &mut Netlink,
     family: Family,
     is_wanted: impl Fn(&[u8]) -> bool,
-) -> Result<()> {
-    let mut changes: Changes = Changes::default();
+    mut goes_on: impl FnMut(usize) -> bool,
+) -> netlink::Result<()> {
+    let (mut changes, count): (Changes, Cell<usize>) = Default::default();
     let add = |payload: &[u8]| -> Option<()> {
+        count.set(count.get() + 1);
         is_wanted(payload).then_some(())?;
         table.apply(Event::Added(routes::parse(payload)?, 0), &mut changes);
         changes.prefixes.clear();
         None
     };
-    routes::dump_family(netlink, family, add).map(drop).context("cannot list the kernel's routes")
+    routes::dump_family(netlink, family, add, || goes_on(count.get())).map(drop)
 }

@@ -4,46 +4,13 @@
 //! and `find_rr_leaf` for IPv6. The order of routes with one metric is not kept, since a replay
 //! could not restore it, so such a tie is left to the kernel.
 
-use std::{collections::HashSet, sync::Arc};
-
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_EXCL, NLM_F_REPLACE};
 use smallvec::SmallVec;
 
 use crate::kernel::routes::{Hop, Route, Via};
 
-/// Each [`Via`] once, since a million routes have only a few.
-#[derive(Default)]
-pub struct Vias(HashSet<Arc<Via>>);
-
-impl Vias {
-    fn intern(&mut self, via: Via) -> Arc<Via> {
-        self.0.get(&via).cloned().unwrap_or_else(|| {
-            let via: Arc<Via> = Arc::new(via);
-            self.0.insert(via.clone());
-            via
-        })
-    }
-
-    pub fn is_used(&self, via: &Via) -> bool {
-        self.0.get(via).is_some_and(|via| Arc::strong_count(via) > 1)
-    }
-
-    /// Whether a route without a nexthop object may lead out of an interface.
-    pub fn may_use(&self, ifindex: u32) -> bool {
-        self.0.iter().filter(|via| Arc::strong_count(via) > 1).any(|via| match &**via {
-            Via::Hops(hops) => hops.iter().any(|hop| hop.ifindex == ifindex),
-            Via::Special => true,
-            Via::Object(_) | Via::Discard => false,
-        })
-    }
-
-    pub fn collect_garbage(&mut self) {
-        self.0.retain(|via| Arc::strong_count(via) > 1);
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Health {
     Alive,
     /// Its dead legs are left out of its `via`.
@@ -52,9 +19,9 @@ enum Health {
 }
 
 /// One route for a prefix.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Entry {
-    pub via: Arc<Via>,
+    pub via: Via,
     pub metric: u32,
     pub protocol: u8,
     local: bool,
@@ -68,16 +35,15 @@ pub struct Entry {
     may_hide_another: bool,
 }
 
-impl PartialEq for Entry {
-    fn eq(&self, other: &Self) -> bool {
+impl Entry {
+    /// Whether both stand for the same route of the kernel's.
+    fn is_like(&self, other: &Self) -> bool {
         self.order() == other.order()
             && (&self.via, self.protocol) == (&other.via, other.protocol)
             && (self.delivers, self.health) == (other.delivers, other.health)
     }
-}
 
-impl Entry {
-    fn new(route: Route, vias: &mut Vias) -> Self {
+    fn new(route: Route) -> Self {
         let identity: u32 = if ipv6_gateways(&route).is_some() { 0 } else { route.identity };
         let Route { local, partial, delivers, protocol, metric, mut via, dead, .. } = route;
         let is_alive = |hop: &Hop| hop.gateway.is_none() || !dead.contains(&hop.ifindex);
@@ -90,7 +56,7 @@ impl Entry {
             _ => Health::Alive,
         };
         Self {
-            via: vias.intern(via.normalized()),
+            via: via.normalized(),
             metric,
             protocol,
             local,
@@ -131,34 +97,22 @@ pub enum Best<'a> {
     Route(&'a Entry),
 }
 
-/// In order. Nearly every prefix has one route, which then needs no allocation.
-#[derive(PartialEq)]
-pub enum Entries {
-    One(Entry),
-    Several(Box<[Entry]>),
-}
+/// In order.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Entries(Vec<Entry>);
 
 impl Entries {
     pub fn new(mut all: Vec<Entry>) -> Option<Self> {
-        if all.len() <= 1 {
-            return all.pop().map(Self::One);
-        }
         all.sort_by_key(Entry::order);
-        Some(Self::Several(all.into()))
-    }
-
-    pub fn take(&mut self) -> Vec<Entry> {
-        match std::mem::replace(self, Self::Several(Box::default())) {
-            Self::One(entry) => vec![entry],
-            Self::Several(entries) => entries.into(),
-        }
+        (!all.is_empty()).then_some(Self(all))
     }
 
     pub fn as_slice(&self) -> &[Entry] {
-        match self {
-            Self::One(entry) => std::slice::from_ref(entry),
-            Self::Several(entries) => entries,
-        }
+        &self.0
+    }
+
+    pub fn is_like(&self, other: &Self) -> bool {
+        self.0.len() == other.0.len() && self.0.iter().zip(&other.0).all(|(a, b)| a.is_like(b))
     }
 
     pub fn best(&self, network: IpNet) -> Option<Best<'_>> {
@@ -196,9 +150,9 @@ pub enum Outcome {
     Unknown,
 }
 
-pub fn leave_to_kernel(all: &mut Vec<Entry>, vias: &mut Vias) {
+pub fn leave_to_kernel(all: &mut Vec<Entry>) {
     let marker: Entry = Entry {
-        via: vias.intern(Via::Special),
+        via: Via::Special,
         metric: 0,
         protocol: libc::RTPROT_UNSPEC,
         local: false,
@@ -213,10 +167,10 @@ pub fn leave_to_kernel(all: &mut Vec<Entry>, vias: &mut Vias) {
     }
 }
 
-pub fn add(all: &mut Vec<Entry>, vias: &mut Vias, route: Route, flags: u16) -> Outcome {
+pub fn add(all: &mut Vec<Entry>, route: Route, flags: u16) -> Outcome {
     let tied: Vec<Entry> = all.extract_if(.., |entry| entry.ties(&route)).collect();
     let is_ipv6: bool = route.network.addr().is_ipv6();
-    let mut new: Entry = Entry::new(route, vias);
+    let mut new: Entry = Entry::new(route);
     let replaces: bool = flags & NLM_F_REPLACE != 0;
     let (kept, outcome): (Vec<Entry>, Outcome) = match &tied[..] {
         // Partial routes tie with each other without being for the same packets.
@@ -228,13 +182,13 @@ pub fn add(all: &mut Vec<Entry>, vias: &mut Vias, route: Route, flags: u16) -> O
             // No routing daemon ties its own routes, and to doubt those would mean endless dumps.
             let is_one_daemon: bool =
                 old.protocol == new.protocol && new.protocol > libc::RTPROT_STATIC;
-            new.may_hide_another = old.may_hide_another || (*old != new && !is_one_daemon);
+            new.may_hide_another = old.may_hide_another || (!old.is_like(&new) && !is_one_daemon);
             (Vec::new(), Outcome::Certain)
         }
         _ if replaces => (tied, Outcome::Unknown),
         _ => join(tied, &mut new, is_ipv6),
     };
-    all.extend(kept.into_iter().filter(|entry| *entry != new));
+    all.extend(kept.into_iter().filter(|entry| !entry.is_like(&new)));
     all.push(new);
     outcome
 }
@@ -242,47 +196,48 @@ pub fn add(all: &mut Vec<Entry>, vias: &mut Vias, route: Route, flags: u16) -> O
 /// Returns the tied routes that stay beside a new one.
 fn join(mut tied: Vec<Entry>, new: &mut Entry, is_ipv6: bool) -> (Vec<Entry>, Outcome) {
     // The message for a new IPv6 leg lists the other legs too.
-    let is_same = |old: &Entry| old == new || (old.is_ipv6_gateways() && new.is_ipv6_gateways());
+    let is_same =
+        |old: &Entry| old.is_like(new) || (old.is_ipv6_gateways() && new.is_ipv6_gateways());
     let may_hide: bool = tied.iter().any(|old| is_same(old) && old.may_hide_another);
     tied.retain(|old| !is_same(old));
     new.may_hide_another = may_hide;
     let may_overlap = |old: &Entry| {
-        old.identity == new.identity || (is_ipv6 && [&*old.via, &*new.via].contains(&&Via::Special))
+        old.identity == new.identity || (is_ipv6 && [&old.via, &new.via].contains(&&Via::Special))
     };
     let outcome: Outcome =
         if tied.iter().any(may_overlap) { Outcome::Likely } else { Outcome::Certain };
     (tied, outcome)
 }
 
-pub fn remove(all: &mut Vec<Entry>, vias: &mut Vias, route: &Route) -> Outcome {
+pub fn remove(all: &mut Vec<Entry>, route: &Route) -> Outcome {
     if route.partial {
         return Outcome::Unknown;
     }
     let is_same = |entry: &Entry| entry.ties(route) && entry.identity == route.identity;
     match all.iter().filter(|entry| is_same(entry)).count() {
-        0 if route.network.addr().is_ipv6() => remove_legs(all, vias, route),
+        0 if route.network.addr().is_ipv6() => remove_legs(all, route),
         0 | 1 => discard(all, is_same),
         _ => Outcome::Unknown,
     }
 }
 
-fn remove_legs(all: &mut Vec<Entry>, vias: &mut Vias, route: &Route) -> Outcome {
+fn remove_legs(all: &mut Vec<Entry>, route: &Route) -> Outcome {
     // `Via::Special` does not say which legs it has.
     if all
         .iter()
-        .any(|entry| entry.ties(route) && [&*entry.via, &route.via].contains(&&Via::Special))
+        .any(|entry| entry.ties(route) && [&entry.via, &route.via].contains(&&Via::Special))
     {
         return Outcome::Unknown;
     }
     let is_multipath = |entry: &Entry| entry.ties(route) && entry.is_ipv6_gateways();
     let found: Option<&mut Entry> = all.iter_mut().find(|entry| is_multipath(entry));
     let Some((entry, gone)) = found.zip(ipv6_gateways(route)) else { return Outcome::Certain };
-    let Via::Hops(hops) = &*entry.via else { return Outcome::Unknown };
+    let Via::Hops(hops) = &entry.via else { return Outcome::Unknown };
     let is_gone = |hop: &Hop| gone.iter().any(|other| Hop { weight: hop.weight, ..*other } == *hop);
     let rest: SmallVec<[Hop; 1]> = hops.iter().filter(|hop| !is_gone(hop)).copied().collect();
     let is_sure: bool = entry.health != Health::PartlyDead && !entry.may_hide_another;
     if !rest.is_empty() {
-        entry.via = vias.intern(Via::Hops(rest).normalized());
+        entry.via = Via::Hops(rest).normalized();
     } else if discard(all, is_multipath) != Outcome::Certain {
         return Outcome::Likely;
     }

@@ -30,6 +30,10 @@ pub enum Event {
 }
 
 impl Event {
+    pub fn is_ipv6_route(&self) -> bool {
+        matches!(self, Self::Added(route, _) | Self::Removed(route) if route.network.addr().is_ipv6())
+    }
+
     /// Takes any message of the route, nexthop, link, address and netconf groups.
     pub fn parse(message: Message<'_>) -> Option<Self> {
         let payload: &[u8] = message.payload;

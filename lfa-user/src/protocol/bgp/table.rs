@@ -2,16 +2,17 @@
 
 use std::{
     cmp::Reverse,
-    collections::{HashMap, HashSet},
     net::{IpAddr, Ipv4Addr},
     sync::Arc,
 };
 
+use foldhash::HashMap;
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
 use super::update::{Attributes, Nlri, Update};
 use crate::{
+    interner::Interner,
     model::{BgpPath, BgpPaths, BgpPeers, PrefixMap},
     net::Family,
 };
@@ -33,8 +34,7 @@ pub struct Table {
     free: Vec<u32>,
     /// How many sets of attributes have each.
     sources: HashMap<Source, usize>,
-    /// Each ranking once, since a million prefixes have only a few.
-    rankings: HashSet<Arc<BgpPaths>>,
+    rankings: Interner<BgpPaths>,
     pub paths: usize,
 }
 
@@ -75,7 +75,7 @@ impl Table {
             entries.iter().position(|entry| entry.0 == id).map(|at| entries.swap_remove(at));
         entries.extend(new.map(|index| (id, index)));
         if entries.is_empty() {
-            self.entries.update([(network, None)].into_iter());
+            self.entries.set(network, None);
         }
         old.into_iter().for_each(|(_, index)| self.release(index));
     }
@@ -106,28 +106,20 @@ impl Table {
     }
 
     pub fn ranked(&mut self, network: IpNet) -> Option<Arc<BgpPaths>> {
-        Some(share(&mut self.rankings, rank(self.entries.get(network)?, &self.attributes)))
+        Some(self.rankings.intern(rank(self.entries.get(network)?, &self.attributes)))
     }
 
     pub fn all_ranked(&mut self) -> PrefixMap<Arc<BgpPaths>> {
         let ranked = |(network, entries): (IpNet, &SmallVec<[Entry; 2]>)| {
-            (network, share(&mut self.rankings, rank(entries, &self.attributes)))
+            (network, self.rankings.intern(rank(entries, &self.attributes)))
         };
         self.entries.iter().map(ranked).collect()
     }
 
     /// Forgets the rankings that nobody else has.
     pub fn collect_garbage(&mut self) {
-        self.rankings.retain(|ranking| Arc::strong_count(ranking) > 1);
+        self.rankings.collect_garbage();
     }
-}
-
-fn share(all: &mut HashSet<Arc<BgpPaths>>, paths: BgpPaths) -> Arc<BgpPaths> {
-    all.get(&paths).cloned().unwrap_or_else(|| {
-        let paths: Arc<BgpPaths> = Arc::new(paths);
-        all.insert(paths.clone());
-        paths
-    })
 }
 
 /// RFC 4271 section 9.1.2.2 but for the IGP's metric, which the RIB adds. MEDs compare only within
