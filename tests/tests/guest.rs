@@ -3,13 +3,15 @@
 use std::{net::IpAddr, thread, time::Duration};
 
 use lfa_tests::{
-    assert_has, eventually,
+    assert_has,
+    bgp::{Peer, Probe, Speaker},
+    eventually,
     frames::Packet,
     guest::in_guest,
     lfa::{Files, Router, binary},
     mesh::{self, Mesh},
     namespace::Namespace,
-    network::{Igp, Network},
+    network::{Igp, Link, Network},
     rig::{Rig, V4, V6},
     services::Services,
     streams::{Receiver, Sender},
@@ -28,15 +30,18 @@ fn assert_delivered(from: &Namespace, to: &Namespace, address: IpAddr) {
 
 /// A ring in which router 1 has no plain alternate to router 2.
 fn ring(far_metric: u32) -> Network {
-    let links = [
-        (&[1, 2][..], 10, 0),
+    with_mpls(&[
+        (&[1, 2], 10, 0),
         (&[2, 3], far_metric, 0),
         (&[3, 4], 10, 0),
         (&[4, 5], 10, 0),
         (&[5, 1], 10, 0),
-    ];
-    let network = Network::new(Igp::Isis, &links);
-    for (link, (ends, ..)) in (1..).zip(links) {
+    ])
+}
+
+fn with_mpls(links: &[Link]) -> Network {
+    let network = Network::new(Igp::Isis, links);
+    for (link, &(ends, ..)) in (1..).zip(links) {
         for &end in ends {
             network.router(end).sysctl(&[
                 "mpls/platform_labels=100000",
@@ -46,6 +51,15 @@ fn ring(far_metric: u32) -> Network {
         }
     }
     network
+}
+
+fn segment_routing(router: usize, daemon: &str) -> String {
+    match daemon {
+        "isisd" => format!(
+            "segment-routing on\nsegment-routing global-block 2{router}000 2{router}999\nsegment-routing prefix 10.9.0.{router}/32 index {router}"
+        ),
+        _ => String::new(),
+    }
 }
 
 /// The IGP stands still, so nothing but the repair can deliver.
@@ -79,13 +93,34 @@ fn assert_repairs(network: &Network, labels: usize) {
 fn linux_delivers_a_ti_lfa_made_of_the_labels_that_frr_advertises() {
     in_guest(|| {
         let mut network = ring(100);
-        network.start(|router, daemon| match daemon {
-            "isisd" => format!(
-                "segment-routing on\nsegment-routing global-block 2{router}000 2{router}999\nsegment-routing prefix 10.9.0.{router}/32 index {router}"
-            ),
-            _ => String::new(),
-        });
+        network.start(segment_routing);
         assert_repairs(&network, 2);
+    });
+}
+
+/// The exit is 4. Neither 2, which leads there, nor the alternate 3 knows the prefix.
+#[test]
+fn linux_delivers_a_repair_of_frr_s_bgp_route_through_a_core_that_runs_no_bgp() {
+    in_guest(|| {
+        let mut network =
+            with_mpls(&[(&[1, 2], 10, 0), (&[2, 4], 10, 0), (&[1, 3], 10, 0), (&[3, 4], 15, 0)]);
+        network.start(segment_routing);
+        for (router, peer, prefixes) in [(1, 4, vec![]), (4, 1, vec!["198.18.1.0/24"])] {
+            let speaker = Speaker { prefixes, ..Speaker::home(&[Peer::internal(peer, None)]) };
+            network.start_daemon(router, "bgpd", &speaker.frr(router));
+        }
+        let (probe, address) = (Probe::new(&network, &[4]), "198.18.1.1");
+        let router = network.protect(1, &["--hold-down=9m", "--stale-after=9m"]);
+        eventually("the repair has the exit's label", || {
+            router.route(address)["primaries"][0]["backup"]["tunnel"]["labels"][0] == 23004
+        });
+        router.wait_until_calm();
+        probe.wait_for(&[address], 4);
+        (1..=4).for_each(|router| network.signal(router, "isisd", Signal::STOP));
+        network.signal(1, "zebra", Signal::STOP);
+        network.router(2).sh("ip link set l1 down; ip link set l2 down");
+        probe.wait_for(&[address], 4);
+        assert!(router.packets("backup") > 0);
     });
 }
 

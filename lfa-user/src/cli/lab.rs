@@ -257,10 +257,10 @@ fn row(name: &str, measurement: &Measurement) -> [String; 8] {
 }
 
 fn intake(
-    Intake { paths, sending_ms, protected_ms, memory_mb, peak_memory_mb }: &Intake,
+    Intake { paths, sending_ms, protected_ms, intake_ms, memory_mb, peak_memory_mb }: &Intake,
 ) -> String {
     format!(
-        "\nThe daemon sends its {paths} paths in {sending_ms} ms. lfa had them all protected {protected_ms} ms after its start, in {memory_mb} MB and at most {peak_memory_mb} MB."
+        "\nThe daemon sends its {paths} paths in {sending_ms} ms. lfa had them all protected {intake_ms} ms after the last, and {protected_ms} ms after its own start. It takes {memory_mb} MB, and took at most {peak_memory_mb} MB."
     )
 }
 

@@ -117,10 +117,12 @@ async fn event_loop(
             }
             Some(ended) = tasks.join_next() => ended?.map(|()| Event::Wake)?,
         };
-        if let Event::Stop(detach) = event {
-            return Ok(detach);
+        match event {
+            Event::Stop(detach) => return Ok(detach),
+            // Any event does its work too. A flood of notifications must not lengthen the queue.
+            Event::Wake if !inbox.is_empty() => continue,
+            event => router.handle(event)?,
         }
-        router.handle(event)?;
         // The tasks that serve clients get a turn, however many events wait.
         yield_now().await;
     }

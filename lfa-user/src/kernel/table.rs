@@ -236,6 +236,10 @@ impl Table {
         !matches!(via, Via::Object(id) if !self.objects.contains_key(id))
     }
 
+    pub fn prefixes(&self) -> usize {
+        self.routes.len()
+    }
+
     pub fn networks(&self) -> impl Iterator<Item = IpNet> {
         self.routes.iter().map(|(network, _)| network)
     }

@@ -251,18 +251,8 @@ impl Child {
         })
     }
 
-    /// Its resident memory in MB, now and at most.
-    pub fn memory(&self) -> Result<[u64; 2]> {
-        let text: String = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let megabytes = |name: &str| {
-            let value = text.lines().find_map(|line| {
-                line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok()
-            });
-            value
-                .map(|kibibytes| kibibytes * 1024 / 1_000_000)
-                .context("the kernel does not tell a process's memory")
-        };
-        Ok([megabytes("VmRSS:")?, megabytes("VmHWM:")?])
+    pub fn id(&self) -> u32 {
+        self.process.id()
     }
 
     /// Waits until the sessions on a link are up and at their full speed.

@@ -34,9 +34,9 @@ use crate::{
     fib::{
         bpf::{Attachments, Bpf, Devices, Features, Logger, Ports, Program, Ring, loops, oversize},
         kernel_path::KernelPath,
-        linux::Linux,
+        linux::{IdRange, Linux},
     },
-    kernel::{mounts::PrivateMount, netlink::Netlink, routes, surveyor},
+    kernel::{mounts::PrivateMount, netlink::Netlink, routes, surveyor, table::Table},
     model::{Gateway, LinkName},
     multicast::Multicast,
     rib::{Rib, Timers},
@@ -89,6 +89,19 @@ impl Router {
         adjacencies.set_neighbors(kernel::dump_neighbors()?, now);
         adjacencies.set_interfaces(system.interfaces.clone(), now, now);
 
+        let (mut linux, mut igp, mut bgp): (Option<Linux>, Option<Igp>, Option<Bgp>) =
+            Default::default();
+        // The daemon takes longer to send its paths than all the rest of a start.
+        if let Source::Kernel { bgp: bgp_input, .. } = &options.source {
+            notifications.socket.set_backlog(BACKLOG);
+            bgp = Some(Bgp::start(bgp_input.clone(), events.of(Event::Bgp))?);
+        }
+        let own: Option<IdRange> = input.tables.as_ref().map(|_| state.ids());
+        let kernel_table: Table = kernel::dump_routes(own.as_ref(), true)?.table;
+        // When BGP's paths come or a transit fails, a second trie is built beside the first.
+        let prefixes: usize =
+            input.tables.as_ref().map_or(2 * kernel_table.prefixes(), |tables| tables.routes.len());
+
         let features: Features = Features {
             max_words: ((options.table_memory << 17) + digest::TABLE.len() as u32).min(MAX_WORDS),
             reads_carrier: options.detector == DetectorChoice::Auto,
@@ -98,12 +111,7 @@ impl Router {
         };
         let ports: Ports =
             Ports::new(options.coverage.clone(), input.tables.is_none(), features.multicast);
-        let mut bpf: Bpf = Bpf::load(
-            input.tables.as_ref().map_or(0, |tables| tables.routes.len()),
-            features,
-            attachments,
-            ports,
-        )?;
+        let mut bpf: Bpf = Bpf::load(prefixes, features, attachments, ports)?;
         let (program, ports) = bpf.program_and_ports();
         // It tells this machine from others.
         let stamp: u64 = stable_hash(
@@ -140,8 +148,6 @@ impl Router {
             tasks.spawn_local(wake_on(source.try_clone_to_owned()?, events.clone()));
         }
 
-        let (mut linux, mut igp, mut bgp): (Option<Linux>, Option<Igp>, Option<Bgp>) =
-            Default::default();
         let mut timers: Timers = Timers {
             microloop_delay: options.microloop_delay,
             hold_down: None,
@@ -154,22 +160,17 @@ impl Router {
                     .context("cannot filter rtnetlink")?;
                 linux = Some(Linux::start(writer, state.ids(), events.of(Event::Installed))?);
             }
-            Source::Kernel { igp: igp_input, bgp: bgp_input, hold_down, repair_limit, .. } => {
-                notifications.socket.set_backlog(BACKLOG);
+            Source::Kernel { igp: igp_input, hold_down, repair_limit, .. } => {
                 let report = events.of(|news| Event::Learnt(Finding::Igp(news)));
                 let start = |input| {
                     Igp::start(input, options.repair, features.multicast, &options.state, report)
                 };
                 igp = igp_input.map(start).transpose()?;
-                bgp = Some(Bgp::start(bgp_input, events.of(Event::Bgp))?);
                 (timers.hold_down, timers.repair_limit) = (Some(hold_down), repair_limit);
             }
         }
         let mut router: Self = Self {
-            kernel_routes: KernelRoutes::new(
-                kernel::dump_routes(linux.as_ref().map(|linux| &linux.ids), true)?.table,
-                linux.is_none(),
-            ),
+            kernel_routes: KernelRoutes::new(kernel_table, linux.is_none()),
             kernel_path: KernelPath::start(
                 options.numbers(state.ids().first()),
                 state.path(),

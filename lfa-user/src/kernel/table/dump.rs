@@ -19,7 +19,7 @@ use crate::{
 /// sent, and says nothing. Each further pass is cut at other places, and fills those gaps.
 const IPV6_PASSES: usize = 3;
 /// It skips them one by one, under the table's lock and with its core's packets waiting. While a
-/// daemon converges, that would add up to a minute. So many take about half a second.
+/// daemon converges, that would go on for many seconds. So many take about half a second.
 const MAX_SKIPPED: usize = 4_000_000;
 
 pub struct Dump {

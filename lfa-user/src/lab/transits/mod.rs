@@ -2,6 +2,7 @@
 //! first for every prefix, and that link is cut.
 
 mod config;
+mod costs;
 mod feed;
 
 use std::{
@@ -15,7 +16,7 @@ use ipnet::IpNet;
 use serde::Serialize;
 use tracing::info;
 
-use self::feed::Transit;
+use self::{costs::Process, feed::Transit};
 use super::{
     Measurement, Options, SEED,
     child::Child,
@@ -59,7 +60,9 @@ pub struct Intake {
     pub sending_ms: u64,
     /// From the start of `lfa run`, which reads the kernel's table too, until all is protected.
     pub protected_ms: u64,
-    /// Then, and at most through all failures.
+    /// The part of that which comes after the daemon's last UPDATE.
+    pub intake_ms: u64,
+    /// With its maps: after all failures, and at most.
     pub memory_mb: u64,
     pub peak_memory_mb: u64,
 }
@@ -102,17 +105,21 @@ pub fn run(
     info!("measuring with lfa");
     let (daemon, began) = (edge.daemons.daemon(edge.router), Instant::now());
     let mut child: Child = Child::listening(edge.home, &daemon, ADDRESS.into(), options)?;
-    child.wait_for_prefixes(edge.prefixes)?;
-    let (protected, [memory_mb, _]) = (began.elapsed(), child.memory()?);
+    let process: Process = Process(child.id());
+    let sent: Instant = process.end_of_feed(|| child.wait_for_prefixes(edge.prefixes))?;
+    let (protected, intake): (Duration, Duration) = (began.elapsed(), sent.elapsed());
     let lfa: Measurement =
         edge.measure(trial, options.cuts, || child.wait_for_prefixes(edge.prefixes))?;
     child.wait_for_prefixes(edge.prefixes)?;
+    edge.rest()?;
+    let [memory_mb, peak_memory_mb]: [u64; 2] = process.megabytes()?;
     let intake: Intake = Intake {
         paths: 2 * edge.prefixes,
         sending_ms: sending.as_millis() as u64,
         protected_ms: protected.as_millis() as u64,
+        intake_ms: intake.as_millis() as u64,
         memory_mb,
-        peak_memory_mb: child.memory()?[1],
+        peak_memory_mb,
     };
     Ok((lfa, child.stop()?, alone, intake))
 }

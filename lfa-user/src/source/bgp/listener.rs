@@ -1,10 +1,10 @@
 //! The thread that keeps the session with the daemon, and ranks the paths that it brings.
 //!
 //! A new session's paths are reported only once they have all come, so that they replace the old
-//! ones in one step.
+//! ones in one step. Later changes gather here while the router is busy, so that they do not keep
+//! its other events waiting.
 
 use std::{
-    convert::Infallible,
     os::fd::AsFd,
     sync::Arc,
     time::{Duration, Instant},
@@ -24,9 +24,8 @@ use crate::{
 const RETRY: Duration = Duration::from_secs(1);
 /// The same after the daemon has sent more than the limit, which is likely to happen again.
 const RETRY_WHEN_FULL: Duration = Duration::from_secs(60);
-/// How long changes wait for others, and the most that do.
+/// How long changes wait for others.
 const BATCH_TIME: Duration = Duration::from_millis(20);
-const BATCH_SIZE: usize = 1 << 15;
 /// The silence that ends a table, from a daemon that does not mark its end and from one that should.
 const QUIET: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(15)];
 /// The longest that a table may take, from a daemon that is never silent.
@@ -50,16 +49,22 @@ pub enum SessionNews {
     Down(String),
 }
 
-pub fn run(ends: Ends, max_paths: usize, inbox: &Inbox<Infallible>, report: impl Fn(SessionNews)) {
+/// The router has got to the latest report of paths.
+pub struct Taken;
+
+pub fn run(ends: Ends, max_paths: usize, inbox: &Inbox<Taken>, report: impl Fn(SessionNews)) {
     loop {
         let listen =
             |connection: Connection| Listener::new(max_paths).listen(connection, inbox, &report);
         let Err(error) = ends.connect().and_then(listen) else { return };
         let is_full: bool = matches!(error.downcast_ref(), Some(Error::TooManyPaths(_)));
         report(SessionNews::Down(format!("{error:#}")));
-        inbox.wait([], Some(if is_full { RETRY_WHEN_FULL } else { RETRY }));
-        if inbox.take().is_none() {
-            return;
+        let retry: Instant = Instant::now() + if is_full { RETRY_WHEN_FULL } else { RETRY };
+        while let Some(pause) = retry.checked_duration_since(Instant::now()) {
+            inbox.wait([], Some(pause));
+            if inbox.take().is_none() {
+                return;
+            }
         }
     }
 }
@@ -76,6 +81,7 @@ struct Listener {
     latest: Instant,
     /// The prefixes that have changed since that report, and since when.
     changed: Option<(Instant, Vec<IpNet>)>,
+    may_report: bool,
 }
 
 impl Listener {
@@ -89,6 +95,7 @@ impl Listener {
             loading_since: Some(now),
             latest: now,
             changed: None,
+            may_report: true,
         }
     }
 
@@ -96,7 +103,7 @@ impl Listener {
     fn listen(
         mut self,
         mut connection: Connection,
-        inbox: &Inbox<Infallible>,
+        inbox: &Inbox<Taken>,
         report: &impl Fn(SessionNews),
     ) -> Result<()> {
         let mut peer: Option<Open> = None;
@@ -110,10 +117,11 @@ impl Listener {
                 [connection.as_fd()],
                 due.map(|due| due.saturating_duration_since(Instant::now())),
             );
-            if inbox.take().is_none() {
+            let Some(taken) = inbox.take() else {
                 connection.end(&Error::Shutdown);
                 return Ok(());
-            }
+            };
+            self.may_report |= !taken.is_empty();
             let now: Instant = Instant::now();
             connection.exchange(is_readable, |update| self.take(&update, now))?;
             if peer.is_none() && connection.session.is_established {
@@ -155,7 +163,7 @@ impl Listener {
             (Some(since), _) => {
                 Some((self.latest + QUIET[usize::from(peer.marks_end)]).min(since + LOADING))
             }
-            (None, Some((since, prefixes))) if prefixes.len() >= BATCH_SIZE => Some(*since),
+            _ if !self.may_report => None,
             (None, changed) => changed.as_ref().map(|(since, _)| *since + BATCH_TIME),
         }
     }
@@ -168,7 +176,7 @@ impl Listener {
             best_only: peer.best_only().collect(),
             peers: self.table.peers(),
         };
-        self.loading_since = None;
+        (self.loading_since, self.may_report) = (None, false);
         let Some((_, mut prefixes)) = self.changed.take() else {
             return SessionNews::Table(self.table.all_ranked(), progress);
         };

@@ -16,7 +16,7 @@ use humantime::format_duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::connection::{Connection, Ends};
-use self::listener::{Progress, SessionNews};
+use self::listener::{Progress, SessionNews, Taken};
 use crate::{
     igp::{BgpReader, Daemon},
     model::{BgpPeers, Update},
@@ -94,7 +94,8 @@ impl<T> Freshness<T> {
 
 pub struct Bgp {
     input: BgpInput,
-    _threads: Vec<Helper<Infallible>>,
+    listener: Option<Helper<Taken>>,
+    _poller: Option<Helper<Infallible>>,
     started: Instant,
     session: Freshness<Progress>,
     is_loading: bool,
@@ -119,22 +120,23 @@ impl Bgp {
         input: BgpInput,
         report: impl Fn(BgpNews) + Send + Sync + 'static,
     ) -> Result<Self> {
-        let (report, mut threads) = (Arc::new(report), Vec::new());
-        if let Some(ends) = input.session {
+        let report = Arc::new(report);
+        let listen = |ends: Ends| {
             let (report, max_paths) = (report.clone(), input.max_paths);
-            threads.push(Helper::start("lfa-bgp", move |inbox| {
+            Helper::start("lfa-bgp", move |inbox| {
                 listener::run(ends, max_paths, &inbox, |news| report(BgpNews::Session(news)))
-            })?);
-        }
-        if let Some(daemon) = input.daemon.clone() {
-            let reader: BgpReader = BgpReader::new(daemon, input.session.is_some());
-            threads
-                .push(Helper::start("lfa-bgp-peers", move |inbox| poll(reader, &inbox, &*report))?);
-        }
+            })
+        };
+        let ask = |daemon: Daemon| {
+            let (report, reader) =
+                (report.clone(), BgpReader::new(daemon, input.session.is_some()));
+            Helper::start("lfa-bgp-peers", move |inbox| poll(reader, &inbox, &*report))
+        };
         Ok(Self {
             has_asked: input.daemon.is_none(),
+            listener: input.session.map(listen).transpose()?,
+            _poller: input.daemon.clone().map(ask).transpose()?,
             input,
-            _threads: threads,
             started: Instant::now(),
             session: Freshness::default(),
             is_loading: false,
@@ -175,6 +177,7 @@ impl Bgp {
                     SessionNews::Changes(changes, progress) => (Update::Paths(changes), progress),
                 };
                 updates.push(update);
+                self.listener.iter().for_each(|listener| listener.send(Taken));
                 self.session = Freshness::fresh(Some(progress));
             }
         }

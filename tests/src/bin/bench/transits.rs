@@ -15,7 +15,8 @@ pub fn run(prefixes: Option<usize>) {
             "On return: lfa",
             "Daemon alone",
             "Sending, ms",
-            "Protected, ms",
+            "Protected after the start, ms",
+            "After the last path, ms",
             "MB",
             "Peak MB",
         ],
@@ -25,7 +26,7 @@ pub fn run(prefixes: Option<usize>) {
         let report: Value = json(&mut lfa(&["lab", "--transits", daemon, &size]));
         let runs: [&Value; 4] =
             [&report, &report["daemon"], &report["restored"], &report["daemon"]["restored"]];
-        let costs = ["sending_ms", "protected_ms", "memory_mb", "peak_memory_mb"]
+        let costs = ["sending_ms", "protected_ms", "intake_ms", "memory_mb", "peak_memory_mb"]
             .map(|name| &report["bgp"][name]);
         let cells: String = runs
             .map(|run| &run["lost"])
