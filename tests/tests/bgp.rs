@@ -1,7 +1,7 @@
 //! BGP's routes beside real FRR and BIRD. `lfa` runs on router 1, whose daemon is paused for a
 //! failure, or it would hide a wrong backup.
 
-use std::{thread, time::Duration};
+use std::{os::unix::fs::symlink, thread, time::Duration};
 
 use lfa_tests::{
     STATEFUL_FIREWALL, assert_has,
@@ -197,7 +197,16 @@ fn a_prefix_with_one_path_takes_a_covering_route_unless_that_peer_has_it_from_he
     let defaults = ["0.0.0.0/0", "::/0"];
     for igp in DAEMONS {
         let (network, _) = transits(igp, [&PREFIXES, &defaults, &[]], Some(3));
-        wait_until_open(&listen(&network, &[]), &ADDRESSES, "may have learnt it from this router");
+        // The control socket is not there at first, as when the daemon starts after lfa.
+        let (files, mut command) = (Files::default(), network.router(1).command(binary()));
+        let socket = files.path("socket");
+        command.args(["run", SESSION, "--igp-socket", &socket]);
+        let router = Router::start(command, files);
+        wait_until_open(&router, &ADDRESSES, "may have learnt it from this router");
+        symlink(network.socket(1), socket).unwrap();
+        eventually("the socket is found", || router.status()["bgp"]["knows_announcements"] == true);
+        wait_until_open(&router, &ADDRESSES, "may have learnt it from this router");
+        drop(router);
 
         let (network, probe) = transits(igp, [&PREFIXES, &defaults, &[]], None);
         let router = listen(&network, &[]);

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, fmt::Write, net::Ipv4Addr};
 use lfa_tests::{
     assert_has, eventually,
     frames::Packet,
-    lfa::{Files, Router, binary, fail, lfa},
+    lfa::{Files, Router, binary, fail, lfa, spawn_mortal},
     namespace::succeed,
     rig::{Rig, V4, V6},
 };
@@ -243,6 +243,39 @@ fn routes_that_came_and_went_during_an_overflow_are_gone_from_xdp() {
     eventually("only those routes are left", || router.status()["prefixes"]["total"] == 2);
     assert!(rig.is_blocked(&Packet::to("100.64.0.1")));
     assert_has(&router.files.read("log"), &["overflowed"]);
+}
+
+#[test]
+fn ipv6_routes_that_overflow_a_dump_s_budget_are_kept_and_read_once_they_are_calm() {
+    let rig = Rig::new(&[10, 10, 10]);
+    // So that routes of both families go with their port in silence.
+    rig.router.sysctl(&["ipv6/route/skip_notify_on_dev_down=1"]);
+    let files = Files::default();
+    let table: String = (0..100_000)
+        .map(|index| {
+            format!("route add 3fff:{:x}:{:x}::/48 via fd00:1::2\n", index >> 8, index & 255)
+        })
+        .collect();
+    let churn = "route add 2001:2::/48 via fd00:1::2\nroute delete 2001:2::/48\n".repeat(1_000_000);
+    rig.router.sh(&format!(
+        "ip -batch {}; ip route add 192.0.2.0/24 via 10.0.3.2; ip route add {V6} via fd00:3::2",
+        files.write("table", table)
+    ));
+    let router = start(&rig);
+    let mut churn = spawn_mortal(
+        rig.router.command("ip").args(["-batch", &files.write("churn", churn)]),
+        Signal::KILL,
+    );
+    eventually("a dump gives up", || {
+        rig.router.sh("ip address add 10.9.9.9 dev lo; ip address delete 10.9.9.9 dev lo");
+        router.files.read("log").contains("changing too fast")
+    });
+    rig.router.sh("ip link set p3 down");
+    router.wait_for_route(V4, "");
+    router.wait_for_route("3fff:186:9f::1", "p1>p2");
+    churn.kill().and_then(|()| churn.wait()).unwrap();
+    rig.router.sh("ip -6 route flush 2001:2::/48");
+    eventually("only the table is left", || router.status()["prefixes"]["total"] == 100_000);
 }
 
 #[test]

@@ -234,10 +234,8 @@ impl Arguments {
                 bgp: BgpInput {
                     session,
                     max_paths: self.bgp.bgp_max_paths as usize,
-                    daemon: match self.igp {
-                        Some(kind) => Some(Daemon { kind, socket: self.igp_socket.clone() }),
-                        None => session.and_then(|_| Daemon::find(self.igp_socket.clone())),
-                    },
+                    kind: self.igp,
+                    socket: self.igp_socket.clone(),
                     speakers: self.bgp.speakers.into_iter().collect(),
                     stale_after,
                 },

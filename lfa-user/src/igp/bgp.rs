@@ -57,7 +57,6 @@ pub type Scans = HashMap<(String, Family), (String, Instant, BTreeSet<IpAddr>)>;
 type Announcement = (usize, Instant, Arc<BTreeSet<IpNet>>);
 
 pub struct BgpReader {
-    daemon: Daemon,
     /// A session tells the next hops, and makes use of announcements.
     has_session: bool,
     scans: Scans,
@@ -65,13 +64,13 @@ pub struct BgpReader {
 }
 
 impl BgpReader {
-    pub fn new(daemon: Daemon, has_session: bool) -> Self {
-        Self { daemon, has_session, scans: Scans::new(), announced: HashMap::new() }
+    pub fn new(has_session: bool) -> Self {
+        Self { has_session, scans: Scans::new(), announced: HashMap::new() }
     }
 
     /// None if the daemon runs no BGP.
-    pub fn read(&mut self) -> Result<Option<BgpPeers>> {
-        let Some(mut speaker) = speaker(&self.daemon)? else { return Ok(None) };
+    pub fn read(&mut self, daemon: &Daemon) -> Result<Option<BgpPeers>> {
+        let Some(mut speaker) = speaker(daemon)? else { return Ok(None) };
         let (mut peerings, began): (Vec<Peering>, Instant) = (speaker.peerings()?, Instant::now());
         let mut peers: BgpPeers = BgpPeers::default();
         self.scans.retain(|_, (_, since, _)| since.elapsed() < MAX_AGE);

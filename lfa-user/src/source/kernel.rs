@@ -329,3 +329,53 @@ fn precedence(network: IpNet, entry: &Entry) -> Precedence {
         Precedence::Yields
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::kernel::routes;
+
+    fn added(network: &str) -> Event {
+        let route = routes::Route {
+            network: network.parse().unwrap(),
+            local: false,
+            partial: false,
+            delivers: false,
+            protocol: RTPROT_BGP,
+            metric: 20,
+            via: Via::Discard,
+            ifindex: None,
+            object: None,
+            dead: Default::default(),
+            identity: 1,
+        };
+        Event::Added(route, 0)
+    }
+
+    #[test]
+    fn ipv6_that_a_dump_went_without_stays_and_is_read_when_it_is_calm_or_overdue() {
+        let (mut routes, now) = (KernelRoutes::new(Table::default(), true), Instant::now());
+        routes.notice(added("192.0.2.0/24"), true, now);
+        routes.notice(added("2001:db8::/32"), true, now);
+        for (changes, later, wants_dump) in [
+            (CALM, Duration::ZERO, true),
+            (CALM + 1, PATIENCE / 2, false),
+            (CALM + 1, PATIENCE, true),
+        ] {
+            assert!(!routes.begin_dump(now));
+            routes.retry_ipv6(now);
+            routes.finish_dump(Some(Dump { table: Table::default(), has_ipv6: false }), now);
+            assert_eq!(
+                routes.table.networks().collect::<Vec<_>>(),
+                ["2001:db8::/32".parse().unwrap()]
+            );
+            (0..changes).for_each(|_| routes.notice(added("2001:db8::/32"), true, now));
+            routes.retry_ipv6(now + later);
+            assert_eq!(routes.wants_dump(), wants_dump);
+        }
+        assert!(routes.begin_dump(now + PATIENCE));
+        routes.finish_dump(Some(Dump { table: Table::default(), has_ipv6: true }), now);
+        routes.retry_ipv6(now + PATIENCE);
+        assert!(!routes.wants_dump() && routes.table.prefixes() == 0);
+    }
+}

@@ -272,7 +272,7 @@ pub fn configured(options: Options) -> Result<Findings> {
     }
     if let Source::Kernel { igp, bgp, .. } = &options.source {
         igp.iter().for_each(|igp| findings.daemon(&igp.daemon, Level::Error));
-        match (bgp.session, &bgp.daemon) {
+        match (bgp.session, bgp.daemon()) {
             (Some(ends), daemon) => findings.session(ends, daemon.as_ref(), &options.state),
             (None, daemon) => daemon.iter().for_each(|daemon| findings.offer_session(daemon)),
         }

@@ -4,6 +4,7 @@
 mod drain;
 mod kernel;
 mod kernel_path;
+mod ports;
 mod reload;
 mod routes;
 mod standing;
@@ -42,7 +43,7 @@ use crate::{
         surveyor::{Order, Survey},
         system::System,
     },
-    model::{LinkName, Role, Update},
+    model::{LinkName, Update},
     multicast::{Context, Multicast},
     rib::{self, Rib},
     source::{backups::Backups, bgp::Bgp, igp::Igp, kernel::KernelRoutes},
@@ -53,10 +54,6 @@ use crate::{
 pub const TICK: Duration = Duration::from_millis(700);
 /// The costlier chores are done once in so many ticks.
 const TICKS_PER_SLOW_TICK: u64 = 3;
-
-/// When XDP cannot know what the kernel would do for this long, the kernel gets everything. A read
-/// may also fail because changes keep tearing it, and those are the times that repairs matter most.
-const BLIND: Duration = Duration::from_secs(2);
 
 pub struct Router {
     options: Options,
@@ -349,62 +346,6 @@ impl Router {
             // A neighbour's fault is logged as a standing warning.
             if matches!(fault, Fault::NoCarrier | Fault::NoInterface) {
                 warn!("link {link} is down: {fault}; its traffic takes the backups");
-            }
-        }
-    }
-
-    /// Puts the program, the guards and BFD's sessions where the links and the options want them.
-    fn sync_ports(&mut self, now: Instant) {
-        let edges = self
-            .system
-            .interfaces
-            .values()
-            .filter(|interface| self.options.interfaces.contains(&interface.name));
-        let mut roles: BTreeMap<u32, Role> =
-            edges.map(|interface| (interface.index, Role::Edge)).collect();
-        for (ifindex, role) in
-            self.adjacencies.links().filter_map(|(_, link)| Some((link.ifindex()?, link.link.role)))
-        {
-            roles
-                .entry(ifindex)
-                .and_modify(|known| *known = role.max(*known).max(Role::Link))
-                .or_insert(role);
-        }
-        let blindness = self.blind_spots.values().find(|(since, _)| now >= *since + BLIND);
-        let (program, ports) = self.bpf.program_and_ports();
-        ports.sync(
-            program,
-            &self.system,
-            &roles,
-            &self.rib.needs().families,
-            blindness.map(|(_, why)| why.as_str()),
-        );
-        if let Some(bfd) = &mut self.bfd {
-            bfd.sync(&self.adjacencies, program).unwrap_or_else(|error| {
-                ports.is_incomplete = true;
-                warn!("cannot follow every neighbour with BFD: {error:#}");
-            });
-            bfd.report(&mut self.adjacencies, now);
-        }
-    }
-
-    fn write_all_links(&mut self) {
-        self.write_links(&self.adjacencies.links().map(|(name, _)| name.clone()).collect());
-    }
-
-    /// Brings these links' words and next hops on the board in line with their state.
-    fn write_links(&mut self, names: &BTreeSet<LinkName>) {
-        for (name, link) in
-            names.iter().filter_map(|name| Some((name, self.adjacencies.link(name)?)))
-        {
-            let peer =
-                |address| self.bfd.as_ref().map(|bfd| bfd.peer(name, address)).unwrap_or_default();
-            self.bpf.next_hops.write(name, link, self.rib.needs(), &self.bpf.ports, peer, |hop| {
-                self.kernel_path.mark(hop)
-            });
-            self.bfd.iter().for_each(|bfd| bfd.damp(name, link));
-            if let Some(slot) = self.bpf.next_hops.link_slot(name) {
-                self.carrier.follow(name, link, slot, &self.system.interfaces);
             }
         }
     }

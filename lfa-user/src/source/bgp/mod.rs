@@ -7,6 +7,7 @@ mod listener;
 use std::{
     collections::BTreeSet,
     convert::Infallible,
+    path::PathBuf,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -18,7 +19,7 @@ use serde::{Deserialize, Serialize};
 pub use self::connection::{Connection, Ends};
 use self::listener::{Progress, SessionNews, Taken};
 use crate::{
-    igp::{BgpReader, Daemon},
+    igp::{BgpReader, Daemon, Kind},
     model::{BgpPeers, Update},
     thread::{Helper, Inbox},
 };
@@ -35,11 +36,27 @@ const PATIENCE: [Duration; 2] = [Duration::from_secs(4), Duration::from_secs(20)
 pub struct BgpInput {
     pub session: Option<Ends>,
     pub max_paths: usize,
-    pub daemon: Option<Daemon>,
+    /// As far as the operator has named the daemon.
+    pub kind: Option<Kind>,
+    pub socket: Option<PathBuf>,
     /// The routers of which the operator says that they have BGP's routes.
     pub speakers: BTreeSet<String>,
     /// How long backups outlive their source.
     pub stale_after: Duration,
+}
+
+impl BgpInput {
+    fn has_daemon(&self) -> bool {
+        self.kind.is_some() || self.session.is_some()
+    }
+
+    /// Looks anew each time, since it may start after `lfa`.
+    pub fn daemon(&self) -> Option<Daemon> {
+        match self.kind {
+            Some(kind) => Some(Daemon { kind, socket: self.socket.clone() }),
+            None => self.session.and_then(|_| Daemon::find(self.socket.clone())),
+        }
+    }
 }
 
 pub enum BgpNews {
@@ -105,10 +122,12 @@ pub struct Bgp {
     peers: BgpPeers,
 }
 
-fn poll(mut reader: BgpReader, inbox: &Inbox<Infallible>, report: impl Fn(BgpNews)) {
+fn poll(input: &BgpInput, inbox: &Inbox<Infallible>, report: impl Fn(BgpNews)) {
+    let mut reader: BgpReader = BgpReader::new(input.session.is_some());
     while inbox.take().is_some() {
         let began: Instant = Instant::now();
-        let outcome: Result<Option<BgpPeers>> = reader.read();
+        let outcome: Result<Option<BgpPeers>> =
+            input.daemon().map_or(Ok(None), |daemon| reader.read(&daemon));
         let took: Duration = if outcome.is_ok() { began.elapsed() } else { Duration::ZERO };
         report(BgpNews::Socket(outcome));
         inbox.wait([], Some(POLL.max(took * REST)));
@@ -127,15 +146,14 @@ impl Bgp {
                 listener::run(ends, max_paths, &inbox, |news| report(BgpNews::Session(news)))
             })
         };
-        let ask = |daemon: Daemon| {
-            let (report, reader) =
-                (report.clone(), BgpReader::new(daemon, input.session.is_some()));
-            Helper::start("lfa-bgp-peers", move |inbox| poll(reader, &inbox, &*report))
+        let ask = || {
+            let (report, input) = (report.clone(), input.clone());
+            Helper::start("lfa-bgp-peers", move |inbox| poll(&input, &inbox, &*report))
         };
         Ok(Self {
-            has_asked: input.daemon.is_none(),
+            has_asked: !input.has_daemon(),
             listener: input.session.map(listen).transpose()?,
-            _poller: input.daemon.clone().map(ask).transpose()?,
+            _poller: input.has_daemon().then(ask).transpose()?,
             input,
             started: Instant::now(),
             session: Freshness::default(),
@@ -199,6 +217,10 @@ impl Bgp {
         if let Some(Progress { peers: seen, .. }) = &self.session.latest {
             peers.next_hops.extend(&seen.next_hops);
             peers.speakers.iter_mut().zip(&seen.speakers).for_each(|(all, more)| all.extend(more));
+            // A control socket that does not answer is no sign that nothing is announced.
+            if self.socket.latest.is_none() && self.socket.error.is_some() {
+                peers.announced.fill(seen.next_hops.iter().map(|&peer| (peer, None)).collect());
+            }
         }
         if peers != self.peers {
             self.peers = peers.clone();

@@ -1,0 +1,73 @@
+//! Keeps the ports, the board and the detectors in line with the links.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, Instant},
+};
+
+use tracing::warn;
+
+use super::Router;
+use crate::model::{LinkName, Role};
+
+/// When XDP cannot know what the kernel would do for this long, the kernel gets everything. A read
+/// may also fail because changes keep tearing it, and those are the times that repairs matter most.
+const BLIND: Duration = Duration::from_secs(2);
+
+impl Router {
+    /// Puts the program, the guards and BFD's sessions where the links and the options want them.
+    pub(super) fn sync_ports(&mut self, now: Instant) {
+        let edges = self
+            .system
+            .interfaces
+            .values()
+            .filter(|interface| self.options.interfaces.contains(&interface.name));
+        let mut roles: BTreeMap<u32, Role> =
+            edges.map(|interface| (interface.index, Role::Edge)).collect();
+        for (ifindex, role) in
+            self.adjacencies.links().filter_map(|(_, link)| Some((link.ifindex()?, link.link.role)))
+        {
+            roles
+                .entry(ifindex)
+                .and_modify(|known| *known = role.max(*known).max(Role::Link))
+                .or_insert(role);
+        }
+        let blindness = self.blind_spots.values().find(|(since, _)| now >= *since + BLIND);
+        let (program, ports) = self.bpf.program_and_ports();
+        ports.sync(
+            program,
+            &self.system,
+            &roles,
+            &self.rib.needs().families,
+            blindness.map(|(_, why)| why.as_str()),
+        );
+        if let Some(bfd) = &mut self.bfd {
+            bfd.sync(&self.adjacencies, program).unwrap_or_else(|error| {
+                ports.is_incomplete = true;
+                warn!("cannot follow every neighbour with BFD: {error:#}");
+            });
+            bfd.report(&mut self.adjacencies, now);
+        }
+    }
+
+    pub(super) fn write_all_links(&mut self) {
+        self.write_links(&self.adjacencies.links().map(|(name, _)| name.clone()).collect());
+    }
+
+    /// Brings these links' words and next hops on the board in line with their state.
+    pub(super) fn write_links(&mut self, names: &BTreeSet<LinkName>) {
+        for (name, link) in
+            names.iter().filter_map(|name| Some((name, self.adjacencies.link(name)?)))
+        {
+            let peer =
+                |address| self.bfd.as_ref().map(|bfd| bfd.peer(name, address)).unwrap_or_default();
+            self.bpf.next_hops.write(name, link, self.rib.needs(), &self.bpf.ports, peer, |hop| {
+                self.kernel_path.mark(hop)
+            });
+            self.bfd.iter().for_each(|bfd| bfd.damp(name, link));
+            if let Some(slot) = self.bpf.next_hops.link_slot(name) {
+                self.carrier.follow(name, link, slot, &self.system.interfaces);
+            }
+        }
+    }
+}
