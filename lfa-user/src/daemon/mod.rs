@@ -119,7 +119,8 @@ async fn event_loop(
         };
         match event {
             Event::Stop(detach) => return Ok(detach),
-            // Any event does its work too. A flood of notifications must not lengthen the queue.
+            // Any event commits too, and unread notifications are a deadline. A flood of them
+            // must not lengthen the queue.
             Event::Wake if !inbox.is_empty() => continue,
             event => router.handle(event)?,
         }

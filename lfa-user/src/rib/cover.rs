@@ -22,6 +22,8 @@ pub enum Cover {
     /// The prefix had a backup without one.
     #[default]
     Unsought,
+    /// No external peer was up on another port, so none was looked for.
+    Hopeless,
     Missing(&'static str),
     /// With the BGP next hop that the gateway leads to.
     By(Gateway, IpAddr),
@@ -65,7 +67,12 @@ impl Search {
 }
 
 impl Cover {
-    pub const NONE: Self = Self::Missing(NONE);
+    const NONE: Self = Self::Missing(NONE);
+
+    /// Whether a change to a shorter prefix may change it.
+    pub fn was_sought(&self) -> bool {
+        matches!(self, Self::Missing(_) | Self::By(..))
+    }
 }
 
 impl Protection {
@@ -74,6 +81,12 @@ impl Protection {
         self.exits.live().filter(|(address, exit)| {
             exit.is_at_hand() && self.peers.speakers.iter().all(|all| !all.contains(address))
         })
+    }
+
+    /// Whether any covering route could stand in for this gateway now.
+    pub(super) fn may_cover(&self, primary: &Gateway) -> bool {
+        let mut others = self.external_exits().flat_map(|(_, exit)| &exit.gateways);
+        others.any(|other| !self.down.contains(other) && !self.share_port(other, primary))
     }
 
     /// None if this route would go along with the primary's port.

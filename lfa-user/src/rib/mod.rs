@@ -284,9 +284,11 @@ impl Rib {
     /// The lists whose prefixes have come to need a covering route, or with `all` may have another.
     fn uncovered(&self, all: bool) -> impl Iterator<Item = ListId> {
         let is_due = move |list: &PathList| {
+            let open = || list.legs.iter().filter(|leg| leg.backup.is_err());
             list.recipe.learnt().is_some_and(|learnt| match learnt.cover {
-                Cover::Unsought => {
-                    learnt.paths.is_some() && list.legs.iter().any(|leg| leg.backup.is_err())
+                Cover::Unsought => learnt.paths.is_some() && open().next().is_some(),
+                Cover::Hopeless => {
+                    open().next().is_some_and(|leg| self.protection.may_cover(&leg.primary.gateway))
                 }
                 _ => all,
             })

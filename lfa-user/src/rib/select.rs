@@ -30,7 +30,7 @@ struct Round<'a> {
     adjacencies: &'a Adjacencies,
     now: Instant,
     /// For each recipe of a BGP route, the gateway that has no backup without a covering route, and
-    /// whether any external peer is on another port.
+    /// whether one is worth looking for.
     unprotected: HashMap<Recipe, Option<(Gateway, bool)>>,
     search: Search,
 }
@@ -72,9 +72,8 @@ impl Rib {
 
     /// Adds the prefixes that may have one of these as their covering route.
     fn add_covered(&self, prefixes: &mut Vec<IpNet>) {
-        let has_sought = |list: &PathList| {
-            list.recipe.learnt().is_some_and(|learnt| learnt.cover != Cover::Unsought)
-        };
+        let has_sought =
+            |list: &PathList| list.recipe.learnt().is_some_and(|learnt| learnt.cover.was_sought());
         let lists = self.lists.iter().take_while(|_| !prefixes.is_empty());
         let seeking: HashSet<ListId> =
             lists.filter(|(_, list)| has_sought(list)).map(|(id, _)| id).collect();
@@ -106,13 +105,12 @@ impl Rib {
                 .find(|leg| leg.backup.is_err())?
                 .primary
                 .gateway;
-            let mut others = protection.external_exits().flat_map(|(_, exit)| &exit.gateways);
-            let has_hope: bool = others.any(|other| !protection.share_port(other, &gateway));
+            let has_hope: bool = protection.may_cover(&gateway);
             Some((gateway, has_hope))
         };
         let cover: Cover = match round.unprotected.entry(recipe.clone()).or_insert_with_key(find) {
             None => return recipe,
-            Some((_, false)) => Cover::NONE,
+            Some((_, false)) => Cover::Hopeless,
             Some((gateway, true)) => {
                 round.search.find(protection, self.table(Origin::Kernel), network, gateway)
             }

@@ -101,8 +101,11 @@ pub struct Router {
 impl Router {
     /// An error ends the router.
     pub fn handle(&mut self, event: Event) -> Result<()> {
-        // These are older than any other event, and a failure among them must be known first.
-        self.read_notifications(Instant::now());
+        // Notifications are older than any other event, and a failure among them must be known first.
+        // In a flood they cannot all be read first, and a batch for every event would stall the rest.
+        if self.notifications.is_drained || matches!(event, Event::Wake | Event::Bgp(_)) {
+            self.read_notifications(Instant::now());
+        }
         let now: Instant = Instant::now();
         let is_surveyed: bool = matches!(event, Event::Surveyed(_));
         match event {

@@ -116,6 +116,13 @@ fn a_prefix_with_one_path_follows_a_covering_route_only_to_a_peer_that_would_not
         world.wait(SECOND);
         assert_eq!(world.links(1), links, "step {step}");
     }
+    world.step(announcing(Some(&[])));
+    for (answers, links) in [(false, "p1>-"), (true, "p1>p2")] {
+        world.machine.answer(2, answers);
+        world.step((!answers).then(|| paths(1, &[external(1, 0)])));
+        world.wait(SECOND);
+        assert_eq!(world.links(1), links);
+    }
 }
 
 #[test]
@@ -259,19 +266,11 @@ fn past_a_router_that_runs_no_bgp_the_packet_is_tunnelled_to_the_exit() {
 
 #[test]
 fn a_distant_border_is_a_backup_only_if_the_neighbour_on_the_way_prefers_it_to_this_router() {
-    // N1 is 10 from each. Without p1, N2 is 1 from S and 50 from D. N3 is the primary's peer.
-    for (has_first_link, remote_metric, speakers, links) in
-        [(true, 50, &[1][..], "p3>-"), (false, 50, &[2], "p3>-")]
-    {
-        let world = edge(
-            speakers,
-            [
-                plan(has_first_link, remote_metric),
-                route(1, Some(3)),
-                paths(1, &[external(3, 0), remote(0)]),
-            ],
-        );
-        assert_eq!(world.links(1), links);
+    // Without p1, the way to D is by N2, which is 1 from S and 50 from D. With it, N1 is 10 from each.
+    for (has_first_link, speaker) in [(true, 1), (false, 2)] {
+        let routes = [route(1, Some(3)), paths(1, &[external(3, 0), remote(0)])];
+        let world = edge(&[speaker], [plan(has_first_link, 50)].into_iter().chain(routes));
+        assert_eq!(world.links(1), "p3>-");
     }
     let nearer = "[[link]]\nends = [\"N1\", \"D\"]\nmetric = 9";
     for (speakers, links) in [(&[1][..], "p3>p1"), (&[], "p3>-")] {
