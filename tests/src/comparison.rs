@@ -18,6 +18,7 @@ pub const KERNEL: usize = 4;
 const CONFIG: &str = r#"interface = ["p0"]
 restore_after = "0s"
 hold_down = "100ms"
+repair_limit = "100ms"
 microloop_delay = "0s"
 [[backup]]
 gateway = "10.0.0.2"

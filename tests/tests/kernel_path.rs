@@ -168,7 +168,8 @@ fn own_traffic_and_a_tunnel_s_outer_packets_are_repaired_until_the_hold_ends() {
     let rig = rig("ip link add vx up type vxlan id 1 local 10.0.0.1 remote 192.0.2.1 dstport 4789
         ip address add 10.7.0.1/24 dev vx; ip neighbour add 10.7.0.2 lladdr 02:00:00:00:07:02 dev vx");
     rig.route_by_objects();
-    let router = rig.start_with_backups(&["--hold-down=5s", "--microloop-delay=0s"]);
+    let router =
+        rig.start_with_backups(&["--hold-down=5s", "--repair-limit=5s", "--microloop-delay=0s"]);
     let ports = || [V4, V6, "10.7.0.2"].map(|to| own_port(&rig, to));
     assert_eq!(ports(), [Some(1); 3]);
     assert_eq!(router.status()["kernel_repair"]["covers_own_traffic"], true);

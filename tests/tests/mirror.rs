@@ -175,6 +175,7 @@ fn after_random_churn_of_routes_and_links_xdp_answers_as_the_kernel_does() {
         "run",
         "--hold-down",
         "100ms",
+        "--repair-limit=100ms",
         "--microloop-delay",
         "0s",
         "--config",

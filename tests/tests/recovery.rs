@@ -163,7 +163,11 @@ fn many_links_that_fail_together_are_each_repaired_and_counted_once() {
 #[test]
 fn deleted_and_renamed_interfaces_are_forgotten() {
     let rig = Rig::new(&[10, 10]);
-    let router = start(&rig, Files::default(), &["--hold-down=2s", "--restore-after=0s"]);
+    let router = start(
+        &rig,
+        Files::default(),
+        &["--hold-down=2s", "--repair-limit=2s", "--restore-after=0s"],
+    );
     let is_forgotten = |name: &str| {
         eventually(&format!("{name} is forgotten"), || {
             let status = router.status();

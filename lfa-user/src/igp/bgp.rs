@@ -14,7 +14,10 @@ use std::{
 use anyhow::Result;
 use ipnet::IpNet;
 
-use super::{Daemon, Kind, bird, frr};
+use super::{
+    Daemon, Kind, bird, frr,
+    speaker::{Peering, Scans, Speaker},
+};
 use crate::{model::BgpPeers, net::Family, protocol::bgp::PORT};
 
 /// A peer that gets more prefixes is taken to get all.
@@ -23,35 +26,6 @@ const MAX_ANNOUNCED: usize = 20_000;
 const BUDGET: Duration = Duration::from_millis(200);
 /// A counter can stay the same through a change.
 const MAX_AGE: Duration = Duration::from_secs(600);
-
-/// One family of an established session.
-pub struct Peering {
-    /// What the daemon calls it.
-    pub name: String,
-    /// None for a peer that is known by its interface.
-    pub address: Option<IpAddr>,
-    pub family: Family,
-    pub is_internal: bool,
-    /// Its paths may have next hops that are not on a link.
-    pub is_recursive: bool,
-    pub received: usize,
-    pub sent: usize,
-    /// Changes whenever the peer has sent something.
-    pub activity: String,
-}
-
-/// A daemon's side of the questions.
-pub trait Speaker {
-    /// None until it has a peer.
-    fn asn(&mut self) -> Option<String>;
-    fn peerings(&mut self) -> Result<Vec<Peering>>;
-    fn next_hops(&mut self, peerings: &[Peering], known: &mut Scans) -> Result<BTreeSet<IpAddr>>;
-    fn announced(&mut self, peering: &Peering) -> Result<BTreeSet<IpNet>>;
-}
-
-/// For each peering, its activity when its next hops were last looked for, when the search for them
-/// began, and those that were found.
-pub type Scans = HashMap<(String, Family), (String, Instant, BTreeSet<IpAddr>)>;
 
 /// How many prefixes a peer was said to get, when they were asked for, and which they were.
 type Announcement = (usize, Instant, Arc<BTreeSet<IpNet>>);

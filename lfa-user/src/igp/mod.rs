@@ -10,6 +10,7 @@ mod database;
 pub mod frr;
 mod labels;
 mod session;
+mod speaker;
 #[cfg(test)]
 mod tests;
 pub mod trigger;
@@ -22,11 +23,13 @@ use std::{
 };
 
 use anyhow::Result;
-use ipnet::IpNet;
 
 pub use self::bgp::{BgpReader, session_lines};
 use self::database::Database;
-use crate::topology::{Link, LinkId, RouterId, Topology};
+use crate::{
+    model::BgpRoutes,
+    topology::{Link, LinkId, RouterId, Topology},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Kind {
@@ -62,16 +65,6 @@ pub struct View {
 /// two IS-IS levels, the later names go on after a space, which no interface's name has.
 pub fn interface_of(link: &Link) -> &str {
     link.name.split(' ').next().unwrap_or_default()
-}
-
-/// Which of the daemon's routes in the kernel it learnt by BGP.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum BgpRoutes {
-    /// Those that the kernel has marked so.
-    #[default]
-    Marked,
-    /// BIRD marks all its routes alike. Besides its IGP's, all are BGP's but these.
-    AllBut(BTreeSet<IpNet>),
 }
 
 /// The error for a daemon that is fine, and has no database to read.

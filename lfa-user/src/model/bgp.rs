@@ -34,3 +34,13 @@ pub struct BgpPeers {
     /// anything.
     pub announced: [BTreeMap<IpAddr, Option<Arc<BTreeSet<IpNet>>>>; 2],
 }
+
+/// Which of the daemon's routes in the kernel it learnt by BGP.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum BgpRoutes {
+    /// Those that the kernel has marked so.
+    #[default]
+    Marked,
+    /// BIRD marks all its routes alike. Besides its IGP's, all are BGP's but these.
+    AllBut(BTreeSet<IpNet>),
+}

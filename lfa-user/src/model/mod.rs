@@ -11,7 +11,7 @@ mod route;
 mod rpf;
 
 pub use self::{
-    bgp::{BgpPath, BgpPaths, BgpPeers},
+    bgp::{BgpPath, BgpPaths, BgpPeers, BgpRoutes},
     configured::Configured,
     exit::{Approach, ExitWay, PlannedExit},
     instance::{Alternate, Choice, Instance, PlannedRoute},

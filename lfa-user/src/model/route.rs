@@ -9,17 +9,14 @@ use std::{
 use ipnet::IpNet;
 
 use super::{
-    bgp::{BgpPaths, BgpPeers},
+    bgp::{BgpPaths, BgpPeers, BgpRoutes},
     configured::Configured,
     instance::Instance,
     link::LinkName,
     next_hop::{Gateway, Repair},
     prefix_map::PrefixMap,
 };
-use crate::{
-    igp::BgpRoutes,
-    plan::tunnels::{Local, Tunnel},
-};
+use crate::plan::tunnels::{Local, Tunnel};
 
 /// The sources that have routes, each with a table of its own in the RIB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

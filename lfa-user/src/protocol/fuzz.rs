@@ -15,7 +15,7 @@ use super::{
     icmp,
     membership::{Message, Querier},
 };
-use crate::net::Family;
+use crate::{net::Family, source::bgp::table::Table};
 
 /// One of the packets, with some bytes changed, and perhaps cut short.
 fn damaged(packets: &'static [&'static str]) -> impl Strategy<Value = Vec<u8>> {
@@ -54,7 +54,7 @@ proptest! {
         updates in prop::collection::vec(damaged(&[V4, V6, V6_GONE]), 1..12),
     ) {
         let peer = bgp::Open::parse(&open).or_else(|_| bgp::Open::parse(&bgp::tests::bytes(OPEN))).unwrap();
-        let (mut table, mut twin) = (bgp::Table::default(), std::collections::HashSet::new());
+        let (mut table, mut twin) = (Table::default(), std::collections::HashSet::new());
         for update in updates.iter().filter_map(|body| bgp::Update::parse(body, &peer).ok()) {
             table.apply(&update);
             twin.retain(|nlri| !update.withdrawn.contains(nlri));

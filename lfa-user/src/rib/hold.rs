@@ -8,10 +8,7 @@ use std::{
 
 use itertools::Itertools;
 
-use super::{
-    exits::Reach,
-    protection::{Class, Protection, Recipe},
-};
+use super::protection::{Class, Protection, Reach, Recipe};
 use crate::{
     adjacency::Adjacencies,
     model::{Backup, Gateway, Leg, NextHop},

@@ -5,11 +5,8 @@
 //! exception is a sweep over all prefixes: when a repair ends that some outlived their routes on,
 //! and when some must look for a covering route.
 
-mod bgp;
 mod convergence;
-mod cover;
 mod delay;
-mod exits;
 mod hold;
 mod lists;
 mod loops;
@@ -31,11 +28,10 @@ use itertools::{EitherOrBoth, Itertools};
 
 use self::{
     convergence::Convergence,
-    cover::Cover,
-    exits::Exits,
     hold::{Hold, Verdict},
     lists::PathLists,
     loops::{Loops, Withdrawn},
+    protection::{Cover, Exits},
     updates::Stale,
 };
 pub use self::{

@@ -12,10 +12,9 @@ use itertools::Itertools;
 
 use super::{
     Class, PathList, Recipe, Rib,
-    bgp::Learnt,
-    cover::{Cover, Search},
     hold::{Basis, Hold, Review, Verdict},
     loops::Withdrawn,
+    protection::{Cover, Learnt, Search},
 };
 use crate::{
     adjacency::Adjacencies,

@@ -6,9 +6,8 @@ use ipnet::IpNet;
 use itertools::{EitherOrBoth, Itertools};
 
 use super::Rib;
-use crate::{
-    igp::BgpRoutes,
-    model::{BgpPeers, Destination, GroupId, Instance, Origin, PrefixMap, Update},
+use crate::model::{
+    BgpPeers, BgpRoutes, Destination, GroupId, Instance, Origin, PrefixMap, Update,
 };
 
 /// What one step's updates have put in question.

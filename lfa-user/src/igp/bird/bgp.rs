@@ -14,8 +14,8 @@ use itertools::Itertools;
 use super::Control;
 use crate::{
     igp::{
-        bgp::{Peering, Scans, Speaker},
         session::Ask,
+        speaker::{Peering, Scans, Speaker},
     },
     net::Family,
 };

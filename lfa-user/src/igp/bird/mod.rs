@@ -13,10 +13,11 @@ use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 
 use super::{
-    BgpRoutes, OnlyBgp,
+    OnlyBgp,
     database::Database,
     session::{Ask, Session},
 };
+use crate::model::BgpRoutes;
 
 /// A line starts with a code and `-`, or with a space to repeat the code. A code and a space
 /// start the last one.

@@ -13,8 +13,8 @@ use serde::{Deserialize, de::IgnoredAny};
 use super::{Vty, json};
 use crate::{
     igp::{
-        bgp::{Peering, Scans, Speaker},
         session::Ask,
+        speaker::{Peering, Scans, Speaker},
     },
     net::Family,
 };

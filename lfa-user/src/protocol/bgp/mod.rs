@@ -5,7 +5,6 @@
 
 mod message;
 mod session;
-mod table;
 #[cfg(test)]
 pub mod tests;
 mod update;
@@ -13,8 +12,7 @@ mod update;
 pub use self::{
     message::{Error, Kind, Open, frame},
     session::Session,
-    table::Table,
-    update::Update,
+    update::{Attributes, Nlri, Update},
 };
 
 pub const PORT: u16 = 179;

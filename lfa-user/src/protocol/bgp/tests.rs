@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use itertools::Itertools;
 
-use super::{Error, Kind, Open, Session, Table, Update, frame};
+use super::{Error, Kind, Open, Session, Update, frame};
+use crate::source::bgp::table::Table;
 
 /// AS 4200000000, 9 s, both families with all their paths.
 pub const OPEN: &str = "04 5ba0 0009 0a090001 22 0220 0104 00010001 0104 00020001 4104 fa56ea00 4508 00010103 00020102 4002 0000";

@@ -13,11 +13,14 @@ use std::{
 use anyhow::Result;
 use ipnet::IpNet;
 
-use super::connection::{Connection, Ends};
+use super::{
+    connection::{Connection, Ends},
+    table::Table,
+};
 use crate::{
     model::{BgpPaths, BgpPeers, PrefixMap},
     net::Family,
-    protocol::bgp::{Error, Open, Table, Update},
+    protocol::bgp::{Error, Open, Update},
     thread::Inbox,
 };
 

@@ -3,6 +3,7 @@
 
 mod connection;
 mod listener;
+pub mod table;
 
 use std::{
     collections::BTreeSet,

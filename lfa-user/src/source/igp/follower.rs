@@ -15,8 +15,8 @@ use anyhow::Result;
 use tracing::warn;
 
 use crate::{
-    igp::{self, BgpRoutes, Daemon, Reading, View, frr::metrics::Journal, trigger::Trigger},
-    model::{Instance, Link, LinkName, Role},
+    igp::{self, Daemon, Reading, View, frr::metrics::Journal, trigger::Trigger},
+    model::{BgpRoutes, Instance, Link, LinkName, Role},
     plan::{
         Hop, Plan,
         tunnels::{Local, Repair},

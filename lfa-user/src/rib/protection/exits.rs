@@ -10,7 +10,7 @@ use std::{
 use ipnet::IpNet;
 use itertools::Itertools;
 
-use super::protection::{Class, Protection};
+use super::{Class, Protection};
 use crate::{
     model::{
         ExitWay, Forwarding, Gateway, Instance, PlannedExit, PrefixMap, Protocol, Route, Target,

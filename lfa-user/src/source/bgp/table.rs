@@ -10,11 +10,11 @@ use foldhash::HashMap;
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
-use super::update::{Attributes, Nlri, Update};
 use crate::{
     interner::Interner,
     model::{BgpPath, BgpPaths, BgpPeers, PrefixMap},
     net::Family,
+    protocol::bgp::{Attributes, Nlri, Update},
 };
 
 /// The most next hops that count for one prefix.

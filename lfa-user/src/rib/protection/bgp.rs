@@ -7,9 +7,9 @@ use itertools::Itertools;
 use smallvec::SmallVec;
 
 use super::{
+    EXPIRED, Protection, UNKNOWN_LABEL,
     cover::Cover,
     exits::{Exit, Reach},
-    protection::{EXPIRED, Protection, UNKNOWN_LABEL},
 };
 use crate::{
     model::{Approach, Backup, BgpPath, BgpPaths, ExitWay, Gateway, Leg, Member, NextHop},
@@ -82,7 +82,7 @@ impl Protection {
     }
 
     /// The legs of routes that have all these exits, now that the IGP has converged.
-    pub(super) fn follow(&self, next_hops: &[IpAddr], family: Family) -> Option<Vec<Leg>> {
+    pub fn follow(&self, next_hops: &[IpAddr], family: Family) -> Option<Vec<Leg>> {
         let exits: Vec<Known<'_>> = (next_hops.iter())
             .map(|&address| Some((address, self.exits.get(address).filter(|exit| !exit.is_lost)?)))
             .collect::<Option<_>>()?;

@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, net::IpAddr, sync::Arc};
 
 use ipnet::IpNet;
 
-use super::{exits::Exit, protection::Protection};
+use super::{Protection, exits::Exit};
 use crate::{
     model::{Backup, BgpPaths, Gateway, NextHop, PrefixMap, Route, Target},
     net::{self, Family},
@@ -77,14 +77,14 @@ impl Cover {
 
 impl Protection {
     /// The exits that are with an external peer as soon as a packet is sent to them.
-    pub(super) fn external_exits(&self) -> impl Iterator<Item = (IpAddr, &Exit)> {
+    pub fn external_exits(&self) -> impl Iterator<Item = (IpAddr, &Exit)> {
         self.exits.live().filter(|(address, exit)| {
             exit.is_at_hand() && self.peers.speakers.iter().all(|all| !all.contains(address))
         })
     }
 
     /// Whether any covering route could stand in for this gateway now.
-    pub(super) fn may_cover(&self, primary: &Gateway) -> bool {
+    pub fn may_cover(&self, primary: &Gateway) -> bool {
         let mut others = self.external_exits().flat_map(|(_, exit)| &exit.gateways);
         others.any(|other| !self.down.contains(other) && !self.share_port(other, primary))
     }

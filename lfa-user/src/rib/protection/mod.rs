@@ -1,5 +1,9 @@
 //! Joins a route's next hops to their backups.
 
+mod bgp;
+mod cover;
+mod exits;
+
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
@@ -9,20 +13,23 @@ use ipnet::IpNet;
 use itertools::Itertools;
 use lfa_common::paths::MAX_LEGS;
 
-use super::{bgp::Learnt, exits::Exits};
+pub use self::{
+    bgp::Learnt,
+    cover::{Cover, Search},
+    exits::{Exits, Reach},
+};
 use crate::{
-    igp::BgpRoutes,
     model::{
-        Backup, BgpPaths, BgpPeers, Choice, Configured, Gateway, GroupId, Instance, Leg, LinkName,
-        Member, NextHop, Port, PrefixMap, Protocol,
+        Backup, BgpPaths, BgpPeers, BgpRoutes, Choice, Configured, Gateway, GroupId, Instance, Leg,
+        LinkName, Member, NextHop, Port, PrefixMap, Protocol,
     },
     net::{self, Family},
     plan::tunnels::{Action, Local},
 };
 
-pub const EXPIRED: &str =
+const EXPIRED: &str =
     "its link has been down for longer than the hold-down, and the daemon has not converged";
-pub const UNKNOWN_LABEL: &str = "it has a label, and which one a backup would need is not known";
+const UNKNOWN_LABEL: &str = "it has a label, and which one a backup would need is not known";
 
 /// Where the backups of a kernel route come from.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -221,13 +228,13 @@ impl Protection {
         choice.backup(hop.family, net::family(hop.gateway.address))
     }
 
-    pub(super) fn configured(&self, hop: &NextHop) -> Option<Backup> {
+    fn configured(&self, hop: &NextHop) -> Option<Backup> {
         let gateway: Gateway = self.configured.backup(&hop.gateway)?.clone();
         Some(Backup::direct(NextHop { gateway, family: hop.family, tunnel: None }, false))
     }
 
     /// The route's next leg on another port, so that a failed leg's traffic is spread in turn.
-    pub(super) fn sibling(&self, hop: &NextHop, all: &[Member]) -> Option<Backup> {
+    fn sibling(&self, hop: &NextHop, all: &[Member]) -> Option<Backup> {
         let at: usize = all.iter().position(|member| member.gateway == hop.gateway)?;
         let others = all[at..].iter().chain(&all[..at]);
         let hops =
@@ -242,17 +249,13 @@ impl Protection {
     }
 
     /// The first that is not down, or else the first.
-    pub(super) fn first_up<T>(
-        &self,
-        mut all: impl Iterator<Item = T>,
-        hop: fn(&T) -> &NextHop,
-    ) -> Option<T> {
+    fn first_up<T>(&self, mut all: impl Iterator<Item = T>, hop: fn(&T) -> &NextHop) -> Option<T> {
         let is_up = |one: &T| !self.down.contains(&hop(one).gateway);
         let first: T = all.next()?;
         if is_up(&first) { Some(first) } else { all.find(is_up).or(Some(first)) }
     }
 
-    pub(super) fn share_port(&self, a: &Gateway, b: &Gateway) -> bool {
+    fn share_port(&self, a: &Gateway, b: &Gateway) -> bool {
         let lowest = |gateway: &Gateway| Some(self.ports.get(&gateway.link)?.lowest);
         a.link == b.link || lowest(a).is_some_and(|port| Some(port) == lowest(b))
     }
