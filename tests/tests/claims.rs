@@ -211,8 +211,10 @@ fn check(source: Source, set_up: SetUp) {
     network.router(1).sh(&format!("HOST={}\n{}", network.host.name, set_up.scripts[0]));
     if set_up.traffic == Traffic::Replies {
         for (router, link, next) in [(4, 4, 3), (3, 3, 1)] {
+            // From the main table BIRD would announce these, and router 1 would send the replies back.
             network.router(router).sh(&format!(
-                "ip route add 10.0.0.2 via 10.1.{link}.{next}; ip route add fd00::2 via fd01:{link}::{next}"
+                "ip route add 10.0.0.2 via 10.1.{link}.{next} table 9; ip rule add table 9
+                 ip route add fd00::2 via fd01:{link}::{next} table 9; ip -6 rule add table 9"
             ));
         }
     }

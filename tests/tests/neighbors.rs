@@ -12,7 +12,9 @@ use lfa_tests::{
 fn exchange(timer_ms: u32) -> (Rig, Router) {
     let rig = Rig::new(&[10, 20]);
     rig.peers[1].sh("for host in $(seq 10 209); do echo address add 10.0.1.$host/24 dev eth0; done | ip -batch -");
-    rig.router.sysctl(&[&format!("ipv4/neigh/p1/base_reachable_time_ms={timer_ms}")]);
+    // With a timer below that delay, the kernel itself would go on confirming every neighbour.
+    let timer = format!("ipv4/neigh/p1/base_reachable_time_ms={timer_ms}");
+    rig.router.sysctl(&[&timer, "ipv4/neigh/p1/delay_first_probe_time=0"]);
     rig.router.sh("for host in $(seq 10 209); do echo route add 198.18.$host.0/24 via 10.0.1.$host proto bgp; done | ip -batch -");
     let run = |files: &Files, subnet: &str| {
         let config = format!("[[backup]]\ngateway = \"{subnet}\"\nvia = \"10.0.2.2\"");
@@ -51,8 +53,6 @@ fn the_operator_s_timer_holds() {
 #[test]
 fn a_short_timer_is_kept_to_ten_requests_a_second_and_a_silent_peer_s_backup_takes_over() {
     let (rig, router) = exchange(1000);
-    // The kernel itself confirms each once, 5 s after it was resolved.
-    thread::sleep(Duration::from_secs(8));
     let count = requests(&rig);
     assert!((1..=80).contains(&count), "{count} requests");
     rig.peers[1].sh("ip address del 10.0.1.77/24 dev eth0");
