@@ -29,7 +29,7 @@ const BURST: [u32; 2] = [256, 10];
 /// The kernel broadcasts this many requests for a neighbour that is gone.
 const BROADCASTS: u32 = 3;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Need {
     First,
     Stale,
@@ -80,8 +80,11 @@ impl Upkeep {
                 };
                 Some((need, at, *key))
             };
-            for (need, _, key) in
-                all.iter().filter_map(need).sorted_by_key(|&(need, at, _)| (need, at))
+            // The longest wait first, or on a busy link a neighbour that has come back would get no turn.
+            for (need, _, key) in all
+                .iter()
+                .filter_map(need)
+                .sorted_by_key(|&(need, at, _)| (need == Need::Early, at))
             {
                 if self.pay(ifindex, need, now) {
                     let failures: u32 =
@@ -111,14 +114,18 @@ mod tests {
     const KNOWN: Neighbor =
         Neighbor { mac: Some([2; 6]), hands_off: false, has_failed: false, is_stale: false };
 
-    /// How often each of so many neighbours, which never change, is asked in 70 s.
-    fn requests(count: u8, neighbor: Neighbor, timer: Duration) -> Vec<usize> {
-        let keys: Vec<_> = (0..count)
+    fn requests(count: usize, neighbor: Neighbor, timer: Duration) -> Vec<usize> {
+        requests_to(&vec![neighbor; count], timer)
+    }
+
+    /// How often each of these neighbours, which never change, is asked in 70 s.
+    fn requests_to(neighbors: &[Neighbor], timer: Duration) -> Vec<usize> {
+        let keys: Vec<_> = (0..neighbors.len() as u8)
             .map(|host| NeighborKey { ifindex: 2, address: [10, 7, 0, host].into() })
             .collect();
         let (mut upkeep, start) = (Upkeep::default(), Instant::now());
         let tick = |tick: u32| {
-            let all = keys.iter().map(|&key| (key, neighbor)).collect();
+            let all = keys.iter().copied().zip(neighbors.iter().copied()).collect();
             upkeep.due(all, |_, _| timer, start + tick * Duration::from_millis(700))
         };
         let asked = (0..100).flat_map(tick).counts_by(|(key, _)| key);
@@ -140,5 +147,8 @@ mod tests {
         );
         let dead = requests(200, Neighbor { mac: None, has_failed: true, ..KNOWN }, USUAL_TIMER);
         assert!(dead.iter().all(|count| *count > 0) && dead.iter().sum::<usize>() * 3 <= 710);
+        let mut mixed = [Neighbor { is_stale: true, ..KNOWN }; 200];
+        mixed[77] = Neighbor { mac: None, has_failed: true, ..KNOWN };
+        assert!(requests_to(&mixed, USUAL_TIMER)[77] >= 3);
     }
 }
