@@ -27,7 +27,7 @@ pub const TEST_TOOLS: &[Tool] = &[
     ("bird", "bird2"),
     ("ping", "iputils-ping"),
     ("tshark", "tshark"),
-    ("qemu-system-x86_64", "qemu-system-x86"),
+    ("wg", "wireguard-tools"),
     ("modprobe", "kmod"),
     ("xz", "xz-utils"),
     ("man", "man-db"),
@@ -74,12 +74,12 @@ pub fn ensure(tools: &[Tool]) -> Result<()> {
     Ok(())
 }
 
+pub fn is_bookworm() -> bool {
+    std::fs::read_to_string("/etc/debian_version").is_ok_and(|version| version.starts_with("12"))
+}
+
 /// Where Debian has no prebuilt `core` for eBPF, rustup has its source.
 fn add_rust_source() -> bool {
-    let is_bookworm = || {
-        std::fs::read_to_string("/etc/debian_version")
-            .is_ok_and(|version| version.starts_with("12"))
-    };
     if is_bookworm() || !is_installed("rustup") {
         return false;
     }

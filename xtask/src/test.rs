@@ -64,7 +64,7 @@ pub fn run_selected(selection: &Selection) -> Result<()> {
         return run_doc_tests(selection);
     }
     let nextest: PathBuf = setup::ensure_nextest()?;
-    if selection.includes("guest") || selection.includes("package") {
+    if ["guest", "drivers", "package"].iter().any(|target| selection.includes(target)) {
         guest::ensure()?;
     }
     if selection.includes("package") {
