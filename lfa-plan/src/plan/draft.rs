@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use super::{
-    Destination, Method, Plan, Planner, Primary, Route, Unprotected,
+    Backup, Destination, Method, Plan, Planner, Primary, Route, Unprotected,
     hazard::Hazard,
     paths::Forest,
     repair::{Adjacency, Convergence, Goal, Outcome, Site},
@@ -139,12 +139,17 @@ impl<'a> Draft<'a> {
                 {
                     return (Err(Unprotected::Hazard(hazard)), false);
                 }
+                // An alternate on the primary's own port is only for want of any other repair.
+                let is_makeshift = |backup: &Backup| primary.siblings.contains(&backup.hop.link);
                 if method == Method::TiLfa && site.allows_tunnels() {
-                    return (Err(Unprotected::Disconnected), true);
+                    let alternate = (!primary.siblings.is_empty()).then(|| site.lfa(primary, goal));
+                    let makeshift = alternate.and_then(Result::ok).filter(is_makeshift);
+                    return (makeshift.ok_or(Unprotected::Disconnected), true);
                 }
                 let outcome: Outcome = site.lfa(primary, goal);
-                let waits: bool =
-                    outcome.is_err() && method == Method::RemoteLfa && site.allows_tunnels();
+                let waits: bool = outcome.as_ref().ok().is_none_or(is_makeshift)
+                    && method == Method::RemoteLfa
+                    && site.allows_tunnels();
                 (outcome, waits)
             });
         for site in self.sites.iter().flatten() {
@@ -164,7 +169,7 @@ impl<'a> Draft<'a> {
                     let backup: &mut Outcome =
                         &mut routes[place.route as usize].primaries[place.primary as usize].backup;
                     *backup = match (outcome, &*backup) {
-                        (Err(_), Err(Unprotected::NoOtherNeighbor)) => continue,
+                        (Err(_), Ok(_) | Err(Unprotected::NoOtherNeighbor)) => continue,
                         (Err(new), Err(old)) => Err(new.max(*old)),
                         (outcome, _) => outcome,
                     };

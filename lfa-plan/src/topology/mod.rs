@@ -72,11 +72,22 @@ pub struct End {
     /// No backup may start toward this router on the link (RFC 5286 section 3.5.1).
     pub excluded: bool,
     pub addresses: Vec<IpNet>,
+    /// The name of its interface, where its addresses do not tell.
+    pub interface: Option<String>,
+    /// The physical ports that it leaves by, as far as they are known. No file has them.
+    pub ports: Vec<u32>,
 }
 
 impl End {
     pub fn new(router: RouterId, metric: Metric) -> Self {
-        Self { router, metric, ipv6_metric: None, excluded: false, addresses: Vec::new() }
+        let (addresses, interface, ports) = Default::default();
+        Self { router, metric, ipv6_metric: None, excluded: false, addresses, interface, ports }
+    }
+
+    /// Whether two links of one router fail together: a local SRLG (RFC 5286 section 1.1).
+    pub fn shares_port(&self, other: &Self) -> bool {
+        self.interface.is_some() && self.interface == other.interface
+            || self.ports.iter().any(|port| other.ports.contains(port))
     }
 
     pub fn metric_in(&self, family: Family) -> Metric {

@@ -17,7 +17,8 @@ pub struct Failure {
     /// In order.
     links: SmallVec<[LinkId; 2]>,
     router: Option<RouterId>,
-
+    /// The root's other links on the failed port. A LAN among them goes on for the other routers.
+    siblings: SmallVec<[LinkId; 2]>,
     /// Every way to cross it. The root is one, since no repair may come back.
     pub cuts: Vec<Cut>,
 }
@@ -33,7 +34,13 @@ impl Failure {
             cuts.extend(&risk.cuts);
         }
         links.sort_unstable();
-        Self { root: site.root.into(), links, router: protects.node.then_some(primary.far), cuts }
+        let (router, siblings) = (protects.node.then_some(primary.far), primary.siblings.clone());
+        Self { root: site.root.into(), links, router, siblings, cuts }
+    }
+
+    /// Whether the root can still send by one of its adjacencies.
+    pub fn may_start(&self, way: &Adjacency<'_>) -> bool {
+        self.is_open(way.far.into(), way.hop.link) && !self.siblings.contains(&way.hop.link)
     }
 
     /// Whether a node can still be entered by a link.

@@ -53,6 +53,8 @@ impl Check {
 pub struct Alternate<'a> {
     adjacency: &'a Adjacency<'a>,
     pub protects: Protection,
+    /// It leaves by the primary's port, so it helps only where the neighbour or a VLAN fails.
+    is_sibling: bool,
     srlgs_avoided: usize,
     downstream: bool,
     is_primary: bool,
@@ -71,7 +73,9 @@ impl Alternate<'_> {
             TieBreaker::NonPrimary => other.is_primary.cmp(&self.is_primary),
             TieBreaker::Metric => other.metric.cmp(&self.metric),
         };
-        order.iter().map(by).find(|ordering| ordering.is_ne()).unwrap_or(Ordering::Equal)
+        other.is_sibling.cmp(&self.is_sibling).then_with(|| {
+            order.iter().map(by).find(|ordering| ordering.is_ne()).unwrap_or(Ordering::Equal)
+        })
     }
 
     fn into_backup(self) -> Backup {
@@ -179,11 +183,12 @@ impl<'a> Site<'a> {
         let beyond: Distance = metric.beyond(primary.metric);
         let node: bool = candidate.far != primary.far
             && check(Rule::Node, Cut::node(primary.far), candidate.tree.at(primary.far), beyond);
-        let link: bool = candidate.hop.link != primary.hop.link
+        let is_sibling: bool = primary.siblings.contains(&candidate.hop.link);
+        let link: bool = !primary.takes_along(candidate.hop.link)
             && primary
                 .lan
                 .is_none_or(|lan| check(Rule::Lan, lan, candidate.tree.at(lan.entry), beyond));
-        if !link && !node {
+        if !link && !node && !is_sibling {
             return Err(Unprotected::SharesFate);
         }
         let risks = self.risks(primary);
@@ -215,6 +220,7 @@ impl<'a> Site<'a> {
                 node,
                 srlg: srlgs_avoided > 0 && srlgs_avoided == risks.len(),
             },
+            is_sibling,
             srlgs_avoided,
             downstream,
             is_primary: candidate.metric + distance == metric,

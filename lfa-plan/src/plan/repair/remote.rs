@@ -62,7 +62,7 @@ impl<'a> Site<'a> {
         for first in self
             .adjacencies
             .iter()
-            .filter(|way| way.bar.is_none() && way.hop.link != primary.hop.link)
+            .filter(|way| way.bar.is_none() && !primary.takes_along(way.hop.link))
         {
             let passes: Vec<(Distance, &Tree)> = cuts
                 .iter()

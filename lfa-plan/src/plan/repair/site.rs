@@ -1,6 +1,8 @@
 //! One router in one area: its adjacencies, and what fails together with each.
 
-use std::cell::OnceCell;
+use std::{cell::OnceCell, collections::BTreeMap};
+
+use smallvec::SmallVec;
 
 use crate::{
     net::Family,
@@ -32,10 +34,17 @@ pub struct Adjacency<'a> {
     pub bar: Option<Unprotected>,
     /// The pseudonode of a LAN.
     pub lan: Option<Cut>,
+    /// The root's other links that leave by the same physical port.
+    pub siblings: SmallVec<[LinkId; 2]>,
     risks: OnceCell<Vec<Risk>>,
 }
 
 impl Adjacency<'_> {
+    /// Whether the loss of its port takes a link of the root's along.
+    pub fn takes_along(&self, link: LinkId) -> bool {
+        link == self.hop.link || self.siblings.contains(&link)
+    }
+
     pub fn is_virtual(&self) -> bool {
         self.bar == Some(Unprotected::Hazard(Hazard::VirtualLinks))
     }
@@ -75,6 +84,7 @@ impl<'a> Site<'a> {
                     tree: forest.through(far),
                     bar: site.bar(&arc),
                     lan: forest.graph.pseudonode(arc.link).map(Cut::node),
+                    siblings: SmallVec::new(),
                     risks: OnceCell::new(),
                 });
             }
@@ -83,7 +93,23 @@ impl<'a> Site<'a> {
         site.adjacencies.sort_by_key(|Adjacency { hop, .. }| {
             (topology.name(hop.neighbor), &topology.link(hop.link).name)
         });
+        site.find_siblings();
         site
+    }
+
+    fn find_siblings(&mut self) {
+        let (topology, root): (&Topology, RouterId) = (self.topology(), self.root);
+        let placed = |way: &Adjacency<'_>| -> Option<(LinkId, &End)> {
+            let end: &End = topology.link(way.hop.link).end(root)?;
+            end.shares_port(end).then_some((way.hop.link, end))
+        };
+        let ends: BTreeMap<LinkId, &End> = self.adjacencies.iter().filter_map(placed).collect();
+        for way in &mut self.adjacencies {
+            let Some(own) = ends.get(&way.hop.link) else { continue };
+            let others =
+                ends.iter().filter(|(link, end)| **link != way.hop.link && end.shares_port(own));
+            way.siblings = others.map(|(link, _)| *link).collect();
+        }
     }
 
     pub fn topology(&self) -> &'a Topology {

@@ -47,7 +47,7 @@ impl<'a> Convergence<'a> {
     /// Returns the first hops that survive.
     fn fail(&mut self, failure: &Failure) -> Vec<&'a Adjacency<'a>> {
         let (alive, dead): (Vec<&Adjacency<'_>>, Vec<&Adjacency<'_>>) =
-            self.first_hops.iter().partition(|way| failure.is_open(way.far.into(), way.hop.link));
+            self.first_hops.iter().partition(|way| failure.may_start(way));
         let hit =
             dead.iter().map(|way| way.far.into()).chain(failure.cuts.iter().map(|cut| cut.exit));
         let sources = alive.iter().map(|way| (way.far.into(), way.metric));

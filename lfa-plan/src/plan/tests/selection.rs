@@ -1,7 +1,7 @@
 //! Shared-risk groups and the operator's policy.
 
 use super::{isis, route, route_by};
-use crate::plan::Method::{RemoteLfa, TiLfa};
+use crate::plan::Method::{Lfa, RemoteLfa, TiLfa};
 
 #[test]
 fn an_alternate_outside_the_primary_s_srlgs_wins_whether_they_are_local_or_remote() {
@@ -16,6 +16,20 @@ fn an_alternate_outside_the_primary_s_srlgs_wins_whether_they_are_local_or_remot
 fn avoiding_some_srlgs_beats_avoiding_none_but_claims_nothing() {
     let links = "S-D 10 srlg=[1,2], S-A 10 srlg=[1,2], A-D 10, S-B 15, B-D 15 srlg=[2]";
     assert_eq!(route(&isis(links, ""), "D"), "10 D: B link");
+}
+
+#[test]
+fn links_on_one_interface_back_each_other_up_only_for_want_of_any_other_repair() {
+    let shared = "S-D 10 interfaces={S='eth0'}, S-A 10 interfaces={S='eth0'}, A-D 10";
+    for (more, expected) in [
+        (", S-B 15, B-D 15", ["B link"; 3]),
+        (", S-B 10, B-C 10, C-D 10", ["A ", "B (C) link", "B (C) link"]),
+        ("", ["A "; 3]),
+    ] {
+        let network = isis(&format!("{shared}{more}"), "");
+        let found = [Lfa, RemoteLfa, TiLfa].map(|method| route_by(method, &network, "S", "D"));
+        assert_eq!(found, expected.map(|backup| format!("10 D: {backup}")));
+    }
 }
 
 #[test]

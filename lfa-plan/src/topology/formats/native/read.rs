@@ -34,6 +34,11 @@ pub fn read(source: &Source) -> Result<Topology> {
     Ok(topology)
 }
 
+/// As Linux has them.
+fn is_interface_name(name: &str) -> bool {
+    (1..16).contains(&name.len()) && !name.contains(|c: char| c.is_whitespace() || "/:".contains(c))
+}
+
 /// Gives an error the place of a value.
 pub trait At<T> {
     fn at<V>(self, source: &Source, value: &Spanned<V>) -> Result<T>;
@@ -159,6 +164,13 @@ impl Reader<'_> {
                 }
                 end.addresses.push(address);
             }
+        }
+        for (owner, name) in &table.interfaces {
+            if !is_interface_name(name.get_ref()) {
+                let rule: &str = "a name has 1 to 15 bytes, and no space, slash or colon";
+                return self.fail(name, format!("`{name}` cannot be an interface: {rule}"));
+            }
+            self.end_of(&mut link, owner)?.interface = Some(name.get_ref().clone());
         }
         match table.exclude.as_ref().map(|exclude| (exclude.span(), exclude.get_ref())) {
             Some((_, Excluded::All(all))) => {

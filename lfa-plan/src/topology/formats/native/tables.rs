@@ -44,6 +44,7 @@ pub struct LinkTable {
     pub name: Option<Text>,
     pub srlg: Vec<u32>,
     pub addresses: ByRouter<Vec<Text>>,
+    pub interfaces: ByRouter<Text>,
     pub area: Option<Spanned<Area>>,
     pub level: Option<Spanned<Levels>>,
     pub family: Option<OnlyFamily>,

@@ -11,8 +11,8 @@ use super::sids;
 use crate::{
     net::Family,
     topology::{
-        AreaId, Areas, External, Hierarchy, Igp, Link, Origin, Policy, Prefix, Router, RouterId,
-        StubKind, Topology,
+        AreaId, Areas, End, External, Hierarchy, Igp, Link, Origin, Policy, Prefix, Router,
+        RouterId, StubKind, Topology,
     },
 };
 
@@ -216,6 +216,11 @@ fn write_link(out: &mut String, topology: &Topology, link: &Link) -> fmt::Result
     if numbered.peek().is_some() {
         let addresses = numbered.map(|end| (topology.name(end.router), list(&end.addresses)));
         writeln!(out, "addresses = {}", by_router(addresses))?;
+    }
+    let named = |end: &End| Some((topology.name(end.router), quoted(end.interface.as_ref()?)));
+    let mut interfaces = link.ends.iter().filter_map(named).peekable();
+    if interfaces.peek().is_some() {
+        writeln!(out, "interfaces = {}", by_router(interfaces))?;
     }
     Ok(())
 }
