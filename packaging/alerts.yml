@@ -36,6 +36,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "XDP on {{ $labels.instance }} leaves traffic to the kernel ({{ $labels.reason }}); see lfa status"
+      - alert: LfaRedirectErrors
+        expr: rate(lfa_redirect_errors_total[5m]) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.interface }} on {{ $labels.instance }} drops frames that XDP sends by it"
       - alert: LfaBackupsStale
         expr: lfa_igp_stale == 1
         for: 1m

@@ -1,7 +1,11 @@
 //! The board: every table of fixed size, in one map value that a packet finds with one lookup.
 
 use crate::{
-    device::LAYERS, hash_policy::HashPolicy, paths::NextHopId, trie::Family, tunnel::TunnelSlot,
+    device::{LAYERS, MAX_MEMBERS},
+    hash_policy::HashPolicy,
+    paths::NextHopId,
+    trie::Family,
+    tunnel::TunnelSlot,
     word::Word,
 };
 
@@ -41,7 +45,7 @@ pub struct Board {
     pub suspect_sources: [Word; SUSPECT_WORDS],
     rows: [Row; MAX_NEXT_HOPS],
     /// The addresses of each link's devices after the first.
-    stacked: [[Word; LAYERS - 1]; MAX_LINKS],
+    stacked: [[Word; LAYERS + MAX_MEMBERS - 1]; MAX_LINKS],
     traffic_seen: [Word; MAX_LINKS],
     /// A [`Silence`] for each neighbour. The first is never written.
     pub silences: [Word; MAX_PEERS],
@@ -203,6 +207,37 @@ impl Port {
     pub const CORE: u32 = 1 << 6;
     /// The kernel's routes are `lfa`'s own, and take the same backups.
     pub const OWN_ROUTES: u32 = 1 << 7;
+    /// The sender may have kept a frame's VLAN tag beside the frame, as a veth's peer does.
+    pub const HIDDEN_TAGS: u32 = 1 << 8;
+    /// The flags that let frames in.
+    pub const GATES: u32 = Self::replicating(Self::FORWARD) | Self::FORWARD | Self::CORE;
+    pub const FORWARD: u32 = Self::FORWARD_V4 | Self::FORWARD_V6;
+    /// In place of a MAC address, with the ifindex of the bond that the port is a member of.
+    const MEMBER: u64 = 1 << 63;
+
+    /// The flags that let the multicast in of those families whose `forwarding` flags are given.
+    #[inline(always)]
+    pub const fn replicating(forwarding: u32) -> u32 {
+        forwarding << 9
+    }
+
+    /// No frame is addressed to it. Its flags are its driver's, and the [`Port::GATES`] that it
+    /// leaves open.
+    pub const fn member(bond: u32, flags: u32) -> Self {
+        Self { flags, mac: Mac(Self::MEMBER | bond as u64) }
+    }
+
+    #[inline(always)]
+    pub const fn bond(self) -> Option<u32> {
+        if self.mac.0 & Self::MEMBER == 0 { None } else { Some(self.mac.0 as u32) }
+    }
+
+    /// A bond or a VLAN on one, for the frames that come by one member.
+    #[inline(always)]
+    pub const fn through(self, member: Self) -> Self {
+        let gates: u32 = self.flags & member.flags & Self::GATES;
+        Self { flags: (self.flags | member.flags) & !Self::GATES | gates, mac: self.mac }
+    }
 
     /// The flags that hold a family's policy, which are a byte of the upper half.
     #[inline(always)]

@@ -9,10 +9,15 @@ use crate::board::{LinkSlot, MAX_LINKS};
 /// The most devices behind a link: the port that it sends on, a VLAN on that, and what the port is
 /// stacked on.
 pub const LAYERS: usize = 3;
+/// The most members of a bond or a bridge that packets look at. They follow the layers.
+pub const MAX_MEMBERS: usize = 8;
 /// Entries in the device map.
-pub const CAPACITY: u32 = (LAYERS * MAX_LINKS) as u32;
+pub const CAPACITY: u32 = ((LAYERS + MAX_MEMBERS) * MAX_LINKS) as u32;
 /// Set in the address of a link's device if the next layer has one too.
 pub const MORE: u64 = 1;
+/// Set in the address of a link's last layer if that has members, of which one must have carrier.
+pub const MEMBERS: u64 = 2;
+pub const FLAGS: u64 = MORE | MEMBERS;
 /// A helper that does not exist. The controller turns calls to it into calls to `bpf_rdonly_cast`,
 /// since aya relocates no kfunc.
 pub const CAST_PLACEHOLDER: i32 = 0x1fa0_ca57;
@@ -58,6 +63,12 @@ pub struct Access {
     /// The offsets of the device and of the value in an entry of a device map.
     pub entry_device: u32,
     pub entry_value: u32,
+    /// The size of `struct xdp_buff`, and the offset of its `data_hard_start`.
+    pub buffer_size: u32,
+    pub buffer_start: u32,
+    /// The offsets of `head` and `vlan_tci` in `struct sk_buff`.
+    pub skb_head: u32,
+    pub skb_tag: u32,
 }
 
 /// The packet that the program `lfa_locate` is run on. It is given the key, and fills in the rest.

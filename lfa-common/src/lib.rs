@@ -13,6 +13,7 @@ pub mod board;
 pub mod circuit;
 pub mod device;
 pub mod digest;
+pub mod drops;
 pub mod hash_policy;
 pub mod index;
 pub mod kernel_path;

@@ -1,4 +1,4 @@
-//! Reads a `struct net_device`.
+//! Reads the kernel's memory, above all a `struct net_device`.
 
 use aya_ebpf::{Global, helpers::bpf_probe_read_kernel, macros::map, maps::DevMap};
 use lfa_common::device::{self, Access, CAST_PLACEHOLDER, Reader};
@@ -20,6 +20,10 @@ static ACCESS: Global<Access> = Global::new(Access {
     ifindex: 0,
     entry_device: 0,
     entry_value: 0,
+    buffer_size: 0,
+    buffer_start: 0,
+    skb_head: 0,
+    skb_tag: 0,
 });
 
 /// One member, so that no other is loaded.
@@ -41,12 +45,18 @@ pub fn read<T>(address: u64) -> Option<T> {
 pub fn has_carrier(device: u64) -> bool {
     let offset: u64 = access(|all| &all.state).into();
     let state: u64 = if access(|all| &all.reader) == Reader::Kfunc {
-        // SAFETY: the verifier guards a load by this pointer, which gives zero on a fault.
-        unsafe { cast(device).byte_add(offset as usize).read_volatile() }
+        load_state(device)
     } else {
         read(device + offset).unwrap_or(0)
     };
     state & (START | NOCARRIER | DORMANT) == START
+}
+
+/// The word at the offset of a device's `state`. The reader must be [`Reader::Kfunc`].
+#[inline(always)]
+pub fn load_state(device: u64) -> u64 {
+    // SAFETY: the verifier guards a load by this pointer, which gives zero on a fault.
+    unsafe { cast(device).byte_add(access(|all| &all.state) as usize).read_volatile() }
 }
 
 #[inline(always)]

@@ -9,6 +9,15 @@ pub fn mac(port: usize, far: bool) -> [u8; 6] {
     [2, 0, 0, 0, port as u8, 1 + u8::from(far)]
 }
 
+/// As `ip` takes it.
+pub fn mac_text(port: usize, far: bool) -> String {
+    mac(port, far).map(|byte| format!("{byte:02x}")).join(":")
+}
+
+pub fn tagged(frame: Vec<u8>, vlan: u8) -> Vec<u8> {
+    [&frame[..12], &[0x81, 0, 0, vlan], &frame[12..]].concat()
+}
+
 /// A UDP packet from the rig's host.
 #[derive(Clone, Debug)]
 pub struct Packet {

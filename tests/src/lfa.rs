@@ -157,6 +157,21 @@ impl Router {
         self.status()["packets"][verdict].as_u64().unwrap()
     }
 
+    /// Each port's XDP mode, as in `p0 native, p1 none`.
+    pub fn modes(&self) -> String {
+        let status: Value = self.status();
+        let mode = |port: &Value| {
+            format!(
+                "{} {}",
+                port["interface"].as_str().unwrap(),
+                port["mode"].as_str().unwrap_or("none")
+            )
+        };
+        let mut all: Vec<String> = status["ports"].as_array().unwrap().iter().map(mode).collect();
+        all.sort();
+        all.join(", ")
+    }
+
     pub fn adjacency(&self, neighbor: &str) -> Value {
         self.status()["adjacencies"]
             .as_array()

@@ -10,7 +10,10 @@ use std::{
     thread,
 };
 
-use aya::programs::{SchedClassifier, TcAttachType};
+use aya::{
+    maps::{Array, Map, MapData},
+    programs::{SchedClassifier, TcAttachType, loaded_programs},
+};
 use rustix::thread::move_into_link_name_space;
 
 pub struct Namespace {
@@ -82,6 +85,14 @@ impl Namespace {
         let link: serde_json::Value =
             serde_json::from_str(&self.sh(&format!("ip -json link show {interface}"))).unwrap();
         link[0]["xdp"]["prog"]["id"].as_u64().map(|id| id as u32)
+    }
+
+    /// The id of the program that that one jumps to.
+    pub fn forwarder(&self, interface: &str) -> Option<u32> {
+        let id: u32 = self.xdp_program(interface)?;
+        let dispatcher = loaded_programs().flatten().find(|info| info.id() == id)?;
+        let table: MapData = MapData::from_id(dispatcher.map_ids().ok()??[0]).ok()?;
+        Array::try_from(Map::Array(table)).ok()?.get(&0, 0).ok()
     }
 
     /// How many programs an interface has on tcx ingress.

@@ -34,6 +34,8 @@ pub struct Network {
     switch: Namespace,
     pub host: Namespace,
     pub files: Files,
+    /// The one that the first router's links and host are in.
+    vrf: Option<&'static str>,
 }
 
 impl Network {
@@ -42,7 +44,7 @@ impl Network {
         let routers: Vec<Namespace> = (0..count).map(|_| Namespace::default()).collect();
         let (switch, host, files, services) = Default::default();
         let network: Self =
-            Self { igp, links: links.to_vec(), routers, switch, host, files, services };
+            Self { igp, links: links.to_vec(), routers, switch, host, files, services, vrf: None };
         for number in 1..=count {
             network.router(number).sysctl(&["ipv4/ip_forward=1", "ipv6/conf/all/forwarding=1"]);
             // BIRD's OSPFv3 passes over an interface that has no link-local address.
@@ -62,6 +64,19 @@ impl Network {
         network.host.sh("ip link set eth0 up; ip address add 10.0.0.2/24 dev eth0; ip address add fd00::2/64 dev eth0
              ip route add default via 10.0.0.1; ip route add default via fd00::1; ethtool -K eth0 gro on tx off");
         network
+    }
+
+    /// Before the daemons start.
+    pub fn move_into_vrf(&mut self, vrf: &'static str) {
+        self.vrf = Some(vrf);
+        self.router(1).sh(&format!("ip link add {vrf} up type vrf table 7"));
+        for (name, ..) in self.interfaces(1) {
+            self.router(1).sh(&format!("ip link set {name} master {vrf}"));
+        }
+    }
+
+    fn vrf_of(&self, router: usize) -> Option<&str> {
+        self.vrf.filter(|_| router == 1)
     }
 
     fn wire(&self, link: usize, ends: &[usize]) {
@@ -107,7 +122,7 @@ impl Network {
             .collect();
         let Some(home) = all.iter().map(|(_, _, area, _)| *area).min() else { return all };
         all.extend(
-            ["lo"]
+            (self.vrf_of(router).is_none().then_some("lo"))
                 .into_iter()
                 .chain((router == 1).then_some("host"))
                 .map(|name| (name.to_owned(), 1, home, None)),
@@ -117,6 +132,7 @@ impl Network {
 
     fn frr_config(&self, router: usize, daemon: &str, more: &str) -> String {
         let interfaces = self.interfaces(router);
+        let vrf: String = self.vrf_of(router).map(|vrf| format!(" vrf {vrf}")).unwrap_or_default();
         let mut text: String = match daemon {
             "isisd" => {
                 let has = |area: u32| interfaces.iter().any(|interface| interface.2 == area);
@@ -128,14 +144,16 @@ impl Network {
                     "1"
                 };
                 format!(
-                    "router isis t\nis-type level-{level}\nlsp-gen-interval 1\nspf-interval 1\nnet 49.0001.0000.0000.000{router}.00"
+                    "router isis t{vrf}\nis-type level-{level}\nlsp-gen-interval 1\nspf-interval 1\nnet 49.0001.0000.0000.000{router}.00"
                 )
             }
             "ospfd" => format!(
-                "router ospf\nospf router-id 10.9.0.{router}\ntimers throttle lsa all 0\ntimers lsa min-arrival 0"
+                "router ospf{vrf}\nospf router-id 10.9.0.{router}\ntimers throttle lsa all 0\ntimers lsa min-arrival 0"
             ),
             "ospf6d" => {
-                format!("router ospf6\nospf6 router-id 10.9.0.{router}\ntimers lsa min-arrival 0")
+                format!(
+                    "router ospf6{vrf}\nospf6 router-id 10.9.0.{router}\ntimers lsa min-arrival 0"
+                )
             }
             _ => return more.to_owned(),
         } + &format!("\n{more}\nhostname r{router}\n");
@@ -181,13 +199,15 @@ impl Network {
                 .filter(|own| !own.is_empty())
                 .map(|own| format!("area {area} {{ {kind} {own} }};"))
         };
+        let vrf = self.vrf_of(router).map(|vrf| (format!("vrf \"{vrf}\";"), "kernel table 7;"));
+        let (vrf, table): (String, &str) = vrf.unwrap_or_default();
         let instance = |(version, family): (u8, &str)| {
             let areas: String = (0..3).filter_map(area).collect();
             let ospf: String = format!(
-                "protocol ospf v{version} o{version} {{ {more} {family} {{ export where source = RTS_INHERIT; }}; {areas} }}\n"
+                "protocol ospf v{version} o{version} {{ {vrf} {more} {family} {{ export where source = RTS_INHERIT; }}; {areas} }}\n"
             );
             format!(
-                "protocol kernel {{ learn; merge paths; {family} {{ export where source != RTS_INHERIT; }}; }}\n{}",
+                "protocol kernel {{ {vrf} {table} learn; merge paths; {family} {{ export where source != RTS_INHERIT; }}; }}\n{}",
                 if areas.is_empty() { "" } else { &ospf }
             )
         };

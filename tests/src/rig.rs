@@ -7,7 +7,7 @@ use std::{fmt::Write, process::Command, thread, time::Duration};
 
 use crate::{
     eventually,
-    frames::{Packet, mac},
+    frames::{Packet, mac, mac_text},
     lfa::{Files, Router, binary},
     namespace::Namespace,
     wire::Wire,
@@ -32,6 +32,18 @@ impl Rig {
 
     /// With an offset of zero, a veth's ends share their index, and the kernel batches its events.
     pub fn with_indices(metrics: &[u32], offset: usize) -> Self {
+        Self::build(metrics, |rig, port| rig.plug(port, 10 + port, 10 + port + offset))
+    }
+
+    /// `connect` makes a port's interface on the router and on its peer, of whatever kind.
+    pub fn of_any_kind(metrics: &[u32], connect: impl Fn(&Self, usize)) -> Self {
+        Self::build(metrics, |rig, port| {
+            connect(rig, port);
+            rig.number(port)
+        })
+    }
+
+    fn build(metrics: &[u32], plug: impl Fn(&Self, usize) -> Wire) -> Self {
         let peers: Vec<Namespace> = (0..=metrics.len()).map(|_| Namespace::default()).collect();
         let mut rig: Self = Self {
             router: Namespace::default(),
@@ -41,7 +53,7 @@ impl Rig {
         };
         rig.router.sysctl(&["ipv4/ip_forward=1", "ipv6/conf/all/forwarding=1"]);
         for port in 0..rig.peers.len() {
-            rig.wires.push(rig.plug(port, 10 + port, 10 + port + offset));
+            rig.wires.push(plug(&rig, port));
         }
         for neighbor in &rig.peers[1..] {
             neighbor.sh("for held in 192.0.2.0/24 198.18.0.0/15 2001:db8::/32; do ip route add local $held dev lo; done");
@@ -49,18 +61,31 @@ impl Rig {
         rig
     }
 
+    /// A veth with these names, from the router to a port's peer, which is left down.
+    pub fn veth(&self, port: usize, near: &str, far: &str) {
+        let peer: &str = &self.peers[port].name;
+        self.router.sh(&format!("ip link add {near} type veth peer name {far} netns {peer}"));
+    }
+
     pub fn plug(&self, port: usize, index: usize, far_index: usize) -> Wire {
-        let peer: &Namespace = &self.peers[port];
-        let [own, far]: [String; 2] =
-            [false, true].map(|far| mac(port, far).map(|byte| format!("{byte:02x}")).join(":"));
         self.router.sh(&format!(
-            "ip link add p{port} index {index} address {own} type veth peer name eth0 index {far_index} address {far} netns {}
-             ip address add 10.0.{port}.1/24 dev p{port}; ip address add fd00:{port}::1/64 dev p{port}; ip link set p{port} up",
-            peer.name
+            "ip link add p{port} index {index} type veth peer name eth0 index {far_index} netns {}",
+            self.peers[port].name
+        ));
+        self.number(port)
+    }
+
+    /// Gives both ends of a port their addresses, and sets them up.
+    fn number(&self, port: usize) -> Wire {
+        let peer: &Namespace = &self.peers[port];
+        let [own, far]: [String; 2] = [false, true].map(|far| mac_text(port, far));
+        self.router.sh(&format!(
+            "ip -batch - <<E\nlink set p{port} address {own}\naddress add 10.0.{port}.1/24 dev p{port}
+             address add fd00:{port}::1/64 dev p{port}\nlink set p{port} up\nE"
         ));
         peer.sh(&format!(
-            "ip address add 10.0.{port}.2/24 dev eth0; ip address add fd00:{port}::2/64 dev eth0; ip link set eth0 up
-             ethtool -K eth0 gro on tx off"
+            "ip -batch - <<E\nlink set eth0 address {far}\naddress add 10.0.{port}.2/24 dev eth0
+             address add fd00:{port}::2/64 dev eth0\nlink set eth0 up\nE\nethtool -K eth0 gro on tx off || true"
         ));
         self.restore(port);
         Wire::open(peer, "eth0", true)
@@ -168,6 +193,40 @@ impl Rig {
         let (port, frame): (usize, Vec<u8>) = self.exchange(&packet.arriving(0), packet.marker());
         assert_eq!(frame, packet.leaving(port));
         port
+    }
+
+    /// The same for one from the peer on any port, or None if it does not leave within a moment.
+    pub fn try_route(&self, ingress: usize, destination: &str) -> Option<usize> {
+        let mut packet: Packet = Packet::to(destination);
+        let source = if packet.source.is_ipv4() {
+            format!("10.0.{ingress}.2")
+        } else {
+            format!("fd00:{ingress}::2")
+        };
+        packet.source = source.parse().unwrap();
+        self.try_frame(ingress, &packet.arriving(ingress), &packet)
+    }
+
+    /// The same for a frame that holds this packet.
+    pub fn try_frame(&self, ingress: usize, frame: &[u8], packet: &Packet) -> Option<usize> {
+        self.wires[ingress].send(frame);
+        (0..10).find_map(|_| {
+            thread::sleep(Duration::from_millis(30));
+            let mut sent = self.sent(packet.marker()).into_iter();
+            sent.find(|(port, frame)| *frame == packet.leaving(*port)).map(|(port, _)| port)
+        })
+    }
+
+    /// Waits until both families' packets from a port leave by another, or with `by_xdp` until
+    /// they do so in XDP under that verdict.
+    #[track_caller]
+    pub fn wait_for_path(&self, ingress: usize, egress: usize, by_xdp: Option<(&Router, &str)>) {
+        let count = || by_xdp.map(|(router, verdict)| router.packets(verdict));
+        eventually(&format!("packets from p{ingress} leave by p{egress}"), || {
+            let before: Option<u64> = count();
+            [V4, V6].iter().all(|to| self.try_route(ingress, to) == Some(egress))
+                && count() >= before.map(|before| before + 2)
+        });
     }
 
     /// Whether a packet fails to reach any neighbour.

@@ -63,13 +63,13 @@ fn assert_sees_no_restart(daemon: &str, mode: &str, transmit: u32) {
     // N2 does not answer ARP, which keeps the successor from taking over for three seconds.
     rig.peers[2].sh("ip link set eth0 arp off");
     rig.router.sh("ip neighbor flush dev p2");
-    let program = rig.router.xdp_program("p1");
+    let program = rig.router.forwarder("p1");
     let mut slow = rig.run_command(&router.files, &options);
     router.process = spawn_mortal(
         slow.args(["--state", &router.files.path("state")]).stderr(Stdio::null()),
         Signal::KILL,
     );
-    eventually("it takes over", || rig.router.xdp_program("p1") != program);
+    eventually("it takes over", || rig.router.forwarder("p1") != program);
     rig.peers[2].sh("ip link set eth0 arp on");
     router.wait_until_ready();
     assert_eq!(router.adjacency("N1")["failures"], 0);

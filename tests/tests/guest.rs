@@ -6,7 +6,7 @@ use lfa_tests::{
     assert_has,
     bgp::{Peer, Probe, Speaker},
     eventually,
-    frames::Packet,
+    frames::{Packet, tagged},
     guest::in_guest,
     lfa::{Files, Router, binary},
     mesh::{self, Mesh},
@@ -176,10 +176,6 @@ fn linux_delivers_a_repair_in_srv6() {
     });
 }
 
-fn tagged(frame: Vec<u8>, id: u8) -> Vec<u8> {
-    [&frame[..12], &[0x81, 0, 0, id], &frame[12..]].concat()
-}
-
 #[test]
 fn vlans_are_ports_and_packets_find_their_parents_failure() {
     in_guest(|| {
@@ -237,11 +233,11 @@ fn vlans_are_ports_and_packets_find_their_parents_failure() {
             namespace.sh(&format!("ip link set {interface} up"));
         }
 
-        for kind in ["bond", "bridge", "vrf table 9"] {
+        for kind in ["bond", "bridge"] {
             rig.router.sh(&format!(
                 "ip link add boss type {kind}; ip link set p0 down; ip link set p0 master boss"
             ));
-            router.wait_for_reason("all traffic on v10: it belongs to a bridge, bond or VRF", true);
+            router.wait_for_reason("all traffic on v10: it belongs to a bridge or a bond", true);
             rig.router.sh("ip link delete boss");
             router.wait_for_reason("all traffic on v10", false);
         }
@@ -337,5 +333,41 @@ fn filters_under_default_qdiscs_and_flowtables_keep_traffic_in_the_kernel() {
             "nft 'add table inet fast; add flowtable inet fast flows { hook ingress priority 0; devices = { p0 }; }'",
         );
         router.wait_for_reason("IPv4 from p0: the nftables firewall has flowtable `flows`", true);
+    });
+}
+
+/// The default VRF has no protocol at all, which is no fault.
+#[test]
+fn a_vrf_s_routes_get_their_backups_from_its_own_instance_of_frr_or_bird() {
+    in_guest(|| {
+        for igp in [Igp::Isis, Igp::FrrOspf, Igp::BirdOspf] {
+            let mut network =
+                Network::new(igp, &[(&[1, 2], 10, 0), (&[1, 3], 10, 0), (&[3, 2], 10, 0)]);
+            network.move_into_vrf("red");
+            network.start(|_, _| "");
+            let router =
+                network.protect(1, &["--hold-down=9m", "--stale-after=9m", "--microloop-delay=9m"]);
+            for address in ["10.9.0.2", "fd09::2"] {
+                eventually(&format!("{igp:?} protects {address}"), || {
+                    let output =
+                        router.command("routes").args(["--vrf=red", "--json", address]).output();
+                    let routes =
+                        serde_json::from_slice::<serde_json::Value>(&output.unwrap().stdout);
+                    routes.is_ok_and(|it| it["routes"][0]["primaries"][0]["backup"]["link"] == "l2")
+                });
+            }
+            let status = router.status();
+            assert_eq!(
+                (&status["prefixes"]["total"], &status["warnings"]),
+                (&0.into(), &serde_json::json!([]))
+            );
+            let address = "10.9.0.2".parse().unwrap();
+            assert_delivered(&network.host, network.router(2), address);
+            network.daemons().iter().for_each(|daemon| network.signal(1, daemon, Signal::STOP));
+            network.router(2).sh("ip link set l1 down");
+            assert_delivered(&network.host, network.router(2), address);
+            assert!(router.status()["vrfs"]["red"]["prefixes"]["repaired"].as_u64() > Some(0));
+            network.daemons().iter().for_each(|daemon| network.signal(1, daemon, Signal::CONT));
+        }
     });
 }

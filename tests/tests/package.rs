@@ -1,6 +1,12 @@
 //! The Debian package, unpacked outside the checkout, and what it ships.
 
-use std::{fs, net::TcpStream, os::unix::net::UnixDatagram, process::Command, time::Duration};
+use std::{
+    fs,
+    net::{TcpListener, TcpStream},
+    os::unix::net::UnixDatagram,
+    process::Command,
+    time::Duration,
+};
 
 use lfa_tests::{
     assert_has, eventually,
@@ -123,7 +129,15 @@ fn under_systemd_the_confined_unit_starts_reloads_restarts_and_is_removed() {
             "topology = 'network.toml'\nroot = 'S'\ninterface = ['p0']\nxdp_mode = 'native'
              bfd = true\nmulticast = true\nmetrics = '127.0.0.1:9586'",
         );
-        systemd.sh("systemctl start lfa && systemctl reload lfa");
+        let taken = rig.router.enter(|| TcpListener::bind("127.0.0.1:9586").unwrap());
+        systemd.sh("systemctl start --no-block lfa");
+        eventually("the unit waits longer after each failed start", || {
+            systemd.sh("ps -eo args").lines().any(|line| line == "sleep 4" || line == "sleep 8")
+        });
+        assert_eq!(rig.router.xdp_program("p0"), None);
+        drop(taken);
+        eventually("it starts", || systemd.sh("systemctl is-active lfa || true") == "active\n");
+        systemd.sh("[ ! -e /run/lfa/starts ] && systemctl reload lfa");
         let status = || -> serde_json::Value { systemd.sh("lfa status --json").parse().unwrap() };
         assert_eq!(rig.route(&Packet::to(V4)), 1);
         let first = status();
@@ -133,13 +147,14 @@ fn under_systemd_the_confined_unit_starts_reloads_restarts_and_is_removed() {
         assert_has(&threads, &["lfa-detector     FF"]);
 
         for event in ["systemctl restart lfa", "systemctl kill --signal=KILL lfa", &install] {
-            let before = rig.router.xdp_program("p0");
+            let before = (rig.router.xdp_program("p0"), rig.router.forwarder("p0"));
             systemd.sh(event);
-            eventually("a new program has replaced the old", || {
-                let program = rig.router.xdp_program("p0");
-                assert!(program.is_some(), "`{event}` took XDP away");
-                program != before
+            eventually("a new forwarder has replaced the old", || {
+                let forwarder = rig.router.forwarder("p0");
+                assert!(forwarder.is_some(), "`{event}` took XDP away");
+                forwarder != before.1
             });
+            assert_eq!(rig.router.xdp_program("p0"), before.0);
             systemd.sh("systemctl start lfa");
         }
         rig.cut(1);

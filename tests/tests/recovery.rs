@@ -29,14 +29,14 @@ fn add_many_routes(rig: &Rig, router: &Router) -> String {
         format!("ip -batch {}", router.files.write(verb, lines.collect::<String>()))
     };
     rig.router.sh(&script("add"));
-    eventually("the table is short of memory", || {
-        router.status()["warnings"].to_string().contains("ran out of memory")
-    });
     script("delete")
 }
 
 /// Routes that change while XDP's table is full are followed, by XDP or by the kernel.
 fn assert_follows_until_healed(rig: &Rig, router: &Router, mend: impl FnOnce()) {
+    eventually("the table is short of memory", || {
+        router.status()["warnings"].to_string().contains("ran out of memory")
+    });
     assert_eq!(router.status()["prefixes"]["protected"], 0);
     for port in [2, 1, 2] {
         rig.router.sh(&format!(
@@ -65,7 +65,7 @@ impl Drop for Mount {
 }
 
 #[test]
-fn a_table_that_cannot_grow_on_a_full_state_directory_is_followed_and_heals() {
+fn a_table_grows_on_a_full_state_directory_and_the_ports_keep_their_program() {
     let (rig, files) = (Rig::new(&[10, 10]), Files::default());
     let state = Mount(files.path("state"));
     succeed(
@@ -75,11 +75,14 @@ fn a_table_that_cannot_grow_on_a_full_state_directory_is_followed_and_heals() {
     let router = start(&rig, files, &[]);
     let _unmounted_before_the_files_go = state;
     assert!(fs::write(router.files.path("state/filler"), [0; 1 << 17]).is_err());
+    let before = (rig.router.xdp_program("p0"), rig.router.forwarder("p0"));
     add_many_routes(&rig, &router);
-    assert_has(&router.status()["warnings"].to_string(), &["xdp.json"]);
-    assert_follows_until_healed(&rig, &router, || {
-        fs::remove_file(router.files.path("state/filler")).unwrap()
-    });
+    eventually("every route is in XDP", || router.status()["prefixes"]["total"] == 60_002);
+    assert_eq!(rig.router.xdp_program("p0"), before.0);
+    assert_ne!(rig.router.forwarder("p0"), before.1);
+    assert_eq!((rig.route(&Packet::to(V6)), router.packets("primary")), (1, 1));
+    fs::remove_file(router.files.path("state/filler")).unwrap();
+    eventually("nothing is amiss", || router.status()["warnings"] == serde_json::json!([]));
 }
 
 #[test]
@@ -130,10 +133,10 @@ fn a_primary_that_stops_answering_is_repaired_also_after_a_restart() {
     rig.router.sysctl(&["ipv4/neigh/p1/retrans_time_ms=20000"]);
     router.kill();
     rig.router.sh("ip neighbour flush dev p1 nud all");
-    let program = rig.router.xdp_program("p0");
+    let program = rig.router.forwarder("p0");
     let files = std::mem::take(&mut router.files);
     let router = Router::spawn(rig.run_command(&files, &[]), files);
-    eventually("the successor has taken over", || rig.router.xdp_program("p0") != program);
+    eventually("the successor has taken over", || rig.router.forwarder("p0") != program);
     assert_eq!([V4, V6].map(|destination| rig.route(&Packet::to(destination))), [2, 1]);
     assert_eq!(router.packets("backup"), 1);
 }

@@ -36,12 +36,14 @@ fn xdp_outlives_its_controller_and_a_successor_with_other_maps_loses_nothing() {
                 &["--bypass-firewall", "--multicast", "--rtp-merge"][..],
                 &["--bypass-firewall", "--table-memory=3"],
             ] {
-                let before = rig.router.xdp_program("p0");
+                let programs = || (rig.router.xdp_program("p0"), rig.router.forwarder("p0"));
+                let before = programs();
                 router.kill();
                 thread::sleep(Duration::from_millis(200));
-                assert_eq!(rig.router.xdp_program("p0"), before);
+                assert_eq!(programs(), before);
                 router.replace(command(&rig, &router.files, is_pinned, options));
-                assert!(rig.router.xdp_program("p0").is_some_and(|id| Some(id) != before));
+                assert_eq!(programs().0, before.0);
+                assert!(programs().1.is_some_and(|id| Some(id) != before.1));
             }
         });
         assert_eq!(rig.router.sh("ip nexthop | grep -c group"), "3\n");

@@ -28,7 +28,7 @@ const PAYLOAD: usize = ETHERNET + 8;
 const YOUR_DISCRIMINATOR: usize = PAYLOAD + 8;
 const UDP_LENGTH: u16 = 8 + size_of::<Control>() as u16;
 /// Nothing from beyond the link arrives with this.
-const ONE_HOP: u8 = 255;
+pub const ONE_HOP: u8 = 255;
 /// The start of an answer's IP header: network control, and in IPv4 the length and no fragments.
 const V4_START: [u8; 8] = [0x45, 0xc0, 0, 20 + UDP_LENGTH as u8, 0, 0, 0x40, 0];
 const V6_START: [u8; 8] = [0x6c, 0, 0, 0, 0, UDP_LENGTH as u8, UDP, ONE_HOP];
@@ -61,18 +61,7 @@ fn receive(frame: Frame<'_>) -> Option<Verdict> {
     (udp.get::<u16>(DESTINATION_PORT) == PORT).then_some(())?;
     let packet: Control = [udp.get(PAYLOAD), udp.get(PAYLOAD + 8), udp.get(PAYLOAD + 16)];
     let yours: u32 = udp.get(YOUR_DISCRIMINATOR);
-    let slot: u32 = maps::find(Kind::Session.key(frame.ifindex, source))?;
-    let session: &SessionSlot = &maps::sessions()?[slot as usize % MAX_SESSIONS];
-    // SAFETY: the helper has no arguments.
-    let now: u64 = unsafe { bpf_ktime_get_ns() };
-    let [a, b, c]: Control = session.steady.get();
-    if packet[0] != 0 && (packet[0] ^ a) | (packet[1] ^ b) | (packet[2] ^ c) == 0 {
-        session.heard.set(now);
-    } else {
-        session.latest.set(packet);
-        // A full ring loses a packet, which BFD allows for.
-        maps::HEARD.output::<Heard>(Heard { slot: slot.into(), packet }, 0).ok();
-    }
+    let (session, now): (&SessionSlot, u64) = hear(frame.ifindex, source, packet)?;
     (session.port.get() != 0).then_some(())?;
     let cue: u64 = session.cue.get();
     if cue == 0
@@ -85,6 +74,28 @@ fn receive(frame: Frame<'_>) -> Option<Verdict> {
     // The gap also ends an exchange between two routers that both answer in this way.
     session.quiet_until.set(now + session.gap.get());
     Some(answer(frame.ctx.ctx, frame.tag, session))
+}
+
+/// Notes a packet from an address on an interface. Returns its session, and the time.
+#[inline(always)]
+pub fn hear(
+    ifindex: u32,
+    source: [u32; 4],
+    packet: Control,
+) -> Option<(&'static SessionSlot, u64)> {
+    let slot: u32 = maps::find(Kind::Session.key(ifindex, source))?;
+    let session: &SessionSlot = &maps::sessions()?[slot as usize % MAX_SESSIONS];
+    // SAFETY: the helper has no arguments.
+    let now: u64 = unsafe { bpf_ktime_get_ns() };
+    let [a, b, c]: Control = session.steady.get();
+    if packet[0] != 0 && (packet[0] ^ a) | (packet[1] ^ b) | (packet[2] ^ c) == 0 {
+        session.heard.set(now);
+    } else {
+        session.latest.set(packet);
+        // A full ring loses a packet, which BFD allows for.
+        maps::HEARD.output::<Heard>(Heard { slot: slot.into(), packet }, 0).ok();
+    }
+    Some((session, now))
 }
 
 #[inline(always)]

@@ -14,7 +14,7 @@ use lfa_common::{
 
 use crate::{
     frame::{ETHER_TYPE, ETHERNET, View},
-    maps,
+    maps, veth,
 };
 
 pub const ETHER_TYPE_VLAN: u16 = 0x8100_u16.to_be();
@@ -40,6 +40,8 @@ pub struct Frame<'a> {
     pub tag: usize,
     /// Of the sub-interface, for a tagged frame.
     pub ifindex: u32,
+    /// Of the port, or of its bond, as a next hop there has it.
+    pub parent: u32,
     pub port: Port,
 }
 
@@ -55,27 +57,38 @@ impl<'a> Frame<'a> {
     #[inline(always)]
     pub fn untagged(ctx: &'a XdpContext, board: &Board) -> Option<Self> {
         let ifindex: u32 = ctx.ingress_ifindex() as u32;
-        Some(Self { ctx, tag: 0, ifindex, port: board.port(ifindex)? })
+        Some(Self { ctx, tag: 0, ifindex, parent: ifindex, port: board.port(ifindex)? })
     }
 
     #[inline(always)]
     pub fn receive(ctx: &'a XdpContext, board: &Board) -> Result<Self, Verdict> {
         let ethernet: View<{ ETHERNET + TAG }> = View::of(ctx).ok_or(Verdict::NotIp)?;
-        let (mut ifindex, mut tag): (u32, usize) = (ctx.ingress_ifindex() as u32, 0);
+        let ingress: u32 = ctx.ingress_ifindex() as u32;
+        let (member, parent): (Port, u32) = (board.port(ingress))
+            .and_then(|port| Some((port, port.bond()?)))
+            .unwrap_or((Port::member(ingress, Port::GATES), ingress));
+        let (mut ifindex, mut tag): (u32, usize) = (parent, 0);
         if ethernet.get::<u16>(ETHER_TYPE) == ETHER_TYPE_VLAN {
             let id: u16 = u16::from_be(ethernet.get(ETHERNET)) & VLAN_ID;
             (ifindex, tag) = (
-                maps::find(Kind::Vlan.key(ifindex, [id.into(), 0, 0, 0])).ok_or(Verdict::NotIp)?,
+                maps::find(Kind::Vlan.key(parent, [id.into(), 0, 0, 0])).ok_or(Verdict::NotIp)?,
                 TAG,
             );
         }
-        Ok(Self { ctx, tag, ifindex, port: board.port(ifindex).ok_or(Verdict::Guarded)? })
+        let port: Port = board.port(ifindex).ok_or(Verdict::Guarded)?.through(member);
+        let frame: Self = Self { ctx, tag, ifindex, parent, port };
+        if frame.has_hidden_tag() { Err(Verdict::NotIp) } else { Ok(frame) }
+    }
+
+    #[inline(always)]
+    pub fn has_hidden_tag(self) -> bool {
+        self.port.has(Port::HIDDEN_TAGS) && veth::hides_tag(self.ctx)
     }
 
     /// In an exported function, which is told only this of its caller's frame.
     #[inline(always)]
     pub fn resume(ctx: &'a XdpContext, tag: usize, flags: u32) -> Self {
-        Self { ctx, tag: tag & TAG, ifindex: 0, port: Port { flags, mac: Mac(0) } }
+        Self { ctx, tag: tag & TAG, ifindex: 0, parent: 0, port: Port { flags, mac: Mac(0) } }
     }
 
     /// The address that it is for.

@@ -14,14 +14,15 @@ use crate::{
     mpls::LABEL,
 };
 
-/// Whether the frame, with a tag of this length, comes from a next hop that would route it by the
-/// same header again. A tunnel that steers may rightly lead back through the sender.
+/// Whether the frame, with a tag of this length and from this port or bond, comes from a next hop
+/// that would route it by the same header again. A tunnel that steers may rightly lead back through
+/// the sender.
 #[inline(always)]
-pub fn comes_from(ctx: &XdpContext, tag: usize, hop: &NextHop) -> bool {
+pub fn comes_from(ctx: &XdpContext, tag: usize, parent: u32, hop: &NextHop) -> bool {
     let Some(ethernet) = View::<{ ETHERNET + TAG }>::of(ctx) else { return false };
     let vlan: u16 = if tag == 0 { 0 } else { u16::from_be(ethernet.get(ETHERNET)) & VLAN_ID };
     Mac(u64::from_le(ethernet.get(4)) >> 16) == hop.destination
-        && ctx.ingress_ifindex() as u32 == hop.ifindex
+        && parent == hop.ifindex
         && vlan == hop.vlan
         && !hop.has(NextHop::STEERS)
 }

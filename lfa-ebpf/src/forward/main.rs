@@ -30,6 +30,7 @@ mod source;
 mod srv6;
 mod tc;
 mod tunnel;
+mod veth;
 
 use core::hint::black_box;
 
@@ -64,7 +65,7 @@ static DEBUG: Global<u8> = Global::new(0);
 
 #[xdp(frags)]
 #[inline(always)]
-pub fn lfa_forward(ctx: XdpContext) -> u32 {
+pub fn lfa_forwarder(ctx: XdpContext) -> u32 {
     let verdict: Verdict = match maps::board() {
         Some(board) if maps::is_leased(board) => {
             plain(&ctx, board).unwrap_or_else(|| general(ctx.ctx, board))
@@ -94,13 +95,13 @@ pub extern "C" fn log_packet(ctx: *mut xdp_md, verdict: u32) -> u32 {
     black_box(0)
 }
 
-/// The same as [`general`] for untagged IP in transit, and None for all else. Compiled apart, it
-/// keeps its values in registers and its code in few cache lines. Only a call moves code out of the
-/// way, since the BPF back end does not order blocks by hints.
+/// The same as [`general`] for untagged IP in transit on a plain port, and None for all else.
+/// Compiled apart, it keeps its values in registers and its code in few cache lines. Only a call
+/// moves code out of the way, since the BPF back end does not order blocks by hints.
 #[inline(always)]
 fn plain(ctx: &XdpContext, board: &Board) -> Option<Verdict> {
     let frame: Frame<'_> = Frame::untagged(ctx, board)?;
-    (frame.destination()? == frame.port.mac).then_some(())?;
+    (frame.destination()? == frame.port.mac && !frame.has_hidden_tag()).then_some(())?;
     let outcome: Result<Verdict, Verdict> = match frame.ether_type()? {
         ETHER_TYPE_V4 => forward::<Ipv4>(frame, board, Then::UNTOUCHED),
         ETHER_TYPE_V6 if !srv6::may_be_local(frame.view()?, board) => {

@@ -79,7 +79,7 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
     // SAFETY: the pointer is to a value that outlives this run of the program.
     let tree: &TreeSlot =
         found.and_then(|slot| TREES.get(unsafe { *slot })).ok_or(Verdict::NoTree)?;
-    if !frame.port.has(P::FORWARD) {
+    if !frame.port.has(Port::replicating(P::FORWARD)) {
         return Err(Verdict::Guarded);
     }
     packet.check_header()?;

@@ -63,12 +63,11 @@ pub fn next_hop(
     };
     let slot: &NextHopSlot = board.next_hop(id);
     let is_usable: bool = verdict == Verdict::Primary
-        || board.is_live(slot.link(), slot.peer())
-            && slot.ifindex() != frame.ctx.ingress_ifindex() as u32;
+        || board.is_live(slot.link(), slot.peer()) && slot.ifindex() != frame.parent;
     if is_usable && carrier::take_plain(board, slot.link()) {
         return Ok(Chosen { verdict, id });
     }
-    match choose_in_leg(frame.ctx.ctx, leg.pack(), frame.tag, is_untouched.into()) {
+    match choose_in_leg(frame.ctx.ctx, leg.pack(), frame.tag, frame.parent, is_untouched.into()) {
         PRIMARY => Ok(Chosen { verdict: Verdict::Primary, id: leg.primary }),
         BACKUP => Ok(Chosen { verdict: Verdict::Backup, id: leg.backup }),
         HANDED_BACK if frame.port.has(forwarding) && would_loop(frame.port, board) => {
@@ -95,7 +94,13 @@ const NO_LIVE_PATH: u32 = Verdict::NoLivePath as u32;
 #[unsafe(no_mangle)]
 #[cold]
 #[inline(never)]
-pub extern "C" fn choose_in_leg(ctx: *mut xdp_md, leg: u32, tag: usize, is_untouched: u32) -> u32 {
+pub extern "C" fn choose_in_leg(
+    ctx: *mut xdp_md,
+    leg: u32,
+    tag: usize,
+    parent: u32,
+    is_untouched: u32,
+) -> u32 {
     let Some(board) = maps::board() else { return NO_LIVE_PATH };
     let (ctx, leg, tag): (XdpContext, Leg, usize) =
         (XdpContext::new(ctx), Leg::unpack(leg), tag & TAG);
@@ -106,7 +111,8 @@ pub extern "C" fn choose_in_leg(ctx: *mut xdp_md, leg: u32, tag: usize, is_untou
     if is_live(primary) && carrier::take(board, primary.link()) {
         return PRIMARY;
     }
-    let is_handed_back: bool = is_untouched != 0 && loops::comes_from(&ctx, tag, &backup.load());
+    let is_handed_back: bool =
+        is_untouched != 0 && loops::comes_from(&ctx, tag, parent, &backup.load());
     if !is_handed_back && is_live(backup) && carrier::take(board, backup.link()) {
         BACKUP
     } else if is_last_resort(primary) && carrier::take(board, primary.link()) {

@@ -6,6 +6,7 @@ use std::{
     time::Instant,
 };
 
+use lfa_common::device::MAX_MEMBERS;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -28,6 +29,8 @@ pub struct Port {
     pub egress_ifindex: u32,
     /// The interface at the bottom of its stack, whose carrier it follows.
     pub carrier_ifindex: u32,
+    /// If that is a bond or a bridge, the members of which one must have carrier. The rest are zero.
+    pub members: [u32; MAX_MEMBERS],
     pub carrier_losses: u32,
     pub has_carrier: bool,
     /// The kernel sends on it. An earlier ARP request is lost, and the next comes a second later.
@@ -39,12 +42,17 @@ impl Port {
     pub fn of(interface: &Interface, all: &Interfaces) -> Self {
         let (parent, _): (&Interface, Option<u16>) = interface.port(all);
         let lowest: &Interface = interface.lowest(all);
+        let members: Vec<&Interface> =
+            lowest.eligible_members(all).map(|member| member.lowest(all)).collect();
+        let has_member: bool = members.is_empty() || members.iter().any(|member| member.carrier);
+        let watched = |at: usize| members.get(at).filter(|_| members.len() <= MAX_MEMBERS);
         Self {
+            members: std::array::from_fn(|at| watched(at).map_or(0, |member| member.index)),
             ifindex: interface.index,
             egress_ifindex: parent.index,
             carrier_ifindex: lowest.index,
             carrier_losses: lowest.carrier_losses,
-            has_carrier: interface.carrier && parent.carrier && lowest.carrier,
+            has_carrier: interface.carrier && parent.carrier && lowest.carrier && has_member,
             is_running: interface.is_running,
             is_ethernet: interface.mac.is_some(),
         }
@@ -80,6 +88,8 @@ pub struct LinkState {
     pub port: Result<Port, String>,
     pub carrier: Damping,
     pub is_drained: bool,
+    /// `lfa` is resetting its port, so its loss is no failure.
+    pub is_resetting: bool,
     /// A survey that began before this may show carrier that has since been lost.
     pub reported_down_at: Option<Instant>,
     pub failures: u64,

@@ -6,14 +6,23 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use crate::{
-    error::bad_input,
+    error::{bad_input, suggest},
     kernel::interfaces::{Interface, Interfaces},
     model::Site,
     net,
 };
 
 pub fn locate<'a>(name: &str, site: &Site, interfaces: &'a Interfaces) -> Result<&'a Interface> {
-    let Site { addresses, place } = site;
+    let Site { interface, addresses, place } = site;
+    if let Some(wanted) = interface {
+        return interfaces.values().find(|interface| interface.name == *wanted).ok_or_else(|| {
+            let hint: String =
+                suggest(wanted, interfaces.values().map(|other| other.name.as_str()));
+            bad_input!(
+                "{place}: link `{name}` is on {wanted}, and there is no such interface; {hint}"
+            )
+        });
+    }
     // A link-local address may be on every interface, so it only breaks ties.
     let is_local = |address: &&IpAddr| net::is_link_local(**address);
     let needs_global: bool = !addresses.iter().all(|address| is_local(&address));
@@ -33,7 +42,7 @@ pub fn locate<'a>(name: &str, site: &Site, interfaces: &'a Interfaces) -> Result
             "{place}: no interface has {addresses}, the root's address on link `{name}`; add it with `ip address add`, or correct the file"
         )),
         ref several => Err(bad_input!(
-            "{place}: {} all have {addresses}; give link `{name}` an address that only its own interface has",
+            "{place}: {} all have {addresses}; name the one of link `{name}` in `interfaces`",
             several.iter().map(|interface| &interface.name).join(", ")
         )),
     }

@@ -20,7 +20,7 @@ use std::{
 
 use itertools::Itertools;
 
-use self::link::GatewayState;
+use self::{damping::Damping, link::GatewayState};
 pub use self::{
     link::{LinkState, Memory, Port},
     locate::locate,
@@ -38,7 +38,8 @@ use crate::{
 pub struct Failure {
     pub link: LinkName,
     pub fault: Fault,
-    /// Traffic has moved. It has not if the neighbour was still damped, or was down already.
+    /// Traffic has moved. It has not if the neighbour was still damped, or was down already. The
+    /// reset of a port counts as neither.
     pub is_failover: bool,
 }
 
@@ -181,6 +182,22 @@ impl Adjacencies {
         self.change(name, |link| link.is_drained = is_drained);
     }
 
+    /// At the end of a reset, whatever works again is trusted at once.
+    pub fn set_resetting(&mut self, name: &LinkName, is_resetting: bool) {
+        let steady: Damping = Damping::new(self.restore_after, true);
+        self.change(name, |link| {
+            link.is_resetting = is_resetting;
+            let all = link.gateways.values_mut().map(|gateway| &mut gateway.bfd);
+            (all.chain([&mut link.carrier]).filter(|damping| !is_resetting && damping.is_up()))
+                .for_each(|damping| *damping = steady);
+        });
+    }
+
+    /// When the survey began that the interfaces are from.
+    pub fn surveyed_at(&self) -> Instant {
+        self.surveyed_at
+    }
+
     /// BFD's verdict on a neighbour, which holds for all these addresses.
     pub fn set_bfd(
         &mut self,
@@ -267,7 +284,11 @@ impl Adjacencies {
         let failure: Option<Failure> = fault(own_before, own)
             .map(|fault| (fault, own_before.is_trusted()))
             .or_else(|| states_before.iter().find_map(of_gateway))
-            .map(|(fault, is_failover)| Failure { link: name.clone(), fault, is_failover });
+            .map(|(fault, is_failover)| Failure {
+                link: name.clone(),
+                fault,
+                is_failover: is_failover && !link.is_resetting,
+            });
         link.failures += u64::from(failure.as_ref().is_some_and(|failure| failure.is_failover));
         self.changes.failures.extend(failure);
         self.changes.links.insert(name.clone());

@@ -96,16 +96,21 @@ impl Adjacencies {
                     .inherited
                     .get_mut(name)
                     .is_some_and(|memory| std::mem::take(&mut memory.is_drained)),
+                is_resetting: false,
                 reported_down_at: None,
                 failures: 0,
                 adjacencies: Vec::new(),
                 gateways: BTreeMap::new(),
             }
         });
-        let identity = |port: &Result<Port, String>| {
-            port.as_ref().ok().map(|port| (port.ifindex, port.carrier_losses))
+        // A tunnel's packets may move to another port with no loss.
+        let has_flapped = |(old, new): (&Port, &Port)| {
+            old.ifindex != new.ifindex
+                || old.carrier_ifindex == new.carrier_ifindex
+                    && old.carrier_losses != new.carrier_losses
         };
-        let has_broken: bool = !works || identity(&known.port) != identity(&port);
+        let has_broken: bool =
+            !works || known.port.as_ref().ok().zip(port.as_ref().ok()).is_none_or(has_flapped);
         let is_current: bool = known.reported_down_at.is_none_or(|at| self.surveyed_at > at);
         known.link = link;
         // In two steps, so that a flap between two surveys counts as a failure.

@@ -33,7 +33,7 @@ pub struct Arguments {
     state: State,
 }
 
-fn line(Finding { level, subject, finding, remedy }: &Finding) -> String {
+fn line(Finding { level, subject, finding, remedy, .. }: &Finding) -> String {
     let remedy: String =
         remedy.iter().map(|remedy| format!("\n         To do: {remedy}")).collect();
     format!("{:<8} {subject}: {finding}{remedy}", ["ok", "warning", "error"][*level as usize])

@@ -18,6 +18,7 @@ use toml::{Spanned, Value};
 use super::run;
 use crate::{
     error::{bad_input, suggest},
+    model::Gateway,
     net,
     source::backups::{Endpoint, StaticBackup},
     topology::Source,
@@ -132,7 +133,9 @@ fn as_words(key: &str, value: &Value, path: &Path, given: &ArgMatches) -> Result
 fn endpoint(text: &str) -> Result<(Endpoint, Option<u8>)> {
     let (place, interface) =
         text.split_once('%').map_or((text, None), |(place, name)| (place, Some(name.to_owned())));
-    let (address, length): (IpAddr, Option<u8>) = if place.contains('/') {
+    let (address, length): (IpAddr, Option<u8>) = if place.is_empty() && interface.is_some() {
+        (Gateway::UNNAMED, None)
+    } else if place.contains('/') {
         let subnet: IpNet = net::parse_network(place).map_err(anyhow::Error::msg)?;
         (
             subnet.addr(),

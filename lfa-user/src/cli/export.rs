@@ -24,13 +24,17 @@ pub struct Arguments {
     /// Which protocol, if several run: isisd, ospfd, ospf6d, or its name in BIRD
     #[arg(long, value_name = "NAME")]
     instance: Option<String>,
+    /// The VRF that the protocol runs in, unless that is the default one
+    #[arg(long, value_name = "NAME")]
+    vrf: Option<String>,
     /// Write here, and not to standard output
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
 }
 
 pub fn run(arguments: Arguments, format: Format) -> Result<()> {
-    let daemon: Daemon = Daemon { kind: arguments.igp, socket: arguments.igp_socket };
+    let daemon: Daemon =
+        Daemon { kind: arguments.igp, socket: arguments.igp_socket, vrf: arguments.vrf };
     let Reading { mut views, .. } = daemon.read()?;
     let names: Vec<String> = views.keys().cloned().collect();
     let name: &String = match (&arguments.instance, &names[..]) {

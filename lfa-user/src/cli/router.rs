@@ -25,7 +25,6 @@ use crate::{
         control::{self, Request},
         status::{Drained, Reloaded, Remaining, Routes, Status},
     },
-    fib::kernel_path::lease,
     igp::frr::metrics::Journal,
     net,
 };
@@ -42,6 +41,9 @@ pub struct RoutesArguments {
     /// Show only the route that this address or prefix takes
     #[arg(value_parser = net::parse_prefix)]
     destination: Option<IpNet>,
+    /// Show this VRF's routes, in place of the default one's
+    #[arg(long, value_name = "NAME")]
+    vrf: Option<String>,
     #[command(flatten)]
     state: State,
 }
@@ -100,11 +102,11 @@ pub fn status(arguments: &StatusArguments, format: Format) -> Result<()> {
 }
 
 pub fn routes(arguments: &RoutesArguments, format: Format) -> Result<()> {
+    let destination: Option<IpNet> = arguments.destination.map(|network| network.trunc());
+    let request: Request = (arguments.vrf.clone())
+        .map_or(Request::Routes(destination), |vrf| Request::VrfRoutes(vrf, destination));
     format.print(
-        &control::ask(
-            &arguments.state.state,
-            Request::Routes(arguments.destination.map(|network| network.trunc())),
-        )?,
+        &control::ask(&arguments.state.state, request)?,
         |Routes { unicast, trees }: &Routes| {
             let unicast =
                 (!unicast.routes.is_empty() || trees.is_empty()).then(|| plan::render(unicast));
@@ -144,7 +146,7 @@ pub fn drain(
 }
 
 pub fn watch_lease(LeaseArguments { lease, controller, state }: &LeaseArguments) -> Result<()> {
-    lease::watch(&state.state, *lease, *controller)
+    daemon::watch_lease(&state.state, *lease, *controller)
 }
 
 pub fn detach(State { state }: &State, format: Format) -> Result<()> {

@@ -17,6 +17,7 @@ use crate::{
         kernel_path::{self, Tables},
     },
     igp::{Daemon, Kind},
+    plan::Method,
     source::{
         backups::StaticBackup,
         bgp::{BgpInput, Ends},
@@ -174,14 +175,15 @@ impl Arguments {
             lease,
             link_up_delay,
         } = self.timers;
+        let multicast = self.multicast.options()?;
         let coverage: Coverage = Coverage {
             mode: self.xdp_mode,
             bypass_firewall: self.bypass_firewall,
             kernel_path: self.kernel_path,
             adopts: self.interfaces.is_empty() && self.file.is_none() && !self.kernel_path,
+            needs_xdp: multicast.is_some() || self.repair.repair().method != Method::Lfa,
             excluded: self.excluded,
         };
-        let multicast = self.multicast.options()?;
         let session: Option<Ends> = self.bgp.ends.ends()?;
         let rules: [(bool, &str); 12] = [
             (
@@ -241,7 +243,7 @@ impl Arguments {
                 },
                 repair_limit: repair_limit.max(hold_down),
                 igp: self.igp.map(|kind| IgpInput {
-                    daemon: Daemon { kind, socket: self.igp_socket },
+                    daemon: Daemon::new(kind, self.igp_socket),
                     policy: loader.policy,
                     stale_after,
                     link_up: link_up_delay.map(|lead| (lead, hold_down)),
@@ -268,6 +270,7 @@ impl Arguments {
             table_memory: self.table_memory,
             metrics: self.metrics,
             state: self.state.state,
+            vrf: None,
         })
     }
 }

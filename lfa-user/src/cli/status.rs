@@ -4,7 +4,9 @@ use itertools::Itertools;
 
 use super::{multicast, output::table};
 use crate::{
-    daemon::status::{AdjacencyStatus, DetectorStatus, KernelRepairStatus, Prefixes, Status},
+    daemon::status::{
+        AdjacencyStatus, DetectorStatus, KernelRepairStatus, PortStatus, Prefixes, Status,
+    },
     detect::bfd::BfdStatus,
     source::bgp::BgpStatus,
 };
@@ -78,28 +80,40 @@ fn list(title: &str, items: &[String]) -> Option<String> {
     (!items.is_empty()).then(|| format!("{title}:\n  {}", items.join("\n  ")))
 }
 
-/// The answer to "am I protected now?".
-fn summary(status: &Status) -> String {
-    let Prefixes { total, protected, repaired, open } = status.prefixes;
-    let trees = |state: &str| {
-        status
-            .multicast
-            .iter()
-            .flat_map(|multicast| &multicast.trees)
-            .filter(|tree| tree.state() == state)
-            .count()
-    };
-    let [safe, switched, bare]: [usize; 3] = ["protected", "repaired", "open"].map(trees);
-    let answer: &str = match (protected + safe, repaired + switched, open + bare) {
+/// The trees that are protected, repaired and open.
+fn trees(status: &Status) -> [usize; 3] {
+    let all = || status.multicast.iter().flat_map(|multicast| &multicast.trees);
+    ["protected", "repaired", "open"]
+        .map(|state| all().filter(|tree| tree.state() == state).count())
+}
+
+/// The answer to "am I protected now?", for all VRFs together.
+fn answer(status: &Status) -> &'static str {
+    let routers = || status.vrfs.values().chain([status]);
+    let [safe, switched, bare]: [usize; 3] = trees(status);
+    let count = |of: fn(&Prefixes) -> usize| routers().map(|it| of(&it.prefixes)).sum::<usize>();
+    let counts = (
+        count(|it| it.protected) + safe,
+        count(|it| it.repaired) + switched,
+        count(|it| it.open) + bare,
+    );
+    match counts {
         _ if !status.ready => "Not ready",
         (_, 1.., _) => "On backups",
         (0, ..) => "Not protected",
-        (_, _, 0) if status.kernel_path.is_empty() && status.uncovered.is_empty() => "Protected",
-        (_, _, 0) if status.kernel_repairs || status.uncovered.is_empty() => {
+        (_, _, 0) if routers().all(|it| it.kernel_path.is_empty() && it.uncovered.is_empty()) => {
+            "Protected"
+        }
+        (_, _, 0) if routers().all(|it| it.kernel_repairs || it.uncovered.is_empty()) => {
             "Protected, but the kernel forwards some traffic"
         }
         _ => "Partly protected",
-    };
+    }
+}
+
+fn summary(status: &Status) -> String {
+    let Prefixes { total, protected, repaired, open } = status.prefixes;
+    let (answer, [safe, switched, bare]): (&str, [usize; 3]) = (answer(status), trees(status));
     let trees: String = status
         .multicast
         .iter()
@@ -136,9 +150,12 @@ pub fn render(status: &Status) -> String {
             adjacency.bfd.iter().map(session).join(", "),
         ]
     });
-    let mut ports = status.ports.iter().map(|port| match port.mode {
-        Some(mode) => format!("{} {mode}", port.interface),
-        None => format!("{} not attached", port.interface),
+    let mut ports = status.ports.iter().map(|PortStatus { interface, mode, redirect_errors }| {
+        let mode: String = mode.map_or("not attached".to_owned(), |mode| mode.to_string());
+        match redirect_errors {
+            Some(lost @ 1..) => format!("{interface} {mode} ({lost} lost after a redirect)"),
+            _ => format!("{interface} {mode}"),
+        }
     });
     let detector: String = detector(&status.detector);
     let packets: Vec<String> = (status.packets.iter().filter(|(_, count)| **count > 0))
@@ -186,5 +203,6 @@ pub fn render(status: &Status) -> String {
         list("Left to the kernel", &status.kernel_path),
         list("Warnings", &status.warnings),
     ];
-    parts.into_iter().flatten().join("\n\n")
+    let vrfs = status.vrfs.iter().map(|(name, own)| format!("VRF {name}: {}", render(own)));
+    parts.into_iter().flatten().chain(vrfs).join("\n\n")
 }

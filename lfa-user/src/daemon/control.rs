@@ -30,6 +30,8 @@ pub enum Request {
     Status,
     /// All, or the one that holds this.
     Routes(Option<IpNet>),
+    /// The same in the VRF of this name.
+    VrfRoutes(String, Option<IpNet>),
     Reload,
     /// An interface's name, and whether its traffic is to leave it or to come back.
     Drain(String, bool),

@@ -1,6 +1,6 @@
 //! The status as Prometheus metrics, over just enough HTTP for a scraper.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, rc::Rc, time::Duration};
 
 use anyhow::{Context, Result};
 use prometheus_client::{
@@ -17,8 +17,9 @@ use tokio::{
 };
 
 use super::{
-    event::{Event, Events},
-    status::Status,
+    event::Events,
+    status::{Prefixes, Status},
+    vrfs::Vrfs,
 };
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -85,11 +86,14 @@ fn families(status: &Status) -> Families {
         })
         .collect()
     };
-    let routes = [
-        ("protected", status.prefixes.protected),
-        ("repaired", status.prefixes.repaired),
-        ("open", status.prefixes.open),
-    ];
+    let routes = |&Prefixes { protected, repaired, open, .. }: &Prefixes| {
+        let all = [("protected", protected), ("repaired", repaired), ("open", open)];
+        by("state", all.map(|(state, count)| (state, count as u64)))
+    };
+    let routers = || status.vrfs.values().chain([status]);
+    let lost = routers()
+        .flat_map(|router| &router.ports)
+        .filter_map(|port| Some((&port.interface, port.redirect_errors?)));
     let mut all = vec![
         (
             "ready",
@@ -99,15 +103,16 @@ fn families(status: &Status) -> Families {
         ("packets_total", "Packets that XDP has seen", packets.collect()),
         ("adjacency_up", "Whether an adjacency carries traffic", adjacencies(|one| one.up.into())),
         ("failovers_total", "Failures of an adjacency's link", adjacencies(|one| one.failures)),
-        (
-            "routes",
-            "Prefixes, by what a failure would do to them",
-            by("state", routes.map(|(state, count)| (state, count as u64))),
-        ),
+        ("routes", "Prefixes, by what a failure would do to them", routes(&status.prefixes)),
         (
             "node_protected_routes",
             "Protected prefixes whose backups avoid the next router too",
             one(status.node_protected as f64),
+        ),
+        (
+            "redirect_errors_total",
+            "Frames that a port has lost after XDP redirected them to it",
+            by("interface", lost),
         ),
         (
             "uncovered_ports",
@@ -115,7 +120,11 @@ fn families(status: &Status) -> Families {
             one(status.uncovered.len() as f64),
         ),
         ("planning_seconds", "How long the latest plan took", one(status.planning_us as f64 / 1e6)),
-        ("warnings", "The warnings in lfa status", one(status.warnings.len() as f64)),
+        (
+            "warnings",
+            "The warnings in lfa status",
+            one(routers().map(|router| router.warnings.len()).sum::<usize>() as f64),
+        ),
         (
             "kernel_path_reasons",
             "The reasons for which traffic is left to the kernel",
@@ -127,6 +136,15 @@ fn families(status: &Status) -> Families {
             by("table", status.tables.iter().map(|(name, used)| (name, *used))),
         ),
     ];
+    if !status.vrfs.is_empty() {
+        let of_vrf = |(name, own): (&String, &Status)| {
+            let mut samples: Vec<Sample> = routes(&own.prefixes);
+            samples.iter_mut().for_each(|(labels, _)| labels.push(("vrf", escaped(name))));
+            samples
+        };
+        let samples: Vec<Sample> = status.vrfs.iter().flat_map(of_vrf).collect();
+        all.push(("vrf_routes", "The same as routes, in each other VRF", samples));
+    }
     all.extend(status.igp.iter().map(|igp| {
         ("igp_stale", "Whether the daemon's database could not be read", flag(igp.stale))
     }));
@@ -168,7 +186,7 @@ fn render(status: &Status) -> Result<String> {
     Ok(text)
 }
 
-async fn answer(events: Events, mut stream: TcpStream) -> Result<()> {
+async fn answer(events: Events, vrfs: Rc<Vrfs>, mut stream: TcpStream) -> Result<()> {
     let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST)).lines();
     let request: String = lines.next_line().await?.unwrap_or_default();
     while !lines.next_line().await?.context("the request does not end")?.is_empty() {}
@@ -177,7 +195,7 @@ async fn answer(events: Events, mut stream: TcpStream) -> Result<()> {
             ["GET", "/metrics", ..] => (
                 "200 OK",
                 "application/openmetrics-text; version=1.0.0",
-                render(&events.ask(Event::Status).await?)?,
+                render(&vrfs.status(&events).await?)?,
             ),
             _ => ("404 Not Found", "text/plain", "The metrics are at /metrics.\n".to_owned()),
         };
@@ -195,13 +213,13 @@ pub async fn listen(address: SocketAddr) -> Result<TcpListener> {
 }
 
 /// A client that fails is no concern of the router's, and too many wait their turn.
-pub async fn serve(events: Events, listener: TcpListener) -> Result<()> {
+pub async fn serve(events: Events, vrfs: Rc<Vrfs>, listener: TcpListener) -> Result<()> {
     let mut clients = JoinSet::new();
     loop {
         tokio::select! {
             Some(_) = clients.join_next() => {}
             accepted = listener.accept(), if clients.len() < MAX_CLIENTS => match accepted {
-                Ok((stream, _)) => drop(clients.spawn_local(timeout(PATIENCE, answer(events.clone(), stream)))),
+                Ok((stream, _)) => drop(clients.spawn_local(timeout(PATIENCE, answer(events.clone(), vrfs.clone(), stream)))),
                 Err(_) => sleep(Duration::from_millis(100)).await,
             },
         }

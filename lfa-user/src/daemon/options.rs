@@ -4,12 +4,18 @@ use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
 
+use super::state_dir;
 use crate::{
     fib::{
         bpf::Coverage,
         kernel_path::{Numbers, Tables as RouteTables},
     },
+    kernel::{
+        interfaces::{Interfaces, Vrf},
+        rules::{self, Rule},
+    },
     multicast::MulticastOptions,
+    net::Family,
     plan::tunnels::Repair,
     protocol::bfd::Timing,
     source::{
@@ -70,6 +76,8 @@ pub struct Options {
     pub table_memory: u32,
     pub metrics: Option<SocketAddr>,
     pub state: PathBuf,
+    /// The one whose routes are protected. None for the default one.
+    pub vrf: Option<Vrf>,
 }
 
 /// Reads the options again, for a reload.
@@ -93,14 +101,55 @@ impl Input {
             }
             Source::Kernel { .. } => None,
         };
-        Ok(Self { options, tables })
+        let vrf: Option<Vrf> =
+            tables.as_ref().map_or(options.vrf.clone(), |tables| tables.vrf.clone());
+        Ok(Self { options: Options { vrf, ..options }, tables })
     }
 }
 
 impl Options {
-    pub fn numbers(&self, default_tables: u32) -> Numbers {
-        let tables: RouteTables = RouteTables(self.route_tables.unwrap_or(default_tables));
-        Numbers { mask: self.mark_mask, priority: self.rule_priority, tables }
+    pub fn has_bgp_session(&self) -> bool {
+        matches!(&self.source, Source::Kernel { bgp, .. } if bgp.session.is_some())
+    }
+
+    fn tables(&self) -> RouteTables {
+        RouteTables(self.route_tables.unwrap_or_else(|| state_dir::ids(&self.state).first()))
+    }
+
+    /// A VRF's rules come just before the one that leads to its table, or earlier.
+    pub fn numbers(&self, rules: &[Rule]) -> Numbers {
+        let homes =
+            Family::BOTH.map(|family| rules::home_priority(rules, family, self.vrf.as_ref()));
+        let before = homes.into_iter().flatten().filter(|_| self.vrf.is_some());
+        let priority: u32 =
+            before.map(|home| home.saturating_sub(1)).fold(self.rule_priority, u32::min);
+        Numbers { mask: self.mark_mask, priority, tables: self.tables() }
+    }
+
+    /// Those for the router of one VRF. BGP's session and multicast stay with the default one.
+    pub fn in_vrf(&self, vrf: &Vrf) -> Self {
+        let mut source: Source = self.source.clone();
+        if let Source::Kernel { igp, bgp, .. } = &mut source {
+            igp.iter_mut().for_each(|igp| igp.daemon.vrf = Some(vrf.name.clone()));
+            (bgp.session, bgp.kind) = (None, None);
+        }
+        Self {
+            source,
+            multicast: None,
+            metrics: None,
+            route_tables: Some(self.tables().of_vrf(vrf.index).0),
+            state: state_dir::of_vrf(&self.state, &vrf.name),
+            vrf: Some(vrf.clone()),
+            ..self.clone()
+        }
+    }
+
+    /// The VRFs that get a router of their own. A topology file describes only one.
+    pub fn vrfs(&self, interfaces: &Interfaces) -> Vec<Vrf> {
+        let has_others: bool = self.vrf.is_none() && matches!(self.source, Source::Kernel { .. });
+        Vrf::all(interfaces)
+            .filter(|vrf| has_others && !self.coverage.excludes(&vrf.name))
+            .collect()
     }
 
     /// All that a reload cannot change, in a form to compare.

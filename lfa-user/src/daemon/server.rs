@@ -14,23 +14,26 @@ use tracing::{info, warn};
 use super::{
     control::{Call, Request},
     event::{Event, Events, Finding},
-    options::{Input, Reread},
+    options::{Input, Options, Reread},
     status::Reloaded,
+    vrfs::Vrfs,
 };
 
 struct Server {
     events: Events,
+    vrfs: Rc<Vrfs>,
     /// Locked for one reload at a time.
     reread: Mutex<Reread>,
 }
 
 pub async fn serve(
     events: Events,
+    vrfs: Rc<Vrfs>,
     reread: Reread,
     listener: UnixListener,
     [mut interrupt, mut terminate, mut hangup]: [Signal; 3],
 ) -> Result<()> {
-    let server: Rc<Server> = Rc::new(Server { events, reread: Mutex::new(reread) });
+    let server: Rc<Server> = Rc::new(Server { events, vrfs, reread: Mutex::new(reread) });
     let mut clients: JoinSet<()> = JoinSet::new();
     loop {
         tokio::select! {
@@ -51,14 +54,17 @@ impl Server {
     async fn answer(self: Rc<Self>, stream: UnixStream) {
         let Some(call) = Call::accept(stream).await else { return };
         match call.request.clone() {
-            Request::Status => call.reply(self.events.ask(Event::Status).await).await,
+            Request::Status => call.reply(self.vrfs.status(&self.events).await).await,
             Request::Routes(destination) => {
                 call.reply(self.events.ask(|reply| Event::Routes(destination, reply)).await).await
             }
+            Request::VrfRoutes(name, destination) => {
+                let question = |reply| Event::Routes(destination, reply);
+                call.reply(async { self.vrfs.find(&name)?.ask(question).await }.await).await
+            }
             Request::Reload => call.reply(self.reload().await).await,
             Request::Drain(name, is_drained) => {
-                call.reply(self.events.ask(|reply| Event::Drain(name, is_drained, reply)).await)
-                    .await
+                call.reply(self.vrfs.drain(&self.events, name, is_drained).await).await
             }
             Request::Detach => self.events.send(Event::Stop(Some(call))),
         }
@@ -69,7 +75,10 @@ impl Server {
         let reread: Reread = turn.clone();
         let replace = async {
             let input: Input = spawn_blocking(move || Input::read(&reread)).await??;
-            self.events.ask(|reply| Event::Learnt(Finding::Input(Box::new(input), reply))).await
+            let options: Options = input.options.clone();
+            let order = |reply| Event::Learnt(Finding::Input(Box::new(input), reply));
+            let Reloaded { prefixes } = self.events.ask(order).await?;
+            anyhow::Ok(Reloaded { prefixes: prefixes + self.vrfs.reload(&options).await? })
         };
         let outcome: Result<Reloaded> = replace.await.context("the old tables stay");
         outcome

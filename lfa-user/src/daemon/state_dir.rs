@@ -21,6 +21,7 @@ use anyhow::{Context, Result, bail};
 use crate::{adjacency::Memory, fib::linux::IdRange, model::LinkName};
 
 const SOCKET: &str = "control.sock";
+const VRFS: &str = "vrf";
 const MEMORIES: &str = "adjacencies.json";
 
 /// FNV-1a, which unlike the standard hasher is the same in every release.
@@ -34,6 +35,21 @@ pub fn stable_hash(bytes: &[u8]) -> u64 {
 pub fn ids(state: &Path) -> IdRange {
     let path: PathBuf = fs::canonicalize(state).unwrap_or_else(|_| state.to_owned());
     IdRange::new(stable_hash(path.as_os_str().as_bytes()))
+}
+
+/// The state directory of a VRF's router, inside that of the default VRF's.
+pub fn of_vrf(state: &Path, name: &str) -> PathBuf {
+    state.join(VRFS).join(name)
+}
+
+/// All such directories.
+pub fn of_vrfs(state: &Path) -> Vec<PathBuf> {
+    fs::read_dir(state.join(VRFS))
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path())
+        .collect()
 }
 
 /// The socket's path by way of the open directory, which is short enough however deep that lies.
@@ -98,6 +114,7 @@ impl StateDir {
 
     pub fn forget(&self) {
         fs::remove_file(self.path.join(MEMORIES)).ok();
+        fs::remove_dir(self.path.join(VRFS)).ok();
     }
 
     pub fn listen(&self) -> Result<UnixListener> {

@@ -57,6 +57,8 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// Packets by verdict.
     pub packets: BTreeMap<String, u64>,
+    /// The other VRFs' routers, by name. Of all the above, only `ready` counts them in.
+    pub vrfs: BTreeMap<String, Status>,
 }
 
 /// How the kernel's path is repaired.
@@ -197,4 +199,7 @@ pub struct PortStatus {
     pub interface: String,
     /// None where the program is not attached.
     pub mode: Option<Mode>,
+    /// The frames that it or its parent has lost after a redirect. None where they are not counted.
+    #[serde(default)]
+    pub redirect_errors: Option<u64>,
 }

@@ -16,7 +16,7 @@ use anyhow::{Context, Result};
 use itertools::Itertools;
 use lfa_common::{
     board::{LinkSlot, Liveness},
-    device::LAYERS,
+    device::{LAYERS, MAX_MEMBERS},
 };
 use tracing::{debug, info, warn};
 
@@ -41,6 +41,8 @@ pub struct Watch {
     slot: LinkSlot,
     /// The interface that the link sends on, its own, and the lowest. They are often the same.
     layers: [u32; LAYERS],
+    /// As [`Port::members`].
+    members: [u32; MAX_MEMBERS],
     /// How often the lowest had lost carrier before.
     carrier_losses: u32,
 }
@@ -96,12 +98,19 @@ impl Carrier {
         slot: LinkSlot,
         interfaces: &Interfaces,
     ) {
-        let Some(&Port { ifindex, egress_ifindex, carrier_ifindex: port, carrier_losses, .. }) =
-            link.port.as_ref().ok().filter(|_| !link.own_state().is_down())
+        let Some(&Port {
+            ifindex,
+            egress_ifindex,
+            carrier_ifindex: port,
+            carrier_losses,
+            members,
+            ..
+        }) = link.port.as_ref().ok().filter(|_| !link.own_state().is_down())
         else {
             return self.lower(name);
         };
-        let watch: Watch = Watch { slot, layers: [egress_ifindex, ifindex, port], carrier_losses };
+        let watch: Watch =
+            Watch { slot, layers: [egress_ifindex, ifindex, port], members, carrier_losses };
         let liveness: Liveness =
             if link.own_state().is_trusted() { Liveness::Up } else { Liveness::Damped };
         match self.raised.get(name) {
@@ -248,7 +257,8 @@ impl Worker {
     /// Returns false for a link that has failed again since the caller looked.
     fn prepare(&mut self, watch: Watch) -> bool {
         let layers: Vec<u32> = watch.layers.into_iter().unique().collect();
-        let outcome: Result<()> = self.devices.set(&self.board, watch.slot, &layers);
+        let members: Vec<u32> = watch.members.into_iter().filter(|&member| member != 0).collect();
+        let outcome: Result<()> = self.devices.set(&self.board, watch.slot, &layers, &members);
         outcome.inspect_err(|error| debug!("cannot raise a link: {error:#}")).is_ok()
     }
 

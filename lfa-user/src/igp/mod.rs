@@ -48,6 +48,8 @@ pub struct Daemon {
     pub kind: Kind,
     /// FRR's socket directory or BIRD's socket, if it is not in the usual place.
     pub socket: Option<PathBuf>,
+    /// The name of the VRF whose instances are read. None for the default one.
+    pub vrf: Option<String>,
 }
 
 /// One protocol instance's network, as the root sees it.
@@ -79,6 +81,23 @@ impl fmt::Display for OnlyBgp {
 
 impl std::error::Error for OnlyBgp {}
 
+/// The error for a daemon that answers, and has no protocol in the VRF that was asked for.
+#[derive(Debug)]
+struct Idle(String);
+
+impl fmt::Display for Idle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Idle {}
+
+/// Whether [`Daemon::read`] failed only since there is no database.
+pub fn is_absence(error: &anyhow::Error) -> bool {
+    error.is::<OnlyBgp>() || error.is::<Idle>()
+}
+
 #[derive(Default)]
 pub struct Reading {
     /// By the instance's name.
@@ -87,13 +106,16 @@ pub struct Reading {
 }
 
 impl Daemon {
+    pub fn new(kind: Kind, socket: Option<PathBuf>) -> Self {
+        Self { kind, socket, vrf: None }
+    }
+
     /// The one whose socket is there, or without a path in its usual place.
     pub fn find(socket: Option<PathBuf>) -> Option<Self> {
         match socket {
-            Some(path) => Some(Self {
-                kind: if path.is_dir() { Kind::Frr } else { Kind::Bird },
-                socket: Some(path),
-            }),
+            Some(path) => {
+                Some(Self::new(if path.is_dir() { Kind::Frr } else { Kind::Bird }, Some(path)))
+            }
             None => Self::usual()
                 .find(|daemon| daemon.kind == Kind::Bird || frr::bgp::runs(&daemon.path())),
         }
@@ -101,7 +123,7 @@ impl Daemon {
 
     /// Those that are in their usual places.
     pub fn usual() -> impl Iterator<Item = Self> {
-        let all = [Kind::Frr, Kind::Bird].into_iter().map(|kind| Self { kind, socket: None });
+        let all = [Kind::Frr, Kind::Bird].into_iter().map(|kind| Self::new(kind, None));
         all.filter(|daemon| daemon.path().exists())
     }
 
@@ -121,8 +143,8 @@ impl Daemon {
 
     pub fn read(&self) -> Result<Reading> {
         let (databases, bgp): (BTreeMap<String, Result<Database>>, BgpRoutes) = match self.kind {
-            Kind::Frr => (frr::read(&self.path())?, BgpRoutes::Marked),
-            Kind::Bird => bird::read(&self.path())?,
+            Kind::Frr => (frr::read(&self.path(), self.vrf.as_deref())?, BgpRoutes::Marked),
+            Kind::Bird => bird::read(&self.path(), self.vrf.as_deref())?,
         };
         let views =
             databases.into_iter().map(|(name, database)| (name, database.and_then(assemble::view)));

@@ -1,4 +1,4 @@
-//! The commands of `bpf(2)` for tcx and netfilter. aya has some, but none that is cheap enough to
+//! The commands of `bpf(2)` for tcx, netfilter and program arrays. aya has some, but none that is cheap enough to
 //! poll or that attaches without a link. The layouts are those of `union bpf_attr` in `linux/bpf.h`.
 
 use std::{
@@ -125,6 +125,14 @@ impl Tcx {
 fn open_program(id: u32) -> Result<OwnedFd> {
     // SAFETY: there is no address among them, and the command opens the program.
     unsafe { Arguments::new(&[id]).open(bpf_cmd::BPF_PROG_GET_FD_BY_ID) }
+}
+
+/// The id of the program that a program array has first.
+pub fn first_program(array: BorrowedFd<'_>) -> Option<u32> {
+    let (key, mut id): (u32, u32) = (0, 0);
+    let fields = [[array.as_raw_fd() as u32, 0], halves(&raw const key), halves(&raw mut id)];
+    // SAFETY: the addresses are those of a key and a value of the sizes that such a map has.
+    unsafe { Arguments::new(&fields.concat()).call(bpf_cmd::BPF_MAP_LOOKUP_ELEM) }.ok().map(|_| id)
 }
 
 /// The first words of an object's `bpf_prog_info` or `bpf_link_info`.

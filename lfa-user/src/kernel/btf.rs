@@ -1,20 +1,39 @@
 //! Where the running kernel keeps a member of a struct, and what it calls a function, from its BTF (`linux/btf.h`). aya reads
 //! the same file, but does not tell.
 
+use std::fs;
+
+use anyhow::{Context, Result};
+
 const MAGIC: u16 = 0xeb9f;
 const STRUCT: u32 = 4;
+const UNION: u32 = 5;
 const FUNCTION: u32 = 12;
 
 /// A name, a type and an offset in bits.
 type Member = [[u8; 4]; 3];
+
+struct Type<'a> {
+    id: u32,
+    kind: u32,
+    name: [u8; 4],
+    size: u32,
+    members: &'a [Member],
+}
 
 pub struct Types<'a> {
     words: &'a [[u8; 4]],
     names: &'a [u8],
 }
 
+/// Shows `work` the running kernel's types.
+pub fn with_types<T>(work: impl FnOnce(&Types<'_>) -> Result<T>) -> Result<T> {
+    let bytes: Vec<u8> = fs::read("/sys/kernel/btf/vmlinux").context("the kernel has no BTF")?;
+    work(&Types::parse(&bytes).context("the kernel's BTF is not understood")?)
+}
+
 impl<'a> Types<'a> {
-    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+    fn parse(bytes: &'a [u8]) -> Option<Self> {
         let field = |index: usize| {
             Some(u32::from_ne_bytes(*bytes.get(4 * index..)?.first_chunk()?) as usize)
         };
@@ -30,11 +49,10 @@ impl<'a> Types<'a> {
         rest.and_then(|rest| rest.strip_prefix(name.as_bytes())?.first()) == Some(&0)
     }
 
-    /// The types of one kind and name, each with its id and any members.
-    fn find(&self, wanted: u32, name: &str) -> impl Iterator<Item = (u32, &'a [Member])> {
+    fn all(&self) -> impl Iterator<Item = Type<'a>> {
         let mut rest: &'a [[u8; 4]] = self.words;
-        let all = std::iter::from_fn(move || {
-            let &[own_name, info, _] = rest.split_off(..3)?.first_chunk()?;
+        (1..).map_while(move |id| {
+            let &[name, info, size] = rest.split_off(..3)?.first_chunk()?;
             let (kind, count): (u32, usize) =
                 (u32::from_ne_bytes(info) >> 24 & 0x1f, u32::from_ne_bytes(info) as u16 as usize);
             let length: usize = match kind {
@@ -45,23 +63,41 @@ impl<'a> Types<'a> {
                 2 | 7..=12 | 16 | 18 => 0,
                 _ => return None,
             };
-            Some((kind, own_name, rest.split_off(..length)?.as_chunks().0))
-        });
-        (1..)
-            .zip(all)
-            .filter(move |(_, (kind, own, _))| *kind == wanted && self.is_named(*own, name))
-            .map(|(id, (.., members))| (id, members))
-    }
-
-    /// The struct's id, and the member's offset in bytes.
-    pub fn member(&self, name: &str, member: &str) -> Option<(u32, u32)> {
-        self.find(STRUCT, name).find_map(|(id, members)| {
-            let [.., bits] = members.iter().find(|[name, ..]| self.is_named(*name, member))?;
-            Some((id, (u32::from_ne_bytes(*bits) & 0xff_ffff) / 8))
+            let members: &[Member] = rest.split_off(..length)?.as_chunks().0;
+            Some(Type { id, kind, name, size: u32::from_ne_bytes(size), members })
         })
     }
 
+    fn find(&self, kind: u32, name: &str) -> impl Iterator<Item = Type<'a>> {
+        self.all().filter(move |found| found.kind == kind && self.is_named(found.name, name))
+    }
+
+    /// In bytes. The members of an anonymous struct or union count as the outer one's.
+    fn offset_in(&self, outer: &Type<'_>, member: &str) -> Option<u32> {
+        let bytes = |&[.., bits]: &Member| (u32::from_ne_bytes(bits) & 0xff_ffff) / 8;
+        let within = |anonymous: &Member| {
+            let inner: Type<'_> =
+                self.all().find(|inner| inner.id.to_ne_bytes() == anonymous[1])?;
+            [STRUCT, UNION].contains(&inner.kind).then_some(())?;
+            Some(bytes(anonymous) + self.offset_in(&inner, member)?)
+        };
+        let named = |name| outer.members.iter().filter(move |[own, ..]| self.is_named(*own, name));
+        named(member).next().map(bytes).or_else(|| named("").find_map(within))
+    }
+
+    /// A struct's id and size.
+    pub fn structure(&self, name: &str) -> Result<(u32, u32)> {
+        let found = self.find(STRUCT, name).next().map(|found| (found.id, found.size));
+        found.with_context(|| format!("the kernel's BTF has no {name}"))
+    }
+
+    /// In bytes.
+    pub fn offset(&self, name: &str, member: &str) -> Result<u32> {
+        (self.find(STRUCT, name).find_map(|outer| self.offset_in(&outer, member)))
+            .with_context(|| format!("the kernel's BTF has no {name}.{member}"))
+    }
+
     pub fn function(&self, name: &str) -> Option<u32> {
-        self.find(FUNCTION, name).next().map(|(id, _)| id)
+        self.find(FUNCTION, name).next().map(|found| found.id)
     }
 }

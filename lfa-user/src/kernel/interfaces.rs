@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, net::IpAddr};
 
+use ipnet::IpNet;
 use netlink_packet_core::{NlasIterator, Parseable, ParseableParametrized};
 use netlink_packet_route::{
     AddressFamily,
@@ -12,9 +13,15 @@ use netlink_packet_route::{
     },
 };
 
-use super::netlink::{self, Message, Netlink};
+use super::{
+    netlink::{self, Message, Netlink},
+    routes::TableId,
+    stacking::Stacking,
+};
 
 const LINK_HEADER: usize = 16;
+/// The deepest stack that is followed. Tunnels can lead round in a circle.
+const MAX_DEPTH: usize = 8;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Interface {
@@ -33,12 +40,23 @@ pub struct Interface {
     pub kind: Option<InfoKind>,
     /// The bridge, bond or VRF that it belongs to.
     pub controller: Option<u32>,
+    /// The device of the VRF that it routes in, which may be itself.
+    pub vrf: Option<u32>,
+    /// Of a bond or a bridge.
+    pub members: Vec<u32>,
+    pub stacking: Stacking,
     /// The interface that it is stacked on, or a veth's peer, if that is in this namespace.
     pub parent: Option<u32>,
+    /// Its parent is in another namespace.
+    pub is_imported: bool,
+    /// The interface that a tunnel's packets leave by now. Only a survey tells.
+    pub underlay: Option<u32>,
     /// Of an 802.1Q sub-interface.
     pub vlan: Option<u16>,
     pub xdp_program: Option<u32>,
     pub addresses: Vec<IpAddr>,
+    /// Those of its addresses.
+    pub subnets: Vec<IpNet>,
 }
 
 impl Interface {
@@ -54,15 +72,82 @@ impl Interface {
             .map_or((self, None), |(parent, id)| (parent, Some(id)))
     }
 
-    /// The interface at the bottom of its stack, whose fate it shares.
-    pub fn lowest<'a>(&'a self, all: &'a Interfaces) -> &'a Self {
+    /// The interface that all its frames pass.
+    fn below<'a>(&self, all: &'a Interfaces) -> Option<&'a Self> {
         use InfoKind::{IpVlan, IpVtap, MacSec, MacVlan, MacVtap, Vlan};
         let is_stacked: bool =
             matches!(self.kind, Some(Vlan | MacVlan | MacVtap | IpVlan | IpVtap | MacSec));
-        self.parent
-            .filter(|_| is_stacked)
-            .and_then(|index| all.get(&index))
-            .map_or(self, |parent| parent.lowest(all))
+        all.get(&self.parent.filter(|_| is_stacked).or(self.underlay)?)
+    }
+
+    /// The interface at the bottom of its stack, whose fate it shares.
+    pub fn lowest<'a>(&'a self, all: &'a Interfaces) -> &'a Self {
+        let stack = std::iter::successors(Some(self), |upper| upper.below(all));
+        stack.take(MAX_DEPTH).last().unwrap_or(self)
+    }
+
+    pub fn members<'a>(&'a self, all: &'a Interfaces) -> impl Iterator<Item = &'a Self> {
+        self.members.iter().filter_map(|index| all.get(index))
+    }
+
+    /// Those that a bond or a bridge could send by. A bond that has no monitor never fails over.
+    pub fn eligible_members<'a>(&'a self, all: &'a Interfaces) -> impl Iterator<Item = &'a Self> {
+        let is_stuck: bool = self.stacking.bond.is_some_and(|bond| !bond.is_monitored);
+        self.members(all).filter(move |member| !(is_stuck && member.stacking.is_standby))
+    }
+
+    /// The interfaces at the bottom of its stack. Two links that have one in common fail together.
+    pub fn physical(&self, all: &Interfaces) -> Vec<u32> {
+        let mut found: Vec<u32> = vec![self.lowest(all).index];
+        let mut next: usize = 0;
+        while let Some(known) = found.get(next).and_then(|index| all.get(index)) {
+            let lowest = known.members(all).map(|member| member.lowest(all).index);
+            let new: Vec<u32> = lowest.filter(|index| !found.contains(index)).collect();
+            found.extend(new);
+            next += 1;
+        }
+        found
+    }
+
+    /// The interfaces that receive its frames from the wire: its port, or the members of its bond.
+    pub fn receivers<'a>(&'a self, all: &'a Interfaces) -> Vec<&'a Self> {
+        let (port, _): (&Self, Option<u16>) = self.port(all);
+        if port.stacking.bond.is_some() { port.members(all).collect() } else { vec![port] }
+    }
+
+    /// Whether it hands its frames to a bond or a bridge, and routes none itself.
+    pub fn is_member(&self) -> bool {
+        self.controller.is_some() && self.controller != self.vrf
+    }
+}
+
+/// A VRF: a routing table, and a device that its interfaces belong to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Vrf {
+    pub name: String,
+    pub index: u32,
+    pub table: TableId,
+}
+
+impl Vrf {
+    /// None for the default one.
+    pub fn of(interface: &Interface, all: &Interfaces) -> Option<Self> {
+        let Interface { name, index, stacking, .. } = all.get(&interface.vrf?)?;
+        Some(Self { name: name.clone(), index: *index, table: TableId(stacking.table?) })
+    }
+
+    pub fn table_of(vrf: Option<&Self>) -> TableId {
+        vrf.map_or(TableId::MAIN, |vrf| vrf.table)
+    }
+
+    /// For messages.
+    pub fn table_name(vrf: Option<&Self>) -> String {
+        vrf.map_or("the main table".to_owned(), |vrf| format!("the table of VRF {}", vrf.name))
+    }
+
+    pub fn all(all: &Interfaces) -> impl Iterator<Item = Self> {
+        let devices = all.values().filter(|interface| interface.stacking.table.is_some());
+        devices.filter_map(|device| Self::of(device, all))
     }
 }
 
@@ -83,14 +168,18 @@ pub fn reported_down(message: Message<'_>) -> Option<u32> {
 
 fn parse_link(payload: &[u8]) -> Option<Interface> {
     let header: LinkHeader = LinkHeader::parse(payload).ok()?;
+    let info: &[u8] =
+        netlink::attribute(payload.get(LINK_HEADER..)?, libc::IFLA_LINKINFO).unwrap_or_default();
     let mut interface: Interface = Interface {
         index: header.index,
         admin_up: header.flags.contains(LinkFlags::Up),
         carrier: has_carrier(header.flags),
+        // The library would give the kind up along with any data that it does not understand.
+        kind: NlasIterator::new(info).find_map(|part| InfoKind::parse(&part.ok()?).ok()),
+        stacking: Stacking::parse(info),
         is_running: header.flags.contains(LinkFlags::Running),
         ..Interface::default()
     };
-    let mut parent_is_elsewhere: bool = false;
     // One by one, so that an attribute from a newer kernel cannot hide the whole interface.
     let attributes = NlasIterator::new(payload.get(LINK_HEADER..)?).filter_map(|attribute| {
         LinkAttribute::parse_with_param(&attribute.ok()?, header.interface_family).ok()
@@ -102,7 +191,7 @@ fn parse_link(payload: &[u8]) -> Option<Interface> {
             LinkAttribute::CarrierDownCount(count) => interface.carrier_losses = count,
             LinkAttribute::Controller(index) => interface.controller = Some(index),
             LinkAttribute::Link(index) => interface.parent = Some(index),
-            LinkAttribute::LinkNetNsId(_) => parent_is_elsewhere = true,
+            LinkAttribute::LinkNetNsId(_) => interface.is_imported = true,
             LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
                 interface.mac = mac.try_into().ok();
             }
@@ -117,9 +206,6 @@ fn parse_link(payload: &[u8]) -> Option<Interface> {
                     }
                     _ => None,
                 });
-                interface.kind = infos.into_iter().find_map(|info| {
-                    if let LinkInfo::Kind(kind) = info { Some(kind) } else { None }
-                });
             }
             LinkAttribute::Xdp(parts) => {
                 interface.xdp_program = parts.into_iter().find_map(|part| match part {
@@ -132,11 +218,11 @@ fn parse_link(payload: &[u8]) -> Option<Interface> {
             _ => {}
         }
     }
-    interface.parent = interface.parent.filter(|_| !parent_is_elsewhere);
+    interface.parent = interface.parent.filter(|_| !interface.is_imported);
     Some(interface)
 }
 
-fn parse_address(payload: &[u8]) -> Option<(u32, IpAddr)> {
+fn parse_address(payload: &[u8]) -> Option<(u32, IpNet)> {
     let message: AddressMessage = AddressMessage::parse(payload).ok()?;
     let mut own: Option<IpAddr> = None;
     for attribute in message.attributes {
@@ -147,7 +233,7 @@ fn parse_address(payload: &[u8]) -> Option<(u32, IpAddr)> {
             _ => {}
         }
     }
-    Some((message.header.index, own?))
+    Some((message.header.index, IpNet::new(own?, message.header.prefix_len).ok()?))
 }
 
 pub fn dump(netlink: &mut Netlink) -> netlink::Result<Interfaces> {
@@ -159,7 +245,20 @@ pub fn dump(netlink: &mut Netlink) -> netlink::Result<Interfaces> {
         netlink.dump(libc::RTM_GETADDR, &AddressMessage::default(), parse_address)?
     {
         if let Some(interface) = interfaces.get_mut(&index) {
-            interface.addresses.push(address);
+            interface.addresses.push(address.addr());
+            interface.subnets.push(address.trunc());
+        }
+    }
+    let is_vrf = |index: &u32| interfaces.get(index).is_some_and(|it| it.stacking.table.is_some());
+    let placed = |interface: &Interface| {
+        let vrf: Option<u32> =
+            interface.controller.into_iter().chain([interface.index]).find(is_vrf);
+        (interface.index, vrf, interface.controller.filter(|_| vrf.is_none()))
+    };
+    for (index, vrf, controller) in interfaces.values().map(placed).collect::<Vec<_>>() {
+        interfaces.entry(index).and_modify(|interface| interface.vrf = vrf);
+        if let Some(controller) = controller.and_then(|index| interfaces.get_mut(&index)) {
+            controller.members.push(index);
         }
     }
     Ok(interfaces)

@@ -16,6 +16,7 @@ pub const NFTA_CHAIN_HOOK: u16 = 4;
 const NFTA_CHAIN_TYPE: u16 = 7;
 pub const NFTA_HOOK_HOOKNUM: u16 = 1;
 const NFTA_HOOK_PRIORITY: u16 = 2;
+const NFTA_HOOK_DEV: u16 = 3;
 pub const NFTA_RULE_TABLE: u16 = 1;
 pub const NFTA_RULE_CHAIN: u16 = 2;
 pub const NFTA_RULE_EXPRESSIONS: u16 = 4;
@@ -136,9 +137,11 @@ impl Expression {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Chain {
-    pub name: &'static str,
+    pub name: String,
     /// The hook and the priority of a base chain.
     pub hook: Option<(i32, i32)>,
+    /// The interface of an ingress hook.
+    pub device: Option<String>,
     pub rules: Vec<Vec<Expression>>,
 }
 
@@ -148,10 +151,12 @@ pub fn replace_table(socket: &mut Netlink, table: &str, chains: &[Chain]) -> net
     let create = |message: i32, payload: Raw| (kind(message), NLM_F_CREATE | NLM_F_APPEND, payload);
     let new_table = || create(libc::NFT_MSG_NEWTABLE, about(NFTA_TABLE_NAME));
     let new_chain = |chain: &Chain| {
-        let plain: Raw = about(NFTA_CHAIN_TABLE).with_text(NFTA_CHAIN_NAME, chain.name);
+        let plain: Raw = about(NFTA_CHAIN_TABLE).with_text(NFTA_CHAIN_NAME, &chain.name);
         let based: Raw = chain.hook.into_iter().fold(plain, |plain, (hook, priority)| {
             let hook: Raw = (Raw::default().with(NFTA_HOOK_HOOKNUM, &hook.to_be_bytes()))
                 .with(NFTA_HOOK_PRIORITY, &priority.to_be_bytes());
+            let hook: Raw =
+                chain.device.iter().fold(hook, |hook, name| hook.with_text(NFTA_HOOK_DEV, name));
             plain.with(NFTA_CHAIN_HOOK | NLA_F_NESTED, &hook.0).with_text(NFTA_CHAIN_TYPE, "filter")
         });
         create(libc::NFT_MSG_NEWCHAIN, based)
@@ -174,7 +179,7 @@ pub fn replace_table(socket: &mut Netlink, table: &str, chains: &[Chain]) -> net
     batch.extend(chains.first().map(|_| new_table()));
     batch.extend(chains.iter().map(new_chain));
     for chain in chains {
-        batch.extend(chain.rules.iter().map(|rule| new_rule(chain.name, rule)));
+        batch.extend(chain.rules.iter().map(|rule| new_rule(&chain.name, rule)));
     }
     batch.push(bracket(libc::NFNL_MSG_BATCH_END));
     socket.send_all(batch.into_iter(), &[])

@@ -1,4 +1,4 @@
-//! Routes in the kernel's main and local tables.
+//! Routes in the kernel's local table, and in the main one or a VRF's.
 
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
@@ -7,6 +7,7 @@ use std::{
 
 use ipnet::IpNet;
 use itertools::Itertools;
+use libc::{BPF_B, BPF_H, BPF_W};
 use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::{
     AddressFamily,
@@ -14,15 +15,18 @@ use netlink_packet_route::{
 };
 use rustix::io::Errno;
 use smallvec::SmallVec;
+use socket2::SockRef;
 
 use super::{
     PROTOCOL,
-    netlink::{self, Netlink},
+    netlink::{self, Netlink, Raw},
+    packet_socket::{DROP, KEEP, load, skip_if},
 };
 use crate::net::{self, Family};
 
 pub const ROUTE_HEADER: usize = 12;
 const TABLE_OFFSET: usize = 4;
+const RTA_MARK: u16 = 16;
 pub const PROTOCOL_OFFSET: usize = 5;
 pub const RTA_VIA: u16 = 18;
 const RTA_ENCAP_TYPE: u16 = 21;
@@ -38,6 +42,31 @@ pub const RTNH_F_ONLINK: u8 = 4;
 const EXPIRES_OFFSET: usize = 8;
 const DISCARDING: [u8; 4] =
     [libc::RTN_BLACKHOLE, libc::RTN_UNREACHABLE, libc::RTN_PROHIBIT, libc::RTN_THROW];
+
+/// The types of route that the local table has, and that a VRF has in its own.
+const LOCAL_TYPES: [u8; 4] =
+    [libc::RTN_LOCAL, libc::RTN_BROADCAST, libc::RTN_ANYCAST, libc::RTN_MULTICAST];
+
+/// The table that a router forwards by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TableId(pub u32);
+
+impl TableId {
+    pub const MAIN: Self = Self(libc::RT_TABLE_MAIN as u32);
+    pub const LOCAL: Self = Self(libc::RT_TABLE_LOCAL as u32);
+
+    /// That of a route's message, whose header has room for the first 256 only.
+    fn of(payload: &[u8]) -> Option<Self> {
+        match *payload.get(TABLE_OFFSET)? {
+            libc::RT_TABLE_COMPAT => netlink::read_u32(netlink::attribute(
+                payload.get(ROUTE_HEADER..)?,
+                libc::RTA_TABLE,
+            )?),
+            id => Some(id.into()),
+        }
+        .map(Self)
+    }
+}
 
 /// The metric of `lfa`'s routes: a little above the default of `ip route add`, so that the
 /// operator's own routes win.
@@ -119,17 +148,18 @@ impl Route {
 }
 
 /// By hand, because a mirror reads a million of these at a time.
-pub fn parse(payload: &[u8]) -> Option<Route> {
-    let (&[family, length, source_length, tos, table, protocol, scope, kind, a, b, c, d], rest) =
+pub fn parse(payload: &[u8], wanted: TableId) -> Option<Route> {
+    let (&[family, length, source_length, tos, _, protocol, scope, kind, a, b, c, d], rest) =
         payload.split_first_chunk::<ROUTE_HEADER>()?;
     let family: Family =
         Family::BOTH.into_iter().find(|&known| u8::from(address_family(known)) == family)?;
     let flags: u32 = u32::from_ne_bytes([a, b, c, d]);
-    if ![libc::RT_TABLE_MAIN, libc::RT_TABLE_LOCAL].contains(&table)
-        || flags & libc::RTM_F_CLONED != 0
-    {
+    let table: TableId = TableId::of(payload)?;
+    if ![wanted, TableId::LOCAL].contains(&table) || flags & libc::RTM_F_CLONED != 0 {
         return None;
     }
+    let local: bool =
+        table == TableId::LOCAL || table != TableId::MAIN && LOCAL_TYPES.contains(&kind);
     let (mut network, mut metric, mut object, mut multipath) =
         (net::default_route(family), 0, None, None);
     let (mut ifindex, mut has_mtu, mut expires): (u32, bool, bool) = (0, false, false);
@@ -170,7 +200,7 @@ pub fn parse(payload: &[u8]) -> Option<Route> {
         (expires || (family == Family::V6 && protocol == RTPROT_RA)) && !is_on_link;
     let via: Via = match object {
         _ if DISCARDING.contains(&kind) => Via::Discard,
-        None if table == libc::RT_TABLE_LOCAL => Via::Hops(legs.hops),
+        None if local => Via::Hops(legs.hops),
         _ if kind != libc::RTN_UNICAST || has_mtu || may_lapse || legs.has_tunnel => Via::Special,
         Some(id) => Via::Object(id),
         None if is_on_link && legs.hops.len() > 1 => Via::Special,
@@ -178,7 +208,7 @@ pub fn parse(payload: &[u8]) -> Option<Route> {
     };
     Some(Route {
         network,
-        local: table == libc::RT_TABLE_LOCAL,
+        local,
         partial: tos != 0 || source_length != 0,
         delivers: kind == libc::RTN_LOCAL,
         protocol,
@@ -256,32 +286,58 @@ pub fn dump<T>(
     netlink.dump(libc::RTM_GETROUTE, &RouteMessage::default(), &mut parse)
 }
 
-/// A kernel without the family answers with the routes of the others.
+/// A kernel without the family answers with the routes of the others. For `only` one table, the
+/// socket must be [filtering](Netlink::filtering).
 pub fn dump_family<T>(
     netlink: &mut Netlink,
     family: Family,
+    only: Option<TableId>,
     parse: impl FnMut(&[u8]) -> Option<T>,
     goes_on: impl FnMut() -> bool,
 ) -> netlink::Result<Vec<T>> {
     let mut request: RouteMessage = RouteMessage::default();
     request.header.address_family = address_family(family);
-    netlink.dump_while(libc::RTM_GETROUTE, &request, parse, goes_on)
+    request.attributes.extend(only.map(|table| RouteAttribute::Table(table.0)));
+    match netlink.dump_while(libc::RTM_GETROUTE, &request, parse, goes_on) {
+        // The table has never had a route of this family.
+        Err(error) if error.errno == Errno::NOENT => Ok(Vec::new()),
+        outcome => outcome,
+    }
+}
+
+/// A packet that this machine would send.
+#[derive(Clone, Copy)]
+pub struct Query {
+    pub address: IpAddr,
+    pub mark: u32,
+    /// A VRF's device.
+    pub vrf: Option<u32>,
+}
+
+/// The table that decides for it, and the interface that it would leave by.
+pub fn lookup(
+    netlink: &mut Netlink,
+    Query { address, mark, vrf }: Query,
+) -> Option<(TableId, u32)> {
+    let mut found: Option<(TableId, u32)> = None;
+    let family: u8 = address_family(net::family(address)).into();
+    let (length, flags) = (IpNet::from(address).prefix_len(), RouteFlags::LookupTable.bits());
+    let query: Raw = Raw::new(&[[family, length, 0, 0], [0; 4], flags.to_ne_bytes()].concat())
+        .with(libc::RTA_DST, &net::octets(address))
+        .with(RTA_MARK, &mark.to_ne_bytes())
+        .with(libc::RTA_OIF, &vrf.unwrap_or(0).to_ne_bytes());
+    let visit = |answer: netlink::Message<'_>| {
+        let rest: &[u8] = answer.payload.get(ROUTE_HEADER..).unwrap_or_default();
+        let ifindex = netlink::attribute(rest, libc::RTA_OIF).and_then(netlink::read_u32);
+        found = TableId::of(answer.payload).zip(ifindex);
+    };
+    netlink.exchange(libc::RTM_GETROUTE, NLM_F_ACK, &query, visit).ok().and(found)
 }
 
 /// The interface by which the main table would send to an address. None while another decides.
 pub fn get(netlink: &mut Netlink, address: IpAddr) -> Option<u32> {
-    let mut ifindex: Option<u32> = None;
-    let mut query: RouteMessage = message(address.into(), 0);
-    query.attributes.truncate(1);
-    query.header.flags = RouteFlags::LookupTable;
-    let visit = |answer: netlink::Message<'_>| {
-        ifindex = answer
-            .payload
-            .get(ROUTE_HEADER..)
-            .filter(|_| answer.payload[TABLE_OFFSET] == libc::RT_TABLE_MAIN)
-            .and_then(|rest| netlink::read_u32(netlink::attribute(rest, libc::RTA_OIF)?));
-    };
-    netlink.exchange(libc::RTM_GETROUTE, NLM_F_ACK, &query, visit).ok().and(ifindex)
+    let (table, ifindex): (TableId, u32) = lookup(netlink, Query { address, mark: 0, vrf: None })?;
+    (table == TableId::MAIN).then_some(ifindex)
 }
 
 /// A unicast route in the main table, for the caller to give a next hop.
@@ -309,12 +365,13 @@ pub enum Action {
 /// Changes `lfa`'s own routes, each a prefix and the id of its nexthop object.
 pub fn apply(
     netlink: &mut Netlink,
+    table: TableId,
     changes: impl Iterator<Item = (Action, IpNet, u32)>,
 ) -> netlink::Result<()> {
     let requests = changes.map(|(action, network, nexthop)| {
         let mut message: RouteMessage = message(network, own_metric(net::family(network.addr())));
         message.header.protocol = RouteProtocol::Other(PROTOCOL);
-        message.attributes.push(RouteAttribute::NhId(nexthop));
+        message.attributes.extend([RouteAttribute::NhId(nexthop), RouteAttribute::Table(table.0)]);
         match action {
             Action::Add => (libc::RTM_NEWROUTE, NLM_F_CREATE | NLM_F_EXCL, message),
             Action::Replace => (libc::RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, message),
@@ -328,10 +385,6 @@ pub fn apply(
 /// Keeps a listening socket from hearing of the routes that `writer` changes, or that the kernel
 /// removes along with `lfa`'s nexthop objects. A million echoes would drown everything else.
 pub fn mute_own(listener: &Netlink, writer: u32) -> std::io::Result<()> {
-    use libc::{BPF_B, BPF_H, BPF_W};
-    use socket2::SockRef;
-
-    use super::packet_socket::{DROP, KEEP, load, skip_if};
     // Classic BPF loads in network order, and netlink is in the host's.
     SockRef::from(listener).attach_filter(&[
         load(BPF_H, 4),
@@ -342,6 +395,19 @@ pub fn mute_own(listener: &Netlink, writer: u32) -> std::io::Result<()> {
         load(BPF_W, 12),
         skip_if(writer.to_be(), 1, 0),
         skip_if(0, 0, 1),
+        DROP,
+        KEEP,
+    ])
+}
+
+/// Keeps a VRF's listening socket from hearing of the main table, which may have a million routes.
+pub fn mute_main(listener: &Netlink) -> std::io::Result<()> {
+    SockRef::from(listener).attach_filter(&[
+        load(BPF_H, 4),
+        skip_if(libc::RTM_NEWROUTE.to_be().into(), 1, 0),
+        skip_if(libc::RTM_DELROUTE.to_be().into(), 0, 3),
+        load(BPF_B, 16 + TABLE_OFFSET as u32),
+        skip_if(libc::RT_TABLE_MAIN.into(), 0, 1),
         DROP,
         KEEP,
     ])

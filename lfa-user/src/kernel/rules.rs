@@ -11,8 +11,9 @@ use rustix::io::Errno;
 
 use super::{
     PROTOCOL,
+    interfaces::Vrf,
     netlink::{self, Netlink},
-    routes::address_family,
+    routes::{TableId, address_family},
 };
 use crate::net::Family;
 
@@ -40,8 +41,10 @@ pub struct Rule {
     pub ingress: Option<String>,
     /// Of a rule for one source or one destination.
     pub host: Option<IpAddr>,
-    /// It asks for a socket's interface or user, or for a VRF.
+    /// It asks for a socket's interface or user.
     pub needs_more_than_a_packet: bool,
+    /// It is for the packets of any VRF, and leads to that one's table.
+    pub is_for_vrfs: bool,
     pub has_other_conditions: bool,
 }
 
@@ -59,12 +62,25 @@ impl Rule {
             ingress: None,
             host: None,
             needs_more_than_a_packet: false,
+            is_for_vrfs: false,
             has_other_conditions: false,
         }
     }
 
-    pub fn looks_up(&self, table: u8) -> bool {
-        self.action == Action::Lookup && self.table == u32::from(table)
+    pub fn looks_up(&self, table: TableId) -> bool {
+        self.action == Action::Lookup && self.table == table.0
+    }
+
+    /// Whether it leads some packets to a VRF's table, or else to the main one.
+    pub fn leads_home(&self, vrf: Option<&Vrf>) -> bool {
+        self.looks_up(Vrf::table_of(vrf))
+            || vrf.is_some() && self.is_for_vrfs && self.action == Action::Lookup
+    }
+
+    /// Whether it does so for all of that one's packets.
+    pub fn is_home(&self, vrf: Option<&Vrf>) -> bool {
+        let rest: Self = Self { is_for_vrfs: self.is_for_vrfs && vrf.is_none(), ..self.clone() };
+        self.leads_home(vrf) && rest.is_unconditional()
     }
 
     pub fn is_unconditional(&self) -> bool {
@@ -97,9 +113,8 @@ impl Rule {
                 RuleAttribute::Destination(host) if is_host(header.dst_len) => {
                     rule.host = Some(host)
                 }
-                RuleAttribute::Oifname(_) | RuleAttribute::L3MDev(true) => {
-                    rule.needs_more_than_a_packet = true
-                }
+                RuleAttribute::Oifname(_) => rule.needs_more_than_a_packet = true,
+                RuleAttribute::L3MDev(true) => rule.is_for_vrfs = true,
                 // A forwarded packet counts as root's.
                 RuleAttribute::UidRange(users) if users.start > 0 => {
                     rule.needs_more_than_a_packet = true
@@ -159,10 +174,7 @@ pub fn replace(netlink: &mut Netlink, old: &[&Rule], new: &[&Rule]) -> netlink::
     netlink.batch(old.iter().map(|rule| (libc::RTM_DELRULE, 0, rule.message())), &[Errno::NOENT])
 }
 
-/// The priority of the rule that sends all of a family's packets to the main table.
-pub fn main_priority(all: &[Rule], family: Family) -> Option<u32> {
-    let is_main = |rule: &&Rule| {
-        rule.family == family && rule.looks_up(libc::RT_TABLE_MAIN) && rule.is_unconditional()
-    };
-    all.iter().find(is_main).map(|rule| rule.priority)
+/// The priority of the rule that sends all of a family's packets to a VRF's table or the main one.
+pub fn home_priority(all: &[Rule], family: Family, vrf: Option<&Vrf>) -> Option<u32> {
+    all.iter().find(|rule| rule.family == family && rule.is_home(vrf)).map(|rule| rule.priority)
 }

@@ -18,6 +18,7 @@ use crate::net::{self, Family};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Exit {
     pub ifindex: u32,
+    /// Unspecified on a link that needs none.
     pub gateway: IpAddr,
     /// What is left of the interface's MTU inside a tunnel.
     pub mtu: Option<u32>,
@@ -39,14 +40,17 @@ fn message((table, network): Key, scope: u8, kind: u8) -> Raw {
 /// A `struct rtnexthop` with its gateway.
 fn leg(family: Family, Exit { ifindex, gateway, .. }: Exit) -> Vec<u8> {
     let octets: Vec<u8> = net::octets(gateway);
-    let Raw(attribute) = if net::family(gateway) == family {
+    let Raw(attribute) = if gateway.is_unspecified() {
+        Raw::default()
+    } else if net::family(gateway) == family {
         Raw::default().with(libc::RTA_GATEWAY, &octets)
     } else {
         Raw::default()
             .with(RTA_VIA, &[&(libc::AF_INET6 as u16).to_ne_bytes(), &octets[..]].concat())
     };
     let [low, high]: [u8; 2] = (8 + attribute.len() as u16).to_ne_bytes();
-    [&[low, high, RTNH_F_ONLINK, 0], &ifindex.to_ne_bytes(), &attribute[..]].concat()
+    let flags: u8 = if gateway.is_unspecified() { 0 } else { RTNH_F_ONLINK };
+    [&[low, high, flags, 0], &ifindex.to_ne_bytes(), &attribute[..]].concat()
 }
 
 fn route(key: Key, exits: &[Exit]) -> Raw {
@@ -55,8 +59,13 @@ fn route(key: Key, exits: &[Exit]) -> Raw {
     }
     let legs: Vec<u8> =
         exits.iter().flat_map(|&exit| leg(net::family(key.1.addr()), exit)).collect();
-    let route: Raw =
-        message(key, libc::RT_SCOPE_UNIVERSE, libc::RTN_UNICAST).with(libc::RTA_MULTIPATH, &legs);
+    let route: Raw = message(key, libc::RT_SCOPE_UNIVERSE, libc::RTN_UNICAST);
+    // IPv6 has no leg without a gateway, so such an exit is the only one.
+    let alone = exits.iter().find(|exit| exit.gateway.is_unspecified() && key.1.addr().is_ipv6());
+    let route: Raw = match alone {
+        Some(exit) => route.with(libc::RTA_OIF, &exit.ifindex.to_ne_bytes()),
+        None => route.with(libc::RTA_MULTIPATH, &legs),
+    };
     exits.iter().filter_map(|exit| exit.mtu).min().into_iter().fold(route, |route, mtu| {
         route.with(libc::RTA_METRICS, &Raw::default().with(RTAX_MTU, &mtu.to_ne_bytes()).0)
     })

@@ -11,6 +11,7 @@ use anyhow::Result;
 use tracing::debug;
 
 use super::{
+    interfaces::Vrf,
     neighbors::{self, Neighbor, NeighborKey},
     netlink::Netlink,
     sysctl,
@@ -40,8 +41,11 @@ pub enum Order {
 }
 
 /// Returns the first survey too.
-pub fn start(report: impl Fn(Survey) + Send + 'static) -> Result<(Helper<Order>, Arc<System>)> {
-    let mut surveyor: Surveyor = Surveyor::open()?;
+pub fn start(
+    vrf: Option<Vrf>,
+    report: impl Fn(Survey) + Send + 'static,
+) -> Result<(Helper<Order>, Arc<System>)> {
+    let mut surveyor: Surveyor = Surveyor::open(vrf)?;
     // Listen first and look afterwards, so that no change falls in between.
     let sockets: Vec<Netlink> = surveyor.listen()?;
     let system: Arc<System> = Arc::new(surveyor.survey()?);
@@ -82,7 +86,9 @@ impl Worker {
             for order in orders {
                 match order {
                     Order::Survey => is_due = true,
-                    Order::Poll(ports) => is_due = is_due || self.system.is_outdated(&ports),
+                    Order::Poll(ports) => {
+                        is_due = is_due || self.system.is_outdated(&mut self.netlink, &ports)
+                    }
                     Order::Solicit(neighbors) => self.solicit(neighbors),
                 }
             }

@@ -6,7 +6,6 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use itertools::Itertools;
 use lfa_common::hash_policy::HashPolicy;
 use netlink_packet_route::link::InfoKind;
 
@@ -14,31 +13,40 @@ use crate::{
     error::{bad_input, suggest},
     kernel::{
         driver::{Drivers, Takes},
-        ethtool,
-        interfaces::{self, Interface, Interfaces},
+        interfaces::{self, Interface, Interfaces, Vrf},
         multipath,
         netlink::Netlink,
+        nic::{self, Nic},
         obstacles::{Obstacles, Scout},
         rules::{self, Rule},
         sysctl,
+        underlay::Underlays,
     },
     net::Family,
 };
 
 #[derive(Default)]
 pub struct System {
+    /// The one that the router serves. None for the default one.
+    pub vrf: Option<Vrf>,
+    /// Those of every VRF.
     pub interfaces: Arc<Interfaces>,
+    underlays: Underlays,
     settings: HashMap<u32, Settings>,
-    /// For each interface that has VLANs, whether its driver takes their tags off.
-    pub strips_tags: HashMap<u32, bool>,
+    /// The Ethernet interfaces that are of no virtual kind.
+    pub nics: HashMap<u32, Nic>,
+    /// One more than the highest number that a processor has.
+    pub processors: u32,
+    /// The interfaces that have VLANs on them.
+    pub trunks: HashSet<u32>,
     /// The kernel's, for each family.
     pub hash_policies: [HashPolicy; 2],
     pub obstacles: Obstacles,
     pub rules: Vec<Rule>,
     /// The interfaces that have ipvlan interfaces on them.
     pub ipvlan_parents: HashSet<u32>,
-    /// Of each bond.
-    members: HashMap<u32, Vec<u32>>,
+    /// br_netfilter passes what arrives on a bridge through the IP hooks.
+    bridges_filter: bool,
     /// None on a kernel that does not tell.
     pub drivers: Option<HashMap<u32, Takes>>,
 }
@@ -52,15 +60,18 @@ impl System {
         })
     }
 
+    /// Whether it routes in the router's own VRF.
+    pub fn is_home(&self, interface: &Interface) -> bool {
+        interface.vrf == self.vrf.as_ref().map(|vrf| vrf.index)
+    }
+
     /// The interfaces whose filters XDP bypasses when it forwards on this one: itself, a VLAN's
-    /// parent, and a bond's members.
+    /// parent, a bond's members, and its VRF's device.
     pub fn layers<'a>(&'a self, interface: &'a Interface) -> impl Iterator<Item = &'a Interface> {
         let (port, tag): (&Interface, Option<u16>) = interface.port(&self.interfaces);
-        let members = self.members.get(&port.index).into_iter().flatten();
-        tag.map(|_| interface)
-            .into_iter()
-            .chain([port])
-            .chain(members.filter_map(|index| self.interfaces.get(index)))
+        let members = port.members(&self.interfaces).filter(|_| port.stacking.bond.is_some());
+        let vrf: Option<&Interface> = interface.vrf.and_then(|index| self.interfaces.get(&index));
+        tag.map(|_| interface).into_iter().chain([port]).chain(members).chain(vrf)
     }
 
     pub fn settings(&self, ifindex: u32) -> Settings {
@@ -68,10 +79,12 @@ impl System {
     }
 
     /// Whether something has changed for these ports that the kernel does not announce.
-    pub fn is_outdated(&self, ports: &[u32]) -> bool {
+    pub fn is_outdated(&self, netlink: &mut Netlink, ports: &[u32]) -> bool {
         let ports = || ports.iter().filter_map(|ifindex| self.interfaces.get(ifindex));
         self.obstacles.is_outdated(ports().flat_map(|port| self.layers(port)))
             || Family::BOTH.map(multipath::hash_policy) != self.hash_policies
+            || bridges_filter() != self.bridges_filter
+            || self.underlays.is_outdated(netlink, &self.interfaces)
             || ports().any(|port| {
                 let Settings { mtu_v6, rp_filter, src_valid_mark, .. } = self.settings(port.index);
                 Settings::read_mtu_v6(&port.name) != mtu_v6
@@ -79,11 +92,20 @@ impl System {
             })
     }
 
-    /// The interfaces that route what arrives on them, outside any VRF.
+    /// The bridges and their VLANs, if their packets are past prerouting when they arrive.
+    pub fn filtered_bridges(&self) -> impl Iterator<Item = &Interface> {
+        let is_bridged =
+            |it: &&Interface| it.port(&self.interfaces).0.kind == Some(InfoKind::Bridge);
+        let all = self.bridges_filter.then(|| self.forwarding()).into_iter().flatten();
+        all.filter(is_bridged)
+    }
+
+    /// The interfaces that route what arrives on them, in the router's own VRF.
     pub fn forwarding(&self) -> impl Iterator<Item = &Interface> {
         self.interfaces.values().filter(|interface| {
             interface.name != "lo"
-                && interface.controller.is_none()
+                && self.is_home(interface)
+                && !interface.is_member()
                 && interface.kind != Some(InfoKind::Vrf)
                 && Family::BOTH
                     .iter()
@@ -137,15 +159,38 @@ impl Settings {
     }
 }
 
+fn bridges_filter() -> bool {
+    let is_on = |tool: &str| sysctl::read(&format!("bridge/bridge-nf-call-{tool}")) > Some(0);
+    is_on("iptables") || is_on("ip6tables")
+}
+
+fn stacks(netlink: &mut Netlink) -> Result<(Interfaces, Underlays)> {
+    let mut interfaces: Interfaces =
+        interfaces::dump(netlink).context("cannot list the interfaces")?;
+    let underlays: Underlays = Underlays::find(netlink, &mut interfaces);
+    Ok((interfaces, underlays))
+}
+
+/// The interfaces as a survey would have them.
+pub fn interfaces() -> Result<Interfaces> {
+    stacks(&mut Netlink::route()?).map(|(interfaces, _)| interfaces)
+}
+
 pub struct Surveyor {
+    vrf: Option<Vrf>,
     netlink: Netlink,
     scout: Scout,
     drivers: Option<Drivers>,
 }
 
 impl Surveyor {
-    pub fn open() -> Result<Self> {
-        Ok(Self { netlink: Netlink::route()?, scout: Scout::open()?, drivers: Drivers::open()? })
+    pub fn open(vrf: Option<Vrf>) -> Result<Self> {
+        Ok(Self {
+            vrf,
+            netlink: Netlink::route()?,
+            scout: Scout::open()?,
+            drivers: Drivers::open()?,
+        })
     }
 
     /// Sockets outside rtnetlink on which any message calls for a new survey.
@@ -156,29 +201,29 @@ impl Surveyor {
     }
 
     pub fn survey(&mut self) -> Result<System> {
-        let interfaces: Interfaces =
-            interfaces::dump(&mut self.netlink).context("cannot list the interfaces")?;
+        let (interfaces, underlays): (Interfaces, Underlays) = stacks(&mut self.netlink)?;
         let of_kind = |kind: InfoKind| {
             interfaces.values().filter(move |interface| interface.kind.as_ref() == Some(&kind))
         };
-        let parents = of_kind(InfoKind::Vlan).filter_map(|vlan| interfaces.get(&vlan.parent?));
+        let nics = interfaces.values().filter(|port| port.kind.is_none() && port.mac.is_some());
         let rules: Vec<Rule> =
             rules::dump(&mut self.netlink).context("cannot read the policy rules")?;
         Ok(System {
-            strips_tags: parents
-                .map(|parent| (parent.index, ethtool::strips_tags(&self.netlink, &parent.name)))
-                .collect(),
+            vrf: self.vrf.clone(),
+            underlays,
+            bridges_filter: bridges_filter(),
+            nics: nics.map(|port| (port.index, Nic::read(&self.netlink, &port.name))).collect(),
+            processors: nic::processors(),
+            trunks: of_kind(InfoKind::Vlan).filter_map(|vlan| vlan.parent).collect(),
             hash_policies: Family::BOTH.map(multipath::hash_policy),
-            obstacles: self.scout.find(&mut self.netlink, &interfaces, &rules)?,
+            obstacles: self.scout.find(
+                &mut self.netlink,
+                &interfaces,
+                &rules,
+                self.vrf.as_ref(),
+            )?,
             rules,
             ipvlan_parents: of_kind(InfoKind::IpVlan).filter_map(|ipvlan| ipvlan.parent).collect(),
-            members: interfaces
-                .values()
-                .filter_map(|member| Some((member.controller?, member.index)))
-                .filter(|(bond, _)| {
-                    interfaces.get(bond).is_some_and(|bond| bond.kind == Some(InfoKind::Bond))
-                })
-                .into_group_map(),
             drivers: self
                 .drivers
                 .as_mut()

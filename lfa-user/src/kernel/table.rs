@@ -1,4 +1,5 @@
-//! A copy of the kernel's main and local tables and its nexthop objects, kept from notifications.
+//! A copy of one of the kernel's tables, of its local one and of its nexthop objects, kept from
+//! notifications.
 //!
 //! It answers what the kernel does with a prefix. Where that depends on something that XDP does
 //! not see, or that the kernel changes without a word, the answer leaves the prefix to the kernel.

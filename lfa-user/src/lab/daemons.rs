@@ -54,6 +54,7 @@ impl<'a> Daemons<'a> {
     pub fn daemon(&self, router: RouterId) -> Daemon {
         let home: PathBuf = self.home(router);
         Daemon {
+            vrf: None,
             kind: self.kind,
             socket: Some(if self.kind == Kind::Frr { home } else { home.join("bird.ctl") }),
         }

@@ -23,8 +23,12 @@ pub fn install(router: &Namespace) -> Result<()> {
         IsNotZero,
         Drop,
     ];
-    let chain: Chain =
-        Chain { name: "forward", hook: Some((libc::NF_INET_FORWARD, 0)), rules: vec![rule] };
+    let chain: Chain = Chain {
+        name: "forward".to_owned(),
+        hook: Some((libc::NF_INET_FORWARD, 0)),
+        device: None,
+        rules: vec![rule],
+    };
     let mut socket: Netlink = router.enter(|| Ok(Netlink::open(Some(NETFILTER))?))?;
     nftables::replace_table(&mut socket, "firewall", &[chain])
         .context("cannot set up the firewall, which needs nftables and connection tracking")

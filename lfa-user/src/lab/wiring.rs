@@ -112,8 +112,7 @@ impl Port<'_> {
 
     /// `command` is one of [`ethtool`]'s.
     pub fn set_offload(self, command: u32, on: bool) -> Result<()> {
-        ethtool::command(&self.namespace.netlink()?, &self.name(), command, on.into())
-            .map(drop)
+        ethtool::set(&self.namespace.netlink()?, &self.name(), command, on.into())
             .context("cannot set an offload of a veth")
     }
 

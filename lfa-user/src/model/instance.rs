@@ -14,7 +14,7 @@ use super::{
     rpf::RpfPlan,
 };
 use crate::{
-    net::Family,
+    net::{self, Family},
     plan::{
         Destination, Hop,
         report::PlanReport,
@@ -55,13 +55,13 @@ impl Choice {
         })
     }
 
-    /// None if the primary has no address of this family.
+    /// None if the primary has no [next hop](Adjacency::next_hop) for this family.
     pub fn leg(&self, family: Family) -> Option<Leg> {
-        let (gateway, tunnel) = (self.primary.gateway(family)?, self.tunnel.clone());
-        Some(Leg {
-            primary: NextHop { gateway, family, tunnel },
-            backup: self.backup(family, family),
-        })
+        let (gateway, tunnel) = (self.primary.next_hop(family)?, self.tunnel.clone());
+        let alternate =
+            self.backup.as_ref().ok().and_then(|backup| backup.adjacency.next_hop(family));
+        let via: Family = alternate.map_or(family, |gateway| net::family(gateway.address));
+        Some(Leg { primary: NextHop { gateway, family, tunnel }, backup: self.backup(family, via) })
     }
 }
 

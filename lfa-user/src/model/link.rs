@@ -29,6 +29,8 @@ pub enum Role {
 /// How the interface of a topology file's link is found.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Site {
+    /// Its name, if the file has that. Otherwise the addresses tell.
+    pub interface: Option<String>,
     /// The root's addresses on the link.
     pub addresses: Vec<IpAddr>,
     /// The file and line that declare them.
@@ -61,6 +63,12 @@ impl Adjacency {
     /// The neighbour's first address of a family.
     pub fn gateway(&self, family: Family) -> Option<Gateway> {
         self.gateways().find(|gateway| net::family(gateway.address) == family)
+    }
+
+    /// The same, or for IPv4 on a link that has only link-local addresses, one of those (RFC 8950).
+    pub fn next_hop(&self, family: Family) -> Option<Gateway> {
+        let is_unnumbered: bool = self.addresses.iter().all(|&address| net::is_link_local(address));
+        self.gateway(family).or_else(|| self.gateway(Family::V6).filter(|_| is_unnumbered))
     }
 }
 

@@ -1,6 +1,9 @@
 //! Next hops, and the legs that pair a primary with its backup.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    sync::Arc,
+};
 
 use crate::{net::Family, plan::tunnels::Tunnel};
 
@@ -8,7 +11,13 @@ use crate::{net::Family, plan::tunnels::Tunnel};
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Gateway {
     pub link: Arc<str>,
+    /// [`Gateway::UNNAMED`] where a route names only the interface.
     pub address: IpAddr,
+}
+
+impl Gateway {
+    /// The far end of a link that is not Ethernet, in either family.
+    pub const UNNAMED: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -85,11 +85,18 @@ pub enum Destination {
     Local(Local),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Port {
     pub ifindex: u32,
-    /// The interface at the bottom of its stack.
-    pub lowest: u32,
+    /// The interfaces at the bottom of its stack.
+    pub physical: Vec<u32>,
+}
+
+impl Port {
+    /// Whether one cut can take both.
+    pub fn shares_fate(&self, other: &Self) -> bool {
+        self.physical.iter().any(|port| other.physical.contains(port))
+    }
 }
 
 pub enum Update {

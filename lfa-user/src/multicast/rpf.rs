@@ -6,6 +6,7 @@ use itertools::Itertools;
 
 use super::{context::Context, table::Table};
 use crate::{
+    kernel::interfaces::Interfaces,
     model::{Adjacency, Forwarding, Gateway, Leg, RpfPlan},
     net::{self, Family},
     plan::{Backup, Primary, Route},
@@ -14,6 +15,7 @@ use crate::{
         tree::TreeId,
     },
     rib::{Class, PathList, Recipe},
+    source::kernel,
     topology::RouterId,
 };
 
@@ -111,7 +113,21 @@ impl View<'_> {
         })
     }
 
+    /// A secondary on another interface of the primary's physical port is none.
     pub fn look_up(&self, address: IpAddr) -> Option<Rpf> {
+        let (mut rpf, all): (Rpf, &Interfaces) = (self.find(address)?, self.context.interfaces);
+        let port = |hop: &Hop| Some(kernel::port(all.get(&hop.ifindex)?, all));
+        let is_beside = |hop: &Hop| {
+            let ports = port(hop).zip(port(&rpf.primary));
+            ports.is_some_and(|(own, other)| own != other && own.shares_fate(&other))
+        };
+        for secondary in rpf.secondaries.iter_mut().filter(|it| it.as_ref().is_ok_and(is_beside)) {
+            *secondary = Err("the alternate leaves by the same port");
+        }
+        Some(rpf)
+    }
+
+    fn find(&self, address: IpAddr) -> Option<Rpf> {
         let (family, found) =
             (net::family(address), self.context.rib.longest_match(address.into()));
         if self.is_own(address) {

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use crate::{
     error::bad_input,
-    kernel::interfaces::Interfaces,
+    kernel::{interfaces::Interface, system::System},
     model::{Configured, Gateway, LinkName, Update},
 };
 
@@ -16,6 +16,13 @@ use crate::{
 pub struct Endpoint {
     pub address: IpAddr,
     pub interface: Option<String>,
+}
+
+impl Endpoint {
+    fn may_be_on(&self, interface: &Interface) -> bool {
+        let holds = || interface.subnets.iter().any(|subnet| subnet.contains(&self.address));
+        self.interface.as_ref().map_or_else(holds, |name| *name == interface.name)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -38,6 +45,14 @@ impl StaticBackup {
         let is_placed: bool = self.length.is_none() || self.gateway.interface.is_some();
         is_placed.then_some(&self.gateway).into_iter().chain([&self.via])
     }
+
+    /// Whether some VRF has it all. It serves in each one that does.
+    fn is_in_a_vrf(&self, system: &System) -> bool {
+        let all = || system.interfaces.values().filter(|interface| interface.vrf.is_some());
+        all().filter(|near| self.via.may_be_on(near)).any(|near| {
+            self.endpoints().all(|end| all().any(|it| it.vrf == near.vrf && end.may_be_on(it)))
+        })
+    }
 }
 
 #[derive(Default)]
@@ -53,18 +68,19 @@ impl Backups {
     pub fn configure(
         &mut self,
         backups: Vec<StaticBackup>,
-        interfaces: &Interfaces,
+        system: &System,
         connected: impl Fn(IpAddr) -> Option<u32>,
     ) -> Result<Update> {
-        let found: HashMap<Endpoint, LinkName> = self.find(&backups, interfaces, &connected);
+        let found: HashMap<Endpoint, LinkName> = self.find(&backups, system, &connected);
         let is_new = |new: &&StaticBackup| {
             !self.configured.iter().any(|old| {
                 (&old.gateway, old.length, &old.via) == (&new.gateway, new.length, &new.via)
             })
         };
-        for backup @ StaticBackup { place, .. } in backups.iter().filter(is_new) {
+        let is_own = |backup: &&StaticBackup| system.vrf.is_none() && !backup.is_in_a_vrf(system);
+        for backup @ StaticBackup { place, .. } in backups.iter().filter(is_new).filter(is_own) {
             let is_nowhere = |subnet: &IpNet| {
-                let mut own = interfaces.values().flat_map(|interface| &interface.addresses);
+                let mut own = system.interfaces.values().flat_map(|interface| &interface.addresses);
                 connected(subnet.addr()).is_none() && !own.any(|address| subnet.contains(address))
             };
             if let Some(subnet) =
@@ -78,6 +94,9 @@ impl Backups {
                 backup.endpoints().find(|endpoint| !found.contains_key(endpoint))
             {
                 return Err(match interface {
+                    Some(name) if system.interface(name).is_ok() => {
+                        bad_input!("{place}: {name} is in another VRF than the other gateway")
+                    }
                     Some(name) => bad_input!("{place}: there is no interface {name}"),
                     None => bad_input!(
                         "{place}: {address} is on no subnet of an interface that is up; correct it, or write {address}%INTERFACE"
@@ -92,28 +111,29 @@ impl Backups {
     /// None if the gateways are where they were.
     pub fn follow(
         &mut self,
-        interfaces: &Interfaces,
+        system: &System,
         connected: impl Fn(IpAddr) -> Option<u32>,
     ) -> Option<Update> {
-        let found: HashMap<Endpoint, LinkName> = self.find(&self.configured, interfaces, connected);
+        let found: HashMap<Endpoint, LinkName> = self.find(&self.configured, system, connected);
         (std::mem::replace(&mut self.found, found) != self.found).then(|| self.update())
     }
 
     fn find(
         &self,
         backups: &[StaticBackup],
-        interfaces: &Interfaces,
+        system: &System,
         connected: impl Fn(IpAddr) -> Option<u32>,
     ) -> HashMap<Endpoint, LinkName> {
+        let own = system.interfaces.values().filter(|interface| system.is_home(interface));
         let names: HashMap<&str, u32> =
-            interfaces.values().map(|interface| (&*interface.name, interface.index)).collect();
+            own.map(|interface| (&*interface.name, interface.index)).collect();
         let find = |endpoint: &Endpoint| {
             let ifindex: u32 = match &endpoint.interface {
                 Some(name) => *names.get(name.as_str())?,
                 None => connected(endpoint.address)
                     .or_else(|| names.get(&**self.found.get(endpoint)?).copied())?,
             };
-            Some((endpoint.clone(), interfaces.get(&ifindex)?.name.as_str().into()))
+            Some((endpoint.clone(), system.interfaces.get(&ifindex)?.name.as_str().into()))
         };
         backups.iter().flat_map(StaticBackup::endpoints).filter_map(find).collect()
     }

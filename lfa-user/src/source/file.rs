@@ -12,7 +12,12 @@ use ipnet::IpNet;
 
 use super::planning;
 use crate::{
+    adjacency::locate,
     error::bad_input,
+    kernel::{
+        interfaces::{Interface, Interfaces, Vrf},
+        system,
+    },
     model::{
         Adjacency, Choice, Instance, Origin, Precedence, PrefixMap, Protocol, Route, Site, Target,
         Update,
@@ -35,10 +40,54 @@ pub struct FileInput {
 pub struct Tables {
     pub instance: Arc<Instance>,
     pub routes: PrefixMap<Arc<Route>>,
+    /// The one that the root's links are in.
+    pub vrf: Option<Vrf>,
 }
 
 fn addresses(link: &Link, router: RouterId) -> Vec<IpAddr> {
     link.end(router).iter().flat_map(|end| &end.addresses).map(IpNet::addr).collect()
+}
+
+/// A neighbour's on a link. On an unnumbered one, those are the router's own.
+fn gateways(topology: &Topology, own: &[Vec<IpAddr>], hop: Hop) -> Vec<IpAddr> {
+    let on_link: Vec<IpAddr> = addresses(topology.link(hop.link), hop.neighbor);
+    if on_link.is_empty() {
+        own.get(hop.neighbor.index()).cloned().unwrap_or_default()
+    } else {
+        on_link
+    }
+}
+
+fn site(link: &Link, root: RouterId, file: &Path) -> Site {
+    let line: String = link.line.map(|line| format!(":{line}")).unwrap_or_default();
+    Site {
+        interface: link.end(root).and_then(|end| end.interface.clone()),
+        addresses: addresses(link, root),
+        place: format!("{}{line}", file.display()),
+    }
+}
+
+/// Tells the planner the physical ports of the root's links, and returns their VRF. A link that
+/// has no interface now is for the router to complain of.
+fn place(topology: &mut Topology, root: RouterId, file: &Path) -> Result<Option<Vrf>> {
+    let interfaces: Interfaces = system::interfaces()?;
+    let mut first: Option<(&Interface, Option<Vrf>)> = None;
+    for link in topology.links.iter_mut().filter(|link| link.end(root).is_some()) {
+        let site: Site = site(link, root, file);
+        let Ok(interface) = locate(&link.name, &site, &interfaces) else { continue };
+        let (other, _) = first.get_or_insert_with(|| (interface, Vrf::of(interface, &interfaces)));
+        if other.vrf != interface.vrf {
+            return Err(bad_input!(
+                "{}: {} and {} are in different VRFs; give each VRF a file and a router of its own",
+                site.place,
+                other.name,
+                interface.name
+            ));
+        }
+        let own = link.ends.iter_mut().filter(|end| end.router == root);
+        own.for_each(|end| end.ports = interface.physical(&interfaces));
+    }
+    Ok(first.and_then(|(_, vrf)| vrf))
 }
 
 fn route(target: Target) -> Arc<Route> {
@@ -47,9 +96,10 @@ fn route(target: Target) -> Arc<Route> {
 
 impl Tables {
     pub fn load(input: &FileInput, requested: Repair, multicast: bool) -> Result<Self> {
-        let topology: Topology = input.loader.load(&input.file)?;
+        let mut topology: Topology = input.loader.load(&input.file)?;
         let file = || input.file.display().to_string();
         let root: RouterId = topology.find_router(&input.root).with_context(file)?;
+        let vrf: Option<Vrf> = place(&mut topology, root, &input.file)?;
         // Multicast needs no labels or SIDs, so their lack is no reason to refuse it.
         let (repair, warning): (Repair, Option<String>) = if multicast {
             requested.settled_or_plain(&topology, root).with_context(file)?
@@ -57,9 +107,17 @@ impl Tables {
             (requested.settled(&topology, root).with_context(file)?, None)
         };
         let neighbors = |topology: &Topology, plan: &Plan| {
+            let is_named = |hop: &Hop| {
+                topology.link(hop.link).end(root).is_some_and(|end| end.interface.is_some())
+            };
+            let own: Vec<Vec<IpAddr>> = if plan.adjacencies.iter().any(is_named) {
+                topology.addresses()
+            } else {
+                Vec::new()
+            };
             let neighbor = |&hop: &Hop| {
-                let link: &Link = topology.link(hop.link);
-                (hop, link.name.as_str().into(), addresses(link, hop.neighbor))
+                let own: &[Vec<IpAddr>] = if is_named(&hop) { &own } else { &[] };
+                (hop, topology.link(hop.link).name.as_str().into(), gateways(topology, own, hop))
             };
             plan.adjacencies.iter().map(neighbor).collect()
         };
@@ -73,7 +131,7 @@ impl Tables {
         instance.warnings.extend(warning);
         add_sites(&mut instance, &input.file)?;
         let routes: PrefixMap<Arc<Route>> = routes(&mut instance)?;
-        Ok(Self { instance: Arc::new(instance), routes })
+        Ok(Self { instance: Arc::new(instance), routes, vrf })
     }
 
     pub fn updates(self) -> [Update; 2] {
@@ -87,16 +145,15 @@ impl Tables {
 fn add_sites(instance: &mut Instance, file: &Path) -> Result<()> {
     for declared in &instance.topology.links {
         let Some(link) = instance.links.get_mut(declared.name.as_str()) else { continue };
-        let line: String = declared.line.map(|line| format!(":{line}")).unwrap_or_default();
-        let (addresses, place): (Vec<IpAddr>, String) =
-            (addresses(declared, instance.root), format!("{}{line}", file.display()));
-        if addresses.is_empty() {
+        let site: Site = site(declared, instance.root, file);
+        if site.addresses.is_empty() && site.interface.is_none() {
             let (name, root): (&str, &str) = (&declared.name, &instance.report.root);
             return Err(bad_input!(
-                "{place}: link `{name}` has no address for `{root}`, and its interface is found by that; add `addresses`"
+                "{}: link `{name}` has no address for `{root}`, and its interface is found by that; add `addresses`, or name it in `interfaces`",
+                site.place
             ));
         }
-        link.site = Some(Site { addresses, place });
+        link.site = Some(site);
     }
     Ok(())
 }
@@ -109,7 +166,7 @@ fn check_gateways(instance: &Instance, at: usize, network: IpNet) -> Result<()> 
         choice.backup.iter().map(|backup| &backup.adjacency).chain([&choice.primary])
     });
     let Some(Adjacency { link, neighbor, .. }) =
-        all.find(|adjacency| adjacency.gateway(family).is_none()).map(Arc::as_ref)
+        all.find(|adjacency| adjacency.next_hop(family).is_none()).map(Arc::as_ref)
     else {
         return Ok(());
     };

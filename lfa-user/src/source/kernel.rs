@@ -60,6 +60,8 @@ pub struct KernelRoutes {
     /// The prefixes of which someone has removed a route, until they are reported.
     retracted: HashSet<IpNet>,
     ports: HashMap<LinkName, Port>,
+    /// The prefixes that lead out of an interface which no survey has shown yet.
+    unplaced: Vec<IpNet>,
     /// What has been announced since a dump began, which that dump may or may not show.
     replay: Option<Vec<Event>>,
     /// When the first dump went without the IPv6 routes, unless one has had them since.
@@ -89,6 +91,7 @@ impl KernelRoutes {
             lingering: VecDeque::new(),
             retracted: HashSet::new(),
             ports: HashMap::new(),
+            unplaced: Vec::new(),
             replay: None,
             ipv6_unread_since: None,
             ipv6_changes: 0,
@@ -163,6 +166,7 @@ impl KernelRoutes {
     /// Groups name their links by their interfaces' names.
     pub fn interfaces_changed(&mut self) {
         self.changes.objects = true;
+        self.changes.prefixes.append(&mut self.unplaced);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -185,11 +189,7 @@ impl KernelRoutes {
     /// Says what has changed since the last time.
     pub fn report(&mut self, interfaces: &Interfaces, updates: &mut Vec<Update>, now: Instant) {
         if std::mem::take(&mut self.changes.objects) {
-            let port = |interface: &Interface| {
-                let port: Port =
-                    Port { ifindex: interface.index, lowest: interface.lowest(interfaces).index };
-                (interface.name.as_str().into(), port)
-            };
+            let port = |it: &Interface| (it.name.as_str().into(), port(it, interfaces));
             if std::mem::replace(&mut self.ports, interfaces.values().map(port).collect())
                 != self.ports
             {
@@ -263,7 +263,13 @@ impl KernelRoutes {
             Best::Route(entry) => Route {
                 target: match (&entry.via, self.table.hops(&entry.via).as_deref()) {
                     (Via::Discard, _) => Target::Fixed(Forwarding::Ignored),
-                    (Via::Hops(_), Some([hop])) if hop.gateway.is_none() || !self.is_protected => {
+                    (Via::Hops(_), Some([hop]))
+                        if !self.is_protected
+                            || entry.protocol == libc::RTPROT_KERNEL && hop.gateway.is_none()
+                            || gateway(hop, interfaces).is_none() =>
+                    {
+                        let is_unplaced: bool = !interfaces.contains_key(&hop.ifindex);
+                        self.unplaced.extend((is_unplaced && self.is_protected).then_some(network));
                         Target::Fixed(Forwarding::Interface(hop.ifindex))
                     }
                     // An object may turn into a gateway later, so it is a group whatever it is now.
@@ -293,6 +299,16 @@ impl KernelRoutes {
     }
 }
 
+pub fn port(interface: &Interface, all: &Interfaces) -> Port {
+    Port { ifindex: interface.index, physical: interface.physical(all) }
+}
+
+/// A link that is not Ethernet leads to its far end with no gateway named.
+fn gateway(hop: &Hop, interfaces: &Interfaces) -> Option<IpAddr> {
+    let is_line = |it: &&Interface| it.mac.is_none() && it.name != "lo";
+    hop.gateway.or_else(|| interfaces.get(&hop.ifindex).filter(is_line).map(|_| Gateway::UNNAMED))
+}
+
 /// As [`Update::Group`] has them.
 fn members(table: &Table, via: &Via, interfaces: &Interfaces) -> Option<Vec<Member>> {
     let Some(hops) = table.hops(via) else { return table.has(via).then(Vec::new) };
@@ -300,7 +316,7 @@ fn members(table: &Table, via: &Via, interfaces: &Interfaces) -> Option<Vec<Memb
         let link = interfaces.get(&hop.ifindex)?.name.as_str().into();
         let tunnel: Option<Arc<Tunnel>> =
             Tunnel::of_labels(hop.label.into_iter().collect(), false).map(Arc::new);
-        Some(hop.gateway.map(|address| Member {
+        Some(gateway(hop, interfaces).map(|address| Member {
             gateway: Gateway { link, address },
             tunnel,
             weight: hop.weight,

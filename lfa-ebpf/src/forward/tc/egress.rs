@@ -19,7 +19,8 @@ use lfa_common::{
 };
 
 use super::{
-    BPF_HDR_START_MAC, IpScratch, NEXT, Scratch, Skb, destination_words, leased_board, taps, works,
+    BPF_HDR_START_MAC, DROP, IpScratch, NEXT, Scratch, Skb, destination_words, leased_board, taps,
+    works,
 };
 use crate::{
     flow::{ESP, TCP},
@@ -33,8 +34,6 @@ use crate::{
     tunnel,
 };
 
-/// `TCX_DROP`.
-const DROP: i32 = 2;
 /// Room for a link header and the longest SRv6 header.
 const WORDS: usize = 22;
 
@@ -68,7 +67,7 @@ fn send<P: Packet>(skb: Skb, board: &Board) -> Option<i32> {
     let packet: P = skb.packet(&scratch)?;
     if is_own(skb) {
         taps::ospf(skb, board, packet);
-        taps::bfd(skb, board, packet);
+        taps::bfd_sent(skb, board, packet);
     }
     let paths: PathList = select::path_list(P::FAMILY, packet.destination()).ok()?;
     if is_own(skb) || packet.protocol() == ESP {

@@ -11,7 +11,7 @@ use lfa_common::{
     trie::Family,
 };
 
-use super::{IpScratch, NEXT, Skb, destination_words, leased_board, taps, works};
+use super::{DROP, IpScratch, NEXT, Skb, destination_words, leased_board, taps, works};
 use crate::{
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6},
     loops,
@@ -28,29 +28,39 @@ const SOURCE_MAC: usize = 6;
 pub fn lfa_ingress(ctx: TcContext) -> i32 {
     let skb: Skb = Skb::of(&ctx);
     let Some(board) = leased_board() else { return NEXT };
-    let request: Option<u32> = match skb.ether_type() {
-        ETHER_TYPE_V4 => steer::<Ipv4>(skb, board),
-        ETHER_TYPE_V6 => steer::<Ipv6>(skb, board),
+    let verdict: Option<i32> = match skb.ether_type() {
+        ETHER_TYPE_V4 => receive::<Ipv4>(skb, board),
+        ETHER_TYPE_V6 => receive::<Ipv6>(skb, board),
         _ => {
             taps::isis(skb, board);
             None
         }
     };
-    let priority: u32 = skb.get(|skb| &skb.priority);
-    if let Some(request) = request.filter(|_| priority <= OWN_PRIORITY) {
+    verdict.unwrap_or(NEXT)
+}
+
+#[inline(always)]
+fn receive<P: Packet>(skb: Skb, board: &Board) -> Option<i32> {
+    let scratch: IpScratch = IpScratch::new();
+    let packet: P = skb.packet(&scratch)?;
+    taps::ospf(skb, board, packet);
+    (skb.get(|skb| &skb.pkt_type) == PACKET_HOST).then_some(())?;
+    if let Some(is_own) = taps::bfd_heard(skb, board, packet) {
+        return is_own.then_some(DROP);
+    }
+    let (request, priority): (u32, u32) =
+        (steer(skb, board, packet)?, skb.get(|skb| &skb.priority));
+    if priority <= OWN_PRIORITY {
         // SAFETY: the context is the one that the kernel passed in.
         unsafe { (*skb.0).priority = priority | request };
     }
-    NEXT
+    None
 }
 
 /// The priority that asks for the packet's mark.
 #[inline(always)]
-fn steer<P: Packet>(skb: Skb, board: &Board) -> Option<u32> {
-    let scratch: IpScratch = IpScratch::new();
-    let (packet, steering): (P, Steering) = (skb.packet(&scratch)?, Steering(board.steering.get()));
-    taps::ospf(skb, board, packet);
-    (skb.get(|skb| &skb.pkt_type) == PACKET_HOST).then_some(())?;
+fn steer<P: Packet>(skb: Skb, board: &Board, packet: P) -> Option<u32> {
+    let steering: Steering = Steering(board.steering.get());
     let slot: u8 = match repair(skb, board, packet, steering) {
         Some(slot) => slot,
         None if P::FAMILY == Family::V4 && steering.has(Steering::SOURCES) => {
@@ -85,9 +95,10 @@ fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> 
         return Some(slot_of(board, leg.primary));
     }
     let backup: NextHop = board.next_hop(leg.backup).load();
+    // A link that is not Ethernet has no addresses to tell its neighbours apart.
     let is_handed_back: bool = skb.is_on(&backup)
         && !backup.has(NextHop::STEERS)
-        && skb.mac(SOURCE_MAC) == Some(backup.destination);
+        && (backup.source.0 == 0 || skb.mac(SOURCE_MAC) == Some(backup.destination));
     if is_handed_back {
         loops::withdraw(leg, P::ETHER_TYPE, destination_words(packet));
         return Some(BYPASS);

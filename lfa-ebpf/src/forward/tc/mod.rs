@@ -34,6 +34,8 @@ use crate::{
 
 /// `TCX_NEXT`: on to the other programs and filters.
 const NEXT: i32 = -1;
+/// `TCX_DROP`.
+const DROP: i32 = 2;
 
 /// A copy of some headers on the stack. To write to the packet in place would have the kernel
 /// unshare every packet first.

@@ -1,8 +1,13 @@
-//! Listens for link-state updates and for the BFD packets that this machine sends. A packet socket
+//! Listens for link-state updates and for the BFD packets that XDP does not see. A packet socket
 //! would have the kernel copy every forwarded packet for that.
 
 use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_NET;
-use lfa_common::{board::Board, kernel_path::Steering, session::Sent, trie::Family};
+use lfa_common::{
+    board::Board,
+    kernel_path::Steering,
+    session::{Control, Sent},
+    trie::Family,
+};
 
 use super::{Skb, destination_words};
 use crate::{
@@ -47,14 +52,29 @@ pub fn isis(skb: Skb, board: &Board) {
 }
 
 #[inline(always)]
-pub fn bfd<P: Packet>(skb: Skb, board: &Board, packet: P) -> Option<()> {
+fn control<P: Packet>(skb: Skb, board: &Board, packet: P) -> Option<Control> {
     let port = || skb.load(BPF_HDR_START_NET, P::HEADER + 2);
     (packet.protocol() == UDP && is_on(board) && port() == Some(bfd::PORT)).then_some(())?;
+    skb.load(BPF_HDR_START_NET, P::HEADER + UDP_HEADER)
+}
+
+/// For a packet that has come in. Returns whether it is of a session of `lfa`'s own.
+#[inline(always)]
+pub fn bfd_heard<P: Packet>(skb: Skb, board: &Board, packet: P) -> Option<bool> {
+    let control: Control = control(skb, board, packet).filter(|_| packet.ttl() == bfd::ONE_HOP)?;
+    let [a, b, c, d, ..] = packet.source_and_group();
+    let (session, _) = bfd::hear(skb.get(|skb| &skb.ifindex), [a, b, c, d], control)?;
+    Some(session.port.get() != 0)
+}
+
+#[inline(always)]
+pub fn bfd_sent<P: Packet>(skb: Skb, board: &Board, packet: P) -> Option<()> {
+    let control: Control = control(skb, board, packet)?;
     let record: Sent = Sent {
         ifindex: skb.get(|skb| &skb.ifindex),
         is_ipv6: (P::FAMILY == Family::V6).into(),
         destination: destination_words(packet),
-        packet: skb.load(BPF_HDR_START_NET, P::HEADER + UDP_HEADER)?,
+        packet: control,
     };
     SENT.output::<Sent>(record, 0).ok()
 }

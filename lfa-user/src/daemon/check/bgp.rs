@@ -73,6 +73,7 @@ impl Findings {
                 self.add(Level::Ok, SUBJECT, &format!("{finding}, by these lines:{lines}"))
             }
             Err(finding) => self.findings.push(Finding {
+                mode: None,
                 level: Level::Error,
                 subject: SUBJECT.to_owned(),
                 finding,

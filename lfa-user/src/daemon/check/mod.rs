@@ -1,18 +1,15 @@
 //! `lfa check`: what would stand in a router's way on this machine. It changes nothing.
 
 mod bgp;
+mod ports;
 
-use std::{
-    collections::BTreeSet,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use lfa_common::board::Port;
-use netlink_packet_route::link::InfoKind;
 use rustix::thread::CapabilitySet;
 use serde::Serialize;
 
+use self::ports::Intent;
 use super::{
     options::{Input, Options, Source},
     router::dump_routes,
@@ -21,18 +18,18 @@ use super::{
 use crate::{
     adjacency::locate,
     fib::{
-        bpf::{Coverage, Features, Guards, Mode, Program},
-        kernel_path::{Numbers, Policy, Tables},
+        bpf::{Coverage, Features, Mode, Program},
+        kernel_path::{MAX_PREFIXES, Numbers, Policy, Tables},
     },
-    igp::{Daemon, Kind, OnlyBgp},
+    igp::{Daemon, Kind, OnlyBgp, is_absence},
     kernel::{
-        captures::{self, Captures},
-        interfaces::Interface,
+        interfaces::Vrf,
         privileges,
-        system::{Surveyor, System},
+        routes::TableId,
+        system::{self, Surveyor, System},
+        table::Table,
     },
-    model::Role,
-    net::{self, Family},
+    net::Family,
     source::{backups::Backups, bgp::Ends, kernel::KernelRoutes},
 };
 
@@ -51,6 +48,9 @@ pub struct Finding {
     pub subject: String,
     pub finding: String,
     pub remedy: Option<String>,
+    /// On the finding that tells which one a port gets.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mode: Option<Mode>,
 }
 
 #[derive(Default, Serialize)]
@@ -71,7 +71,12 @@ impl Findings {
             subject: subject.to_owned(),
             finding: finding.to_owned(),
             remedy: remedy.map(str::to_owned),
+            mode: None,
         });
+    }
+
+    fn subject(what: &str, system: &System) -> String {
+        system.vrf.iter().fold(what.to_owned(), |what, vrf| format!("{what} in VRF {}", vrf.name))
     }
 
     /// Returns whether the rest can be looked at.
@@ -116,46 +121,9 @@ impl Findings {
         without_tc
     }
 
-    /// Returns whether XDP would forward from it.
-    fn port(&mut self, system: &System, interface: &Interface, guards: &mut Guards<'_>) -> bool {
-        let (name, (port, _)): (&str, (&Interface, _)) =
-            (&interface.name, interface.port(&system.interfaces));
-        let runs: Option<bool> = system
-            .drivers
-            .as_ref()
-            .map(|drivers| drivers.get(&port.index).is_some_and(|driver| driver.runs));
-        let is_native: bool = runs.unwrap_or(port.kind != Some(InfoKind::Veth));
-        match runs {
-            Some(true) => self.add(Level::Ok, name, &format!("its driver has native XDP, and its MTU is {}", interface.mtu)),
-            Some(false) => self.add(Level::Warning, name, "its driver has no native XDP, so as a link or an --interface it gets the slower generic mode; choose a port whose driver has it, or leave it to the kernel's path"),
-            None => self.add(Level::Warning, name, "this kernel does not tell whether its driver has native XDP; see `lfa status` once lfa runs"),
-        }
-        if let Some(id) = port.xdp_program {
-            self.add(Level::Warning, name, &format!("it has an XDP program (id {id}); unless that is this router's own, stop whatever loaded it"));
-        }
-        if !interface.carrier {
-            self.add(Level::Warning, name, "it has no carrier; set it up, and check its cable");
-        }
-        let has = |family: &Family| {
-            interface
-                .addresses
-                .iter()
-                .any(|&address| net::family(address) == *family && !net::is_link_local(address))
-        };
-        guards.families = Family::BOTH.into_iter().filter(has).collect();
-        guards.any_native = is_native;
-        let clearance = guards.clear(
-            interface,
-            system.settings(interface.index),
-            Some(if is_native { Mode::Native } else { Mode::Generic }),
-            Role::Link,
-        );
-        clearance.ingress & (Port::FORWARD_V4 | Port::FORWARD_V6) != 0
-    }
-
     /// What would keep the kernel's path from being repaired.
     fn kernel_path(&mut self, policy: Policy<'_>, without_tc: Option<&str>) {
-        const SUBJECT: &str = "kernel's path";
+        let subject: &str = &Self::subject("kernel's path", policy.system);
         let forwards = |family: &Family| {
             policy
                 .system
@@ -172,110 +140,103 @@ impl Findings {
         if faults.is_empty() {
             self.add(
                 Level::Ok,
-                SUBJECT,
+                subject,
                 "what the kernel forwards is repaired from the first packet",
             );
         }
-        faults.iter().for_each(|fault| self.add(Level::Warning, SUBJECT, fault));
-    }
-
-    /// Without names, every Ethernet port with an address.
-    fn ports(&mut self, system: &System, names: &[String], coverage: &Coverage) -> Result<()> {
-        names.iter().try_for_each(|name| system.interface(name).map(drop))?;
-        let mut guards: Guards<'_> = Guards {
-            system,
-            families: BTreeSet::new(),
-            bypass_firewall: coverage.bypass_firewall,
-            follows_kernel: false,
-            multicast: false,
-            any_native: false,
-            reasons: BTreeSet::new(),
-        };
-        let is_wanted = |interface: &&Interface| {
-            if names.is_empty() {
-                interface.mac.is_some()
-                    && !interface.addresses.is_empty()
-                    && !coverage.excludes(&interface.name)
-            } else {
-                names.contains(&interface.name)
-            }
-        };
-        let captured: Captures = captures::find();
-        for interface in system.interfaces.values().filter(is_wanted) {
-            let is_fast: bool = self.port(system, interface, &mut guards) && !coverage.kernel_path;
-            if is_fast && captured.is_open_on(interface.index) {
-                let text: &str = "a capture is open on it, and misses what XDP forwards; give --kernel-path if it must see every packet";
-                self.add(Level::Warning, &interface.name, text);
-            }
-        }
-        coverage
-            .bypass_warnings(system)
-            .iter()
-            .for_each(|text| self.add(Level::Warning, "forwarding", text));
-        if guards.reasons.is_empty() {
-            self.add(
-                Level::Ok,
-                "forwarding",
-                "no firewall rule, offload or setting keeps traffic from XDP",
-            );
-        }
-        guards.reasons.iter().for_each(|reason| {
-            self.add(Level::Warning, "forwarding", &format!("left to the kernel: {reason}"))
-        });
-        Ok(())
+        faults.iter().for_each(|fault| self.add(Level::Warning, subject, fault));
     }
 
     fn daemon(&mut self, daemon: &Daemon, level: Level) {
         let remedy: &str = "check that the daemon runs, that its protocol is up, and --igp-socket";
+        let has_vrfs = || system::interfaces().is_ok_and(|all| Vrf::all(&all).next().is_some());
+        let subject: &str = &daemon
+            .vrf
+            .iter()
+            .fold(daemon.name().to_owned(), |name, vrf| format!("{name} in VRF {vrf}"));
         match daemon.read() {
-            Err(error) if error.is::<OnlyBgp>() => {
-                self.add(level, daemon.name(), &error.to_string())
+            Err(error) if is_absence(&error) && has_vrfs() => {
+                self.add(Level::Ok, subject, "it runs no IS-IS or OSPF in this VRF")
             }
-            Err(error) => self.add(level, daemon.name(), &format!("{error:#}; {remedy}")),
+            Err(error) if error.is::<OnlyBgp>() => self.add(level, subject, &error.to_string()),
+            Err(error) => self.add(level, subject, &format!("{error:#}; {remedy}")),
             Ok(reading) => reading.views.iter().for_each(|(name, view)| match view {
                 Ok(view) => self.add(
                     Level::Ok,
-                    daemon.name(),
+                    subject,
                     &format!("{name} has {} routers in its database", view.topology.routers.len()),
                 ),
-                Err(error) => {
-                    self.add(level, daemon.name(), &format!("{name}: {error:#}; {remedy}"))
-                }
+                Err(error) => self.add(level, subject, &format!("{name}: {error:#}; {remedy}")),
             }),
         }
     }
 }
 
+impl Findings {
+    fn bgp(&mut self, session: Option<Ends>, daemon: Option<Daemon>, state: &Path) {
+        match session {
+            Some(ends) => self.session(ends, daemon.as_ref(), state),
+            None => daemon.iter().for_each(|daemon| self.offer_session(daemon)),
+        }
+    }
+
+    /// For the router of one VRF.
+    fn router(
+        &mut self,
+        Input { options, tables }: &Input,
+        without_tc: Option<&str>,
+    ) -> Result<()> {
+        let mut system: System = Surveyor::open(options.vrf.clone())?.survey()?;
+        let named = options.interfaces.iter().map(|name| system.interface(name));
+        let links = tables.iter().flat_map(|tables| &tables.instance.links);
+        let located = links
+            .filter_map(|(name, link)| Some(locate(name, link.site.as_ref()?, &system.interfaces)));
+        let needed: Vec<u32> =
+            named.chain(located).map(|found| Ok(found?.index)).collect::<Result<_>>()?;
+        let mut is_large: bool = options.has_bgp_session();
+        if let Source::Kernel { backups, .. } = &options.source {
+            let table: Table = dump_routes(Vrf::table_of(options.vrf.as_ref()), None, true)?.table;
+            is_large |= table.prefixes() > MAX_PREFIXES;
+            let routes: KernelRoutes = KernelRoutes::new(table, true);
+            Backups::default()
+                .configure(backups.clone(), &system, |address| routes.connected(address))?;
+        }
+        let intent: Intent<'_> = Intent {
+            names: &[],
+            needed: &needed,
+            coverage: &options.coverage,
+            attachments: &Program::foresee(&options.state, !options.lease.is_zero())?,
+            lacks_kernel_repair: is_large && without_tc.is_some(),
+        };
+        self.ports(&mut system, &intent)?;
+        self.kernel_path(
+            Policy { numbers: options.numbers(&system.rules), system: &system },
+            without_tc,
+        );
+        Ok(())
+    }
+}
+
 /// For the router of these options. Whatever `lfa run` would refuse in its input is an error.
 pub fn configured(options: Options) -> Result<Findings> {
-    let Input { options, tables } = Input::load(options)?;
+    let mut inputs: Vec<Input> = vec![Input::load(options)?];
+    let options: Options = inputs[0].options.clone();
+    for vrf in options.vrfs(&system::interfaces()?) {
+        inputs.push(Input::load(options.in_vrf(&vrf))?);
+    }
     let mut findings: Findings = Findings::default();
     findings.add(Level::Ok, "config", "its options and files can be read");
     if findings.privileges() {
         let without_tc: Option<&str> = findings.kernel();
-        let system: System = Surveyor::open()?.survey()?;
-        options.interfaces.iter().try_for_each(|name| system.interface(name).map(drop))?;
-        for (name, link) in tables.iter().flat_map(|tables| &tables.instance.links) {
-            link.site
-                .iter()
-                .try_for_each(|site| locate(name, site, &system.interfaces).map(drop))?;
-        }
-        if let Source::Kernel { backups, .. } = &options.source {
-            let routes: KernelRoutes = KernelRoutes::new(dump_routes(None, true)?.table, true);
-            Backups::default().configure(backups.clone(), &system.interfaces, |address| {
-                routes.connected(address)
-            })?;
-        }
-        findings.ports(&system, &[], &options.coverage)?;
-        let numbers: Numbers = options.numbers(state_dir::ids(&options.state).first());
-        findings.kernel_path(Policy { numbers, system: &system }, without_tc);
+        inputs.iter().try_for_each(|input| findings.router(input, without_tc))?;
     }
-    if let Source::Kernel { igp, bgp, .. } = &options.source {
-        igp.iter().for_each(|igp| findings.daemon(&igp.daemon, Level::Error));
-        match (bgp.session, bgp.daemon()) {
-            (Some(ends), daemon) => findings.session(ends, daemon.as_ref(), &options.state),
-            (None, daemon) => daemon.iter().for_each(|daemon| findings.offer_session(daemon)),
+    for input in &inputs {
+        if let Source::Kernel { igp: Some(igp), .. } = &input.options.source {
+            findings.daemon(&igp.daemon, Level::Error);
         }
+    }
+    if let Source::Kernel { bgp, .. } = &options.source {
+        findings.bgp(bgp.session, bgp.daemon(), &options.state);
     }
     Ok(findings)
 }
@@ -289,26 +250,57 @@ pub fn run(
     state: &Path,
 ) -> Result<Findings> {
     let mut findings: Findings = Findings::default();
+    let vrfs: Vec<Vrf> = Vrf::all(&system::interfaces()?).collect();
     if findings.privileges() {
         let without_tc: Option<&str> = findings.kernel();
-        let system: System = Surveyor::open()?.survey()?;
-        findings.ports(&system, interfaces, &Coverage::default())?;
-        // A router that runs already is not to clash with itself.
-        let running = system.rules.iter().filter(|rule| rule.is_lfas).map(|rule| rule.table).min();
-        let tables: Tables = Tables(running.unwrap_or(state_dir::ids(Path::new("")).first()));
-        let numbers: Numbers =
-            Numbers { mask: Numbers::DEFAULT_MASK, priority: Numbers::DEFAULT_PRIORITY, tables };
-        findings.kernel_path(Policy { numbers, system: &system }, without_tc);
+        for vrf in [None].into_iter().chain(vrfs.iter().cloned().map(Some)) {
+            let (table, mut system) =
+                (Vrf::table_of(vrf.as_ref()), Surveyor::open(vrf.clone())?.survey()?);
+            let is_large = || {
+                dump_routes(table, None, true)
+                    .is_ok_and(|dump| dump.table.prefixes() > MAX_PREFIXES)
+            };
+            let state: PathBuf = vrf
+                .iter()
+                .fold(state.to_owned(), |state, vrf| state_dir::of_vrf(&state, &vrf.name));
+            let intent: Intent<'_> = Intent {
+                names: interfaces,
+                needed: &[],
+                coverage: &Coverage::default(),
+                attachments: &Program::foresee(&state, true)?,
+                lacks_kernel_repair: without_tc.is_some()
+                    && (session.is_some() && vrf.is_none() || is_large()),
+            };
+            findings.ports(&mut system, &intent)?;
+            if table == TableId::MAIN {
+                findings.kernel_path(
+                    Policy { numbers: usual_numbers(&system), system: &system },
+                    without_tc,
+                );
+            }
+        }
     }
-    let named: Option<Daemon> = igp.map(|kind| Daemon { kind, socket: socket.clone() });
+    let named: Option<Daemon> = igp.map(|kind| Daemon::new(kind, socket.clone()));
     match (&named, session) {
-        (Some(daemon), _) => findings.daemon(daemon, Level::Error),
+        (Some(daemon), _) => {
+            let in_vrfs =
+                vrfs.into_iter().map(|vrf| Daemon { vrf: Some(vrf.name), ..daemon.clone() });
+            [daemon.clone()]
+                .into_iter()
+                .chain(in_vrfs)
+                .for_each(|one| findings.daemon(&one, Level::Error))
+        }
         (None, None) => Daemon::usual().for_each(|daemon| findings.daemon(&daemon, Level::Warning)),
         (None, Some(_)) => {}
     }
-    match (session, named.or_else(|| Daemon::find(socket))) {
-        (Some(ends), daemon) => findings.session(ends, daemon.as_ref(), state),
-        (None, daemon) => daemon.iter().for_each(|daemon| findings.offer_session(daemon)),
-    }
+    findings.bgp(session, named.or_else(|| Daemon::find(socket)), state);
     Ok(findings)
+}
+
+/// With the tables of a router that runs already, which is not to clash with itself.
+fn usual_numbers(system: &System) -> Numbers {
+    let own = system.rules.iter().filter(|rule| rule.is_lfas && rule.ingress.is_none());
+    let first: Option<u32> = own.map(|rule| rule.table).min();
+    let tables: Tables = Tables(first.unwrap_or(state_dir::ids(Path::new("")).first()));
+    Numbers { mask: Numbers::DEFAULT_MASK, priority: Numbers::DEFAULT_PRIORITY, tables }
 }

@@ -18,10 +18,11 @@ use crate::{
     },
     fib::linux::IdRange,
     kernel::{
-        interfaces,
+        interfaces::{self, Vrf},
         neighbors::{self, Neighbor, NeighborKey},
         netlink::Netlink,
         nexthops::{self, RTM_DELNEXTHOP, RTM_NEWNEXTHOP},
+        routes::TableId,
         side_tables,
         surveyor::Order,
         table::{self, Dump},
@@ -70,8 +71,8 @@ impl Notifications {
 }
 
 /// The kernel's table, without the routes that use `own` nexthop objects.
-pub fn dump_routes(own: Option<&IdRange>, insists: bool) -> Result<Dump> {
-    table::dump(|route| own.is_none_or(|own| own.owner_of(route).is_none()), insists)
+pub fn dump_routes(id: TableId, own: Option<&IdRange>, insists: bool) -> Result<Dump> {
+    table::dump(id, |route| own.is_none_or(|own| own.owner_of(route).is_none()), insists)
 }
 
 pub fn dump_neighbors() -> Result<HashMap<NeighborKey, Neighbor>> {
@@ -86,6 +87,7 @@ impl Router {
     /// only calls for a survey.
     pub(super) fn read_notifications(&mut self, now: Instant) {
         let own: Option<&IdRange> = self.linux.as_ref().map(|linux| &linux.ids);
+        let id: TableId = Vrf::table_of(self.options.vrf.as_ref());
         let (mut down, mut wants_survey): (BTreeSet<u32>, bool) = Default::default();
         // Whether lfa's objects in the kernel may be gone, and with `true` its routes.
         let mut doubts_own: Option<bool> = None;
@@ -132,7 +134,7 @@ impl Router {
                 }
                 _ => wants_survey = true,
             }
-            table::Event::parse(message)
+            table::Event::parse(message, id)
                 .into_iter()
                 .for_each(|event| self.kernel_routes.notice(event, message.is_requested, now));
         });
@@ -175,8 +177,9 @@ impl Router {
             let insists: bool = self.kernel_routes.begin_dump(now);
             let (events, own): (Events, Option<IdRange>) =
                 (self.events.clone(), self.linux.as_ref().map(|linux| linux.ids.clone()));
+            let id: TableId = Vrf::table_of(self.options.vrf.as_ref());
             spawn_blocking(move || {
-                events.send(Event::Learnt(Finding::Dump(dump_routes(own.as_ref(), insists))))
+                events.send(Event::Learnt(Finding::Dump(dump_routes(id, own.as_ref(), insists))))
             });
         }
     }

@@ -6,6 +6,7 @@ mod kernel;
 mod kernel_path;
 mod ports;
 mod reload;
+mod resets;
 mod routes;
 mod standing;
 mod start;
@@ -22,8 +23,8 @@ use itertools::Itertools;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
-pub use self::kernel::dump_routes;
-use self::{kernel::Notifications, reload::Installation, start::Phase};
+use self::{kernel::Notifications, reload::Installation, resets::Reset, start::Phase};
+pub use self::{kernel::dump_routes, resets::Turn};
 use super::{
     event::{Event, Events, Finding},
     options::Options,
@@ -39,6 +40,7 @@ use crate::{
         linux::Linux,
     },
     kernel::{
+        interfaces::Vrf,
         neighbors::{Neighbor, NeighborKey},
         surveyor::{Order, Survey},
         system::System,
@@ -46,7 +48,12 @@ use crate::{
     model::{LinkName, Update},
     multicast::{Context, Multicast},
     rib::{self, Rib},
-    source::{backups::Backups, bgp::Bgp, igp::Igp, kernel::KernelRoutes},
+    source::{
+        backups::Backups,
+        bgp::Bgp,
+        igp::{Igp, PhysicalPorts},
+        kernel::KernelRoutes,
+    },
     thread::Helper,
 };
 
@@ -90,6 +97,9 @@ pub struct Router {
     blind_spots: BTreeMap<&'static str, (Instant, String)>,
 
     phase: Phase,
+    /// The port that is being reset.
+    reset: Option<Reset>,
+    turn: Turn,
     ticks: u64,
     memories: Memories,
     detector: DetectorStatus,
@@ -157,6 +167,15 @@ impl Router {
         self.commit(is_surveyed, now)
     }
 
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    /// The other VRFs that are to have a router.
+    pub fn vrfs(&self) -> Vec<Vrf> {
+        self.options.vrfs(&self.system.interfaces)
+    }
+
     /// When [`Event::Wake`] is due.
     pub fn deadline(&self) -> Option<Instant> {
         let has_work: bool =
@@ -200,10 +219,10 @@ impl Router {
         self.kernel_routes.interfaces_changed();
         self.kernel_path.doubt();
         self.adjacencies.set_interfaces(system.interfaces.clone(), began, now);
-        self.updates.extend(
-            self.backups
-                .follow(&system.interfaces, |address| self.kernel_routes.connected(address)),
-        );
+        self.updates
+            .extend(self.backups.follow(&system, |address| self.kernel_routes.connected(address)));
+        self.igp.iter_mut().for_each(|igp| igp.set_ports(PhysicalPorts::of(&system.interfaces)));
+        self.bpf.ports.drops.review(&system, began);
         let attachments = &mut self.bpf.program_and_ports().0.attachments;
         if began >= attachments.changed_at {
             attachments.forget_lost(&system.interfaces);
@@ -246,7 +265,8 @@ impl Router {
             self.kernel_path.learn_own_destinations(&self.bpf);
         }
         // The kernel may take a second to announce that carrier is back.
-        let is_waiting: bool = self.bpf.ports.is_incomplete
+        let is_waiting: bool = self.bpf.ports.drops.collect(&self.system, now)
+            || self.bpf.ports.is_incomplete
             || self.adjacencies.links().any(|(_, link)| link.own_state().is_down());
         self.surveyor.send(if is_waiting {
             Order::Survey
@@ -337,7 +357,7 @@ impl Router {
         }
         self.advance_installation();
         self.begin_dump(now);
-        self.advance_start()?;
+        self.advance_start(now)?;
         self.advance_kernel_path(now);
         Ok(())
     }

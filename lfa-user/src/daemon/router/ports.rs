@@ -8,7 +8,11 @@ use std::{
 use tracing::warn;
 
 use super::Router;
-use crate::model::{LinkName, Role};
+use crate::{
+    fib::{bpf::Demands, kernel_path::MAX_PREFIXES},
+    kernel::surveyor::Order,
+    model::{LinkName, Role},
+};
 
 /// When XDP cannot know what the kernel would do for this long, the kernel gets everything. A read
 /// may also fail because changes keep tearing it, and those are the times that repairs matter most.
@@ -17,11 +21,9 @@ const BLIND: Duration = Duration::from_secs(2);
 impl Router {
     /// Puts the program, the guards and BFD's sessions where the links and the options want them.
     pub(super) fn sync_ports(&mut self, now: Instant) {
-        let edges = self
-            .system
-            .interfaces
-            .values()
-            .filter(|interface| self.options.interfaces.contains(&interface.name));
+        let edges = self.system.interfaces.values().filter(|port| {
+            self.options.interfaces.contains(&port.name) && self.system.is_home(port)
+        });
         let mut roles: BTreeMap<u32, Role> =
             edges.map(|interface| (interface.index, Role::Edge)).collect();
         for (ifindex, role) in
@@ -33,14 +35,23 @@ impl Router {
                 .or_insert(role);
         }
         let blindness = self.blind_spots.values().find(|(since, _)| now >= *since + BLIND);
+        let is_large: bool =
+            self.rib.selected().len() > MAX_PREFIXES || self.options.has_bgp_session();
         let (program, ports) = self.bpf.program_and_ports();
-        ports.sync(
-            program,
-            &self.system,
-            &roles,
-            &self.rib.needs().families,
-            blindness.map(|(_, why)| why.as_str()),
-        );
+        ports.lacks_kernel_repair = is_large && self.linux.is_none() && !self.kernel_path.has_tcx;
+        let demands: Demands<'_> = Demands {
+            named: roles,
+            families: &self.rib.needs().families,
+            suspension: blindness.map(|(_, why)| why.as_str()),
+        };
+        ports.sync(program, &self.system, demands);
+        if ports.any_native {
+            ports.drops.start(&self.system);
+        }
+        // A program changes what its driver can do.
+        if program.attachments.changed_at > now {
+            self.surveyor.send(Order::Survey);
+        }
         if let Some(bfd) = &mut self.bfd {
             bfd.sync(&self.adjacencies, program).unwrap_or_else(|error| {
                 ports.is_incomplete = true;

@@ -18,7 +18,7 @@ use crate::{
     error::bad_input,
     fib::linux::Progress,
     kernel::{interfaces::Interface, surveyor::Order},
-    model::{Instance, Origin},
+    model::{Instance, Origin, Site},
     source::file::{INSTANCE, Tables},
 };
 
@@ -71,14 +71,17 @@ impl Router {
             let known: Option<Arc<Instance>> =
                 self.rib.protection().instances.get(INSTANCE).cloned();
             self.admit(&tables.instance, known.as_deref())?;
-            self.installation.previous = known
-                .map(|instance| Tables { instance, routes: self.rib.table(Origin::File).clone() });
+            self.installation.previous = known.map(|instance| Tables {
+                instance,
+                routes: self.rib.table(Origin::File).clone(),
+                vrf: tables.vrf.clone(),
+            });
             self.updates.extend(tables.updates());
         }
         if let Source::Kernel { igp, backups, .. } = &options.source {
             self.updates.push(self.backups.configure(
                 backups.clone(),
-                &self.system.interfaces,
+                &self.system,
                 |address| self.kernel_routes.connected(address),
             )?);
             self.igp.iter().zip(igp).for_each(|(igp, input)| igp.set_policy(input.policy.clone()));
@@ -91,21 +94,26 @@ impl Router {
             .iter_mut()
             .zip(options.multicast.clone())
             .for_each(|(multicast, options)| multicast.options = options);
+        self.bpf.ports.drops.pardon();
+        self.bpf.ports.hosts.pardon();
         (self.options, self.installation.stage) = (options, Stage::Adopted);
         Ok(())
     }
 
-    /// Checks that new links have their interfaces, and attaches to them. A link that the router
+    /// Checks that new links have their interfaces, and can have the program. A link that the router
     /// already has may be away for now.
-    fn admit(&mut self, new: &Instance, known: Option<&Instance>) -> Result<()> {
+    fn admit(&self, new: &Instance, known: Option<&Instance>) -> Result<()> {
         let sites = new.links.iter().filter_map(|(name, link)| Some((name, link.site.as_ref()?)));
-        let addresses = |name: &str| Some(&known?.links.get(name)?.site.as_ref()?.addresses);
-        let fresh = sites.filter(|(name, site)| addresses(name) != Some(&site.addresses));
+        let fresh = sites.filter(|(name, site)| {
+            let old: Option<&Site> = known.and_then(|known| known.links.get(*name)?.site.as_ref());
+            old.is_none_or(|old| {
+                (&old.interface, &old.addresses) != (&site.interface, &site.addresses)
+            })
+        });
         let needed: Vec<&Interface> = fresh
             .map(|(name, site)| locate(name, site, &self.system.interfaces))
             .collect::<Result<_>>()?;
-        let (program, ports) = self.bpf.program_and_ports();
-        needed.into_iter().try_for_each(|interface| ports.attach(program, &self.system, interface))
+        self.bpf.ports.vet(self.bpf.program(), &self.system, &needed)
     }
 
     /// For when XDP has the RIB's routes.

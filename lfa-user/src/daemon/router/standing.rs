@@ -8,9 +8,14 @@ use lfa_common::{board, verdict::Verdict};
 use super::Router;
 use crate::{
     adjacency::{LinkState, State},
+    fib::bpf::Mode,
     model::{Backup, Leg, NextHop},
     rib::PathList,
+    source::kernel,
 };
+
+/// A larger packet may reach native XDP in several buffers.
+const ONE_BUFFER: u16 = 3046;
 
 pub enum Standing {
     /// With `node`, the backup avoids the primary's router too.
@@ -116,6 +121,14 @@ impl<'a> Judge<'a> {
                 .any(|port| port.egress(family).mtu > backup_port.mtu)
         {
             Some(format!("packets above {} bytes do not fit {link}", backup_port.mtu))
+        } else if ports.any_native
+            && !backup_port.has(board::NextHop::TAKES_FRAGMENTS)
+            && backup_port.mtu > ONE_BUFFER
+            && others(&ingress.by_xdp)
+                .filter_map(|ifindex| ports.get(ifindex))
+                .any(|port| port.mode == Some(Mode::Native) && port.egress(family).mtu > ONE_BUFFER)
+        {
+            Some(format!("{link} cannot send native XDP's jumbo frames"))
         } else {
             self.general.clone()
         }
@@ -125,8 +138,8 @@ impl<'a> Judge<'a> {
     pub fn shares_port(&self, primary: &NextHop, backup: &NextHop) -> bool {
         let interfaces = &self.router.system.interfaces;
         let port =
-            |hop: &NextHop| Some(interfaces.get(&self.ifindex(hop)?)?.lowest(interfaces).index);
-        port(primary) == port(backup)
+            |hop: &NextHop| Some(kernel::port(interfaces.get(&self.ifindex(hop)?)?, interfaces));
+        port(primary).zip(port(backup)).is_some_and(|(a, b)| a.shares_fate(&b))
     }
 
     pub fn leg(&self, leg: &Leg) -> Standing {

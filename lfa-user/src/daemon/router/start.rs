@@ -9,7 +9,6 @@ use std::{
 
 use anyhow::{Context, Result};
 use lfa_common::{device::Reader, digest, trie::MAX_WORDS};
-use sd_notify::NotifyState;
 use tokio::task::JoinSet;
 use tracing::{Level, info, warn};
 
@@ -17,13 +16,14 @@ use super::{
     Router,
     kernel::{self, Notifications},
     reload::Installation,
+    resets::Turn,
 };
 use crate::{
     adjacency::Adjacencies,
     daemon::{
         event::{Event, Events, Finding},
         options::{DetectorChoice, Input, Options, Source},
-        resources,
+        resources, service,
         state_dir::{Memories, StateDir, stable_hash},
         status::{DetectorStatus, History},
     },
@@ -36,11 +36,23 @@ use crate::{
         kernel_path::KernelPath,
         linux::{IdRange, Linux},
     },
-    kernel::{mounts::PrivateMount, netlink::Netlink, routes, surveyor, table::Table},
+    kernel::{
+        interfaces::{Interface, Vrf},
+        mounts::PrivateMount,
+        netlink::Netlink,
+        routes::{self, TableId},
+        surveyor::{self, Order},
+        table::Table,
+    },
     model::{Gateway, LinkName},
     multicast::Multicast,
     rib::{Rib, Timers},
-    source::{backups::Backups, bgp::Bgp, igp::Igp, kernel::KernelRoutes},
+    source::{
+        backups::Backups,
+        bgp::Bgp,
+        igp::{Igp, PhysicalPorts},
+        kernel::KernelRoutes,
+    },
     thread::register,
 };
 
@@ -59,6 +71,8 @@ pub enum Phase {
     },
     /// This process's program forwards, but the kernel lacks some of its routes or repairs.
     Installing,
+    /// Some port is yet to be reset, or to come back from that.
+    Attaching,
     /// Some neighbour has not answered yet.
     Resolving,
     Ready,
@@ -76,13 +90,15 @@ impl Router {
         input: Input,
         state: &StateDir,
         attachments: Attachments,
+        turn: Turn,
         events: Events,
         tasks: &mut JoinSet<Result<()>>,
     ) -> Result<Self> {
         let (options, now): (Options, Instant) = (input.options.clone(), Instant::now());
         // Listen first and look afterwards, so that no change falls in between.
         let notifications: Notifications = Notifications::open()?;
-        let (surveyor, system) = surveyor::start(events.of(Event::Surveyed))?;
+        let (surveyor, system) = surveyor::start(options.vrf.clone(), events.of(Event::Surveyed))?;
+        let table: TableId = Vrf::table_of(options.vrf.as_ref());
         let memories: Memories = state.memories(attachments.has_predecessor);
         let mut adjacencies: Adjacencies =
             Adjacencies::new(options.restore_after, memories.saved.clone(), now);
@@ -94,10 +110,13 @@ impl Router {
         // The daemon takes longer to send its paths than all the rest of a start.
         if let Source::Kernel { bgp: bgp_input, .. } = &options.source {
             notifications.socket.set_backlog(BACKLOG);
+            if table != TableId::MAIN {
+                routes::mute_main(&notifications.socket).context("cannot filter rtnetlink")?;
+            }
             bgp = Some(Bgp::start(bgp_input.clone(), events.of(Event::Bgp))?);
         }
         let own: Option<IdRange> = input.tables.as_ref().map(|_| state.ids());
-        let kernel_table: Table = kernel::dump_routes(own.as_ref(), true)?.table;
+        let kernel_table: Table = kernel::dump_routes(table, own.as_ref(), true)?.table;
         // When BGP's paths come or a transit fails, a second trie is built beside the first.
         let prefixes: usize =
             input.tables.as_ref().map_or(2 * kernel_table.prefixes(), |tables| tables.routes.len());
@@ -134,9 +153,9 @@ impl Router {
             .clone()
             .map(|settings| Multicast::start(program, settings, options.restore_after, stamp))
             .transpose()?;
-        for name in &options.interfaces {
-            ports.attach(program, &system, system.interface(name)?)?;
-        }
+        let named = options.interfaces.iter().map(|name| system.interface(name));
+        ports.vet(program, &system, &named.collect::<Result<Vec<&Interface>>>()?)?;
+        let dispatcher: OwnedFd = program.dispatcher.as_fd().try_clone_to_owned()?;
         tasks.spawn_local(oversize::answer(program.take_ring("OVERSIZE")?));
         let report = events.of(Event::HandedBack);
         tasks.spawn_local(loops::listen(program.take_ring("HANDED_BACK")?, report));
@@ -158,12 +177,21 @@ impl Router {
                 let writer: Netlink = Netlink::route()?;
                 routes::mute_own(&notifications.socket, writer.port()?)
                     .context("cannot filter rtnetlink")?;
-                linux = Some(Linux::start(writer, state.ids(), events.of(Event::Installed))?);
+                linux =
+                    Some(Linux::start(writer, table, state.ids(), events.of(Event::Installed))?);
             }
             Source::Kernel { igp: igp_input, hold_down, repair_limit, .. } => {
                 let report = events.of(|news| Event::Learnt(Finding::Igp(news)));
                 let start = |input| {
-                    Igp::start(input, options.repair, features.multicast, &options.state, report)
+                    let ports: PhysicalPorts = PhysicalPorts::of(&system.interfaces);
+                    Igp::start(
+                        input,
+                        options.repair,
+                        features.multicast,
+                        ports,
+                        &options.state,
+                        report,
+                    )
                 };
                 igp = igp_input.map(start).transpose()?;
                 (timers.hold_down, timers.repair_limit) = (Some(hold_down), repair_limit);
@@ -172,9 +200,10 @@ impl Router {
         let mut router: Self = Self {
             kernel_routes: KernelRoutes::new(kernel_table, linux.is_none()),
             kernel_path: KernelPath::start(
-                options.numbers(state.ids().first()),
+                options.numbers(&system.rules),
                 state.path(),
                 options.lease,
+                dispatcher,
                 events.of(Event::KernelPath),
             )?,
             rib: Rib::new(timers),
@@ -197,6 +226,8 @@ impl Router {
             installation: Installation::default(),
             blind_spots: BTreeMap::new(),
             phase: Phase::Preparing { since: now },
+            reset: None,
+            turn,
             are_taps_paused: false,
             ticks: 0,
             memories,
@@ -216,11 +247,16 @@ impl Router {
         self.phase > Phase::Installing
     }
 
+    /// Whether it has taken over, and its ports are back.
+    pub fn is_serving(&self) -> bool {
+        self.phase > Phase::Attaching
+    }
+
     pub(super) fn is_ready(&self) -> bool {
         self.phase == Phase::Ready && !self.installation.is_running()
     }
 
-    pub(super) fn advance_start(&mut self) -> Result<()> {
+    pub(super) fn advance_start(&mut self, now: Instant) -> Result<()> {
         let is_resolved = |router: &Self| {
             // A peer that BGP has brought may be dead, which is no fault of this router's input.
             let is_awaited = |link: &LinkName, address: IpAddr| {
@@ -254,8 +290,13 @@ impl Router {
             && !self.installation.is_running()
             && self.kernel_path.is_settled()
         {
-            // Without a service manager there is nobody to tell.
-            sd_notify::notify(&[NotifyState::Ready]).ok();
+            self.phase = Phase::Attaching;
+        }
+        // A reset waits until nothing can fail the start, and the kernel's path has its repairs.
+        if self.phase >= Phase::Attaching {
+            self.advance_resets(now);
+        }
+        if self.phase == Phase::Attaching && self.are_ports_settled() {
             self.phase = Phase::Resolving;
         }
         if self.phase == Phase::Resolving
@@ -273,14 +314,19 @@ impl Router {
         self.renew_lease();
         self.adjacencies.forget_inherited();
         let (program, ports) = self.bpf.program_and_ports();
-        program.attachments.retain(|ifindex| ports.attached.contains(&ifindex), true)?;
+        program.attachments.retain(|ifindex| ports.hosts.wanted.contains(&ifindex), true)?;
+        let vrf: &str = self.options.vrf.as_ref().map_or("", |vrf| &vrf.name);
+        service::deposit(vrf, Some(program.dispatcher.as_fd()));
+        let calm: Vec<u32> = ports.calm_replacements(program);
         match &mut self.bfd {
-            Some(bfd) => bfd.take_over(|| program.take_over()),
+            Some(bfd) => bfd.take_over(|| program.take_over(&calm))?,
             None => {
                 bfd::dismiss(&program.attachments);
-                program.take_over()
+                program.take_over(&calm)?
             }
         }
+        self.surveyor.send(Order::Survey);
+        Ok(())
     }
 }
 

@@ -7,11 +7,13 @@ use itertools::Itertools;
 
 use super::{
     Router,
+    resets::Reset,
     standing::{Judge, OUTRANKED, Standing, UNFOLLOWED},
 };
 use crate::{
     adjacency::{Fault, LinkState, State},
     daemon::status::{AdjacencyStatus, IgpStatus, InstanceStatus, PortStatus, Status},
+    fib::bpf::monitor_warning,
     model::{Adjacency, Repair, Role},
     multicast::Multicast,
     source::{bgp::Bgp, igp::Igp},
@@ -52,6 +54,9 @@ impl Router {
                 format!("{} on link {} hands back packets that were repaired for link {}; their repair is withdrawn", backup.address, backup.link, primary.link)
             },
         );
+        let all = &self.system.interfaces;
+        let in_use = self.adjacencies.links().filter_map(|(_, link)| all.get(&link.ifindex()?));
+        let bonds = in_use.filter_map(|interface| monitor_warning(interface, all)).unique();
         let absent = self
             .options
             .interfaces
@@ -64,6 +69,7 @@ impl Router {
             .chain(self.kernel_path.warnings().chain(self.unfiltered_replies()))
             .chain(self.options.coverage.bypass_warnings(&self.system))
             .chain(self.bpf.ports.warnings().chain(absent).chain(links).chain(looping))
+            .chain(bonds.chain(self.reset.iter().filter_map(Reset::warning)))
             .chain(
                 self.bpf.shortfall().map(|what| format!("{what}; the kernel forwards the excess")),
             )
@@ -111,7 +117,11 @@ impl Router {
                 })
                 .collect(),
             ports: ports
-                .map(|port| PortStatus { interface: port.name.clone(), mode: port.mode })
+                .map(|port| PortStatus {
+                    interface: port.name.clone(),
+                    mode: port.mode,
+                    redirect_errors: self.bpf.ports.drops.total(port.device()),
+                })
                 .collect(),
             uncovered: self.bpf.ports.uncovered.clone(),
             kernel_repairs: (self.bpf.ports.uncovered.is_empty() || judge.has_own_repairs())

@@ -1,9 +1,6 @@
 //! The sessions that a predecessor left in the maps of its program.
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, time::Instant};
 
 use anyhow::Result;
 use lfa_common::word::Word;
@@ -15,12 +12,9 @@ use super::{
     socket::Sender,
 };
 use crate::{
-    fib::bpf::{Attachments, Clock, Mapping, Predecessor, SharedSessions},
+    fib::bpf::{Attachments, Clock, Mapping, Predecessor, SharedSessions, TRUSTED_FOR},
     protocol::bfd::{Health, Packet, State},
 };
-
-/// What a predecessor knew is believed for this long after its lease has ended.
-const TRUSTED_FOR: Duration = Duration::from_secs(60);
 
 /// A session to resume.
 #[derive(Clone, Copy)]

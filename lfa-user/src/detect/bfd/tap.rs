@@ -1,19 +1,29 @@
-//! Hears the BFD packets which this machine sends, from a packet socket or else the tc program.
+//! Hears the BFD packets which this machine sends, from a packet socket or else the tc program. The
+//! socket also hears those that come in past XDP.
 
 use std::{net::IpAddr, sync::Arc};
 
 use anyhow::Result;
+use lfa_common::session::Control;
 use libc::{BPF_B, BPF_H, SKF_AD_PKTTYPE, SKF_AD_PROTOCOL};
 
 use crate::{
     fib::bpf::Ring,
-    kernel::packet_socket::{DROP, KEEP, PacketSocket, ancillary, load, skip_if},
+    kernel::packet_socket::{Arrival, DROP, KEEP, PacketSocket, ancillary, load, skip_if},
     net::Family,
     protocol::bfd::{PORT, Packet},
     wire::Cursor,
 };
 
 const UDP: u32 = 17;
+
+/// Nothing from beyond the link arrives with this TTL.
+const ONE_HOP: u8 = 255;
+
+pub enum Tapped {
+    Sent(Packet),
+    Heard(Control),
+}
 
 pub struct Tap {
     pub socket: Arc<PacketSocket>,
@@ -24,6 +34,7 @@ impl Tap {
     pub fn open(ring: Ring) -> Result<Self> {
         PacketSocket::open(&[
             ancillary(SKF_AD_PKTTYPE),
+            skip_if(libc::PACKET_HOST.into(), 1, 0),
             skip_if(libc::PACKET_OUTGOING.into(), 0, 12),
             ancillary(SKF_AD_PROTOCOL),
             skip_if(libc::ETH_P_IP as u32, 0, 4),
@@ -42,21 +53,33 @@ impl Tap {
         .map(|socket| Self { socket: Arc::new(socket), ring })
     }
 
-    /// Visits each waiting packet, with its interface and its destination.
-    pub fn drain(&mut self, mut visit: impl FnMut(u32, IpAddr, Packet)) {
+    /// Visits each waiting packet, with its interface and the neighbour's address.
+    pub fn drain(&mut self, mut visit: impl FnMut(u32, IpAddr, Tapped)) {
         while let Some((ifindex, address, bytes)) = self.ring.next_sent() {
-            Packet::parse(&bytes).into_iter().for_each(|packet| visit(ifindex, address, packet));
+            Packet::parse(&bytes)
+                .into_iter()
+                .for_each(|sent| visit(ifindex, address, Tapped::Sent(sent)));
         }
-        self.socket.drain(|arrival, bytes| {
-            let (family, destination, payload): (Family, usize, usize) =
-                if bytes[0] >> 4 == 4 { (Family::V4, 16, 28) } else { (Family::V6, 24, 48) };
-            let address: Option<IpAddr> =
-                bytes.get(destination..).and_then(|rest| Cursor(rest).address(family));
-            if let Some((address, packet)) =
-                address.zip(bytes.get(payload..).and_then(Packet::parse))
-            {
-                visit(arrival.ifindex, address, packet);
-            }
+        self.socket.drain(|Arrival { ifindex, is_outgoing }, bytes| {
+            parse(bytes, is_outgoing)
+                .into_iter()
+                .for_each(|(ip, packet)| visit(ifindex, ip, packet));
         });
     }
+}
+
+fn parse(bytes: &[u8], is_outgoing: bool) -> Option<(IpAddr, Tapped)> {
+    let (family, [ttl, source, destination, payload]): (Family, [usize; 4]) = if bytes[0] >> 4 == 4
+    {
+        (Family::V4, [8, 12, 16, 28])
+    } else {
+        (Family::V6, [7, 8, 24, 48])
+    };
+    let (address, payload) =
+        (|at: usize| Cursor(bytes.get(at..)?).address(family), bytes.get(payload..)?);
+    if is_outgoing {
+        return address(destination).zip(Packet::parse(payload).map(Tapped::Sent));
+    }
+    let words: Control = bytemuck::pod_read_unaligned(payload.get(..size_of::<Control>())?);
+    address(source).zip((bytes[ttl] == ONE_HOP).then_some(Tapped::Heard(words)))
 }

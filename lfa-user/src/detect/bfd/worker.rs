@@ -16,7 +16,7 @@ use super::{
     inheritance::Inherited,
     record,
     silence::Silences,
-    tap::Tap,
+    tap::{Tap, Tapped},
 };
 use crate::{
     fib::bpf::{Clock, Program, Ring},
@@ -157,7 +157,10 @@ impl Worker {
                 if let Some(slot) = self.slots.get(&Address { ifindex, ip })
                     && let Some((endpoint, _)) = self.endpoints.get_mut(slot)
                 {
-                    endpoint.sent(packet, now);
+                    match packet {
+                        Tapped::Sent(packet) => endpoint.sent(packet, now),
+                        Tapped::Heard(words) => endpoint.receive(words, now),
+                    }
                 }
             });
         }

@@ -4,9 +4,9 @@
 //! A mount in a namespace of the process's own, as under `ip netns exec`, would end with it. There
 //! the program is attached by netlink, so that the interface itself holds it.
 //!
-//! A successor forwards by none of its predecessor's maps. It fills its own, and then replaces the
-//! program on each port in one step. So only the record below and the links' names must stay
-//! readable.
+//! A successor forwards by none of its predecessor's maps. It fills its own, and then puts its
+//! forwarder behind the [dispatcher](super::dispatcher). So only the record below, the dispatcher
+//! and the links' names must stay readable.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -19,25 +19,30 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use aya::programs::{
-    Xdp, XdpMode,
+    ProgramInfo, Xdp, XdpMode,
     links::{FdLink, PinnedLink},
     loaded_programs,
     xdp::{XdpLink, XdpLinkId},
 };
+use rustix::net::netdevice::index_to_name;
 use serde::{Deserialize, Serialize};
 
 use crate::kernel::{
-    interfaces::{self, Interfaces},
+    ethtool,
+    interfaces::{self, Interface, Interfaces},
     mounts,
     netlink::Netlink,
+    nic::{self, Change},
     socket, xdp,
 };
 
 const LAYOUT: u32 = 1;
 const RECORD: &str = "xdp.json";
-const PROGRAM: &str = "lfa_forward";
+pub(super) const PROGRAM: &str = "lfa_forward";
 /// The kernel lets go of an unpinned link a little later.
 const RELEASE: Duration = Duration::from_secs(5);
+/// How long a port that was reset keeps the next from being detached.
+const RETURN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -62,6 +67,9 @@ struct Record {
     /// The ids of the programs that may be on the ports.
     programs: BTreeSet<u32>,
     ports: BTreeMap<u32, Mode>,
+    /// The features that strip VLAN tags, where they were switched off.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    stripping: BTreeMap<u32, u64>,
 }
 
 pub struct Attachments {
@@ -71,8 +79,12 @@ pub struct Attachments {
     /// These hold a program that is to end with the process.
     links: HashMap<u32, FdLink>,
     is_lasting: bool,
-    /// The ports that still run a predecessor's program.
+    /// The id of the program that the ports are to have.
+    dispatcher: u32,
+    /// Until the take-over, the ports that a predecessor had.
     inherited: BTreeSet<u32>,
+    /// Those that do not have this process's dispatcher in its own way yet, each with its program.
+    stale: BTreeMap<u32, u32>,
     pub has_predecessor: bool,
     /// A survey that began before this may show other programs than the ports have.
     pub changed_at: Instant,
@@ -98,8 +110,16 @@ fn read_record(state: &Path) -> Result<Option<Record>> {
 impl Attachments {
     /// Finds what a predecessor left. Nothing is changed yet.
     pub fn open(state: &Path, is_lasting: bool) -> Result<Self> {
-        let (found, namespace): (Option<Record>, u64) =
-            (read_record(state)?, socket::namespace_cookie()?);
+        Self::after(read_record(state)?, state, is_lasting)
+    }
+
+    /// As if no predecessor had left anything.
+    pub(super) fn fresh(state: &Path, is_lasting: bool) -> Result<Self> {
+        Self::after(None, state, is_lasting)
+    }
+
+    fn after(found: Option<Record>, state: &Path, is_lasting: bool) -> Result<Self> {
+        let namespace: u64 = socket::namespace_cookie()?;
         let has_predecessor: bool = found.is_some();
         let mut record: Record = found.unwrap_or_default();
         if has_predecessor {
@@ -113,6 +133,7 @@ impl Attachments {
             "the router with the state directory {} forwards in another network namespace; run this command there",
             state.display()
         );
+        record.stripping.retain(|_, _| record.namespace == namespace);
         (record.layout, record.namespace) = (LAYOUT, namespace);
         let pins: Option<PathBuf> = Some(state.join("bpf")).filter(|path| mounts::is_bpf(path));
         let mut attachments: Self = Self {
@@ -121,13 +142,25 @@ impl Attachments {
             pins,
             links: HashMap::new(),
             is_lasting,
+            dispatcher: 0,
             inherited: BTreeSet::new(),
+            stale: BTreeMap::new(),
             has_predecessor,
             changed_at: Instant::now(),
         };
-        attachments.forget_lost(&interfaces::dump(&mut Netlink::route()?)?);
-        attachments.inherited = attachments.record.ports.keys().copied().collect();
+        let interfaces: Interfaces = interfaces::dump(&mut Netlink::route()?)?;
+        attachments.forget_lost(&interfaces);
+        let Record { ports, stripping, .. } = &attachments.record;
+        attachments.inherited = ports.keys().chain(stripping.keys()).copied().collect();
+        let program = |ifindex: &u32| Some((*ifindex, interfaces[ifindex].xdp_program?));
+        attachments.stale = ports.keys().filter_map(program).collect();
         Ok(attachments)
+    }
+
+    /// Takes the program with this id as the one that the ports are to have.
+    pub(super) fn settle_on(&mut self, dispatcher: u32) {
+        self.dispatcher = dispatcher;
+        self.stale.retain(|_, program| *program != dispatcher || !self.is_lasting);
     }
 
     /// Mounts the file system for pins, if it would last and is allowed.
@@ -159,8 +192,24 @@ impl Attachments {
         self.record.ports.get(&ifindex).copied()
     }
 
-    pub(super) fn has_program(&self, id: u32) -> bool {
-        self.record.programs.contains(&id)
+    /// Those that may be on the ports.
+    pub(super) fn programs(&self) -> impl Iterator<Item = ProgramInfo> {
+        let wanted: &BTreeSet<u32> = &self.record.programs;
+        let loaded = (!wanted.is_empty()).then(loaded_programs).into_iter().flatten().flatten();
+        loaded.filter(|program| wanted.contains(&program.id()))
+    }
+
+    /// Whether a program on a port is one of this router's, old or new.
+    pub fn is_own(&self, program: u32) -> bool {
+        self.record.programs.contains(&program)
+    }
+
+    /// What a port's driver would see of [`Attachments::replace`], unless it needs none.
+    pub fn replacement(&self, ifindex: u32) -> Option<Option<Change>> {
+        let program: u32 = *self.stale.get(&ifindex)?;
+        let reattaches: bool = !self.is_lasting && self.link_pin(ifindex).is_none();
+        let change = reattaches.then_some(Change::Attach);
+        Some(change.or((program != self.dispatcher).then_some(Change::Replace)))
     }
 
     pub fn is_inheriting(&self) -> bool {
@@ -169,6 +218,7 @@ impl Attachments {
 
     /// Forgets the ports that are gone, or from which someone has taken the program.
     pub fn forget_lost(&mut self, interfaces: &Interfaces) {
+        self.record.stripping.retain(|ifindex, _| interfaces.contains_key(ifindex));
         let runs = |ifindex: &u32| {
             interfaces
                 .get(ifindex)
@@ -184,8 +234,8 @@ impl Attachments {
     }
 
     /// Before each change, so that a crash cannot leave a program that no record has.
-    pub fn save(&mut self, program: &Xdp) -> Result<()> {
-        self.record.programs.insert(program.info()?.id());
+    fn save(&mut self) -> Result<()> {
+        self.record.programs.insert(self.dispatcher);
         let aside: PathBuf = self.state.join(format!("{RECORD}.new"));
         fs::write(&aside, serde_json::to_vec(&self.record)?)
             .and_then(|()| fs::rename(&aside, self.state.join(RECORD)))
@@ -194,7 +244,7 @@ impl Attachments {
 
     pub fn attach(&mut self, program: &mut Xdp, ifindex: u32, mode: Mode) -> Result<()> {
         self.record.ports.insert(ifindex, mode);
-        let outcome: Result<()> = self.save(program).and_then(|()| {
+        let outcome: Result<()> = self.save().and_then(|()| {
             if self.is_lasting && self.pins.is_none() {
                 return Ok(xdp::attach(
                     ifindex,
@@ -214,39 +264,47 @@ impl Attachments {
             }
             Ok(())
         });
+        outcome.inspect_err(|_| self.record.ports.retain(|&other, _| other != ifindex))?;
         self.changed_at = Instant::now();
-        outcome.inspect_err(|_| self.record.ports.retain(|&other, _| other != ifindex))
+        Ok(())
     }
 
-    /// Puts this program in place of a predecessor's, or else of this process's own, in one step on
-    /// each port.
-    pub fn replace(&mut self, program: &mut Xdp, predecessor: bool) -> Result<()> {
-        let outcome: Result<()> =
-            self.save(program).and_then(|()| self.replace_all(program, predecessor));
+    /// Has a card leave VLAN tags in its frames for as long as it has the program.
+    pub fn keep_tags(&mut self, port: &Interface) -> Result<()> {
+        let socket: Netlink = Netlink::route()?;
+        let bits: u64 = nic::stripping_bits(&socket, &port.name)?;
+        *self.record.stripping.entry(port.index).or_default() |= bits;
+        self.save()?;
+        ethtool::switch(&socket, &port.name, bits, false)
+            .with_context(|| format!("cannot switch rxvlan off on {}", port.name))?;
         self.changed_at = Instant::now();
-        outcome
+        Ok(())
     }
 
-    fn replace_all(&mut self, program: &mut Xdp, predecessor: bool) -> Result<()> {
+    /// From now on, no port is a predecessor's.
+    pub(super) fn take_over(&mut self) -> Result<()> {
+        (self.inherited, self.changed_at) = (BTreeSet::new(), Instant::now());
         self.forget_lost(&interfaces::dump(&mut Netlink::route()?)?);
-        for (ifindex, mode) in self.record.ports.clone() {
-            if !predecessor && !self.inherited.contains(&ifindex) {
-                // Its old tables would never change again. The next survey attaches anew.
-                self.replace_one(program, ifindex, mode)
-                    .or_else(|_| self.retain(|other| other != ifindex, false))?;
-            } else if predecessor && self.inherited.contains(&ifindex) {
-                self.replace_one(program, ifindex, mode)?;
-                self.inherited.remove(&ifindex);
-            }
-        }
-        if !self.is_inheriting() {
+        self.save().and_then(|()| self.tidy())
+    }
+
+    /// Puts the dispatcher in place of a predecessor's program on one port, in one step.
+    pub fn replace(&mut self, program: &mut Xdp, ifindex: u32) -> Result<()> {
+        let Some(mode) = self.mode(ifindex) else { return Ok(()) };
+        self.replace_one(program, ifindex, mode)?;
+        self.changed_at = Instant::now();
+        self.stale.remove(&ifindex);
+        self.tidy()
+    }
+
+    /// Forgets the predecessor once no port has its program.
+    fn tidy(&mut self) -> Result<()> {
+        if self.stale.is_empty() {
             self.record.programs.clear();
+            // If this fails, the record only names a program too many.
+            self.save().ok();
         }
-        if predecessor && !self.is_lasting {
-            self.unpin_all()?;
-        }
-        // If this fails, the record only names a program too many.
-        self.save(program).or(Ok(()))
+        if self.stale.is_empty() && !self.is_lasting { self.unpin_all() } else { Ok(()) }
     }
 
     fn replace_one(&mut self, program: &mut Xdp, ifindex: u32, mode: Mode) -> Result<()> {
@@ -280,37 +338,46 @@ impl Attachments {
     /// Returns whether the port had a link.
     fn release_link(&mut self, ifindex: u32) -> bool {
         self.inherited.remove(&ifindex);
+        self.stale.remove(&ifindex);
         self.links.remove(&ifindex).is_some()
             || self.link_pin(ifindex).is_some_and(|path| fs::remove_file(path).is_ok())
     }
 
     /// Detaches from the ports that `keep` turns down, but from none that is inherited unless `all`.
     pub fn retain(&mut self, keep: impl Fn(u32) -> bool, all: bool) -> Result<()> {
-        let is_unwanted = |ifindex: &u32, _: &mut Mode| {
-            !keep(*ifindex) && (all || !self.inherited.contains(ifindex))
-        };
-        let unwanted: Vec<(u32, Mode)> = self.record.ports.extract_if(.., is_unwanted).collect();
+        let is_unwanted =
+            |ifindex: &u32| !keep(*ifindex) && (all || !self.inherited.contains(ifindex));
+        let unwanted: Vec<(u32, Mode)> =
+            self.record.ports.extract_if(.., |ifindex, _| is_unwanted(ifindex)).collect();
+        let stripping: Vec<(u32, u64)> =
+            self.record.stripping.extract_if(.., |ifindex, _| is_unwanted(ifindex)).collect();
         for &(ifindex, mode) in &unwanted {
             if !self.release_link(ifindex) {
                 xdp::detach(ifindex, mode == Mode::Native)?;
             }
         }
-        let deadline: Instant = Instant::now() + RELEASE;
-        while !unwanted.is_empty() && Instant::now() < deadline {
-            let now: Interfaces = interfaces::dump(&mut Netlink::route()?)?;
-            if unwanted
-                .iter()
-                .all(|(ifindex, _)| now.get(ifindex).is_none_or(|port| port.xdp_program.is_none()))
-            {
-                break;
-            }
-            thread::sleep(Duration::from_millis(5));
+        let is_free = |port: &Interface| port.xdp_program.is_none();
+        wait_for(unwanted.iter().map(|(ifindex, _)| *ifindex).collect(), is_free, RELEASE)?;
+        for (ifindex, bits) in stripping {
+            let socket: Netlink = Netlink::route()?;
+            // The interface may be gone.
+            index_to_name(&socket, ifindex)
+                .map(|name| ethtool::switch(&socket, &name, bits, true))
+                .ok();
         }
         Ok(())
     }
 
-    /// Takes the program off every port, and removes the pins and the record.
+    /// Takes the program off every port, and removes the pins and the record. That may reset a
+    /// card, so each is back before the next one's turn.
     pub fn clear(mut self) -> Result<()> {
+        for card in interfaces::dump(&mut Netlink::route()?)?.into_values() {
+            let is_own: bool = self.inherited.contains(&card.index);
+            if is_own && card.kind.is_none() && card.carrier {
+                self.retain(|ifindex| ifindex != card.index, true)?;
+                wait_for(vec![card.index], |card| card.carrier && card.is_running, RETURN)?;
+            }
+        }
         self.retain(|_| false, true)?;
         self.unpin_all()?;
         if let Some(pins) = &self.pins {
@@ -321,4 +388,17 @@ impl Attachments {
         fs::remove_file(self.state.join(RECORD)).ok();
         Ok(())
     }
+}
+
+/// Returns once something holds for each of these ports that exists, or after so long.
+fn wait_for(ports: Vec<u32>, holds: impl Fn(&Interface) -> bool, patience: Duration) -> Result<()> {
+    let deadline: Instant = Instant::now() + patience;
+    while !ports.is_empty() && Instant::now() < deadline {
+        let now: Interfaces = interfaces::dump(&mut Netlink::route()?)?;
+        if ports.iter().filter_map(|ifindex| now.get(ifindex)).all(&holds) {
+            break;
+        }
+        thread::sleep(Duration::from_millis(5));
+    }
+    Ok(())
 }

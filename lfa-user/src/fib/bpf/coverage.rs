@@ -23,6 +23,8 @@ pub struct Coverage {
     pub kernel_path: bool,
     /// Without `--interface`, XDP goes to the other ports that can safely have it.
     pub adopts: bool,
+    /// There may be trees, labels or SIDs, which only XDP handles. So bridges get it too.
+    pub needs_xdp: bool,
     /// Names, or their starts with a `*`.
     pub excluded: Vec<String>,
 }

@@ -1,7 +1,5 @@
 //! The devices behind each link, and the way for packets to read their carrier.
 
-use std::fs;
-
 use anyhow::{Context, Result, anyhow, ensure};
 use aya::{
     Ebpf, EbpfLoader, Pod,
@@ -10,12 +8,15 @@ use aya::{
 };
 use lfa_common::{
     board::{Board, LinkSlot},
-    device::{self, Access, CAST_PLACEHOLDER, Located, MORE, Reader},
+    device::{self, Access, CAST_PLACEHOLDER, LAYERS, Located, MEMBERS, MORE, Reader},
 };
 use tracing::debug;
 
 use super::mapping::take_map;
-use crate::kernel::{btf::Types, mounts::PrivateMount};
+use crate::kernel::{
+    btf::{self, Types},
+    mounts::PrivateMount,
+};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_LOCATE_OBJECT"));
 pub(super) const MAP: &str = "DEVICES";
@@ -24,7 +25,7 @@ const LOOPBACK: u32 = 1;
 
 #[derive(Clone, Copy, Default)]
 #[repr(transparent)]
-struct Plain<T>(T);
+pub(super) struct Plain<T>(pub T);
 
 // SAFETY: it has no padding, and is only ever turned into bytes.
 unsafe impl Pod for Plain<Access> {}
@@ -43,24 +44,18 @@ pub(super) struct Reading {
 
 impl Reading {
     /// By the kfunc if the kernel has it, and by the helper.
-    fn candidates() -> Result<(Option<Self>, Self)> {
-        let bytes: Vec<u8> =
-            fs::read("/sys/kernel/btf/vmlinux").context("the kernel has no BTF")?;
-        let types: Types<'_> =
-            Types::parse(&bytes).context("the kernel's BTF is not understood")?;
-        let member = |name: &str, member: &str| {
-            types
-                .member(name, member)
-                .with_context(|| format!("the kernel's BTF has no {name}.{member}"))
-        };
-        let (device_type, state): (u32, u32) = member("net_device", "state")?;
+    fn candidates(types: &Types<'_>) -> Result<(Option<Self>, Self)> {
         let access: Access = Access {
             reader: Reader::Helper,
-            device_type,
-            state,
-            ifindex: member("net_device", "ifindex")?.1,
-            entry_device: member("bpf_dtab_netdev", "dev")?.1,
-            entry_value: member("bpf_dtab_netdev", "val")?.1,
+            device_type: types.structure("net_device")?.0,
+            state: types.offset("net_device", "state")?,
+            ifindex: types.offset("net_device", "ifindex")?,
+            entry_device: types.offset("bpf_dtab_netdev", "dev")?,
+            entry_value: types.offset("bpf_dtab_netdev", "val")?,
+            buffer_size: types.structure("xdp_buff")?.1,
+            buffer_start: types.offset("xdp_buff", "data_hard_start")?,
+            skb_head: types.offset("sk_buff", "head")?,
+            skb_tag: types.offset("sk_buff", "vlan_tci")?,
         };
         let kfunc: Option<Self> = types.function("bpf_rdonly_cast").map(|id| Self {
             access: Plain(Access { reader: Reader::Kfunc, ..access }),
@@ -101,7 +96,7 @@ pub(super) struct Locator {
 impl Locator {
     /// With the cheapest way to read that works. The error says why none does.
     pub fn load(maps: &PrivateMount) -> Result<Self> {
-        let (kfunc, helper): (Option<Reading>, Reading) = Reading::candidates()?;
+        let (kfunc, helper): (Option<Reading>, Reading) = btf::with_types(Reading::candidates)?;
         let cheapest: Option<Self> = kfunc.and_then(|kfunc| Self::try_reading(maps, kfunc).ok());
         cheapest.map_or_else(|| Self::try_reading(maps, helper), Ok)
     }
@@ -150,18 +145,26 @@ impl Devices {
         self.locator.as_ref().map_or(Reader::None, |locator| locator.reading.reader())
     }
 
-    /// Puts these interfaces behind a link that is down, its port first. Fails if one is gone, or is
-    /// seen to have no carrier.
-    pub fn set(&mut self, board: &Board, link: LinkSlot, layers: &[u32]) -> Result<()> {
-        for (layer, &ifindex) in layers.iter().enumerate() {
-            let key: u32 = device::key(link, layer);
-            self.maps.iter_mut().try_for_each(|map| map.set(key, ifindex, None, 0))?;
-            let Some(locator) = &mut self.locator else { break };
-            let Located { address, has_carrier, .. } = locator.locate(key, ifindex)?;
-            ensure!(has_carrier != 0, "interface {ifindex} has no carrier");
-            board
-                .device(link, layer)
-                .set(address | if layer + 1 < layers.len() { MORE } else { 0 });
+    /// Puts these interfaces behind a link that is down, its port first, and then the members of
+    /// the last. Fails if one is gone, or if a layer is seen to have no carrier.
+    pub fn set(
+        &mut self,
+        board: &Board,
+        link: LinkSlot,
+        layers: &[u32],
+        members: &[u32],
+    ) -> Result<()> {
+        let last: u64 = if members.is_empty() { 0 } else { MEMBERS };
+        for (first, all, last) in [(0, layers, last), (LAYERS, members, 0)] {
+            for (place, &ifindex) in (first..).zip(all) {
+                let key: u32 = device::key(link, place);
+                self.maps.iter_mut().try_for_each(|map| map.set(key, ifindex, None, 0))?;
+                let Some(locator) = &mut self.locator else { return Ok(()) };
+                let Located { address, has_carrier, .. } = locator.locate(key, ifindex)?;
+                ensure!(has_carrier != 0 || place >= LAYERS, "interface {ifindex} has no carrier");
+                let flags: u64 = if place + 1 < first + all.len() { MORE } else { last };
+                board.device(link, place).set(address | flags);
+            }
         }
         Ok(())
     }

@@ -1,18 +1,18 @@
 //! Decides what XDP may forward on one port without bypassing anything. Pure.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use lfa_common::{
-    board::{NextHop, Port},
+    board::{Mac, NextHop, Port},
     hash_policy::HashPolicy,
 };
 use netlink_packet_route::link::InfoKind;
 
-use super::attachments::Mode;
+use super::{attachments::Mode, placement::Placement};
 use crate::{
     kernel::{
-        driver::Takes,
         interfaces::Interface,
+        nic::Tags,
         obstacles::{Kind, Obstacle, Scope},
         system::{Settings, System},
     },
@@ -30,41 +30,47 @@ pub struct Clearance {
 }
 
 pub struct Guards<'a> {
-    pub system: &'a System,
+    pub placement: &'a Placement<'a>,
+    /// Of the program on each interface that has it.
+    pub modes: BTreeMap<u32, Mode>,
+    /// The interfaces that wait to be reset, of which nothing is said meanwhile.
+    pub waiting: &'a [u32],
+    /// The ports that have dropped native XDP's frames, and how.
+    pub condemned: BTreeMap<u32, &'a str>,
     /// The families that have routes. Nothing is said about the others.
     pub families: BTreeSet<Family>,
-    pub bypass_firewall: bool,
     /// The routes are the kernel's, so flows are spread by the kernel's hash policy.
     pub follows_kernel: bool,
     /// Streams leave by the edge ports too.
     pub multicast: bool,
-    /// Some port runs the program natively.
-    pub any_native: bool,
     /// What is left to the kernel, and why.
     pub reasons: BTreeSet<String>,
 }
 
-impl Guards<'_> {
-    pub fn clear(
-        &mut self,
-        interface: &Interface,
-        settings: Settings,
-        mode: Option<Mode>,
-        role: Role,
-    ) -> Clearance {
-        let name: &str = &interface.name;
+impl<'a> Guards<'a> {
+    fn system(&self) -> &'a System {
+        self.placement.system
+    }
+
+    pub fn any_native(&self) -> bool {
+        self.modes.values().any(|&mode| mode == Mode::Native)
+    }
+
+    pub fn clear(&mut self, interface: &Interface, role: Role) -> Clearance {
+        let (name, settings): (&str, Settings) =
+            (&interface.name, self.system().settings(interface.index));
         let sends: bool = match role {
             Role::Found => false,
             Role::Edge => self.multicast,
             Role::Egress | Role::Link | Role::Core => true,
         };
-        let (port, _): (&Interface, Option<u16>) = interface.port(&self.system.interfaces);
-        if let Some(cause) = self.unsupported(interface).or(self.unsupported(port)) {
+        let (port, _): (&Interface, Option<u16>) = interface.port(&self.system().interfaces);
+        if let Some(cause) = self.placement.exemption(interface) {
             self.reasons.insert(format!("all traffic on {name}: {cause}"));
             return Clearance::default();
         }
         let mut clearance: Clearance = Clearance::default();
-        let takes: u16 = if sends { self.takes(port, mode) } else { 0 };
+        let takes: u16 = if sends { self.takes(port) } else { 0 };
         for (family, flag, forwards, mtu, sysctl) in [
             (
                 Family::V4,
@@ -88,7 +94,7 @@ impl Guards<'_> {
                 );
             }
             if self.is_open(family, interface, Scope::Ingress) && forwards {
-                clearance.ingress |= flag;
+                clearance.ingress |= flag | Port::replicating(flag);
             }
             clearance.ingress |= Port::hashing(family, self.hash_policy(family));
             let open: bool = sends && self.is_open(family, interface, Scope::Egress);
@@ -100,45 +106,75 @@ impl Guards<'_> {
                 Port::RPF | if settings.rp_filter == 1 { Port::RPF_STRICT } else { 0 };
             self.note(Family::V4, format!("IPv4 from {name} whose source XDP cannot clear: the reverse-path filter (rp_filter) is on"));
         }
-        if mode == Some(Mode::Native) {
-            clearance.ingress |= Port::NATIVE
-                | if port.kind == Some(InfoKind::Veth) { Port::OFFLOADED_CHECKSUMS } else { 0 };
-        }
         if !self.follows_kernel {
             clearance.ingress |= Port::OWN_ROUTES;
         }
         if role == Role::Core {
             clearance.ingress |= Port::CORE;
         }
-        if mode == Some(Mode::Native) && port.kind == Some(InfoKind::Bond) {
-            self.reasons.insert(format!("all traffic from {name}: native XDP runs on a bond's members, and cannot tell that their packets are the bond's; use --xdp-mode generic"));
-            clearance.ingress &= !(Port::FORWARD_V4 | Port::FORWARD_V6);
+        let mut receivers = interface.receivers(&self.system().interfaces).into_iter();
+        if self.placement.is_guest(interface) {
+            self.reasons.insert(format!(
+                "all traffic from {name}: {} has VLANs in several VRFs",
+                port.name
+            ));
+        } else if self.system().trunks.contains(&interface.index)
+            && receivers.any(|receiver| receiver.kind == Some(InfoKind::Veth))
+        {
+            self.reasons.insert(format!("untagged traffic from {name}: it is a veth with VLANs, whose peer may hide tags from XDP"));
+            clearance.ingress &= !Port::GATES | Port::CORE;
         }
-        self.mind_tags(interface, port, &mut clearance);
+        if port.stacking.bond.is_none() {
+            let own: Port = Port { flags: clearance.ingress, mac: Mac::default() };
+            clearance.ingress = own.through(Port::member(0, self.receiver(port))).flags;
+        }
         clearance
     }
 
-    /// A frame whose tag was taken off looks to XDP like one of the parent's own. On a veth, the
-    /// peer decides that.
-    fn mind_tags(&mut self, interface: &Interface, port: &Interface, clearance: &mut Clearance) {
-        let (name, parent): (&str, &str) = (&interface.name, &port.name);
-        let is_veth: bool = port.kind == Some(InfoKind::Veth);
-        let Some(&strips) = self.system.strips_tags.get(&port.index) else { return };
-        if strips && !is_veth {
-            self.reasons.insert(format!("all traffic from {name}: the driver takes VLAN tags off before XDP runs; run `ethtool -K {parent} rxvlan off`"));
-        } else if is_veth && interface.index == port.index {
-            self.reasons.insert(format!("untagged traffic from {name}: it is a veth with VLANs, whose peer may hide tags from XDP"));
-        } else {
-            return;
-        }
-        clearance.ingress &= !(Port::FORWARD_V4 | Port::FORWARD_V6);
+    /// The [`Port`] flags of an interface that receives from the wire, with the gates that it
+    /// leaves open. A frame whose tag was taken off looks to XDP like one that had none.
+    pub fn receiver(&mut self, host: &Interface) -> u32 {
+        use InfoKind::{Bridge, IpVlan, IpVtap, MacSec, MacVlan, MacVtap, Other, Veth, Vlan};
+        let Some(&mode) = self.modes.get(&host.index) else { return 0 };
+        let is_stacked: bool = match &host.kind {
+            Some(Other(kind)) => ["team", "dsa", "openvswitch"].contains(&kind.as_str()),
+            kind => {
+                matches!(kind, Some(Bridge | IpVlan | IpVtap | MacSec | MacVlan | MacVtap | Vlan))
+            }
+        };
+        let name: &str = &host.name;
+        let hider: Option<String> = match self.system().nics.get(&host.index).map(|nic| nic.tags) {
+            Some(Tags::Stripped) => Some(format!(
+                "its driver takes VLAN tags off before XDP runs; run `ethtool -K {name} rxvlan off`"
+            )),
+            Some(Tags::AlwaysStripped) => {
+                Some("its driver always takes VLAN tags off before XDP runs".to_owned())
+            }
+            _ => is_stacked
+                .then(|| "the kernel takes VLAN tags off before XDP runs there".to_owned()),
+        };
+        let gates: u32 = match &hider {
+            _ if host.stacking.is_standby => 0,
+            Some(_) => Port::GATES & !Port::FORWARD,
+            None => Port::GATES,
+        };
+        let hider = hider.filter(|_| !self.waiting.contains(&host.index));
+        self.reasons.extend(hider.map(|why| format!("all traffic from {name}: {why}")));
+        gates
+            | match (mode, &host.kind) {
+                (Mode::Generic, _) => 0,
+                (Mode::Native, Some(Veth)) => {
+                    Port::NATIVE | Port::OFFLOADED_CHECKSUMS | Port::HIDDEN_TAGS
+                }
+                (Mode::Native, _) => Port::NATIVE,
+            }
     }
 
     fn hash_policy(&mut self, family: Family) -> HashPolicy {
         if !self.follows_kernel {
             return HashPolicy::OWN;
         }
-        let policy: HashPolicy = self.system.hash_policies[family as usize];
+        let policy: HashPolicy = self.system().hash_policies[family as usize];
         if policy.has(HashPolicy::INNER) {
             self.note(family, format!("GRE and IP-in-IP over {family} on multipath routes: fib_multipath_hash_policy names the headers inside them"));
         }
@@ -151,18 +187,6 @@ impl Guards<'_> {
         }
     }
 
-    fn unsupported(&self, interface: &Interface) -> Option<&'static str> {
-        if interface.mac.is_none() {
-            Some("it is not Ethernet")
-        } else if interface.controller.is_some() {
-            Some("it belongs to a bridge, bond or VRF")
-        } else if self.system.ipvlan_parents.contains(&interface.index) {
-            Some("it has ipvlan interfaces, whose packets XDP cannot tell from its own")
-        } else {
-            None
-        }
-    }
-
     fn must_respect(&self, obstacle: &Obstacle, interface: &Interface) -> bool {
         match obstacle.kind {
             Kind::Setting => true,
@@ -170,10 +194,10 @@ impl Guards<'_> {
             Kind::Marked => {
                 interface.kind == Some(InfoKind::Veth) && interface.parent.is_some()
                     || interface.kind == Some(InfoKind::Vxlan)
-                    || self.bypass_firewall
-                        && self.system.obstacles.iter().any(|other| other.kind >= Kind::Filter)
+                    || self.placement.coverage.bypass_firewall
+                        && self.system().obstacles.iter().any(|other| other.kind >= Kind::Filter)
             }
-            _ => !self.bypass_firewall,
+            _ => !self.placement.coverage.bypass_firewall,
         }
     }
 
@@ -183,7 +207,7 @@ impl Guards<'_> {
         interface: &Interface,
         side: fn(String) -> Scope,
     ) -> bool {
-        let (system, mut open): (&System, bool) = (self.system, true);
+        let (system, mut open): (&System, bool) = (self.system(), true);
         let scopes = system.layers(interface).map(|layer| side(layer.name.clone()));
         for obstacle in scopes.chain([Scope::All]).flat_map(|scope| system.obstacles.at(&scope)) {
             let applies: bool = obstacle.family.is_none_or(|other| other == family);
@@ -207,21 +231,23 @@ impl Guards<'_> {
         open
     }
 
-    fn takes(&mut self, interface: &Interface, mode: Option<Mode>) -> u16 {
-        let takes: Takes = match &self.system.drivers {
-            Some(drivers) => drivers.get(&interface.index).copied().unwrap_or_default(),
-            // A driver that runs the program can nearly always send for it too.
-            None => Takes { frames: mode == Some(Mode::Native), ..Takes::default() },
+    fn takes(&mut self, port: &Interface) -> u16 {
+        let mode = |host: &Interface| self.modes.get(&host.index).copied();
+        let sends: Result<bool, String> = match self.condemned.get(&port.index) {
+            Some(how) => Err(format!("{how}; mend that, and run `lfa reload`")),
+            None => self.placement.sends(port, &mode),
         };
-        if self.any_native && !takes.frames && interface.carrier {
-            let cause: &str = if interface.kind == Some(InfoKind::Veth) {
-                "its veth peer has neither GRO nor an XDP program, and would drop redirected frames; run `ethtool -K PEER gro on` while the peer is up"
-            } else {
-                "its driver cannot send frames for native XDP; use --xdp-mode generic"
-            };
-            self.reasons.insert(format!("all traffic to {}: {cause}", interface.name));
+        let receivers: Vec<&Interface> = port.receivers(&self.system().interfaces);
+        let is_waiting: bool = receivers.iter().any(|host| self.waiting.contains(&host.index));
+        match sends {
+            Ok(true) => NextHop::TAKES_NATIVE | NextHop::TAKES_FRAGMENTS,
+            Ok(false) => NextHop::TAKES_NATIVE,
+            Err(why) => {
+                if self.any_native() && port.carrier && !is_waiting {
+                    self.reasons.insert(format!("all traffic to {}: {why}", port.name));
+                }
+                0
+            }
         }
-        (if takes.frames { NextHop::TAKES_NATIVE } else { 0 })
-            | if takes.fragments { NextHop::TAKES_FRAGMENTS } else { 0 }
     }
 }

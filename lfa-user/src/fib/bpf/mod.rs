@@ -9,12 +9,16 @@ mod arena;
 mod attachments;
 mod coverage;
 mod devices;
+mod dispatcher;
+mod drops;
 mod guards;
+mod hosts;
 pub mod loops;
 mod mapping;
 mod multicast;
 mod next_hops;
 pub mod oversize;
+mod placement;
 mod ports;
 mod predecessor;
 mod program;
@@ -46,11 +50,13 @@ pub use self::{
     coverage::{Coverage, ModeChoice},
     devices::Devices,
     guards::Guards,
+    hosts::Work,
     mapping::{Mapping, SharedBoard, SharedSessions},
     multicast::{MulticastMaps, SharedOutputs},
     next_hops::NextHops,
-    ports::Ports,
-    predecessor::Predecessor,
+    placement::{Placement, monitor_warning},
+    ports::{Demands, Ports},
+    predecessor::{Predecessor, TRUSTED_FOR},
     program::{Features, Logger, Program, address_words, wait_for_packets},
     ring::{Clock, Ring},
     tc::TcPrograms,
@@ -225,9 +231,7 @@ impl Bpf {
 
     /// Why some of the RIB is not in XDP.
     pub fn shortfall(&self) -> Option<String> {
-        if self.program().has_straggler {
-            Some("the larger XDP table is not on every port".to_owned())
-        } else if self.next_hops.is_full() {
+        if self.next_hops.is_full() {
             Some("the table of next hops or links is full".to_owned())
         } else if self.trie.is_degraded() || !self.incomplete.is_empty() {
             Some(format!(
@@ -244,10 +248,6 @@ impl Bpf {
 
     /// Tries again to write what did not fit. The next hops have had their try.
     pub fn heal(&mut self, rib: &Rib) {
-        if self.program().has_straggler {
-            // The shortfall says so while it fails.
-            self.arena.memory.gather_stragglers().ok();
-        }
         self.arena.regroup();
         let slotless: BTreeSet<ListId> =
             self.incomplete.iter().copied().filter(|id| !self.lists.contains_key(id)).collect();

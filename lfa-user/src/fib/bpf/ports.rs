@@ -1,8 +1,9 @@
-//! The interfaces that run the program, and their entries on the board.
+//! The interfaces that the router forwards on, and their entries on the board.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
+use itertools::Itertools;
 use lfa_common::{
     board::{Board, Mac, NextHop, PORT_PROBES, Port, PortSlot},
     index::{Key, Kind},
@@ -12,21 +13,22 @@ use netlink_packet_route::link::InfoKind;
 use super::{
     attachments::Mode,
     coverage::{Coverage, ModeChoice},
+    drops::Drops,
     guards::{Clearance, Guards},
+    hosts::{Hosts, Work},
+    placement::{Placement, is_in_use},
     program::Program,
 };
 use crate::{
-    kernel::{
-        interfaces::Interface,
-        system::{Settings, System},
-    },
+    kernel::{interfaces::Interface, system::System},
     model::Role,
-    net::{self, Family},
+    net::Family,
 };
 
 pub struct PortState {
     pub role: Role,
     pub name: String,
+    /// On a bond, generic unless every member is native.
     pub mode: Option<Mode>,
     ifindex: u32,
     mac: Mac,
@@ -36,10 +38,56 @@ pub struct PortState {
 }
 
 impl PortState {
+    fn new(interface: &Interface, role: Role, guards: &mut Guards<'_>) -> Self {
+        let all = &guards.placement.system.interfaces;
+        let (parent, tag): (&Interface, Option<u16>) = interface.port(all);
+        let hosts: Vec<&Interface> = guards.placement.hosts(interface);
+        let modes = hosts.iter().filter_map(|host| guards.modes.get(&host.index).copied());
+        Self {
+            role,
+            name: interface.name.clone(),
+            mode: modes.find_or_first(|&mode| mode == Mode::Generic),
+            ifindex: interface.index,
+            mac: interface.mac.map(Mac::new).unwrap_or_default(),
+            vlan: tag.map(|tag| (parent.index, tag)),
+            clearance: guards.clear(interface, role),
+        }
+    }
+
+    /// The families of which XDP sees every packet that arrives here, and may forward it.
+    fn forwarded(
+        &self,
+        interface: &Interface,
+        system: &System,
+        members: &BTreeMap<u32, Port>,
+    ) -> impl Iterator<Item = Family> + use<> {
+        let mut flags: u32 = if self.mode.is_some() { self.clearance.ingress } else { 0 };
+        for receiver in interface.receivers(&system.interfaces) {
+            if receiver.is_member() && !receiver.stacking.is_standby {
+                flags &= members.get(&receiver.index).map_or(0, |member| member.flags);
+            }
+            // A veth's peer may hide the tag.
+            if self.vlan.is_some() && receiver.kind == Some(InfoKind::Veth) {
+                flags = 0;
+            }
+        }
+        // XDP cannot follow a reverse path that leads by a gateway on a VLAN.
+        if self.vlan.is_some() && system.settings(self.ifindex).rp_filter != 0 {
+            flags &= !Port::FORWARD_V4;
+        }
+        let all = Family::BOTH.into_iter().zip([Port::FORWARD_V4, Port::FORWARD_V6]);
+        all.filter(move |(_, flag)| flags & flag != 0).map(|(family, _)| family)
+    }
+
+    /// The interface that frames are redirected to.
+    pub fn device(&self) -> u32 {
+        self.vlan.map_or(self.ifindex, |(parent, _)| parent)
+    }
+
     /// The way out by this port, short of a gateway.
     pub fn egress(&self, family: Family) -> NextHop {
-        let ((flags, mtu), (ifindex, vlan)) =
-            (self.clearance.egress[family as usize], self.vlan.unwrap_or((self.ifindex, 0)));
+        let (flags, mtu): (u16, u16) = self.clearance.egress[family as usize];
+        let (ifindex, vlan): (u32, u16) = (self.device(), self.vlan.map_or(0, |(_, tag)| tag));
         NextHop { ifindex, vlan, flags, mtu, source: self.mac, ..NextHop::default() }
     }
 }
@@ -51,16 +99,29 @@ pub struct Ingress {
     pub by_kernel: Vec<u32>,
 }
 
+/// What the router wants of its ports.
+pub struct Demands<'a> {
+    pub named: BTreeMap<u32, Role>,
+    /// The families that have routes.
+    pub families: &'a BTreeSet<Family>,
+    /// Why the kernel is to forward everything.
+    pub suspension: Option<&'a str>,
+}
+
 #[derive(Default)]
 pub struct Ports {
     coverage: Coverage,
     follows_kernel: bool,
     multicast: bool,
     states: BTreeMap<u32, PortState>,
-    /// The interfaces that are to run the program. For a VLAN, that is its parent.
-    pub attached: BTreeSet<u32>,
-    /// Why a port is in generic mode though nobody asked for that.
-    fallbacks: BTreeMap<u32, String>,
+    /// The members of bonds that have entries.
+    members: BTreeSet<u32>,
+    pub hosts: Hosts,
+    pub drops: Drops,
+    /// What the kernel forwards would not be repaired.
+    pub lacks_kernel_repair: bool,
+    /// The interfaces that routes lead out of.
+    senders: Vec<u32>,
     /// The ports that nobody named, and whose drivers refused the program.
     refusing: BTreeSet<u32>,
     /// What is left to the kernel, and why.
@@ -89,7 +150,6 @@ impl Ports {
         let is_free: bool =
             interface.xdp_program.is_none() && !self.refusing.contains(&interface.index);
         self.coverage.adopts
-            && !self.is_excluded(&interface.name)
             && interface.kind == Some(InfoKind::Veth)
             && system.drivers.is_some()
             && is_in_use(interface)
@@ -105,162 +165,136 @@ impl Ports {
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        self.fallbacks.values().cloned()
+        self.hosts.fallbacks.values().cloned()
     }
 
-    /// Attaches the program, unless it is there already. It passes everything until [`Ports::sync`].
-    pub fn attach(
-        &mut self,
-        program: &mut Program,
-        system: &System,
-        interface: &Interface,
-    ) -> Result<()> {
-        let (interface, _): (&Interface, Option<u16>) = interface.port(&system.interfaces);
-        let (index, name): (u32, &str) = (interface.index, &interface.name);
-        if program.attachments.mode(index).is_some()
-            || interface.mac.is_none()
-            || self.is_excluded(name)
-        {
-            return Ok(());
+    fn placement<'a>(&self, system: &'a System, coverage: &'a Coverage) -> Placement<'a> {
+        let mut placement: Placement<'a> = Placement::new(system, coverage);
+        if self.lacks_kernel_repair {
+            placement
+                .keep_in_xdp(self.senders.iter().filter_map(|index| system.interfaces.get(index)));
         }
-        if let Some(id) = interface.xdp_program {
-            bail!(
-                "{name} already has an XDP program (id {id}); stop whatever loaded it, or remove it with `ip link set dev {name} xdp off`"
-            );
-        }
-        let mut attach = |mode: Mode| {
-            program.attach(index, mode).with_context(|| {
-                format!("cannot attach {mode} XDP to {name} (MTU {})", interface.mtu)
-            })
-        };
-        let cause: String = match self.coverage.mode {
-            ModeChoice::Native => return attach(Mode::Native),
-            ModeChoice::Generic => return attach(Mode::Generic),
-            ModeChoice::Auto if interface.kind == Some(InfoKind::Veth) && system.drivers.is_none() => {
-                "before Linux 6.3 nothing tells whether a veth's peer accepts redirected frames; if all have GRO on, use --xdp-mode native".to_owned()
-            }
-            ModeChoice::Auto => match attach(Mode::Native) {
-                Ok(()) => return Ok(()),
-                Err(error) => format!("its driver refused native mode at MTU {}: {}", interface.mtu, error.root_cause()),
-            },
-        };
-        attach(Mode::Generic)?;
-        self.fallbacks.insert(index, format!("{name} uses generic XDP, which is slower: {cause}"));
-        Ok(())
+        placement
     }
 
-    /// Makes the `named` interfaces the ports, and those others that can be. With a `suspension`,
-    /// the kernel forwards everything for that reason.
-    pub fn sync(
-        &mut self,
-        program: &mut Program,
-        system: &System,
-        named: &BTreeMap<u32, Role>,
-        families: &BTreeSet<Family>,
-        suspension: Option<&str>,
-    ) {
+    /// Fails if the program is known not to go on these interfaces. Nothing is changed.
+    pub fn vet(&self, program: &Program, system: &System, interfaces: &[&Interface]) -> Result<()> {
+        let placement: Placement<'_> = Placement::new(system, &self.coverage);
+        let mut hosts = interfaces.iter().flat_map(|interface| placement.hosts(interface));
+        hosts.try_for_each(|host| Work::of(host, &placement, &program.attachments).map(drop))
+    }
+
+    /// Gives a host that waits its turn.
+    pub fn reset(&mut self, program: &mut Program, system: &System, host: &Interface) {
+        let coverage: Coverage = self.coverage.clone();
+        let placement: Placement<'_> = self.placement(system, &coverage);
+        self.hosts.reset(program, &placement, host);
+    }
+
+    /// The hosts on which a predecessor's program can be replaced with no reset.
+    pub fn calm_replacements(&self, program: &Program) -> Vec<u32> {
+        let is_calm = |ifindex: &u32| {
+            program.attachments.replacement(*ifindex).is_some()
+                && !self.hosts.waiting.contains(ifindex)
+        };
+        self.hosts.wanted.iter().copied().filter(is_calm).collect()
+    }
+
+    /// Makes the named interfaces the ports, and those others that can be.
+    pub fn sync(&mut self, program: &mut Program, system: &System, demands: Demands<'_>) {
+        let Demands { named: mut roles, families, suspension } = demands;
+        let coverage: Coverage = self.coverage.clone();
         let suspension: Option<&str> =
-            suspension.or(self.coverage.kernel_path.then_some("--kernel-path is given"));
-        let mut roles: BTreeMap<u32, Role> = named.clone();
+            suspension.or(coverage.kernel_path.then_some("--kernel-path is given"));
+        let sends = |(index, role): (&u32, &Role)| (*role != Role::Edge).then_some(*index);
+        self.senders = roles.iter().filter_map(sends).collect();
+        let placement: Placement<'_> = self.placement(system, &coverage);
         let mut adopted: BTreeSet<u32> = BTreeSet::new();
-        for interface in
-            system.forwarding().filter(|port| named.get(&port.index) < Some(&Role::Edge))
-        {
-            if self.adopt(program, system, interface) {
+        for interface in system.forwarding() {
+            if roles.get(&interface.index) < Some(&Role::Edge)
+                && self.adopt(program, &placement, interface)
+            {
                 adopted.insert(interface.index);
                 roles.entry(interface.index).or_insert(Role::Found);
             }
         }
-        let interfaces = || {
-            roles
-                .iter()
-                .filter_map(|(ifindex, role)| Some((system.interfaces.get(ifindex)?, *role)))
+        let interfaces: Vec<(&Interface, Role)> = (roles.iter())
+            .filter_map(|(ifindex, role)| Some((system.interfaces.get(ifindex)?, *role)))
+            .collect();
+        let covered = interfaces
+            .iter()
+            .filter(|(it, role)| *role >= Role::Edge || adopted.contains(&it.index));
+        let hosts: Vec<&Interface> = covered.flat_map(|(it, _)| placement.hosts(it)).collect();
+        let [refusals, mut failures] = self.hosts.sync(program, &placement, hosts.clone());
+
+        let runs = |host: &&Interface| {
+            let is_stale: bool =
+                program.has_taken_over() && program.attachments.replacement(host.index).is_some();
+            Some((host.index, program.attachments.mode(host.index).filter(|_| !is_stale)?))
         };
-        let is_covered = |(interface, role): &(&Interface, Role)| {
-            (*role >= Role::Edge || adopted.contains(&interface.index))
-                && !self.is_excluded(&interface.name)
+        let mut guards: Guards<'_> = Guards {
+            placement: &placement,
+            modes: hosts.iter().filter_map(runs).collect(),
+            waiting: &self.hosts.waiting,
+            condemned: self.drops.condemned(),
+            families: families.clone(),
+            follows_kernel: self.follows_kernel,
+            multicast: self.multicast,
+            reasons: suspension.map(|why| format!("all traffic: {why}")).into_iter().collect(),
         };
-        let covered: Vec<&Interface> =
-            interfaces().filter(is_covered).map(|(interface, _)| interface).collect();
-        self.attached =
-            covered.iter().map(|interface| interface.port(&system.interfaces).0.index).collect();
-        let mut failures: BTreeSet<String> = BTreeSet::new();
-        if let Err(error) =
-            program.attachments.retain(|ifindex| self.attached.contains(&ifindex), false)
-        {
-            failures.insert(format!(
-                "all traffic from a former port, which keeps the program: {error:#}"
-            ));
-        }
-        self.fallbacks.retain(|ifindex, _| self.attached.contains(ifindex));
         let board = program.board();
+        let members: BTreeMap<u32, Port> = (hosts.iter().filter(|host| host.is_member()))
+            .filter_map(|host| {
+                Some((host.index, Port::member(host.controller?, guards.receiver(host))))
+            })
+            .collect();
         for (ifindex, old) in self.states.extract_if(.., |ifindex, _| !roles.contains_key(ifindex))
         {
             old.vlan.into_iter().for_each(|vlan| program.unindex(vlan_key(vlan)));
-            slots(&board, ifindex)
-                .filter(|slot| slot.ifindex() == ifindex)
-                .for_each(PortSlot::clear);
+            erase(&board, ifindex);
         }
-        for interface in covered {
-            if let Err(error) = self.attach(program, system, interface) {
-                failures.insert(format!("all traffic from {}: {error:#}", interface.name));
-            }
-        }
-        self.any_native = self
-            .attached
-            .iter()
-            .any(|&ifindex| program.attachments.mode(ifindex) == Some(Mode::Native));
-        let mut guards: Guards<'_> = Guards {
-            system,
-            families: families.clone(),
-            bypass_firewall: self.coverage.bypass_firewall,
-            follows_kernel: self.follows_kernel,
-            multicast: self.multicast,
-            any_native: self.any_native,
-            reasons: suspension.map(|why| format!("all traffic: {why}")).into_iter().collect(),
-        };
+        let former = std::mem::replace(&mut self.members, members.keys().copied().collect());
+        former.difference(&self.members).for_each(|&ifindex| erase(&board, ifindex));
+
         let mut open: BTreeSet<(u32, Family)> = BTreeSet::new();
-        for (interface, role) in interfaces() {
-            let (ifindex, name): (u32, String) = (interface.index, interface.name.clone());
-            let (parent, tag): (&Interface, Option<u16>) = interface.port(&system.interfaces);
-            let (settings, mode): (Settings, Option<Mode>) =
-                (system.settings(ifindex), program.attachments.mode(parent.index));
-            let mut clearance: Clearance = guards.clear(interface, settings, mode, role);
-            if suspension.is_some() || self.is_excluded(&name) {
-                clearance.ingress &= !(Port::FORWARD_V4 | Port::FORWARD_V6);
+        for (interface, role) in interfaces {
+            let mut port: PortState = PortState::new(interface, role, &mut guards);
+            if suspension.is_some() || coverage.excludes(&port.name) {
+                port.clearance.ingress &= !Port::GATES | Port::CORE;
             }
-            let (mac, vlan) = (
-                interface.mac.map(Mac::new).unwrap_or_default(),
-                tag.map(|tag| (parent.index, tag)),
-            );
-            let port: PortState = PortState { role, name, mode, ifindex, mac, vlan, clearance };
-            let written: Result<()> =
-                write(program, &port, self.states.get(&ifindex).filter(|_| !self.is_incomplete));
-            failures.extend(
-                written
-                    .as_ref()
-                    .err()
-                    .map(|error| format!("all traffic from {}: {error:#}", port.name)),
-            );
-            // XDP cannot follow a reverse path that leads by a gateway on a VLAN.
-            let is_filtered: bool = vlan.is_some() && settings.rp_filter != 0;
-            let flags: u32 = if mode.is_some() && written.is_ok() { clearance.ingress } else { 0 };
-            open.extend(
-                (flags & Port::FORWARD_V4 != 0 && !is_filtered).then_some((ifindex, Family::V4)),
-            );
-            open.extend((flags & Port::FORWARD_V6 != 0).then_some((ifindex, Family::V6)));
-            self.states.insert(ifindex, port);
+            let old: Option<&PortState> =
+                self.states.get(&port.ifindex).filter(|_| !self.is_incomplete);
+            match write(program, &port, old) {
+                Ok(()) => open.extend(
+                    port.forwarded(interface, system, &members)
+                        .map(|family| (port.ifindex, family)),
+                ),
+                Err(error) => {
+                    failures.extend([format!("all traffic from {}: {error:#}", port.name)])
+                }
+            }
+            self.states.insert(port.ifindex, port);
         }
-        self.is_incomplete = !failures.is_empty();
-        self.reasons = &guards.reasons | &failures;
+        let errors =
+            members.into_iter().filter_map(|(index, port)| store(&board, index, port).err());
+        failures.extend(errors.map(|error| format!("all traffic from a bond's member: {error}")));
+        (self.any_native, self.is_incomplete) = (guards.any_native(), !failures.is_empty());
+        self.reasons = guards.reasons.into_iter().chain(failures).chain(refusals).collect();
         self.sort_ingress(system, &open);
     }
 
     /// Tries the program on a port that nobody named. The kernel's path serves one that refuses.
-    fn adopt(&mut self, program: &mut Program, system: &System, interface: &Interface) -> bool {
+    fn adopt(
+        &mut self,
+        program: &mut Program,
+        placement: &Placement<'_>,
+        interface: &Interface,
+    ) -> bool {
         let mode: Mode =
             if self.coverage.mode == ModeChoice::Generic { Mode::Generic } else { Mode::Native };
-        if !self.may_adopt(program, system, interface) {
+        if !self.may_adopt(program, placement.system, interface)
+            || placement.hosts(interface).is_empty()
+        {
             return false;
         }
         let index: u32 = interface.index;
@@ -278,6 +312,7 @@ impl Ports {
         let others =
             system.forwarding().filter(|interface| !is_port(interface) && is_in_use(interface));
         let ports = self.states.keys().filter_map(|ifindex| system.interfaces.get(ifindex));
+        let ports = ports.filter(|port| system.is_home(port));
         for &Interface { index, ref name, .. } in ports.chain(others).filter(|port| port.carrier) {
             if self.coverage.excludes(name) {
                 self.uncovered.push(name.clone());
@@ -293,23 +328,23 @@ impl Ports {
     }
 }
 
-/// An interface with no address of its own is taken to be unused, unless a route leads out of it.
-fn is_in_use(interface: &Interface) -> bool {
-    interface.addresses.iter().any(|&address| !net::is_link_local(address))
-}
-
 /// `old` is what is known to have been written for it.
 fn write(program: &mut Program, port: &PortState, old: Option<&PortState>) -> Result<()> {
-    let (board, ifindex) = (program.board(), port.ifindex);
+    let ifindex: u32 = port.ifindex;
     if let Some(vlan) = port.vlan.filter(|_| old.is_none_or(|old| old.vlan != port.vlan)) {
         program.index(vlan_key(vlan), ifindex)?;
     }
-    let slot = [ifindex, 0]
-        .into_iter()
-        .find_map(|owner| slots(&board, ifindex).find(|slot| slot.ifindex() == owner));
-    slot.with_context(|| format!("the port table has no slot for ifindex {ifindex}"))?
-        .store(ifindex, Port { flags: port.clearance.ingress, mac: port.mac });
-    Ok(())
+    store(&program.board(), ifindex, Port { flags: port.clearance.ingress, mac: port.mac })
+}
+
+fn store(board: &Board, ifindex: u32, port: Port) -> Result<()> {
+    let find = |owner: u32| slots(board, ifindex).find(|slot| slot.ifindex() == owner);
+    (find(ifindex).or_else(|| find(0)).map(|slot| slot.store(ifindex, port)))
+        .with_context(|| format!("the port table has no slot for ifindex {ifindex}"))
+}
+
+fn erase(board: &Board, ifindex: u32) {
+    slots(board, ifindex).filter(|slot| slot.ifindex() == ifindex).for_each(PortSlot::clear);
 }
 
 fn slots(board: &Board, ifindex: u32) -> impl Iterator<Item = &PortSlot> {

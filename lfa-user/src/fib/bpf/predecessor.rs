@@ -1,6 +1,6 @@
-//! The maps of a program that an earlier process left on the ports, for reading.
+//! The maps of a program that an earlier process left on the ports.
 
-use std::os::fd::AsFd;
+use std::{os::fd::AsFd, time::Duration};
 
 use anyhow::{Context, Result};
 use aya::{
@@ -13,9 +13,13 @@ use lfa_common::{
 };
 
 use super::{
-    Attachments,
+    Attachments, dispatcher,
     mapping::{Mapping, Shared, SharedSessions},
 };
+use crate::kernel::bpf;
+
+/// What a predecessor knew is believed for this long after its lease has ended.
+pub const TRUSTED_FOR: Duration = Duration::from_secs(60);
 
 /// Another build may have made it, so a map's name and size are all that tell of its layout.
 pub struct Predecessor(Vec<MapInfo>);
@@ -23,12 +27,14 @@ pub struct Predecessor(Vec<MapInfo>);
 impl Predecessor {
     /// There are several after a start that ended halfway.
     pub fn all(attachments: &Attachments) -> Vec<Self> {
-        let maps = |program: ProgramInfo| -> Option<Self> {
-            let ids: Vec<u32> = program.map_ids().ok()??;
-            Some(Self(ids.into_iter().flat_map(MapInfo::from_id).collect()))
+        let forwarder = |program: ProgramInfo| -> Option<ProgramInfo> {
+            // Earlier releases have the forwarder itself on the ports.
+            let Some(table) = dispatcher::table(&program) else { return Some(program) };
+            let id: u32 = bpf::first_program(table.fd().as_fd())?;
+            loaded_programs().flatten().find(|program| program.id() == id)
         };
-        let loaded = loaded_programs().flatten();
-        loaded.filter(|program| attachments.has_program(program.id())).filter_map(maps).collect()
+        let all = attachments.programs().filter_map(forwarder);
+        all.map(|forwarder| Self(dispatcher::maps(&forwarder))).collect()
     }
 
     fn find(&self, name: &str) -> Option<&MapInfo> {
@@ -38,6 +44,17 @@ impl Predecessor {
     /// In every build, the first word is the end of the lease.
     pub fn board(&self) -> Result<Mapping> {
         map(self.find("BOARD").context("it has no board")?)
+    }
+
+    /// Has it pass everything to the kernel from now on, unless its lease ends at `spared`.
+    pub(super) fn end_lease(&self, spared: u64) {
+        let Ok(board) = self.board() else { return };
+        board
+            .words()
+            .first()
+            .filter(|end| end.get() != spared)
+            .into_iter()
+            .for_each(|end| end.set(0));
     }
 
     /// None if it has no table of this build's version.

@@ -1,6 +1,6 @@
-//! Loading, attaching and replacing the XDP program.
+//! Loading the forwarder, and putting it behind the ports.
 
-use std::{collections::BTreeMap, net::IpAddr, sync::Arc, thread, time::Duration};
+use std::{collections::BTreeMap, net::IpAddr, path::Path, sync::Arc, thread, time::Duration};
 
 use anyhow::{Context, Result};
 use aya::{
@@ -26,8 +26,10 @@ use super::{
     arena::Memory,
     attachments::{Attachments, Mode},
     devices::{self, Devices, Locator, Reading},
+    dispatcher::{self, Dispatcher},
     mapping::{Mapping, SharedBoard, SharedSessions, take_map},
     multicast::MulticastMaps,
+    predecessor::Predecessor,
     ring::{self, Ring},
     tc::TcPrograms,
 };
@@ -89,16 +91,16 @@ pub struct Program {
     counters: PerCpuArray<MapData, u64>,
     index: maps::HashMap<MapData, Key, u32>,
     pub attachments: Attachments,
+    pub dispatcher: Dispatcher,
+    has_taken_over: bool,
     reading: Reading,
     locator: Option<Locator>,
     /// Why packets do not read carrier although they were asked to.
     pub refusal: Option<String>,
-    /// Some port may run an earlier program of this process, which forwards nothing.
-    pub has_straggler: bool,
 }
 
 fn forwarder(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
-    Ok(ebpf.program_mut("lfa_forward").context("the XDP object has no program")?.try_into()?)
+    Ok(ebpf.program_mut("lfa_forwarder").context("the XDP object has no program")?.try_into()?)
 }
 
 fn load_object(
@@ -134,7 +136,12 @@ fn load_object(
 }
 
 impl Program {
-    pub(super) fn load(words: u32, features: Features, attachments: Attachments) -> Result<Self> {
+    pub(super) fn load(
+        words: u32,
+        features: Features,
+        mut attachments: Attachments,
+    ) -> Result<Self> {
+        let dispatcher: Dispatcher = Dispatcher::load(&mut attachments)?;
         let pins: PrivateMount =
             PrivateMount::new("bpf").context("cannot create a BPF file system")?;
         let (locator, refusal): (Option<Locator>, Option<String>) =
@@ -144,6 +151,9 @@ impl Program {
             };
         let reading: Reading = locator.as_ref().map(|locator| locator.reading).unwrap_or_default();
         let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&pins, words, features, &reading)?;
+        if !dispatcher.is_inherited {
+            dispatcher.lead_to(forwarder(&mut ebpf)?)?;
+        }
         // SAFETY: it is made of words.
         let board: SharedBoard = unsafe { SharedBoard::new(&ebpf, "BOARD")? };
         let counters: PerCpuArray<MapData, u64> = take_map(&mut ebpf, "COUNTERS")?.try_into()?;
@@ -163,7 +173,8 @@ impl Program {
             reading,
             locator,
             refusal,
-            has_straggler: false,
+            dispatcher,
+            has_taken_over: false,
         })
     }
 
@@ -175,6 +186,15 @@ impl Program {
         let (mut ebpf, _) =
             load_object(&pins, 1, features, reading.as_ref().unwrap_or(&Reading::default()))?;
         Ok((reading.map(|reading| reading.reader()), TcPrograms::load(&mut ebpf).err()))
+    }
+
+    /// What a start on this state directory would find on the ports. Nothing is changed.
+    pub fn foresee(state: &Path, is_lasting: bool) -> Result<Attachments> {
+        // The state of a router in another namespace, or a newer build's, tells nothing of these.
+        let mut attachments: Attachments = Attachments::open(state, is_lasting)
+            .or_else(|_| Attachments::fresh(state, is_lasting))?;
+        Dispatcher::load(&mut attachments).ok();
+        Ok(attachments)
     }
 
     /// Lets XDP trust the tables for this long from now.
@@ -231,22 +251,31 @@ impl Program {
     }
 
     pub fn attach(&mut self, ifindex: u32, mode: Mode) -> Result<()> {
-        self.attachments.attach(forwarder(&mut self.ebpf)?, ifindex, mode)
+        self.attachments.attach(&mut self.dispatcher.program, ifindex, mode)
     }
 
-    /// Replaces a predecessor's program wherever that still runs.
-    pub fn take_over(&mut self) -> Result<()> {
-        self.attachments.replace(forwarder(&mut self.ebpf)?, true)?;
+    pub fn replace(&mut self, ifindex: u32) -> Result<()> {
+        self.attachments.replace(&mut self.dispatcher.program, ifindex)
+    }
+
+    pub fn has_taken_over(&self) -> bool {
+        self.has_taken_over
+    }
+
+    /// Puts this forwarder in place of a predecessor's. An earlier release's program is replaced on
+    /// the ports that are `calm` about it, and on the others passes all to the kernel from now on.
+    pub fn take_over(&mut self, calm: &[u32]) -> Result<()> {
+        let predecessors: Vec<Predecessor> = Predecessor::all(&self.attachments);
+        self.attachments.take_over()?;
+        self.dispatcher.lead_to(forwarder(&mut self.ebpf)?)?;
+        self.has_taken_over = true;
+        calm.iter().try_for_each(|&ifindex| self.replace(ifindex))?;
+        let lease: u64 = self.board.lease.get();
+        // With a dispatcher of its own on some port, this process is among them.
+        predecessors.iter().for_each(|other| other.end_lease(lease));
         // Earlier releases pin a tracing program, which would run for good.
         self.attachments.fresh_pin("hook");
         self.pin()
-    }
-
-    /// Tries again to put the latest program on every port.
-    pub fn gather_stragglers(&mut self) -> Result<()> {
-        self.attachments
-            .replace(forwarder(&mut self.ebpf)?, false)
-            .map(|()| self.has_straggler = false)
     }
 
     fn pin(&mut self) -> Result<()> {
@@ -255,6 +284,7 @@ impl Program {
         let place = |name: &str| {
             self.attachments.fresh_pin(&format!("map-{name}")).context("the pins are gone")
         };
+        self.dispatcher.table.pin(place(dispatcher::TABLE)?)?;
         for name in LASTING_MAPS {
             MapData::from_pin(self.pins.path(name))?.pin(place(name)?)?;
         }
@@ -275,11 +305,9 @@ impl Memory for Program {
         self.arena.words()
     }
 
-    /// Loads a second program over a copy of the arena, and swaps it into each link. A packet
+    /// Loads a second program over a copy of the arena, and has the dispatcher lead to that. A packet
     /// meets one program or the other, and both hold the same tables.
     fn grow(&mut self, words: u32) -> Result<()> {
-        // The record must name the new program first, and this shows cheaply whether it can.
-        self.attachments.save(forwarder(&mut self.ebpf)?)?;
         let (mut ebpf, arena): (Ebpf, Mapping) =
             load_object(&self.pins, words, self.features, &self.reading)?;
         let tc = TcPrograms::load(&mut ebpf);
@@ -290,18 +318,14 @@ impl Memory for Program {
         for (old, new) in self.arena.words().iter().zip(arena.words()) {
             new.set(old.get());
         }
-        self.attachments.save(forwarder(&mut ebpf)?)?;
+        if self.has_taken_over || !self.dispatcher.is_inherited {
+            self.dispatcher.lead_to(forwarder(&mut ebpf)?)?;
+        }
         (self.ebpf, self.tc) = (ebpf, tc);
-        let old: Mapping = std::mem::replace(&mut self.arena, arena);
-        if let Err(error) = self.attachments.replace(forwarder(&mut self.ebpf)?, false) {
-            // A port may have kept the old program, whose tables would never change again.
-            void(&old);
-            self.has_straggler = true;
-            warn!("cannot put the larger XDP table on every port: {error:#}");
-        } else if !self.attachments.is_inheriting() {
+        self.old_arenas.push(std::mem::replace(&mut self.arena, arena));
+        if self.has_taken_over {
             self.pin().unwrap_or_else(|error| warn!("cannot pin the larger XDP table: {error:#}"));
         }
-        self.old_arenas.push(old);
         Ok(())
     }
 

@@ -1,10 +1,11 @@
 //! The lease of the routes and rules. The kernel lets no IPv4 route expire, so a second process
-//! removes them when the controller has been silent for that long.
+//! removes them when the controller has been silent for that long. It also keeps the table of XDP's
+//! dispatcher open, which the kernel would empty with the controller's end.
 
 use std::{
     env,
     io::{self, Read, Write},
-    os::unix::process::CommandExt,
+    os::{fd::OwnedFd, unix::process::CommandExt},
     path::Path,
     process::{self, Child, Command, Stdio},
     thread,
@@ -15,6 +16,7 @@ use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::{record::Record, tables};
+use crate::fib::bpf::TRUSTED_FOR;
 
 /// How often a watcher whose controller has gone looks for a successor.
 const PACE: Duration = Duration::from_millis(100);
@@ -24,13 +26,14 @@ pub struct Watcher {
 }
 
 impl Watcher {
-    pub fn start(state: &Path, lease: Duration) -> Result<Self> {
+    pub fn start(state: &Path, lease: Duration, table: &OwnedFd) -> Result<Self> {
         // By this name, the binary is there even after an upgrade has replaced its file.
         let mut command: Command = Command::new("/proc/self/exe");
         command.arg0(env::args_os().next().unwrap_or_default()).process_group(0);
         command.args(["watch-lease", &format!("--lease={}ms", lease.as_millis())]);
         command.args([&format!("--controller={}", process::id()), "--state"]).arg(state);
-        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+        // It writes nothing, so its output can be the descriptor that it holds.
+        command.stdin(Stdio::piped()).stdout(table.try_clone()?).stderr(Stdio::null());
         let process: Child =
             command.spawn().context("cannot start the process that watches the lease")?;
         process.stdin.iter().try_for_each(|pipe| rustix::io::ioctl_fionbio(pipe, true))?;
@@ -71,11 +74,18 @@ pub fn watch(state: &Path, lease: Duration, controller: Option<u32>) -> Result<(
         }
     }
     let Some(last) = known else { return Ok(()) };
-    loop {
+    // Returns whether a successor has come.
+    let wait = |patience: Duration| loop {
         match Record::read(state) {
-            Some(record) if controller.is_some_and(|own| own != record.controller) => return Ok(()),
-            Some(_) if renewed.elapsed() < lease => thread::sleep(PACE),
-            _ => return tables::remove_all(last.tables),
+            Some(record) if controller.is_some_and(|own| own != record.controller) => return true,
+            Some(_) if renewed.elapsed() < patience => thread::sleep(PACE),
+            _ => return false,
         }
+    };
+    if !wait(lease) {
+        tables::remove_all(last.tables)?;
+        // A successor may yet read the forwarder's BFD sessions.
+        wait(if lease.is_zero() { lease } else { lease + TRUSTED_FOR });
     }
+    Ok(())
 }

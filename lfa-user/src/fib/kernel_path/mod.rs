@@ -20,6 +20,7 @@ mod worker;
 
 use std::{
     net::IpAddr,
+    os::fd::OwnedFd,
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, Instant},
@@ -55,6 +56,8 @@ pub struct KernelPath {
     lease: Duration,
     worker: Helper<Order>,
     watcher: Option<Watcher>,
+    /// For the watcher to hold.
+    dispatcher: OwnedFd,
     sent: Option<Arc<Intent>>,
     installed: Installed,
     /// When the next round is due, if one is.
@@ -62,7 +65,7 @@ pub struct KernelPath {
     /// The earliest times for a round after a link's change, and for any other.
     rested: [Instant; 2],
     is_doubted: bool,
-    has_tcx: bool,
+    pub has_tcx: bool,
     planner: Planner,
 }
 
@@ -83,6 +86,7 @@ impl KernelPath {
         numbers: Numbers,
         state: &Path,
         lease: Duration,
+        dispatcher: OwnedFd,
         report: impl Fn(Installed) + Send + 'static,
     ) -> Result<Self> {
         let worker: Worker = Worker::new(state.to_owned(), numbers.tables, !lease.is_zero())?;
@@ -93,6 +97,7 @@ impl KernelPath {
             lease,
             worker: Helper::start("lfa-kernel-path", move |inbox| worker.run(&inbox, report))?,
             watcher: None,
+            dispatcher,
             sent: None,
             installed: Installed::default(),
             due: Some(now),
@@ -120,7 +125,7 @@ impl KernelPath {
 
     pub fn renew_lease(&mut self) {
         if self.sent.is_some() && !self.watcher.as_mut().is_some_and(Watcher::renew) {
-            self.watcher = Watcher::start(&self.state, self.lease)
+            self.watcher = Watcher::start(&self.state, self.lease, &self.dispatcher)
                 .inspect_err(|error| warn!("{error:#}"))
                 .ok();
         }
@@ -150,12 +155,13 @@ impl KernelPath {
         let intent: Arc<Intent> =
             Arc::new(self.planner.intend(self.numbers, sources, bpf, &self.installed.intent));
         let old: Option<Arc<Intent>> = self.sent.replace(intent.clone());
+        // Before the worker's record sends a predecessor's watcher away.
+        if old.is_none() {
+            self.renew_lease();
+        }
         let is_doubted: bool = std::mem::take(&mut self.is_doubted);
         if is_doubted || old.as_ref() != Some(&intent) {
             self.worker.send(Order { intent: intent.clone(), is_doubted });
-        }
-        if old.is_none() {
-            self.renew_lease();
         }
         let (ended, cost): (Instant, Duration) = (Instant::now(), began.elapsed());
         self.rested = [ended + cost, ended + PAUSE.max(10 * cost)];
@@ -225,6 +231,10 @@ impl KernelPath {
         let ifindex: u32 = sources.exit(backup).ok_or("it cannot route by that gateway")?.ifindex;
         if !intent.contents.rules.iter().any(|rule| rule.family == backup.family) {
             Err("its rules are not in place yet".to_owned())
+        } else if !backup.is_plain()
+            && sources.system.interfaces.get(&ifindex).is_some_and(|port| port.mac.is_none())
+        {
+            Err("a tunnel needs Ethernet".to_owned())
         } else if !backup.is_plain() && !self.has_program(Tcx { ifindex, is_egress: true }) {
             Err("a tunnel needs a tc program on its port, and so Linux 6.6".to_owned())
         } else if self.planner.fits {

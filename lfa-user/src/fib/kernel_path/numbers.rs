@@ -20,6 +20,16 @@ impl Tables {
         self.0..=self.0 + (Self::COUNT - 1)
     }
 
+    /// Those of a VRF's router, by its device. They follow the default VRF's, and differ in class.
+    pub fn of_vrf(self, ifindex: u32) -> Self {
+        let offset: u32 = (1 + ifindex % 0xffe) * Self::COUNT;
+        Self(if self.0 > u32::MAX - Self::COUNT - offset {
+            self.0 - offset
+        } else {
+            self.0 + offset
+        })
+    }
+
     /// It comes before the main table, and has the prefixes that are being repaired.
     pub fn repairs(self) -> u32 {
         self.0

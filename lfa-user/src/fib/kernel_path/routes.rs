@@ -56,7 +56,7 @@ impl Sources<'_> {
         let Settings { mtu_v6, .. } = self.system.settings(ifindex);
         let mtu: u32 = match hop.family {
             Family::V4 => self.system.interfaces.get(&ifindex)?.mtu,
-            Family::V6 => mtu_v6.filter(|_| gateway.is_ipv6())?,
+            Family::V6 => mtu_v6.filter(|_| gateway.is_ipv6() || gateway.is_unspecified())?,
         };
         let tunnel = hop.tunnel.as_ref().filter(|_| !hop.is_plain());
         let mtu: Option<u32> = tunnel.map(|tunnel| mtu.saturating_sub(overhead(&tunnel.header)));

@@ -10,6 +10,7 @@ use libc::{NFT_CT_DIRECTION, NFT_CT_STATUS, NFT_META_MARK, NFT_META_PRIORITY};
 use super::numbers::{Numbers, Slot};
 use crate::{
     kernel::{
+        interfaces::Vrf,
         nftables::{
             Chain,
             Expression::{
@@ -31,6 +32,8 @@ const MAX_EXEMPTIONS: usize = 64;
 /// From `linux/netfilter/nf_conntrack_common.h`: the status bit of a connection whose packets in a
 /// direction get another destination.
 const TRANSLATED: [(u32, u8); 2] = [(1 << 5, 0), (1 << 4, 1)];
+/// From `linux/netfilter.h`. It comes after the tc programs.
+const NF_INET_INGRESS: i32 = 5;
 
 pub type Slots = BTreeMap<(Family, Exit), Slot>;
 
@@ -41,13 +44,25 @@ pub struct Policy<'a> {
 }
 
 impl Policy<'_> {
+    fn vrf(&self) -> Option<&Vrf> {
+        self.system.vrf.as_ref()
+    }
+
+    /// All but this router's own, and those of the other VRFs' routers, which meet none of its packets.
     fn foreign_rules(&self) -> impl Iterator<Item = &Rule> {
-        let is_own = |rule: &&Rule| rule.is_lfas && self.numbers.tables.all().contains(&rule.table);
+        let vrfs: Vec<String> = Vrf::all(&self.system.interfaces).map(|vrf| vrf.name).collect();
+        let is_own = move |rule: &Rule| {
+            let vrf: Option<&String> = rule.ingress.as_ref().filter(|name| vrfs.contains(name));
+            rule.is_lfas
+                && (self.numbers.tables.all().contains(&rule.table)
+                    || vrf != self.vrf().map(|vrf| &vrf.name))
+        };
         self.system.rules.iter().filter(move |rule| !is_own(rule))
     }
 
-    /// The priority of the main table's rule, or why `lfa` may add no rule of its own.
+    /// The priority of the rule for the router's table, or why `lfa` may add no rule of its own.
     fn main(&self, family: Family) -> Result<u32, String> {
+        let home: String = Vrf::table_name(self.vrf());
         let Numbers { priority, tables, .. } = self.numbers;
         if let Some(Rule { priority, table, .. }) =
             self.foreign_rules().find(|rule| tables.all().contains(&rule.table))
@@ -56,12 +71,12 @@ impl Policy<'_> {
                 "policy rule {priority} uses table {table}, which is one of lfa's; choose others with --route-tables"
             ));
         }
-        match rules::main_priority(&self.system.rules, family) {
+        match rules::home_priority(&self.system.rules, family, self.vrf()) {
             Some(main) if main > priority => Ok(main),
             Some(main) => Err(format!(
-                "policy rule {main} looks up the main table for {family} before lfa's rules; choose a lower --rule-priority"
+                "policy rule {main} looks up {home} for {family} before lfa's rules; choose a lower --rule-priority"
             )),
-            None => Err(format!("no policy rule sends all {family} to the main table; add one")),
+            None => Err(format!("no policy rule sends all {family} to {home}; add one")),
         }
     }
 
@@ -72,13 +87,14 @@ impl Policy<'_> {
                 matches!(rule.action, Action::Goto(target) if target > self.numbers.priority);
             rule.family == family
                 && rule.priority <= self.numbers.priority
-                && (is_past || rule.looks_up(libc::RT_TABLE_MAIN))
-                && obstacles::may_match(rule, &self.system.interfaces)
+                && (is_past || rule.leads_home(self.vrf()))
+                && obstacles::may_match(rule, &self.system.interfaces, self.vrf())
         };
         let Rule { priority, .. } =
             self.foreign_rules().filter(|rule| !rule.is_lfas).find(skips)?;
         Some(format!(
-            "policy rule {priority} takes some {family} to the main table before lfa's rules; choose a lower --rule-priority"
+            "policy rule {priority} takes some {family} to {} before lfa's rules; choose a lower --rule-priority",
+            Vrf::table_name(self.vrf())
         ))
     }
 
@@ -127,11 +143,13 @@ impl Policy<'_> {
     /// Whether the reverse-path filter of some port would follow a mark.
     pub fn checks_marked_sources(&self) -> bool {
         let mut all = self.system.forwarding().map(|port| self.system.settings(port.index));
-        all.any(|settings| settings.rp_filter != 0 && settings.src_valid_mark)
+        self.vrf().is_none()
+            && all.any(|settings| settings.rp_filter != 0 && settings.src_valid_mark)
     }
 
     /// In the kernel's order. The packets from `excluded` ports pass them all by, as do
-    /// those that an alternate has handed back.
+    /// those that an alternate has handed back. In a VRF every packet comes from its device, so
+    /// there a rule can name no port.
     pub fn rules(
         &self,
         family: Family,
@@ -141,8 +159,12 @@ impl Policy<'_> {
     ) -> Vec<Rule> {
         let Ok(main) = self.main(family) else { return Vec::new() };
         let Numbers { mask, priority, tables } = self.numbers;
-        let rule =
-            |priority: u32, action: Action, table: u32| Rule::new(family, priority, action, table);
+        let ingress: Option<String> = self.vrf().map(|vrf| vrf.name.clone());
+        let rule = |priority: u32, action: Action, table: u32| Rule {
+            ingress: ingress.clone(),
+            ..Rule::new(family, priority, action, table)
+        };
+        let excluded: &[String] = if ingress.is_some() { &[] } else { excluded };
         let from = |name: &String, rule: Rule| Rule { ingress: Some(name.clone()), ..rule };
         let around = |priority: u32, action: Action, table: u32| {
             let skips = excluded.iter().map(move |name| from(name, rule(priority, action, table)));
@@ -169,7 +191,9 @@ impl Policy<'_> {
             all.push(marked(Action::Lookup));
         }
         all.extend(by_prefix);
-        all.extend(around(LAST, Action::Refuse, tables.fallbacks()));
+        // What a VRF's table lacks goes on to the main one.
+        let last: u32 = if ingress.is_some() { main + 1 } else { LAST };
+        all.extend(around(last, Action::Refuse, tables.fallbacks()));
         all
     }
 
@@ -212,8 +236,21 @@ impl Policy<'_> {
         let is_marked =
             || then([&masked(NFT_META_MARK, mask)[..], &[IsNotZero]].concat(), "unmark");
         let asks = then(has(NFT_META_PRIORITY, !0xffff, request(class, 0)), "repair");
-        let chain = |name: &'static str, hook, rules| Chain { name, hook, rules };
-        vec![
+        let chain =
+            |name: &str, hook, rules| Chain { name: name.to_owned(), hook, device: None, rules };
+        // br_netfilter runs prerouting before the tc program has asked, and not again. A packet
+        // that has no connection yet has not been through it.
+        let tracked = tracks.then_some(LoadConntrack(NFT_CT_STATUS));
+        let early: Vec<Expression> = tracked.into_iter().chain(asks.clone()).collect();
+        let bridged = self.system.filtered_bridges().map(|port| Chain {
+            device: Some(port.name.clone()),
+            ..chain(
+                &format!("bridge{}", port.index),
+                Some((NF_INET_INGRESS, i32::MAX)),
+                vec![early.clone()],
+            )
+        });
+        let common: [Chain; 6] = [
             chain("restore", None, vec![set(NFT_META_PRIORITY, OWN_PRIORITY, 0)]),
             chain(
                 "repair",
@@ -224,6 +261,7 @@ impl Policy<'_> {
             chain("prerouting", Some((libc::NF_INET_PRE_ROUTING, i32::MAX)), vec![asks]),
             chain("forward", Some((libc::NF_INET_FORWARD, i32::MIN + 1)), vec![is_marked()]),
             chain("input", Some((libc::NF_INET_LOCAL_IN, i32::MIN + 1)), vec![is_marked()]),
-        ]
+        ];
+        common.into_iter().chain(bridged).collect()
     }
 }

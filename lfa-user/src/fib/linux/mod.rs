@@ -19,7 +19,7 @@ use self::reconcile::{Group, Order, Reconciler};
 pub use self::reconcile::{IdRange, remove_all};
 use crate::{
     adjacency::{Adjacencies, State},
-    kernel::{neighbors::NeighborKey, netlink::Netlink},
+    kernel::{neighbors::NeighborKey, netlink::Netlink, routes::TableId},
     model::{Forwarding, Leg, LinkName, ListId, NextHop},
     rib::{Changes, Rib},
 };
@@ -50,10 +50,11 @@ pub struct Linux {
 impl Linux {
     pub fn start(
         netlink: Netlink,
+        table: TableId,
         ids: IdRange,
         report: impl Fn(Progress) + Send + 'static,
     ) -> Result<Self> {
-        let reconciler: Reconciler = Reconciler::new(netlink, ids.clone());
+        let reconciler: Reconciler = Reconciler::new(netlink, table, ids.clone());
         let (orders, inbox): (mpsc::Sender<Order>, mpsc::Receiver<Order>) = mpsc::channel();
         let thread = thread::Builder::new()
             .name("lfa-routes".to_owned())

@@ -19,7 +19,7 @@ use crate::{
         neighbors::NeighborKey,
         netlink::Netlink,
         nexthops::{self, Member, Nexthop},
-        routes::{self, Action},
+        routes::{self, Action, TableId},
     },
     model::{ListId, PrefixMap},
 };
@@ -108,6 +108,7 @@ struct Installed {
 
 pub struct Reconciler {
     netlink: Netlink,
+    table: TableId,
     ids: IdRange,
     /// Ids are handed out in turn, so a group that is made again differs from the one it replaces.
     last_id: u32,
@@ -124,11 +125,12 @@ pub struct Reconciler {
 
 impl Reconciler {
     /// A predecessor's routes stay until the first round has replaced them.
-    pub fn new(netlink: Netlink, ids: IdRange) -> Self {
+    pub fn new(netlink: Netlink, table: TableId, ids: IdRange) -> Self {
         let last_id: u32 = ids.0.start;
         let (intended, routes, failed, present, gateways, groups) = Default::default();
         Self {
             netlink,
+            table,
             ids,
             last_id,
             intended,
@@ -287,14 +289,17 @@ impl Reconciler {
                 old.filter(|id| kept.contains(id)).map(|id| (Action::Delete, network, id))
             }
         });
-        routes::apply(&mut self.netlink, changes).context("the kernel refuses lfa's routes")?;
+        routes::apply(&mut self.netlink, self.table, changes)
+            .context("the kernel refuses lfa's routes")?;
         self.installed = Some(Installed { groups, former: Vec::new() });
         Ok(())
     }
 
     fn dump_routes(&mut self) -> Result<Vec<(IpNet, u32)>> {
         let own = |payload: &[u8]| {
-            self.ids.owner_of(payload).and_then(|id| Some((routes::parse(payload)?.network, id)))
+            self.ids
+                .owner_of(payload)
+                .and_then(|id| Some((routes::parse(payload, self.table)?.network, id)))
         };
         let mut routes: Vec<(IpNet, u32)> =
             routes::dump(&mut self.netlink, own).context("cannot list the kernel's routes")?;

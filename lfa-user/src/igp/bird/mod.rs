@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 
 use super::{
-    OnlyBgp,
+    Idle, OnlyBgp,
     database::Database,
     session::{Ask, Session},
 };
@@ -65,7 +65,17 @@ impl Ask for Control {
     }
 }
 
-pub fn read(path: &Path) -> Result<(BTreeMap<String, Result<Database>>, BgpRoutes)> {
+/// None for the default one.
+fn vrf_of(control: &mut Control, protocol: &str) -> Result<Option<String>> {
+    let text: String = control.ask(&format!("show protocols all '{protocol}'"))?;
+    let name: Option<&str> = text.lines().find_map(|line| line.trim().strip_prefix("VRF:"));
+    Ok(name.map(str::trim).filter(|&name| name != "default").map(str::to_owned))
+}
+
+pub fn read(
+    path: &Path,
+    vrf: Option<&str>,
+) -> Result<(BTreeMap<String, Result<Database>>, BgpRoutes)> {
     let mut control: Control = Control::connect(path)?;
     let status: String = control.ask("show status")?;
     let router_id: &str = status
@@ -83,6 +93,9 @@ pub fn read(path: &Path) -> Result<(BTreeMap<String, Result<Database>>, BgpRoute
     };
     let mut databases: BTreeMap<String, Result<Database>> = BTreeMap::new();
     for name in running("OSPF") {
+        if vrf_of(&mut control, name)?.as_deref() != vrf {
+            continue;
+        }
         databases.insert(
             name.to_owned(),
             Ok(ospf::read(&mut control, name, router_id).with_context(|| name.to_owned())?),
@@ -93,7 +106,7 @@ pub fn read(path: &Path) -> Result<(BTreeMap<String, Result<Database>>, BgpRoute
     {
         bail!(OnlyBgp);
     }
-    ensure!(!databases.is_empty(), "BIRD at {} runs no OSPF", path.display());
+    ensure!(!databases.is_empty(), Idle(format!("BIRD at {} runs no OSPF", path.display())));
     let has_others: bool =
         ["RIP", "Babel", "Pipe", "Aggregator"].into_iter().flat_map(running).next().is_some();
     if has_others || running("BGP").next().is_none() {

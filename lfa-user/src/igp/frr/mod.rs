@@ -14,9 +14,10 @@ use std::{collections::BTreeMap, path::Path};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 
 use super::{
-    OnlyBgp,
+    Idle, OnlyBgp,
     database::{Binding, Database},
     session::{Ask, Session},
 };
@@ -56,19 +57,43 @@ impl Ask for Vty {
     }
 }
 
-/// Every daemon that runs and has its protocol set up.
-pub fn read(directory: &Path) -> Result<BTreeMap<String, Result<Database>>> {
+/// Puts the readers' questions to one VRF's instance.
+struct InVrf<'a>(Vty, Option<&'a str>);
+
+impl Ask for InVrf<'_> {
+    fn ask(&mut self, command: &str) -> Result<String> {
+        let Self(vty, Some(vrf)) = self else { return self.0.ask(command) };
+        let split = |lead| Some((lead, command.strip_prefix(lead)?));
+        let leads: [&str; 3] = ["show isis ", "show ipv6 ospf6 ", "show ip ospf "];
+        let (lead, rest): (&str, &str) =
+            leads.into_iter().find_map(split).context("no such command in a VRF")?;
+        let text: String = vty.ask(&format!("{lead}vrf {vrf} {rest}"))?;
+        // ospfd puts its answer under the VRF's name.
+        let outer: Option<BTreeMap<String, Box<RawValue>>> = serde_json::from_str(&text).ok();
+        let inner = outer.filter(|outer| outer.len() == 1).and_then(|mut outer| outer.remove(*vrf));
+        Ok(inner.map_or(text, |inner| inner.get().to_owned()))
+    }
+}
+
+/// Every daemon that runs and has its protocol set up, in a VRF or else in the default one.
+pub fn read(directory: &Path, vrf: Option<&str>) -> Result<BTreeMap<String, Result<Database>>> {
     let mut databases: BTreeMap<String, Result<Database>> = BTreeMap::new();
     let mut absence: Option<anyhow::Error> = None;
+    let mut has_answered: bool = false;
     for (name, reader) in DAEMONS {
         match Vty::connect(directory, name) {
-            Ok(mut vty) => databases
-                .extend(reader(&mut vty).transpose().map(|outcome| (name.to_owned(), outcome))),
+            Ok(vty) => {
+                let outcome: Option<Result<Database>> = reader(&mut InVrf(vty, vrf)).transpose();
+                databases.extend(outcome.map(|outcome| (name.to_owned(), outcome)));
+                has_answered = true;
+            }
             Err(error) if directory.join(format!("{name}.vty")).exists() => absence = Some(error),
             Err(_) => {}
         }
     }
-    if let Ok(mut vty) = Vty::connect(directory, "ldpd") {
+    if vrf.is_none()
+        && let Ok(mut vty) = Vty::connect(directory, "ldpd")
+    {
         let bindings: Vec<Binding> = ldp::read(&mut vty).context("ldpd")?;
         databases
             .values_mut()
@@ -79,10 +104,13 @@ pub fn read(directory: &Path) -> Result<BTreeMap<String, Result<Database>>> {
         _ if !databases.is_empty() => Ok(databases),
         Some(error) => Err(error),
         None if bgp::runs(directory) => bail!(OnlyBgp),
-        None => bail!(
-            "no isisd, ospfd or ospf6d with its protocol set up has a socket in {}; start FRR, or give --igp-socket",
-            directory.display()
-        ),
+        None => {
+            let text: String = format!(
+                "no isisd, ospfd or ospf6d with its protocol set up has a socket in {}; start FRR, or give --igp-socket",
+                directory.display()
+            );
+            if has_answered { bail!(Idle(text)) } else { bail!(text) }
+        }
     }
 }
 

@@ -23,7 +23,7 @@ use rustix::{
 pub use self::rules::may_match;
 use self::{netfilter_links::NetfilterLinks, nftables::Ruleset};
 use super::{
-    interfaces::{Interface, Interfaces},
+    interfaces::{Interface, Interfaces, Vrf},
     netlink::{self, Netlink},
     rules::Rule,
 };
@@ -166,9 +166,10 @@ impl Scout {
         route: &mut Netlink,
         interfaces: &Interfaces,
         policy: &[Rule],
+        vrf: Option<&Vrf>,
     ) -> Result<Obstacles> {
         let mut meddling: Meddling = Meddling::default();
-        let mut found: Vec<Obstacle> = rules::find(policy, interfaces);
+        let mut found: Vec<Obstacle> = rules::find(policy, interfaces, vrf);
         found.extend(qdiscs::find(route, interfaces).context("cannot read the qdiscs")?);
         if let Some(socket) = &mut self.netfilter {
             found.extend(

@@ -9,7 +9,8 @@ use super::{Changes, Event, Table};
 use crate::{
     kernel::{
         netlink::{self, Netlink},
-        nexthops, routes,
+        nexthops,
+        routes::{self, TableId},
     },
     net::Family,
 };
@@ -30,8 +31,9 @@ pub struct Dump {
 
 /// Blocks for seconds with a full table. The events since before the call are still to be applied.
 /// `is_wanted` sees each route's message first. With `insists`, IPv6 is read whatever that costs.
-pub fn dump(is_wanted: impl Fn(&[u8]) -> bool, insists: bool) -> Result<Dump> {
-    let mut netlink: Netlink = Netlink::route()?;
+pub fn dump(id: TableId, is_wanted: impl Fn(&[u8]) -> bool, insists: bool) -> Result<Dump> {
+    let mut netlink: Netlink =
+        if id == TableId::MAIN { Netlink::route()? } else { Netlink::filtering()? };
     let mut table: Table = Table::default();
     for object in
         nexthops::dump(&mut netlink).context("cannot list the kernel's nexthop objects")?
@@ -39,7 +41,8 @@ pub fn dump(is_wanted: impl Fn(&[u8]) -> bool, insists: bool) -> Result<Dump> {
         table.apply(Event::Object(object), &mut Changes::default());
     }
     let complaint: &str = "cannot list the kernel's routes";
-    add_routes(&mut table, &mut netlink, Family::V4, &is_wanted, |_| true).context(complaint)?;
+    add_routes(&mut table, &mut netlink, (id, Family::V4), &is_wanted, |_| true)
+        .context(complaint)?;
     let mut listener: Netlink = Netlink::listen(None, &[libc::RTNLGRP_IPV6_ROUTE])?;
     for _ in 0..IPV6_PASSES {
         let mut churn: Churn = Churn::default();
@@ -47,7 +50,7 @@ pub fn dump(is_wanted: impl Fn(&[u8]) -> bool, insists: bool) -> Result<Dump> {
             churn.follow(&mut listener, sent);
             insists || churn.skipped <= MAX_SKIPPED
         };
-        match add_routes(&mut table, &mut netlink, Family::V6, &is_wanted, goes_on) {
+        match add_routes(&mut table, &mut netlink, (id, Family::V6), &is_wanted, goes_on) {
             Err(error) if error.errno == Errno::CANCELED => {
                 return Ok(Dump { table, has_ipv6: false });
             }
@@ -86,17 +89,22 @@ impl Churn {
 fn add_routes(
     table: &mut Table,
     netlink: &mut Netlink,
-    family: Family,
+    (id, family): (TableId, Family),
     is_wanted: impl Fn(&[u8]) -> bool,
     mut goes_on: impl FnMut(usize) -> bool,
 ) -> netlink::Result<()> {
     let (mut changes, count): (Changes, Cell<usize>) = Default::default();
-    let add = |payload: &[u8]| -> Option<()> {
+    let mut add = |payload: &[u8]| -> Option<()> {
         count.set(count.get() + 1);
         is_wanted(payload).then_some(())?;
-        table.apply(Event::Added(routes::parse(payload)?, 0), &mut changes);
+        table.apply(Event::Added(routes::parse(payload, id)?, 0), &mut changes);
         changes.prefixes.clear();
         None
     };
-    routes::dump_family(netlink, family, add, || goes_on(count.get())).map(drop)
+    // A VRF is spared the main table's routes.
+    let parts: &[Option<TableId>] =
+        if id == TableId::MAIN { &[None] } else { &[Some(id), Some(TableId::LOCAL)] };
+    parts.iter().try_for_each(|&only| {
+        routes::dump_family(netlink, family, only, &mut add, || goes_on(count.get())).map(drop)
+    })
 }

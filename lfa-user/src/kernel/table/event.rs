@@ -3,7 +3,7 @@
 use crate::kernel::{
     netlink::{self, Message},
     nexthops::{self, Nexthop},
-    routes::{self, Route},
+    routes::{self, Route, TableId},
 };
 
 /// Where `struct ifinfomsg` and `struct ifaddrmsg` have the interface, and the first its flags.
@@ -35,12 +35,12 @@ impl Event {
     }
 
     /// Takes any message of the route, nexthop, link, address and netconf groups.
-    pub fn parse(message: Message<'_>) -> Option<Self> {
+    pub fn parse(message: Message<'_>, table: TableId) -> Option<Self> {
         let payload: &[u8] = message.payload;
         let field = |offset: usize| netlink::read_u32(payload.get(offset..)?);
         match message.kind {
-            libc::RTM_NEWROUTE => Some(Self::Added(routes::parse(payload)?, message.flags)),
-            libc::RTM_DELROUTE => routes::parse(payload).map(Self::Removed),
+            libc::RTM_NEWROUTE => Some(Self::Added(routes::parse(payload, table)?, message.flags)),
+            libc::RTM_DELROUTE => routes::parse(payload, table).map(Self::Removed),
             nexthops::RTM_NEWNEXTHOP => nexthops::parse(payload).map(Self::Object),
             nexthops::RTM_DELNEXTHOP => Some(Self::ObjectGone(nexthops::parse(payload)?.id)),
             // A bridge reports on its ports in a family of its own.

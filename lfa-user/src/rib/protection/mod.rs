@@ -256,8 +256,8 @@ impl Protection {
     }
 
     fn share_port(&self, a: &Gateway, b: &Gateway) -> bool {
-        let lowest = |gateway: &Gateway| Some(self.ports.get(&gateway.link)?.lowest);
-        a.link == b.link || lowest(a).is_some_and(|port| Some(port) == lowest(b))
+        let ports = self.ports.get(&a.link).zip(self.ports.get(&b.link));
+        a.link == b.link || ports.is_some_and(|(a, b)| a.shares_fate(b))
     }
 }
 

@@ -40,7 +40,8 @@ fn fixed(network: IpNet, forwarding: Forwarding) -> Update {
 
 /// Prefix 1 goes by p1, and group `n` is by port `n`.
 fn edge(speakers: &[u32], more: impl IntoIterator<Item = Update>) -> World {
-    let ports = PORTS.map(|port| (gateway(port).link, Port { ifindex: port, lowest: port }));
+    let ports =
+        PORTS.map(|port| (gateway(port).link, Port { ifindex: port, physical: vec![port] }));
     let connected = PORTS.flat_map(|port| {
         let subnet = IpNet::new_assert(gateway(port).address, 24).trunc();
         [fixed(subnet, Forwarding::Interface(port)), group(port.into(), &[port])]
@@ -77,7 +78,7 @@ fn a_path_on_the_same_port_or_by_a_silent_gateway_is_passed_over() {
         assert_eq!(world.links(1), links);
     }
     let stacked =
-        PORTS.map(|port| (gateway(port).link, Port { ifindex: port, lowest: port.max(2) }));
+        PORTS.map(|port| (gateway(port).link, Port { ifindex: port, physical: vec![port.max(2)] }));
     world.step([Update::Ports(stacked.collect())]);
     assert_eq!(world.links(1), "p1>p3");
 }

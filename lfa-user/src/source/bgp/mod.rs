@@ -54,7 +54,7 @@ impl BgpInput {
     /// Looks anew each time, since it may start after `lfa`.
     pub fn daemon(&self) -> Option<Daemon> {
         match self.kind {
-            Some(kind) => Some(Daemon { kind, socket: self.socket.clone() }),
+            Some(kind) => Some(Daemon::new(kind, self.socket.clone())),
             None => self.session.and_then(|_| Daemon::find(self.socket.clone())),
         }
     }

@@ -16,6 +16,7 @@ use tracing::warn;
 
 use crate::{
     igp::{self, Daemon, Reading, View, frr::metrics::Journal, trigger::Trigger},
+    kernel::interfaces::{Interfaces, Vrf},
     model::{BgpRoutes, Instance, Link, LinkName, Role},
     plan::{
         Hop, Plan,
@@ -32,8 +33,35 @@ const SLOW_POLL: Duration = Duration::from_secs(2);
 /// this many times as long as the read.
 const REST: [u32; 2] = [3, 50];
 
+#[derive(Clone, Debug)]
+pub struct IgpInput {
+    pub daemon: Daemon,
+    pub policy: PolicyOptions,
+    /// How long backups outlive the last good read of the database.
+    pub stale_after: Duration,
+    /// How long the local tables lead when a link returns, and how long the kernel may then take.
+    pub link_up: Option<(Duration, Duration)>,
+}
+
+/// What the planner needs to know of the machine.
+#[derive(Clone, PartialEq, Eq)]
+pub struct PhysicalPorts {
+    /// The interfaces at the bottom of each one's stack, by its name.
+    by_name: HashMap<String, Vec<u32>>,
+    /// A VRF may have no protocol, the default one too.
+    has_vrfs: bool,
+}
+
+impl PhysicalPorts {
+    pub fn of(all: &Interfaces) -> Self {
+        let by_name = all.values().map(|it| (it.name.clone(), it.physical(all))).collect();
+        Self { by_name, has_vrfs: Vrf::all(all).next().is_some() }
+    }
+}
+
 pub enum Order {
     Read,
+    Ports(PhysicalPorts),
     /// Plans by another policy from now on.
     Policy(PolicyOptions),
     /// These links are to have their metrics raised, and no others.
@@ -51,17 +79,18 @@ pub struct News {
 
 /// When it ends, it puts raised metrics back.
 pub fn start(
-    daemon: Daemon,
-    policy: PolicyOptions,
+    input: &IgpInput,
     repair: Repair,
     multicast: bool,
+    ports: PhysicalPorts,
     state: &Path,
     trigger: Trigger,
     report: impl Fn(News) + Send + 'static,
 ) -> Result<Helper<Order>> {
     let worker: Worker = Worker {
-        daemon,
-        policy,
+        daemon: input.daemon.clone(),
+        policy: input.policy.clone(),
+        ports,
         repair,
         multicast,
         journal: Journal::new(state),
@@ -78,6 +107,7 @@ struct Worker {
     policy: PolicyOptions,
     repair: Repair,
     multicast: bool,
+    ports: PhysicalPorts,
     journal: Journal,
     /// Each instance's latest database, and the plan that was made of it.
     known: BTreeMap<String, (View, Arc<Instance>)>,
@@ -104,6 +134,7 @@ impl Worker {
             for order in orders {
                 match order {
                     Order::Read => {}
+                    Order::Ports(ports) => self.ports = ports,
                     Order::Policy(policy) => self.policy = policy,
                     Order::Raise(links) => self.raised = links,
                 }
@@ -135,6 +166,7 @@ impl Worker {
         news.errors.extend(self.adjust_metrics().err().map(|error| format!("{error:#}")));
         let Reading { views, bgp } = match self.daemon.read() {
             Ok(reading) => reading,
+            Err(error) if self.ports.has_vrfs && igp::is_absence(&error) => return news,
             Err(error) => return News { errors: vec![format!("{error:#}")], ..news },
         };
         news.bgp = Some(bgp);
@@ -150,6 +182,13 @@ impl Worker {
     fn plan(&mut self, name: &str, mut view: View) -> Result<Arc<Instance>> {
         self.policy.apply(&mut view.topology.policy);
         self.use_true_metrics(name, &mut view);
+        for link in &mut view.topology.links {
+            let Some(at) = link.ends.iter().position(|end| end.router == view.root) else {
+                continue;
+            };
+            let ports: Option<&Vec<u32>> = self.ports.by_name.get(igp::interface_of(link));
+            link.ends[at].ports = ports.cloned().unwrap_or_default();
+        }
         if let Some((_, instance)) = self.known.get(name).filter(|(known, _)| *known == view) {
             return Ok(instance.clone());
         }

@@ -17,14 +17,13 @@ use std::{
 use anyhow::{Context, Result};
 use humantime::format_duration;
 
-pub use self::follower::News;
+pub use self::follower::{IgpInput, News, PhysicalPorts};
 use self::{
     follower::Order,
     returning::{Facts, Stage},
 };
 use crate::{
     adjacency::{Adjacencies, LinkState},
-    igp::Daemon,
     igp::trigger::Trigger,
     kernel::packet_socket::PacketSocket,
     model::{Instance, LinkName, Role, Update},
@@ -32,16 +31,6 @@ use crate::{
     thread::Helper,
     topology::PolicyOptions,
 };
-
-#[derive(Clone, Debug)]
-pub struct IgpInput {
-    pub daemon: Daemon,
-    pub policy: PolicyOptions,
-    /// How long backups outlive the last good read of the database.
-    pub stale_after: Duration,
-    /// How long the local tables lead when a link returns, and how long the kernel may then take.
-    pub link_up: Option<(Duration, Duration)>,
-}
 
 /// A process that puts raised metrics back when this one ends, however it ends.
 struct Guardian(Child);
@@ -81,6 +70,7 @@ pub struct Igp {
     stale: BTreeMap<String, Instant>,
     link_up: Option<(Duration, Duration)>,
     stages: BTreeMap<LinkName, Stage>,
+    ports: PhysicalPorts,
 }
 
 impl Igp {
@@ -88,6 +78,7 @@ impl Igp {
         input: IgpInput,
         repair: Repair,
         multicast: bool,
+        ports: PhysicalPorts,
         state: &Path,
         report: impl Fn(News) + Send + 'static,
     ) -> Result<Self> {
@@ -97,14 +88,15 @@ impl Igp {
             name: input.daemon.name(),
             _guardian: input.link_up.map(|_| Guardian::start(state)).transpose()?,
             follower: follower::start(
-                input.daemon,
-                input.policy,
+                &input,
                 repair,
                 multicast,
+                ports.clone(),
                 state,
                 trigger,
                 report,
             )?,
+            ports,
             errors: None,
             instances: BTreeMap::new(),
             stale_after: input.stale_after,
@@ -124,6 +116,12 @@ impl Igp {
 
     pub fn set_policy(&self, policy: PolicyOptions) {
         self.follower.send(Order::Policy(policy));
+    }
+
+    pub fn set_ports(&mut self, ports: PhysicalPorts) {
+        if std::mem::replace(&mut self.ports, ports) != self.ports {
+            self.follower.send(Order::Ports(self.ports.clone()));
+        }
     }
 
     fn is_known(&self, name: &str, instance: &Arc<Instance>) -> bool {
