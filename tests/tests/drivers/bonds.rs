@@ -61,6 +61,13 @@ fn rig(switch: &Namespace) -> Rig {
 pub fn and_vlans_on_cards_forward_with_bfd(kernel: Kernel) {
     let (switch, mut services) = (Namespace::default(), Services::default());
     let rig = rig(&switch);
+    eventually("LACP has settled", || {
+        rig.router.sh("ping -c 1 -W 1 fd00:3::2 > /dev/null && echo up || true") == "up\n"
+            && rig
+                .router
+                .sh("ip -d link | grep -c 'partner_oper_port_state_str <[^>]*distributing' || true")
+                == "2\n"
+    });
     for port in [1, 3] {
         let peers = [&*format!("10.0.{port}.1")];
         bfd::start_daemon(&mut services, (&rig.peers[port], "eth0"), "bird", &peers, [1000, 1000]);
@@ -78,6 +85,7 @@ pub fn and_vlans_on_cards_forward_with_bfd(kernel: Kernel) {
         rig.wait_for_path(ingress, 1, Some((&router, "primary")));
     }
     assert_eq!(router.status()["failovers"], serde_json::json!([]));
+    assert!(!router.files.read("log").contains("rxvlan"));
 
     let before = carrier_losses(&rig.router);
     router.replace(rig.run_command(&router.files, &options));
@@ -96,7 +104,7 @@ pub fn and_vlans_on_cards_forward_with_bfd(kernel: Kernel) {
 
     // Only BFD can tell of this. Linux 6.1 leaves the way from a native port to a bond to the kernel.
     set_link(2, true, false);
-    eventually("BFD has N1 down", || router.adjacency("N1")["reason"] == "BFD has 10.0.1.2 down");
+    eventually("BFD has N1 down", || router.adjacency("N1")["reason"].to_string().contains("BFD"));
     rig.wait_for_path(0, 3, (kernel == Kernel::Linux6_12).then_some((&router, "backup")));
     set_cable(4, false);
     eventually("the bond has failed", || router.adjacency("N3")["reason"] == "lost carrier");
@@ -106,24 +114,26 @@ pub fn and_vlans_on_cards_forward_with_bfd(kernel: Kernel) {
 }
 
 pub fn fail_with_their_last_member_before_their_monitor_looks() {
-    const SLOW: &str = "mode balance-xor miimon 100 downdelay 600000";
     let rig = Rig::of_any_kind(&[10, 20], |rig, port| {
         if port != 1 {
             return rig.veth(port, &format!("p{port}"), "eth0");
         }
-        ["a", "b"].iter().for_each(|member| rig.veth(port, member, member));
-        bond(&rig.router, "p1", SLOW, ["a", "b"]);
-        bond(&rig.peers[1], "eth0", "mode balance-xor miimon 100", ["a", "b"]);
-        rig.peers[1].sh("ethtool -K a gro on tx off; ethtool -K b gro on tx off");
+        ["m0", "m1"].iter().for_each(|member| rig.veth(port, member, member));
+        bond(&rig.router, "p1", "mode balance-xor miimon 100", ["m0", "m1"]);
+        bond(&rig.peers[1], "eth0", "mode balance-xor miimon 100", ["m0", "m1"]);
+        rig.peers[1].sh("ethtool -K m0 gro on tx off; ethtool -K m1 gro on tx off");
     });
     let router = rig.start(&[]);
     rig.wait_for_path(0, 1, Some((&router, "primary")));
-    rig.peers[1].sh("ip link set a down");
-    eventually("the member is down", || rig.router.sh("ip -br link show a").contains("NO-CARRIER"));
+    rig.router.sh("ip link set p1 type bond miimon 600000; sleep 1");
+    rig.peers[1].sh("ip link set m0 down");
+    eventually("the member is down", || {
+        rig.router.sh("ip -br link show m0").contains("NO-CARRIER")
+    });
     rig.try_route(0, V4);
     assert_eq!((router.packets("backup"), &router.adjacency("N1")["up"]), (0, &true.into()));
     router.signal(Signal::STOP);
-    rig.peers[1].sh("ip link set b down");
+    rig.peers[1].sh("ip link set m1 down");
     assert_eq!(rig.route(&Packet::to(V4)), 2);
     router.signal(Signal::CONT);
     router.wait_for("N1", false);

@@ -2,6 +2,7 @@
 
 use lfa_tests::{
     STATEFUL_FIREWALL, assert_has, eventually,
+    frames::Packet,
     lfa::{Files, Router, binary, json},
     namespace::{Namespace, succeed},
     rig::{Rig, V4, V6},
@@ -80,12 +81,15 @@ pub fn are_repaired_apart_and_nothing_crosses() {
     router.replace(command(&rig, &router.files));
     assert_eq!(rig.router.xdp_program("p2"), program);
     rig.router.sh(STATEFUL_FIREWALL);
+    rig.router.sysctl(&["ipv4/conf/all/rp_filter=1", "ipv4/conf/all/src_valid_mark=1"]);
     eventually("red is still protected", || {
-        red(&router)["kernel_path"].to_string().contains("nftables")
+        red(&router)["kernel_path"].to_string().contains("rp_filter")
             && red(&router)["prefixes"]["protected"] == 3
     });
     rig.cut(1);
     rig.wait_for_path(0, 2, None);
+    let reply = Packet { source: V4.parse().unwrap(), ..Packet::to("10.0.0.2") };
+    assert_eq!(rig.try_frame(2, &reply.arriving(2), &reply), Some(0));
     rig.wait_for_path(3, 4, None);
     rig.cut(4);
     rig.wait_for_path(3, 5, None);

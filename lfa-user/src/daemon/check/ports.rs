@@ -134,7 +134,7 @@ impl Findings {
         let mut guards: Guards<'_> = Guards {
             placement: &placement,
             modes,
-            waiting: &[],
+            changing: BTreeSet::new(),
             condemned: BTreeMap::new(),
             families: BTreeSet::new(),
             follows_kernel: false,

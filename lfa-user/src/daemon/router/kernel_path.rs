@@ -61,28 +61,20 @@ impl Router {
 
     /// The reverse-path filter finds only the routes that repair by prefix, unless it follows marks.
     pub(super) fn unfiltered_replies(&self) -> Option<String> {
-        let is_in_vrf: bool = self.system.vrf.is_some();
-        if self.kernel_path.fits() && !is_in_vrf || self.linux.is_some() {
+        if self.kernel_path.fits() || self.linux.is_some() {
             return None;
         }
         let is_blind = |&ifindex: &u32| {
             let Settings { rp_filter, src_valid_mark, .. } = self.system.settings(ifindex);
-            rp_filter != 0
-                && (is_in_vrf || !src_valid_mark)
-                && !self.adjacencies.links_on(ifindex).is_empty()
+            rp_filter != 0 && !src_valid_mark && !self.adjacencies.links_on(ifindex).is_empty()
         };
         let slow = self.bpf.ports.ingress[Family::V4 as usize].by_kernel.iter().copied();
         let (filter, remedy): (String, String) = match self.names(slow.filter(is_blind)).first() {
-            Some(name) if is_in_vrf => {
-                return Some(format!(
-                    "in a VRF, rp_filter on {name} refuses replies that return by a backup; switch it off there"
-                ));
-            }
             Some(name) => (
                 format!("rp_filter on {name}"),
                 format!("set net.ipv4.conf.{name}.src_valid_mark=1"),
             ),
-            None if self.system.obstacles.meddling.checks_sources && !self.kernel_path.fits() => (
+            None if self.system.obstacles.meddling.checks_sources => (
                 "a reverse-path rule in the firewall".to_owned(),
                 "exempt the backups' ports".to_owned(),
             ),

@@ -223,9 +223,10 @@ impl Router {
             .extend(self.backups.follow(&system, |address| self.kernel_routes.connected(address)));
         self.igp.iter_mut().for_each(|igp| igp.set_ports(PhysicalPorts::of(&system.interfaces)));
         self.bpf.ports.drops.review(&system, began);
-        let attachments = &mut self.bpf.program_and_ports().0.attachments;
-        if began >= attachments.changed_at {
-            attachments.forget_lost(&system.interfaces);
+        let (program, ports) = self.bpf.program_and_ports();
+        if began >= program.attachments.changed_at {
+            program.attachments.forget_lost(&system.interfaces);
+            ports.hosts.unsurveyed.clear();
         } else {
             self.surveyor.send(Order::Survey);
         }

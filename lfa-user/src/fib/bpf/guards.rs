@@ -33,8 +33,8 @@ pub struct Guards<'a> {
     pub placement: &'a Placement<'a>,
     /// Of the program on each interface that has it.
     pub modes: BTreeMap<u32, Mode>,
-    /// The interfaces that wait to be reset, of which nothing is said meanwhile.
-    pub waiting: &'a [u32],
+    /// The interfaces that are being given the program, of which nothing is said meanwhile.
+    pub changing: BTreeSet<u32>,
     /// The ports that have dropped native XDP's frames, and how.
     pub condemned: BTreeMap<u32, &'a str>,
     /// The families that have routes. Nothing is said about the others.
@@ -158,7 +158,7 @@ impl<'a> Guards<'a> {
             Some(_) => Port::GATES & !Port::FORWARD,
             None => Port::GATES,
         };
-        let hider = hider.filter(|_| !self.waiting.contains(&host.index));
+        let hider = hider.filter(|_| !self.changing.contains(&host.index));
         self.reasons.extend(hider.map(|why| format!("all traffic from {name}: {why}")));
         gates
             | match (mode, &host.kind) {
@@ -238,12 +238,12 @@ impl<'a> Guards<'a> {
             None => self.placement.sends(port, &mode),
         };
         let receivers: Vec<&Interface> = port.receivers(&self.system().interfaces);
-        let is_waiting: bool = receivers.iter().any(|host| self.waiting.contains(&host.index));
+        let is_changing: bool = receivers.iter().any(|host| self.changing.contains(&host.index));
         match sends {
             Ok(true) => NextHop::TAKES_NATIVE | NextHop::TAKES_FRAGMENTS,
             Ok(false) => NextHop::TAKES_NATIVE,
             Err(why) => {
-                if self.any_native() && port.carrier && !is_waiting {
+                if self.any_native() && port.carrier && !is_changing {
                     self.reasons.insert(format!("all traffic to {}: {why}", port.name));
                 }
                 0

@@ -72,6 +72,8 @@ pub struct Hosts {
     pub wanted: BTreeSet<u32>,
     /// Those that are yet to be reset, in order.
     pub waiting: Vec<u32>,
+    /// Those that the latest survey may show as they were without the program.
+    pub unsurveyed: BTreeSet<u32>,
     /// Those that have had their turn, each with its MTU then and any refusal. Another try would
     /// reset it again, and stripping that is on again is the operator's choice.
     tried: BTreeMap<u32, (u32, Option<String>)>,
@@ -182,12 +184,14 @@ impl Hosts {
             let warning =
                 |why| (*index, format!("{name} uses generic XDP, which is slower: {why}"));
             self.fallbacks.extend(fallback.map(warning));
+            self.unsurveyed.extend(placement.system.nics.contains_key(index).then_some(*index));
         } else if work.replaces && program.has_taken_over() {
             program.replace(*index)?;
         }
         if work.keeps_tags && (!work.replaces || program.has_taken_over()) {
             program.attachments.keep_tags(host)?;
             self.tried.insert(*index, (*mtu, None));
+            self.unsurveyed.insert(*index);
         }
         Ok(())
     }

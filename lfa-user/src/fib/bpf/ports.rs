@@ -235,7 +235,7 @@ impl Ports {
         let mut guards: Guards<'_> = Guards {
             placement: &placement,
             modes: hosts.iter().filter_map(runs).collect(),
-            waiting: &self.hosts.waiting,
+            changing: self.hosts.waiting.iter().chain(&self.hosts.unsurveyed).copied().collect(),
             condemned: self.drops.condemned(),
             families: families.clone(),
             follows_kernel: self.follows_kernel,

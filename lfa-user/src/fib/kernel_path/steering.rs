@@ -50,12 +50,14 @@ impl Policy<'_> {
 
     /// All but this router's own, and those of the other VRFs' routers, which meet none of its packets.
     fn foreign_rules(&self) -> impl Iterator<Item = &Rule> {
-        let vrfs: Vec<String> = Vrf::all(&self.system.interfaces).map(|vrf| vrf.name).collect();
+        let vrf_of = |name: &String| {
+            let port = self.system.interfaces.values().find(|port| port.name == *name)?;
+            port.stacking.table.map(|_| port.index).or(port.vrf)
+        };
         let is_own = move |rule: &Rule| {
-            let vrf: Option<&String> = rule.ingress.as_ref().filter(|name| vrfs.contains(name));
             rule.is_lfas
                 && (self.numbers.tables.all().contains(&rule.table)
-                    || vrf != self.vrf().map(|vrf| &vrf.name))
+                    || rule.ingress.as_ref().and_then(vrf_of) != self.vrf().map(|vrf| vrf.index))
         };
         self.system.rules.iter().filter(move |rule| !is_own(rule))
     }
@@ -143,13 +145,25 @@ impl Policy<'_> {
     /// Whether the reverse-path filter of some port would follow a mark.
     pub fn checks_marked_sources(&self) -> bool {
         let mut all = self.system.forwarding().map(|port| self.system.settings(port.index));
-        self.vrf().is_none()
-            && all.any(|settings| settings.rp_filter != 0 && settings.src_valid_mark)
+        all.any(|settings| settings.rp_filter != 0 && settings.src_valid_mark)
+    }
+
+    /// Keeps rules to the packets of the router's VRF. To a rule, an IPv6 packet comes from the
+    /// VRF's device, and an IPv4 packet from its own port.
+    fn confine(&self, family: Family, rules: Vec<Rule>) -> Vec<Rule> {
+        let ports: Vec<&String> = match (self.vrf(), family) {
+            (None, _) => return rules,
+            (Some(_), Family::V4) => self.system.forwarding().map(|port| &port.name).collect(),
+            (Some(vrf), Family::V6) => vec![&vrf.name],
+        };
+        let all = rules.iter().cartesian_product(ports);
+        all.filter(|(rule, port)| rule.ingress.as_ref().is_none_or(|own| own == *port))
+            .map(|(rule, port)| Rule { ingress: Some(port.clone()), ..rule.clone() })
+            .collect()
     }
 
     /// In the kernel's order. The packets from `excluded` ports pass them all by, as do
-    /// those that an alternate has handed back. In a VRF every packet comes from its device, so
-    /// there a rule can name no port.
+    /// those that an alternate has handed back.
     pub fn rules(
         &self,
         family: Family,
@@ -159,12 +173,8 @@ impl Policy<'_> {
     ) -> Vec<Rule> {
         let Ok(main) = self.main(family) else { return Vec::new() };
         let Numbers { mask, priority, tables } = self.numbers;
-        let ingress: Option<String> = self.vrf().map(|vrf| vrf.name.clone());
-        let rule = |priority: u32, action: Action, table: u32| Rule {
-            ingress: ingress.clone(),
-            ..Rule::new(family, priority, action, table)
-        };
-        let excluded: &[String] = if ingress.is_some() { &[] } else { excluded };
+        let rule =
+            |priority: u32, action: Action, table: u32| Rule::new(family, priority, action, table);
         let from = |name: &String, rule: Rule| Rule { ingress: Some(name.clone()), ..rule };
         let around = |priority: u32, action: Action, table: u32| {
             let skips = excluded.iter().map(move |name| from(name, rule(priority, action, table)));
@@ -192,9 +202,9 @@ impl Policy<'_> {
         }
         all.extend(by_prefix);
         // What a VRF's table lacks goes on to the main one.
-        let last: u32 = if ingress.is_some() { main + 1 } else { LAST };
+        let last: u32 = if self.vrf().is_some() { main + 1 } else { LAST };
         all.extend(around(last, Action::Refuse, tables.fallbacks()));
-        all
+        self.confine(family, all)
     }
 
     /// A packet has its mark only from the end of prerouting to the start of the next hook, so no
