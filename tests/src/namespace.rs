@@ -87,12 +87,16 @@ impl Namespace {
         link[0]["xdp"]["prog"]["id"].as_u64().map(|id| id as u32)
     }
 
-    /// The id of the program that that one jumps to.
-    pub fn forwarder(&self, interface: &str) -> Option<u32> {
+    /// The table by which that program jumps to the forwarder. It is emptied unless someone holds it.
+    pub fn jump_table(&self, interface: &str) -> Option<MapData> {
         let id: u32 = self.xdp_program(interface)?;
         let dispatcher = loaded_programs().flatten().find(|info| info.id() == id)?;
-        let table: MapData = MapData::from_id(dispatcher.map_ids().ok()??[0]).ok()?;
-        Array::try_from(Map::Array(table)).ok()?.get(&0, 0).ok()
+        MapData::from_id(dispatcher.map_ids().ok()??[0]).ok()
+    }
+
+    /// The id of the program in that table.
+    pub fn forwarder(&self, interface: &str) -> Option<u32> {
+        Array::try_from(Map::Array(self.jump_table(interface)?)).ok()?.get(&0, 0).ok()
     }
 
     /// How many programs an interface has on tcx ingress.

@@ -99,7 +99,9 @@ fn a_state_directory_hands_over_the_program_that_it_records() {
     let files = rig.files("[[route]]\nvia = \"N2\"\nprefixes = [\"198.18.0.0/16\"]\n");
     let mut router = rig.start_with(files, &["--bypass-firewall"]);
     router.kill();
-    let program = rig.router.xdp_program("p0").unwrap();
+    let (program, forwarder) = (rig.router.xdp_program("p0").unwrap(), rig.router.forwarder("p0"));
+    // The lease's watcher lets go of it when its files are removed.
+    let _held = rig.router.jump_table("p0");
 
     // The kernel chooses these two numbers anew each time.
     let mut record: Value = include_str!("../released/xdp.json").parse().unwrap();
@@ -111,5 +113,5 @@ fn a_state_directory_hands_over_the_program_that_it_records() {
     assert_lossless(&rig, || {
         router.replace(rig.run_command(&router.files, &["--bypass-firewall"]))
     });
-    assert!(rig.router.xdp_program("p0").is_some_and(|id| id != program));
+    assert!(rig.router.forwarder("p0").is_some_and(|id| Some(id) != forwarder));
 }

@@ -104,7 +104,7 @@ fn supervisor(vrfs: &Vrfs) -> impl FnMut(&Router, bool) {
                 vrfs.follow(&router.vrfs(), router.options());
             }
         }
-        if !is_announced && router.is_serving() {
+        if !is_announced && router.is_serving() && vrfs.are_serving() {
             service::announce_readiness();
             is_announced = true;
         }

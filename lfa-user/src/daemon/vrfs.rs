@@ -4,6 +4,7 @@
 use std::{
     cell::RefCell,
     collections::BTreeMap,
+    sync::Arc,
     thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
@@ -15,7 +16,7 @@ use super::{
     event::{Event, Events, Finding},
     lifetime::{self, Life},
     options::{Input, Options},
-    router::Turn,
+    router::{Router, Turn},
     service,
     state_dir::{self, StateDir},
     status::{Drained, Status},
@@ -38,14 +39,18 @@ pub struct Vrfs {
     pub turn: Turn,
     /// By name.
     routers: RefCell<BTreeMap<String, (Vrf, Stage)>>,
+    /// Each router holds a clone until its ports are back, or it has ended.
+    starting: Arc<()>,
 }
 
-fn spawn(options: Options, name: &str, turn: Turn) -> Stage {
+fn spawn(options: Options, name: &str, turn: Turn, starting: Arc<()>) -> Stage {
     let (mut life, span) = (Life::new(), error_span!("vrf", name));
     let (events, name): (Events, String) = (life.events.clone(), name.to_owned());
     let live = async move {
         let (state, input) = (StateDir::lock(&options.state)?, Input::load(options)?);
-        let outcome = life.run(input, &state, turn, |_, _| {}).await;
+        let mut starting: Option<Arc<()>> = Some(starting);
+        let observe = move |router: &Router, _| drop(starting.take_if(|_| router.is_serving()));
+        let outcome = life.run(input, &state, turn, observe).await;
         life.tasks.shutdown().await;
         let path = state.path().to_owned();
         drop(state);
@@ -90,7 +95,8 @@ impl Vrfs {
             routers.extend(stage.map(|stage| (name, (vrf, stage))));
         }
         for vrf in wanted {
-            let start = || (vrf.clone(), spawn(options.in_vrf(vrf), &vrf.name, self.turn.clone()));
+            let (turn, starting): (Turn, Arc<()>) = (self.turn.clone(), self.starting.clone());
+            let start = || (vrf.clone(), spawn(options.in_vrf(vrf), &vrf.name, turn, starting));
             routers.entry(vrf.name.clone()).or_insert_with(start);
         }
         // A predecessor may have had others.
@@ -98,6 +104,10 @@ impl Vrfs {
         for path in state_dir::of_vrfs(&options.state).into_iter().filter(|path| !is_known(path)) {
             lifetime::clear_vrf(&path).ok();
         }
+    }
+
+    pub fn are_serving(&self) -> bool {
+        Arc::strong_count(&self.starting) == 1
     }
 
     /// One at a time, since each may reset ports.

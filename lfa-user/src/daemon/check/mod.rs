@@ -170,9 +170,7 @@ impl Findings {
             }),
         }
     }
-}
 
-impl Findings {
     fn bgp(&mut self, session: Option<Ends>, daemon: Option<Daemon>, state: &Path) {
         match session {
             Some(ends) => self.session(ends, daemon.as_ref(), state),
