@@ -1,7 +1,8 @@
 //! The interface by which a tunnel's own packets leave. The tunnel keeps carrier when that fails.
 
-use std::net::IpAddr;
+use std::{fs, net::IpAddr};
 
+use itertools::Itertools;
 use netlink_packet_route::link::InfoKind;
 use rustix::net::netlink::GENERIC;
 
@@ -52,11 +53,26 @@ fn wireguard(ifindex: u32) -> Option<Query> {
     Some(Query { address, mark, vrf: None })
 }
 
+fn is_ppp(interface: &Interface) -> bool {
+    matches!(&interface.kind, Some(InfoKind::Other(kind)) if kind == "ppp")
+}
+
+/// The kernel lists each PPPoE session's port, but not its PPP interface. So a port is known only if
+/// there is a session for each such interface, and all are on that port.
+fn pppoe(all: &Interfaces) -> Option<u32> {
+    let sessions: String = fs::read_to_string("/proc/thread-self/net/pppoe").ok()?;
+    let ports = || sessions.lines().skip(1).filter_map(|line| line.split_whitespace().last());
+    (ports().count() == all.values().filter(|it| is_ppp(it)).count()).then_some(())?;
+    let name: &str = ports().all_equal_value().ok()?;
+    all.values().find(|port| port.name == name).map(|port| port.index)
+}
+
 fn find(netlink: &mut Netlink, tunnel: &Interface, all: &Interfaces) -> Underlay {
     let bound: Option<&Interface> =
         tunnel.stacking.bound.or(tunnel.parent).and_then(|index| all.get(&index));
     let query: Option<Query> = match (tunnel.stacking.remote, bound) {
         _ if tunnel.is_imported => None,
+        _ if is_ppp(tunnel) => return pppoe(all).map_or(Underlay::Unknown, Underlay::By),
         _ if tunnel.kind == Some(InfoKind::Wireguard) => wireguard(tunnel.index),
         (Some(_), Some(port)) if port.stacking.table.is_none() => return Underlay::By(port.index),
         (remote, vrf) => {

@@ -15,6 +15,7 @@ fn cards(kernel: Kernel) {
         cards::are_foreseen_reset_in_turn_and_forward_in_any_mix();
         cards::a_port_that_drops_redirected_frames_goes_to_the_kernel(kernel);
         tunnels::are_primaries_and_backups_and_share_their_underlay_s_fate();
+        tunnels::pppoe_fails_with_its_port();
     });
 }
 
