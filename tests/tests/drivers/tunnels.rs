@@ -76,6 +76,18 @@ fn assert_arrives(rig: &Rig, port: usize) {
     }
 }
 
+/// The primary of two prefixes runs over port 1, and so does the backup of a third.
+fn assert_fails_with_its_port(rig: &Rig, router: &Router) {
+    eventually("only a backup by another port protects", || {
+        let status = router.status();
+        status["prefixes"]["protected"] == 2
+            && status["open_reasons"]["its backup leaves by the same port"] == 1
+    });
+    assert_arrives(rig, 1);
+    rig.cut(1);
+    assert_arrives(rig, 2);
+}
+
 pub fn pppoe_fails_with_its_port() {
     let rig = Rig::new(&[10, 20]);
     let _session =
@@ -83,14 +95,7 @@ pub fn pppoe_fails_with_its_port() {
     rig.router.sh("ip route add 192.0.2.0/24 dev ppp0; ip route add 2001:db8:d::/48 dev ppp0; ip route add 198.18.0.0/24 via 10.0.1.2");
     let config = "backup = [{ gateway = '%ppp0', via = 'fd00:2::2' }, { gateway = '10.0.1.2', via = '%ppp0' }]";
     let router = start(&rig, Files::default(), config);
-    eventually("PPP is protected, and protects nothing on its own port", || {
-        let status = router.status();
-        status["prefixes"]["protected"] == 2
-            && status["open_reasons"]["its backup leaves by the same port"] == 1
-    });
-    assert_arrives(&rig, 1);
-    rig.cut(1);
-    assert_arrives(&rig, 2);
+    assert_fails_with_its_port(&rig, &router);
     assert!(rig.router.sh("ip link show ppp0").contains("LOWER_UP"));
 }
 
@@ -109,14 +114,6 @@ pub fn are_primaries_and_backups_and_share_their_underlay_s_fate() {
     let config =
         "backup = [{ gateway = '%wg0', via = '%gre2' }, { gateway = '10.0.1.2', via = '%gre1' }]";
     let router = start(&rig, files, config);
-    eventually("only the tunnel by another port protects", || {
-        let status = router.status();
-        status["prefixes"]["protected"] == 2
-            && status["open_reasons"]["its backup leaves by the same port"] == 1
-    });
-
-    assert_arrives(&rig, 1);
-    rig.cut(1);
-    assert_arrives(&rig, 2);
+    assert_fails_with_its_port(&rig, &router);
     assert_eq!(router.status()["prefixes"]["repaired"], 2);
 }

@@ -75,8 +75,8 @@ impl Findings {
         });
     }
 
-    fn subject(what: &str, system: &System) -> String {
-        system.vrf.iter().fold(what.to_owned(), |what, vrf| format!("{what} in VRF {}", vrf.name))
+    fn subject(what: &str, vrf: Option<&String>) -> String {
+        vrf.map_or(what.to_owned(), |vrf| format!("{what} in VRF {vrf}"))
     }
 
     /// Returns whether the rest can be looked at.
@@ -123,7 +123,8 @@ impl Findings {
 
     /// What would keep the kernel's path from being repaired.
     fn kernel_path(&mut self, policy: Policy<'_>, without_tc: Option<&str>) {
-        let subject: &str = &Self::subject("kernel's path", policy.system);
+        let subject: &str =
+            &Self::subject("kernel's path", policy.system.vrf.as_ref().map(|vrf| &vrf.name));
         let forwards = |family: &Family| {
             policy
                 .system
@@ -150,10 +151,7 @@ impl Findings {
     fn daemon(&mut self, daemon: &Daemon, level: Level) {
         let remedy: &str = "check that the daemon runs, that its protocol is up, and --igp-socket";
         let has_vrfs = || system::interfaces().is_ok_and(|all| Vrf::all(&all).next().is_some());
-        let subject: &str = &daemon
-            .vrf
-            .iter()
-            .fold(daemon.name().to_owned(), |name, vrf| format!("{name} in VRF {vrf}"));
+        let subject: &str = &Self::subject(daemon.name(), daemon.vrf.as_ref());
         match daemon.read() {
             Err(error) if is_absence(&error) && has_vrfs() => {
                 self.add(Level::Ok, subject, "it runs no IS-IS or OSPF in this VRF")

@@ -165,7 +165,7 @@ impl Findings {
             }
             warnings.extend(monitor_warning(interface, &system.interfaces));
         }
-        let subject: String = Self::subject("forwarding", system);
+        let subject: String = Self::subject("forwarding", system.vrf.as_ref().map(|vrf| &vrf.name));
         warnings.iter().for_each(|text| self.add(Level::Warning, &subject, text));
         if guards.reasons.is_empty() {
             self.add(
