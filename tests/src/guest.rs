@@ -100,9 +100,10 @@ fn boot(kernel: Kernel, models: &[&str], monitor: &str) -> Child {
     let directory: PathBuf = guest.join(if kernel == Kernel::Linux6_1 { "6.1" } else { "6.12" });
     // On a busy machine the kernel would miss timer ticks at boot, and take its timer for broken.
     let arguments: String = format!(
-        "console=ttyS0 quiet panic=-1 no_timer_check fb_tunnels=none {SHORTCUTS} LFA_GUEST=\"{}\" LFA_TEST={} {}",
+        "console=ttyS0 quiet panic=-1 no_timer_check fb_tunnels=none {SHORTCUTS} LFA_GUEST=\"{}\" LFA_TEST={} NEXTEST_PROFILE={} {}",
         env::current_exe().unwrap().display(),
         thread::current().name().unwrap(),
+        env::var("NEXTEST_PROFILE").unwrap_or_default(),
         if models.is_empty() { "" } else { "LFA_NICS=1" }
     );
     let mut qemu: Command = Command::new("timeout");

@@ -1,6 +1,7 @@
 //! FRR's daemons and BIRD, each router's in a directory of its own.
 
 use std::{
+    env,
     fs::{self, File, Permissions},
     os::unix::fs::PermissionsExt,
     path::Path,
@@ -11,12 +12,46 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::{
     eventually,
-    lfa::{Files, spawn_mortal},
+    lfa::{Files, binary, spawn_mortal},
     namespace::{Namespace, succeed},
 };
 
+/// FRR 10 keeps sockets and state in fixed places, and takes its name from the system's. `$0` is the
+/// router's directory.
+const ISOLATE: &str = r#"cd "$0"; mount -t tmpfs none /run; mount -t tmpfs none /var/lib
+    mkdir /run/frr /var/lib/frr; mount --bind . /run/frr; mount --bind . /var/lib/frr
+    echo "$1" > /proc/sys/kernel/hostname; shift; exec "$@""#;
+
+/// The Debian release whose daemons run.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Release {
+    /// FRR 8.4 and BIRD 2.0, as installed.
+    Bookworm,
+    /// FRR 10 and BIRD 3, as `cargo xtask test` unpacks them.
+    Trixie,
+}
+
+impl Default for Release {
+    fn default() -> Self {
+        let is_trixie: bool = env::var("NEXTEST_PROFILE").is_ok_and(|name| name == "trixie");
+        if is_trixie { Self::Trixie } else { Self::Bookworm }
+    }
+}
+
+impl Release {
+    /// A value for `PATH` that has its daemons first.
+    pub fn path(self) -> String {
+        let first: String = match self {
+            Self::Bookworm => "/usr/lib/frr".to_owned(),
+            Self::Trixie => binary().with_file_name("../trixie/bin").display().to_string(),
+        };
+        format!("{first}:{}", env::var("PATH").unwrap())
+    }
+}
+
 #[derive(Default)]
 pub struct Services {
+    pub release: Release,
     files: Files,
     /// Each is `timeout`, which passes the test's end on to a daemon that is no longer root.
     wrappers: Vec<Child>,
@@ -27,6 +62,7 @@ impl Services {
         self.files.path(&router.name)
     }
 
+    /// `ospfd-5` is an instance of ospfd.
     pub fn start(&mut self, router: &Namespace, daemon: &str, config: &str) {
         let home: String = self.home(router);
         let [file, pid] = ["conf", "pid"].map(|extension| format!("{home}/{daemon}.{extension}"));
@@ -34,14 +70,18 @@ impl Services {
         fs::create_dir_all(&home).unwrap();
         fs::write(&file, config).unwrap();
         let mut command: Command = router.command("timeout");
-        command.args(["--kill-after=2", "1d"]);
+        command.env("PATH", self.release.path()).args(["--kill-after=2", "1d"]);
         let socket: String =
             format!("{home}/{daemon}.{}", if daemon == "bird" { "ctl" } else { "vty" });
         if daemon == "bird" {
             command.args(["bird", "-f", "-c", &file, "-s", &socket, "-P", &pid]);
         } else {
             succeed(Command::new("chown").args(["-R", "frr:", &home]));
-            command.arg(format!("/usr/lib/frr/{daemon}")).args(["-f", &file, "-i", &pid]);
+            let named = config.lines().find_map(|line| line.strip_prefix("hostname "));
+            command.args(["unshare", "--uts", "sh", "-ec", ISOLATE, &home, named.unwrap_or("frr")]);
+            let (program, instance) = daemon.split_once('-').unwrap_or((daemon, ""));
+            command.args([program, "-f", &file, "-i", &pid]);
+            command.args((!instance.is_empty()).then(|| format!("--instance={instance}")));
             command.args(["-z", &format!("{home}/zserv.api"), "--vty_socket", &home, "-P", "0"]);
             command.args((daemon == "bfdd").then(|| format!("--bfdctl={home}/bfdd.sock")));
             command.args((daemon == "ldpd").then(|| format!("--ctl_socket={home}")));
@@ -60,7 +100,13 @@ impl Services {
 
     pub fn vtysh(&self, router: &Namespace, commands: &[&str]) -> String {
         let lines = commands.iter().flat_map(|line| ["-c", line]);
-        succeed(Command::new("vtysh").args(["--vty_socket", &self.home(router)]).args(lines))
+        let mut command: Command = Command::new("vtysh");
+        succeed(
+            command
+                .env("PATH", self.release.path())
+                .args(["--vty_socket", &self.home(router)])
+                .args(lines),
+        )
     }
 }
 

@@ -6,6 +6,7 @@ use lfa_tests::{
     assert_has, eventually,
     lfa::{Files, fail, json, lfa},
     namespace::succeed,
+    services::Release,
 };
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
@@ -199,7 +200,8 @@ fn behind_a_firewall_the_kernel_forwards_the_probes_and_they_are_repaired() {
 #[test]
 fn an_edge_with_two_transits_loses_less_than_its_daemon_alone() {
     for (daemon, family) in [("frr", None), ("bird", Some("--ipv6"))] {
-        let report = json(lfa(&["lab", "--transits", daemon, "--prefixes=10000"]).args(family));
+        let mut command = lfa(&["lab", "--transits", daemon, "--prefixes=10000"]);
+        let report = json(command.args(family).env("PATH", Release::default().path()));
         assert_repaired(&report, &["S", "T1", "D"], &["S", "T2", "D"]);
         assert_eq!(report["bgp"]["paths"], 24_000);
         assert!(report["lost"].as_u64() < report["daemon"]["lost"].as_u64(), "{report}");

@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Result, ensure};
 
 use crate::{
-    setup::{is_bookworm, unpack},
+    setup::{is_bookworm, private_apt, unpack},
     shell::{script, target_dir},
 };
 
@@ -36,15 +36,9 @@ export TMPDIR=/var/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin
 exec /busybox switch_root /host /bin/sh -c '"$LFA_GUEST" --exact "$LFA_TEST" --nocapture; echo "The guest ends with $?."'
 "#;
 
-/// Debian 12's own QEMU has no igb, so this takes the one from its backports, at the machine's own
-/// mirror. apt gets a state of its own, and fetches the libraries that the machine lacks.
-const UNPACK_QEMU: &str = r#"mkdir -p apt/lists/partial apt/archives/partial
-mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Codename: bookworm' | head -n 1)
-printf "deb $mirror %s main\n" bookworm bookworm-backports > apt/sources.list
-apt="apt-get -qq -o Dir::Etc::SourceList=$PWD/apt/sources.list -o Dir::Etc::SourceParts=- -o Debug::NoLocking=1
-     -o Dir::State::Lists=$PWD/apt/lists -o Dir::Cache=$PWD/apt -o APT::Sandbox::User=$(id -un)"
-$apt update
-$apt --target-release bookworm-backports --download-only --reinstall --no-install-recommends \
+/// Debian 12's own QEMU has no igb, so this takes the one from its backports, with the libraries that
+/// the machine lacks.
+const UNPACK_QEMU: &str = r#"$apt --target-release bookworm-backports --download-only --reinstall --no-install-recommends \
     install qemu-system-x86 qemu-system-common qemu-system-data seabios
 for package in apt/archives/*.deb; do dpkg -x "$package" root; done
 rm -r apt
@@ -85,7 +79,7 @@ pub fn ensure() -> Result<()> {
         prepare_kernel(&directory.join(name), package)?;
     }
     eprintln!("Unpacking QEMU into the build directory.");
-    script(&directory, UNPACK_QEMU)?;
+    script(&directory, &format!("{}\n{UNPACK_QEMU}", private_apt("bookworm bookworm-backports")))?;
     Ok(fs::write(directory.join("recipe"), recipe)?)
 }
 

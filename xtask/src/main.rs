@@ -8,6 +8,7 @@ mod shell;
 mod test;
 #[path = "../../lfa-user/build/toolchain.rs"]
 mod toolchain;
+mod trixie;
 
 use std::{path::PathBuf, process::Command};
 
@@ -92,6 +93,7 @@ fn bench(names: &[String]) -> Result<()> {
     if others.is_empty() && !names.is_empty() {
         return Ok(());
     }
+    trixie::ensure()?;
     let baseline: PathBuf = toolchain::build(workspace(), "baseline", &shell::ebpf_dir())?;
     run(as_root(harness("bench")?).arg("--baseline").arg(baseline).args(others))
 }

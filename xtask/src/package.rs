@@ -83,7 +83,7 @@ pub fn build(binary: &Path) -> Result<PathBuf> {
         output(Command::new("getconf").arg("GNU_LIBC_VERSION"))?.replace("glibc", "");
     let control: String = format!(
         "Package: lfa\nVersion: {version}\nArchitecture: {architecture}\nMaintainer: The lfa project\nSection: net\nPriority: optional\n\
-         Depends: libc6 (>= {}), libgcc-s1\nSuggests: frr | bird2\nDescription: IP fast reroute for Linux\n \
+         Depends: libc6 (>= {}), libgcc-s1\nSuggests: frr | bird3 | bird2\nDescription: IP fast reroute for Linux\n \
          Computes a loop-free backup for every route in advance, forwards in XDP,\n and moves to the backups within microseconds of a failure.\n",
         libc.trim()
     );

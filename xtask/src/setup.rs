@@ -165,6 +165,19 @@ pub fn unpack(directory: &Path, names: &str) -> Result<()> {
     Ok(())
 }
 
+/// The start of a script in which `$apt` has a state of its own in `apt`, and knows these suites at
+/// the machine's own mirror.
+pub fn private_apt(suites: &str) -> String {
+    format!(
+        r#"mkdir -p apt/lists/partial apt/archives/partial
+mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Codename: bookworm' | head -n 1)
+printf "deb $mirror %s main\n" {suites} > apt/sources.list
+apt="apt-get -qq -o Dir::Etc::SourceList=$PWD/apt/sources.list -o Dir::Etc::SourceParts=- -o Debug::NoLocking=1
+     -o Dir::State::Lists=$PWD/apt/lists -o Dir::Cache=$PWD/apt -o APT::Sandbox::User=$(id -un)"
+$apt update"#
+    )
+}
+
 /// Its package would also set a server up to start at boot.
 pub fn ensure_promtool() -> Result<()> {
     let directory: PathBuf = target_dir().join("tools");

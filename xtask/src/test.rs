@@ -10,12 +10,25 @@ use std::{
 };
 
 use anyhow::Result;
-use clap::Args;
+use clap::{Args, ValueEnum};
 
 use crate::{
     build, guest, package, released, setup,
     shell::{builder, cargo, is_root, run, target_dir, workspace},
+    trixie,
 };
+
+/// The files with tests that start a routing daemon.
+const DAEMON_TARGETS: [&str; 9] =
+    ["agreement", "bfd", "bfd_restart", "bgp", "claims", "fuzz", "guest", "igp", "lab"];
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Daemons {
+    /// FRR 8.4 and BIRD 2.0
+    Bookworm,
+    /// FRR 10 and BIRD 3
+    Trixie,
+}
 
 #[derive(Args)]
 pub struct Selection {
@@ -33,6 +46,9 @@ pub struct Selection {
     /// Only the examples in doc comments
     #[arg(long, conflicts_with_all = ["targets", "lib", "options"])]
     doc: bool,
+    /// Only with this Debian release's FRR and BIRD, and not with both
+    #[arg(long, value_enum, value_name = "RELEASE")]
+    daemons: Option<Daemons>,
     /// For `cargo nextest run`, such as `--no-capture` or `--stress-count 20`
     #[arg(last = true)]
     options: Vec<String>,
@@ -67,6 +83,10 @@ pub fn run_selected(selection: &Selection) -> Result<()> {
     if ["guest", "drivers", "package"].iter().any(|target| selection.includes(target)) {
         guest::ensure()?;
     }
+    let has_daemons: bool = DAEMON_TARGETS.iter().any(|target| selection.includes(target));
+    if has_daemons {
+        trixie::ensure()?;
+    }
     if selection.includes("package") {
         setup::ensure_promtool()?;
         package::build(&binary)?;
@@ -77,7 +97,7 @@ pub fn run_selected(selection: &Selection) -> Result<()> {
     // nextest runs no doc tests. They go first, so that its summary comes last.
     let doc_outcome: Result<()> =
         if selection.has_every_target() { run_doc_tests(selection) } else { Ok(()) };
-    run_programs(&nextest, selection).and(doc_outcome)
+    run_programs(&nextest, selection, has_daemons).and(doc_outcome)
 }
 
 fn run_doc_tests(selection: &Selection) -> Result<()> {
@@ -88,12 +108,12 @@ fn run_doc_tests(selection: &Selection) -> Result<()> {
         .args(&selection.filters))
 }
 
-fn run_programs(nextest: &Path, selection: &Selection) -> Result<()> {
+fn run_programs(nextest: &Path, selection: &Selection, has_daemons: bool) -> Result<()> {
     let store: PathBuf = target_dir().join("nextest");
     let [binaries, metadata]: [PathBuf; 2] =
         ["binaries.json", "cargo.json"].map(|name| store.join(name));
-    // nextest would make the profile's directory as root.
-    fs::create_dir_all(store.join("default"))?;
+    // nextest would make the profiles' directories as root.
+    ["default", "trixie"].iter().try_for_each(|profile| fs::create_dir_all(store.join(profile)))?;
     run(cargo("metadata")
         .args(["--format-version=1", "--filter-platform=host-tuple"])
         .stdout(fs::File::create(&metadata)?))?;
@@ -104,11 +124,20 @@ fn run_programs(nextest: &Path, selection: &Selection) -> Result<()> {
         .args(selection.for_cargo())
         .stdout(fs::File::create(&binaries)?))?;
 
-    let mut command: Command = Command::new(if is_root() { nextest } else { Path::new("sudo") });
-    if !is_root() {
-        command.arg("--preserve-env").arg(nextest);
+    let run_with = |options: &[&str]| -> Result<()> {
+        let mut command: Command =
+            Command::new(if is_root() { nextest } else { Path::new("sudo") });
+        if !is_root() {
+            command.arg("--preserve-env").arg(nextest);
+        }
+        command.current_dir(workspace()).args(["nextest", "run"]).args(options);
+        command.arg("--binaries-metadata").arg(&binaries).arg("--cargo-metadata").arg(&metadata);
+        run(command.args(&selection.filters).args(&selection.options))
+    };
+    let again: [&str; 2] = ["--profile=trixie", "--no-tests=pass"];
+    match selection.daemons {
+        Some(Daemons::Trixie) => run_with(&again[..1]),
+        None if has_daemons => run_with(&[]).and(run_with(&again)),
+        _ => run_with(&[]),
     }
-    command.current_dir(workspace()).args(["nextest", "run"]);
-    command.arg("--binaries-metadata").arg(binaries).arg("--cargo-metadata").arg(metadata);
-    run(command.args(&selection.filters).args(&selection.options))
 }

@@ -1,16 +1,25 @@
 //! Routing daemons in the routers' namespaces, each router's with a directory of its own.
 
 use std::{
+    env,
+    ffi::OsString,
     fs::{self, File, Permissions},
-    os::unix::fs::PermissionsExt,
-    path::{Path, PathBuf},
+    io,
+    os::unix::{fs::PermissionsExt, process::CommandExt},
+    path::{self, PathBuf},
     process::{Child, Command, Stdio},
     thread,
     time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::{
+    fs::{Mode, mkdir, stat},
+    mount::{MountFlags, MountPropagationFlags, mount, mount_bind, mount_change},
+    process::{Pid, Signal, kill_process},
+    system::sethostname,
+    thread::{UnshareFlags, unshare_unsafe},
+};
 use tempfile::TempDir;
 
 use super::{child, interrupt, network::Network};
@@ -28,14 +37,38 @@ pub struct Daemons<'a> {
     wrappers: Vec<Child>,
 }
 
+/// Where packages put daemons. They are seldom on PATH.
+const USUAL: [&str; 5] =
+    ["/usr/lib/frr", "/usr/libexec/frr", "/usr/sbin", "/usr/bin", "/usr/local/sbin"];
+
+/// The first on PATH, or else in a usual place.
 fn program(kind: Kind, name: &str) -> Result<PathBuf> {
-    let found = ["/usr/lib/frr", "/usr/libexec/frr", "/usr/sbin", "/usr/bin", "/usr/local/sbin"]
-        .iter()
-        .map(|directory| Path::new(directory).join(name));
-    let package: &str = if kind == Kind::Frr { "frr" } else { "bird2" };
-    found.into_iter().find(|path| path.is_file()).with_context(|| {
-        format!("{name} is not installed; on Debian it is in the package {package}")
-    })
+    let path: OsString = env::var_os("PATH").unwrap_or_default();
+    let directories = env::split_paths(&path).chain(USUAL.map(PathBuf::from));
+    let package: &str = if kind == Kind::Frr { "frr" } else { "bird3 or bird2" };
+    let found = directories.map(|directory| directory.join(name)).find(|path| path.is_file());
+    let found: PathBuf = found.with_context(|| {
+        format!(
+            "{name} is not on PATH or in a usual place; on Debian it is in the package {package}"
+        )
+    })?;
+    Ok(path::absolute(found)?)
+}
+
+/// FRR 10 keeps sockets and state in fixed places, and takes its name from the system's. This gives
+/// a process its own name, and its working directory in those places.
+fn isolate(hostname: &str) -> io::Result<()> {
+    // SAFETY: the table of descriptors is not among what is unshared.
+    unsafe { unshare_unsafe(UnshareFlags::NEWNS | UnshareFlags::NEWUTS)? };
+    mount_change(c"/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?;
+    for (parent, place) in [(c"/run", c"/run/frr"), (c"/var/lib", c"/var/lib/frr")] {
+        if stat(place).is_err() {
+            mount(c"none", parent, c"tmpfs", MountFlags::empty(), None)?;
+            mkdir(place, Mode::RWXU)?;
+        }
+        mount_bind(c".", place)?;
+    }
+    Ok(sethostname(hostname.as_bytes())?)
 }
 
 impl<'a> Daemons<'a> {
@@ -118,6 +151,11 @@ impl<'a> Daemons<'a> {
             .arg(program(self.kind, name)?)
             .args(arguments)
             .current_dir(self.home(router));
+        if self.kind == Kind::Frr {
+            let hostname: String = format!("r{}", router.0);
+            // SAFETY: the closure only makes system calls, which is safe between fork and exec.
+            unsafe { command.pre_exec(move || isolate(&hostname)) };
+        }
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         self.wrappers.push(child::spawn(self.network.router(router), &mut command, Signal::TERM)?);
         Ok(())
