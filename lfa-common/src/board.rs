@@ -49,6 +49,9 @@ pub struct Board {
     traffic_seen: [Word; MAX_LINKS],
     /// A [`Silence`] for each neighbour. The first is never written.
     pub silences: [Word; MAX_PEERS],
+    /// For the compressed End.X SIDs and then the End SID, a byte with the length of the block and
+    /// one with the length of the whole. Zero where there are none.
+    pub csids: Word,
     /// One for each next hop, written before anything refers to that.
     pub tunnels: [TunnelSlot; MAX_NEXT_HOPS],
 }

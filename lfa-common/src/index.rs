@@ -11,7 +11,8 @@ pub type Key = [u32; 6];
 pub enum Kind {
     /// An incoming label. The value is [`UNWRAP`] or a path list's address.
     Label,
-    /// A local SRv6 SID. The value is one of the constants below, or a path list's address.
+    /// A local SRv6 SID. The value is [`UNWRAP`], [`END`] or a path list's address, with [`PSP`] and
+    /// [`USD`]. The scope is zero, or for a SID that others follow in the address, its length.
     Sid,
     /// A parent's ifindex and a VLAN id. The value is the sub-interface's ifindex.
     Vlan,
@@ -30,5 +31,7 @@ impl Kind {
 pub const UNWRAP: u32 = 0;
 /// Go on to the next SID.
 pub const END: u32 = 1;
-/// The one or the other, by whether a next SID is left.
-pub const END_OR_UNWRAP: u32 = 2;
+/// It removes a routing header that has no segment left.
+pub const PSP: u32 = crate::trie::MAX_WORDS;
+/// As the last SID, it removes the outer header.
+pub const USD: u32 = PSP << 1;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::metric::Metric;
 
 /// The protocol whose rules a network follows.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Igp {
     /// IS-IS, with wide metrics.

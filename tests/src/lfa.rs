@@ -198,6 +198,14 @@ impl Router {
         });
     }
 
+    /// The same for a warning.
+    #[track_caller]
+    pub fn wait_for_warning(&self, warning: &str, given: bool) {
+        eventually(&format!("`{warning}` is given = {given}"), || {
+            self.status()["warnings"].to_string().contains(warning) == given
+        });
+    }
+
     /// The route that an address takes, or null.
     pub fn route(&self, address: &str) -> Value {
         let output: Output = self.command("routes").args([address, "--json"]).output().unwrap();

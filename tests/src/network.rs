@@ -28,7 +28,7 @@ pub enum Igp {
 
 pub struct Network {
     pub igp: Igp,
-    services: Services,
+    pub services: Services,
     links: Vec<Link>,
     routers: Vec<Namespace>,
     switch: Namespace,
@@ -64,6 +64,11 @@ impl Network {
         network.host.sh("ip link set eth0 up; ip address add 10.0.0.2/24 dev eth0; ip address add fd00::2/64 dev eth0
              ip route add default via 10.0.0.1; ip route add default via fd00::1; ethtool -K eth0 gro on tx off");
         network
+    }
+
+    /// Links of one metric from each router to the next, and from the last to the first.
+    pub fn ring(count: usize) -> Vec<Link> {
+        (1..=count).map(|router| (&*vec![router, router % count + 1].leak(), 10, 0)).collect()
     }
 
     /// Before the daemons start.
@@ -133,6 +138,7 @@ impl Network {
     fn frr_config(&self, router: usize, daemon: &str, more: &str) -> String {
         let interfaces = self.interfaces(router);
         let vrf: String = self.vrf_of(router).map(|vrf| format!(" vrf {vrf}")).unwrap_or_default();
+        let (daemon, instance): (&str, &str) = daemon.split_once('-').unwrap_or((daemon, ""));
         let mut text: String = match daemon {
             "isisd" => {
                 let has = |area: u32| interfaces.iter().any(|interface| interface.2 == area);
@@ -148,7 +154,7 @@ impl Network {
                 )
             }
             "ospfd" => format!(
-                "router ospf{vrf}\nospf router-id 10.9.0.{router}\ntimers throttle lsa all 0\ntimers lsa min-arrival 0"
+                "router ospf {instance}{vrf}\nospf router-id 10.9.0.{router}\ntimers throttle lsa all 0\ntimers lsa min-arrival 0"
             ),
             "ospf6d" => {
                 format!(
@@ -168,7 +174,9 @@ impl Network {
                 ),
                 _ => (
                     if daemon == "ospfd" { "ip ospf" } else { "ipv6 ospf6" },
-                    format!("cost {metric},dead-interval 4,retransmit-interval 1,area {area}"),
+                    format!(
+                        "cost {metric},dead-interval 4,retransmit-interval 1,{instance} area {area}"
+                    ),
                 ),
             };
             let kind: Option<&str> =
@@ -235,11 +243,31 @@ impl Network {
     }
 
     pub fn start_daemon(&mut self, router: usize, daemon: &str, more: &str) {
+        self.start_edited(router, daemon, more, |config| config);
+    }
+
+    /// The same with a configuration that `edit` has changed.
+    pub fn start_edited(
+        &mut self,
+        router: usize,
+        daemon: &str,
+        more: &str,
+        edit: impl Fn(String) -> String,
+    ) {
         let config: String = match daemon {
             "bird" => self.bird_config(router, more),
             _ => self.frr_config(router, daemon, more),
         };
-        self.services.start(&self.routers[router - 1], daemon, &config);
+        self.services.start(&self.routers[router - 1], daemon, &edit(config));
+    }
+
+    /// Starts every daemon, each with a configuration that `edit` has changed for its router.
+    pub fn start_each(&mut self, edit: impl Fn(usize, String) -> String) {
+        for router in 1..=self.routers.len() {
+            for daemon in self.daemons() {
+                self.start_edited(router, daemon, "", |config| edit(router, config));
+            }
+        }
     }
 
     /// Starts a router's daemons, with BGP if there is a speaker. One outside the IGP runs BIRD,

@@ -34,8 +34,13 @@ pub fn start(encapsulation: &str) -> (Rig, Router) {
 }
 
 pub fn start_with(encapsulation: &str, more: &[&str]) -> (Rig, Router) {
+    start_on(NETWORK, encapsulation, more)
+}
+
+/// `network` is a variant of [`NETWORK`].
+pub fn start_on(network: &str, encapsulation: &str, more: &[&str]) -> (Rig, Router) {
     let (rig, files) = (Rig::new(&[10, 10]), Files::default());
-    files.write("topology.toml", NETWORK);
+    files.write("topology.toml", network);
     let router = rig.start_with(
         files,
         &[&["--repair=ti-lfa", "--encapsulation", encapsulation], more].concat(),

@@ -9,9 +9,11 @@ use std::{
 
 use lfa_tests::{
     assert_has, eventually,
+    export::assert_gives_the_live_plan,
     lfa::{Files, Router, fail, json, lfa},
     namespace::succeed,
     network::{Igp, Link, Network},
+    services::Release,
 };
 use rustix::process::Signal;
 use serde_json::Value;
@@ -50,43 +52,16 @@ fn isis_with_two_levels_and_an_ipv6_topology_is_protected_and_exported() {
     network.vtysh(2, &["configure", "router isis t", "topology ipv6-unicast overload"]);
     core.wait_for_route("fd09::3", "l3>-");
     core.wait_for_route("10.9.0.3", "l3>l1");
-    check_export(&network, &core, "isisd", "r1");
+    check_export(&network, &core, "isisd");
 }
 
-fn check_export(network: &Network, router: &Router, instance: &str, root: &str) {
+fn check_export(network: &Network, router: &Router, instance: &str) {
     router.wait_until_calm();
-    let file = router.files.path("exported.toml");
-    succeed(lfa(&["export", "--instance", instance, "--output", &file]).args(network.options(1)));
-    let (planned, live) =
-        (json(&mut lfa(&["plan", &file, "--root", root])), json(&mut router.command("routes")));
-    let prefixes = planned["routes"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .filter(|route| route["destination"].as_str().unwrap().contains('/'));
-    let backup = |route: &Value, link: &Value| {
-        let primaries = route["primaries"].as_array().unwrap();
-        primaries
-            .iter()
-            .find(|primary| primary["link"] == *link)
-            .map(|primary| primary["backup"].clone())
-    };
-    let mut count = 0;
-    for route in prefixes {
-        let same = live["routes"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .find(|other| other["destination"] == route["destination"])
-            .unwrap();
-        assert_eq!(same["metric"], route["metric"], "{same}");
-        // A daemon may install only some of the equal-cost next hops.
-        for primary in same["primaries"].as_array().unwrap() {
-            assert_eq!(backup(same, &primary["link"]), backup(route, &primary["link"]), "{same}");
-        }
-        count += 1;
-    }
-    assert!(count >= 5, "{planned}");
+    assert_gives_the_live_plan(
+        lfa(&["export", "--instance", instance]).args(network.options(1)),
+        router,
+        &[],
+    );
 }
 
 fn check_ospf(igp: Igp, instances: [&str; 2]) {
@@ -115,7 +90,16 @@ fn check_ospf(igp: Igp, instances: [&str; 2]) {
     border.wait_for_route("198.51.100.9", "l8>-");
     assert_has(&fail(lfa(&["export"]).args(network.options(1)), 2), &["--instance"]);
     for instance in instances {
-        check_export(&network, &core, instance, "10.9.0.1");
+        check_export(&network, &core, instance);
+        for router in [&edge, &border] {
+            assert_gives_the_live_plan(
+                router.command("export").args(["--instance", instance]),
+                router,
+                &[],
+            );
+        }
+        let exported = succeed(border.command("export").args(["--instance", instance]));
+        assert_has(&exported, &["[[area]]\nid = 2\ntype = \"nssa\""]);
     }
 }
 
@@ -213,9 +197,7 @@ fn a_returning_link_is_used_here_first_and_its_metric_is_restored_even_after_a_c
 fn a_daemon_that_is_absent_garbled_hung_or_restarted_is_outlived() {
     let mut network = Network::new(Igp::Isis, &RING);
     let router = network.protect(1, &["--stale-after", "1s"]);
-    let wait_for_warning = |warning: &str| {
-        eventually(warning, || router.status()["warnings"].to_string().contains(warning))
-    };
+    let wait_for_warning = |warning: &str| router.wait_for_warning(warning, true);
     wait_for_warning("start FRR");
     assert_eq!(router.status()["igp"]["stale"], true);
     network.router(1).sh("ip route add 198.51.100.0/24 via 10.1.1.2");
@@ -245,7 +227,8 @@ fn lab(options: &[&str]) -> Value {
     let file = files.write("net.toml", include_str!("../../examples/microloop.toml"));
     let report = json(
         lfa(&["lab", &file, "--from", "S", "--rate", "1000", "--timeline", &files.path("t.svg")])
-            .args(options),
+            .args(options)
+            .env("PATH", Release::default().path()),
     );
     assert_has(&files.read("t.svg"), &["daemon alone, on return"]);
     for run in [&report, &report["daemon"], &report["restored"]] {

@@ -7,7 +7,7 @@ use lfa_tests::{
     mesh::Mesh,
     rig::{Rig, V4, V6},
     tshark::decode,
-    tunnels::{encapsulated, labelled, start},
+    tunnels::{NETWORK, encapsulated, labelled, start, start_on},
 };
 
 /// Sends each frame in on its port. Returns the port out, and the fields of what left there.
@@ -98,6 +98,100 @@ fn sids_are_followed_and_a_repair_is_encapsulated_with_its_flow_in_the_label() {
 }
 
 #[test]
+fn a_last_end_x_and_the_flavors_psp_usd_and_next_csid_work() {
+    let network = NETWORK
+        .replace("end_x = \"fc00:5::e\"", "end_x = 'fc00:0:5:e::', flavors = ['psp', 'next-csid']")
+        .replace("end = \"fc00:5::1\"", "end = 'fc00:0:5::', flavors = ['psp', 'usd', 'next-csid']")
+        .replace("fc00:d::/32", "fc00:0:d::/48");
+    let (rig, _router) = start_on(&network, "srv6", &[]);
+    let lists: [&[&str]; 8] = [
+        &["fc00:0:5::", "fc00:0:d::2"],
+        &["fc00:0:5::", "fc00:0:d::1", "fc00:0:d::2"],
+        &["fc00:0:5:e::", "fc00:0:d::2"],
+        &["fc00:0:5::"],
+        &["fc00:0:5:e::"],
+        &["fc00:0:5:d:1:2:3:4"],
+        &["fc00:0:5:e:d:1:2:3"],
+        &["fc00:0:5:5:e:d::"],
+    ];
+    let packets = lists.map(|_| Packet::to(V4));
+    let sent: Vec<_> = packets
+        .iter()
+        .zip(lists)
+        .map(|(packet, sids)| (packet, encapsulated(packet, 2, sids)))
+        .collect();
+    assert_eq!(
+        seen(&rig, &sent, &["ipv6.dst", "ipv6.routing.segleft", "ip.ttl"]),
+        [
+            "p1 fc00:0:d::2 64",
+            "p1 fc00:0:d::1 1 64",
+            "p2 fc00:0:d::2 64",
+            "p1 63",
+            "p2 63",
+            "p1 fc00:0:d:1:2:3:4:0 0 64",
+            "p2 fc00:0:d:1:2:3:: 0 64",
+            "p2 fc00:0:d:: 0 64",
+        ]
+    );
+}
+
+#[test]
+fn each_kind_of_sid_answers_ping_from_a_neighbor_and_from_the_edge() {
+    let (rig, _router) = start("srv6");
+    for port in [0, 2] {
+        rig.peers[port].sh(&format!(
+            "ip route replace fc00:5::/32 via fd00:{port}::1; for sid in 1 2 e; do ping -c 1 -w 20 fc00:5::$sid; done"
+        ));
+    }
+}
+
+#[test]
+fn labelled_flows_are_spread_by_their_ports_or_their_entropy_label() {
+    let (rig, _router) = start_on(
+        &NETWORK.replace(
+            "{ ends = [\"N2\", \"P\"] }",
+            "{ ends = ['N2', 'P'] }, { ends = ['N2', 'D'] }",
+        ),
+        "mpls",
+        &[],
+    );
+    let ports = |destination: &str, flow: &dyn Fn(u16) -> (u16, Vec<u32>)| {
+        let leg = |number: u16| {
+            let (port, labels) = flow(number);
+            let packet = Packet { ports: (port, 5000), ..Packet::to(destination) };
+            rig.exchange(&labelled(&packet, 2, &labels, 20), packet.marker()).0
+        };
+        (1000..1040).map(leg).collect::<std::collections::BTreeSet<_>>().len()
+    };
+    for destination in [V4, V6] {
+        assert_eq!(ports(destination, &|number| (number, vec![1004])), 2);
+        assert_eq!(ports(destination, &|_| (1, vec![1004])), 1);
+        assert_eq!(ports(destination, &|number| (1, vec![1004, 7, number.into()])), 2);
+        assert_eq!(ports(destination, &|number| (number, vec![1004, 7, 99])), 1);
+    }
+    let packet = Packet::to(V4);
+    let frame = labelled(&packet, 0, &[1005, 7, 99], 20);
+    let from_core = [&mac(2, false)[..], &frame[6..]].concat();
+    assert!(seen(&rig, &[(&packet, from_core)], &MPLS)[0].ends_with(" 19"));
+}
+
+#[test]
+fn an_expired_label_draws_an_error_that_quotes_the_stack() {
+    let (rig, _router) = start("mpls");
+    for (destination, expected) in [(V4, "11 1004,77"), (V6, "3 1004,77")] {
+        let packet = Packet::to(destination);
+        // The rate is limited.
+        std::thread::sleep(std::time::Duration::from_millis(5));
+        let (port, error) = rig.exchange(&labelled(&packet, 2, &[1004, 77], 1), packet.marker());
+        let fields = ["icmp.type", "icmpv6.type", "icmp.mpls.label"];
+        assert_eq!(
+            (port, decode(&[error], "icmp or icmpv6", &fields)),
+            (0, vec![expected.to_owned()])
+        );
+    }
+}
+
+#[test]
 fn a_packet_that_outgrows_its_repair_draws_the_right_mtu_at_a_limited_rate() {
     for (encapsulation, mtu) in [("mpls", 1492), ("srv6", 1436)] {
         let (rig, router) = start(encapsulation);
@@ -134,7 +228,7 @@ fn tunnels_from_the_edge_and_broken_headers_are_dropped_and_counted() {
         (labelled(&packet, 0, &[1004], 20), "tunnel_from_edge"),
         (encapsulated(&packet, 0, &["fc00:5::2"]), "tunnel_from_edge"),
         (labelled(&packet, 2, &[1999], 20), "unknown_label"),
-        (labelled(&packet, 2, &[1004], 1), "label_expired"),
+        (labelled(&Packet::to(V4), 2, &[1004], 1), "label_expired"),
         (labelled(&packet, 2, &[1005], 20)[..24].to_vec(), "bad_tunnel_header"),
         (changed(labelled(&packet, 2, &[1005], 20), 18, 0x75), "bad_tunnel_header"),
         (labelled(&packet, 2, &[1005; 5], 20), "bad_tunnel_header"),

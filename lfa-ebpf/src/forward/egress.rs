@@ -1,9 +1,15 @@
 //! The way out: whether a frame can take it, and the new link header.
 
-use aya_ebpf::helpers::{bpf_ktime_get_ns, bpf_xdp_load_bytes};
+use core::hint::black_box;
+
+use aya_ebpf::{
+    bindings::xdp_md,
+    helpers::{bpf_ktime_get_ns, bpf_xdp_load_bytes},
+    programs::XdpContext,
+};
 use lfa_common::{
-    board::{Board, NextHop, Port},
-    tunnel::{Oversize, QUOTED},
+    board::{NextHop, Port},
+    tunnel::{MAX_STACK, QUOTED, Refused},
     verdict::Verdict,
 };
 
@@ -43,33 +49,43 @@ pub fn check(frame: Frame<'_>, hop: &NextHop, length: usize) -> Result<(), Verdi
     }
 }
 
-/// Has the controller answer an IP packet that starts `offset` bytes into the payload, and does
-/// not fit its tunnel. The kernel could not, since it knows nothing of the tunnel.
+/// Has the controller answer an IP packet under `stack` bytes of labels, with the MTU of its tunnel,
+/// or with zero that it has expired. The kernel could not, since it knows nothing of the tunnel.
 #[inline(always)]
-pub fn refuse_oversize(frame: Frame<'_>, board: &Board, offset: usize, mtu: usize) -> Verdict {
+pub fn refuse(frame: Frame<'_>, stack: usize, mtu: usize) {
+    report_refused(frame.ctx.ctx, frame.tag, stack as u32, mtu as u32);
+}
+
+/// Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn report_refused(ctx: *mut xdp_md, tag: usize, stack: u32, mtu: u32) -> u32 {
+    let context: XdpContext = XdpContext::new(ctx);
     // SAFETY: the helper has no arguments.
     let now: u64 = unsafe { bpf_ktime_get_ns() };
-    if now >= board.next_icmp.get()
-        && let Some(mut entry) = maps::OVERSIZE.reserve::<Oversize>(0)
+    if let Some(board) = maps::board()
+        && now >= board.next_icmp.get()
+        && let Some(mut entry) = maps::REFUSED.reserve::<Refused>(0)
     {
         board.next_icmp.set(now + ICMP_GAP_NS);
-        let record: *mut Oversize = entry.as_mut_ptr();
-        let start: u32 = (ETHERNET + frame.tag + offset) as u32;
-        // SAFETY: the record is reserved and has room for the bytes. A packet that is too big for
-        // any link has that many.
+        let record: *mut Refused = entry.as_mut_ptr();
+        let whole: usize = Frame::resume(&context, tag, 0).length();
+        // The mask and the sum change nothing, and show the verifier the bounds.
+        let last: usize = black_box(whole.wrapping_sub(1).min(4 * MAX_STACK + QUOTED - 1)) & 0xff;
+        // SAFETY: the record is reserved, and the length is within its bytes.
         unsafe {
-            (*record).mtu = mtu as u32;
-            let failed: bool = bpf_xdp_load_bytes(
-                frame.ctx.ctx,
-                start,
-                (&raw mut (*record).bytes).cast(),
-                QUOTED as u32,
-            ) != 0;
-            (*record).length = if failed { 0 } else { QUOTED as u32 };
+            ((*record).mtu, (*record).stack, (*record).length) = (mtu, stack, 0);
+            let (start, bytes) = ((ETHERNET + tag) as u32, (&raw mut (*record).bytes).cast());
+            if last < 4 * MAX_STACK + QUOTED
+                && bpf_xdp_load_bytes(ctx, start, bytes, last as u32 + 1) == 0
+            {
+                (*record).length = last as u32 + 1;
+            }
         }
         entry.submit(0);
     }
-    Verdict::TunnelTooBig
+    black_box(0)
 }
 
 /// Replaces the link header and the `removed` bytes after it by the next hop's link header and

@@ -17,7 +17,6 @@ use lfa_common::hash_policy::HashPolicy;
 use crate::{
     frame::{ETHERNET, View},
     ip::{v4, v6},
-    link::TAG,
 };
 
 pub const TCP: u8 = 6;
@@ -33,10 +32,12 @@ const FRAGMENT: u8 = 44;
 const GRE: u8 = 47;
 pub const ESP: u8 = 50;
 const AH: u8 = 51;
-const ICMPV6: u8 = 58;
+pub const ICMPV6: u8 = 58;
 const DESTINATION_OPTIONS: u8 = 60;
 const UDP_LITE: u8 = 136;
 
+/// As a mask, it shows the verifier the bound.
+const MAX_OFFSET: usize = 0x3c;
 const ICMP_HEADER: usize = 8;
 /// Behind more than these, a packet is hashed as if it had no ports.
 const MAX_EXTENSION_HEADERS: usize = 3;
@@ -188,20 +189,22 @@ impl Transport {
     }
 }
 
-/// Of the IPv4 packet behind a VLAN tag of `tag` bytes.
+/// Of the IPv4 packet behind `tag` bytes of VLAN tag and labels.
 #[unsafe(no_mangle)]
 #[cold]
 #[inline(never)]
 pub extern "C" fn flow_hash_v4(ctx: *mut xdp_md, tag: usize, policy: u32, seed: u64) -> u32 {
-    hash_fields::<V4>(&XdpContext::new(ctx), tag & TAG, HashPolicy(policy as u8), seed).unwrap_or(0)
+    hash_fields::<V4>(&XdpContext::new(ctx), tag & MAX_OFFSET, HashPolicy(policy as u8), seed)
+        .unwrap_or(0)
 }
 
-/// Of the IPv6 packet behind a VLAN tag of `tag` bytes.
+/// Of the IPv6 packet behind `tag` bytes of VLAN tag and labels.
 #[unsafe(no_mangle)]
 #[cold]
 #[inline(never)]
 pub extern "C" fn flow_hash_v6(ctx: *mut xdp_md, tag: usize, policy: u32, seed: u64) -> u32 {
-    hash_fields::<V6>(&XdpContext::new(ctx), tag & TAG, HashPolicy(policy as u8), seed).unwrap_or(0)
+    hash_fields::<V6>(&XdpContext::new(ctx), tag & MAX_OFFSET, HashPolicy(policy as u8), seed)
+        .unwrap_or(0)
 }
 
 #[inline(always)]

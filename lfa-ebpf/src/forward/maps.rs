@@ -48,7 +48,7 @@ pub static IGP_CUE: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
 
 /// Packets that are due an ICMP error.
 #[map]
-pub static OVERSIZE: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
+pub static REFUSED: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
 
 #[map]
 pub static HANDED_BACK: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);

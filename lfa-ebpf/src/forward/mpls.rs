@@ -1,18 +1,20 @@
 //! Labels: push, swap and pop (RFC 3032, RFC 8660), with TTL in the uniform model (RFC 3443).
 
+use aya_ebpf::{bindings::xdp_md, programs::XdpContext};
 use lfa_common::{
     board::{Board, NextHop, Port},
+    hash_policy::HashPolicy,
     index::{Kind, UNWRAP},
     paths::PathList,
     trie::Words,
-    tunnel::{MAX_DEPTH, TunnelSlot},
+    tunnel::{MAX_DEPTH, MAX_STACK, TunnelSlot},
     verdict::Verdict,
 };
 
 use crate::{
     checksum, egress, flow,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
-    ip::{v4, v6},
+    ip::v6,
     link::{Frame, Headers},
     maps::{self, Arena},
     select::{self, Chosen},
@@ -26,9 +28,9 @@ const CLASS: u32 = 7 << 9;
 const IPV4_NULL: u32 = 0;
 const IPV6_NULL: u32 = 2;
 /// How many of its own labels a router removes from one packet.
-const MAX_POPS: usize = 3;
-/// How far down the stack the IP header is looked for.
-const MAX_STACK: usize = 10;
+const MAX_POPS: usize = 4;
+/// The entry under it is an entropy label (RFC 6790).
+const ENTROPY_INDICATOR: u32 = 7;
 
 /// The top entry, and the first byte under it.
 #[inline(always)]
@@ -40,10 +42,17 @@ fn top(frame: Frame<'_>) -> Result<(u32, u8), Verdict> {
 /// Handles a labelled packet. None means that all its labels were this router's, and are gone.
 #[inline(always)]
 pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Option<Verdict>, Verdict> {
+    let mut is_entropy: bool = false;
     for pops in 0..MAX_POPS {
         let (entry, _): (u32, u8) = top(frame)?;
-        let action: u32 =
-            maps::find(Kind::Label.key(entry >> 12, [0; 4])).ok_or(Verdict::UnknownLabel)?;
+        let is_indicator: bool = entry >> 12 == ENTROPY_INDICATOR && entry & BOTTOM == 0;
+        let action: u32 = if core::mem::replace(&mut is_entropy, is_indicator) || is_indicator {
+            // On top, they are for whoever has the labels. That may be the kernel.
+            maps::find(Kind::Label.key(IPV4_NULL, [0; 4]))
+        } else {
+            maps::find(Kind::Label.key(entry >> 12, [0; 4]))
+        }
+        .ok_or(Verdict::UnknownLabel)?;
         if !frame.port.has(Port::CORE) {
             return Err(Verdict::TunnelFromEdge);
         }
@@ -89,21 +98,32 @@ fn stack_length(frame: Frame<'_>) -> Option<usize> {
     None
 }
 
-/// By the addresses under the stack, which keeps each flow on one leg.
-#[inline(always)]
-fn flow_hash(frame: Frame<'_>, seed: u64) -> u32 {
-    let addresses = || -> Option<u64> {
-        let stack: usize = stack_length(frame)?;
-        let packet: View<{ v4::END }> = frame.view_at(stack)?;
-        match packet.get::<u8>(v4::VERSION) >> 4 {
-            4 => Some(packet.get(v4::SOURCE)),
-            6 => frame.view_at::<{ v6::END }>(stack).map(|packet| {
-                flow::mix(packet.get(v6::SOURCE + 8), packet.get(v6::DESTINATION + 8))
-            }),
-            _ => None,
+/// By the entropy label if there is one, or else by the flow under the stack, or else by the labels.
+/// Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn flow_hash_mpls(ctx: *mut xdp_md, tag: usize, seed: u64) -> u32 {
+    let context: XdpContext = XdpContext::new(ctx);
+    let frame: Frame<'_> = Frame::resume(&context, tag, 0);
+    let (mut labels, mut above): (u64, u32) = (seed, 0);
+    for depth in 0..MAX_STACK {
+        let Some(view) = frame.view_at::<{ ETHERNET + LABEL + 1 }>(depth * LABEL) else { break };
+        let entry: u32 = u32::from_be(view.get(ETHERNET));
+        labels = flow::mix(labels, (entry >> 12).into());
+        if core::mem::replace(&mut above, entry >> 12) == ENTROPY_INDICATOR {
+            break;
+        } else if entry & BOTTOM != 0 {
+            let (offset, policy): (usize, u32) =
+                (frame.tag + (depth + 1) * LABEL, HashPolicy::OWN.0.into());
+            match view.get::<u8>(ETHERNET + LABEL) >> 4 {
+                4 => return flow::flow_hash_v4(ctx, offset, policy, seed),
+                6 => return flow::flow_hash_v6(ctx, offset, policy, seed),
+                _ => break,
+            }
         }
-    };
-    flow::finish(flow::mix(seed, addresses().unwrap_or(0)), 0, 0)
+    }
+    flow::finish(labels, 0, 0)
 }
 
 /// Replaces the top label by the next hop's, which may be none or several.
@@ -116,23 +136,20 @@ fn switch(
 ) -> Result<Verdict, Verdict> {
     let (entry, next): (u32, u8) = top(frame)?;
     if entry & TTL <= 1 {
+        egress::refuse(frame, stack_length(frame).ok_or(Verdict::LabelExpired)?, 0);
         return Err(Verdict::LabelExpired);
     }
     let Chosen { verdict, id } =
         select::next_hop(frame, board, paths, (is_untouched, Port::CORE), || {
-            flow_hash(frame, board.hash_seed.get())
+            flow_hash_mpls(frame.ctx.ctx, frame.tag, board.hash_seed.get())
         })?;
     let hop: NextHop = board.next_hop(id).load();
     let (length, added): (usize, usize) = (frame.length(), overhead(&hop));
     egress::check(frame, &hop, length)?;
     if length + added > usize::from(hop.mtu) + LABEL {
         let stack: usize = stack_length(frame).ok_or(Verdict::TunnelTooBig)?;
-        return Err(egress::refuse_oversize(
-            frame,
-            board,
-            stack,
-            (usize::from(hop.mtu) + LABEL).wrapping_sub(stack + added),
-        ));
+        egress::refuse(frame, stack, (usize::from(hop.mtu) + LABEL).wrapping_sub(stack + added));
+        return Err(Verdict::TunnelTooBig);
     }
     let ether_type: u16 =
         if added == 0 { expose(frame, entry, entry as u8 - 1)? } else { ETHER_TYPE_MPLS };

@@ -59,12 +59,11 @@ fn encapsulate<P: Packet>(frame: Frame<'_>, board: &Board, id: NextHopId) -> Res
     let is_srv6: bool = hop.has(NextHop::SRV6);
     let added: usize = overhead(hop);
     if packet.length() + added > usize::from(hop.mtu) {
-        let room: usize = usize::from(hop.mtu).saturating_sub(added);
-        return Err(if packet.may_fragment() {
-            Verdict::TooBig
-        } else {
-            egress::refuse_oversize(frame, board, 0, room)
-        });
+        if packet.may_fragment() {
+            return Err(Verdict::TooBig);
+        }
+        egress::refuse(frame, 0, usize::from(hop.mtu).saturating_sub(added));
+        return Err(Verdict::TunnelTooBig);
     }
     packet.decrement_ttl();
     if is_srv6 {

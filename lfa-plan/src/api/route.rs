@@ -148,7 +148,7 @@ impl<'t> Hop<'t> {
 
 impl<'t> Backup<'t> {
     fn new(topology: &'t Topology, backup: &model::Backup) -> Self {
-        let model::Protection { link, node, srlg } = backup.protects;
+        let model::Protection { link, node, srlg, .. } = backup.protects;
         Self {
             hop: Hop::new(topology, backup.hop),
             segments: backup.segments.iter().map(|&each| Segment::new(topology, each)).collect(),

@@ -88,6 +88,7 @@ fn name_adjacencies(topology: &mut Topology, encapsulation: Encapsulation) {
                     None,
                 ],
                 end_x: (encapsulation == Encapsulation::Srv6).then(|| sid(from, 0xe_0000 + number)),
+                ..AdjacencySids::default()
             };
             topology.sids.adjacencies.insert((link, from, to), sids);
         }

@@ -7,7 +7,7 @@ use super::{
     hazard::Hazard,
     paths::Forest,
     repair::{Adjacency, Convergence, Goal, Outcome, Site},
-    targets::{Resolver, Target},
+    targets::{Exit, Resolver, Target},
     tunnels::Tunnels,
 };
 use crate::{
@@ -17,8 +17,8 @@ use crate::{
 
 pub struct Draft<'a> {
     resolver: Resolver<'a>,
-    root: RouterId,
-    tunnels: Option<&'a Tunnels<'a>>,
+    pub(super) root: RouterId,
+    pub(super) tunnels: Option<&'a Tunnels<'a>>,
     /// One for each plane that the root is in.
     sites: Vec<Option<Site<'a>>>,
 }
@@ -147,7 +147,7 @@ impl<'a> Draft<'a> {
                     return (makeshift.ok_or(Unprotected::Disconnected), true);
                 }
                 let outcome: Outcome = site.lfa(primary, goal);
-                let waits: bool = outcome.as_ref().ok().is_none_or(is_makeshift)
+                let waits: bool = outcome.as_ref().ok().is_none_or(|backup| !backup.protects.link)
                     && method == Method::RemoteLfa
                     && site.allows_tunnels();
                 (outcome, waits)
@@ -160,16 +160,19 @@ impl<'a> Draft<'a> {
                         .get_or_insert_with(|| Convergence::new(site))
                         .repairs(primary, &wanted)
                 } else {
-                    site.remote_lfas(primary, &wanted)
-                        .into_iter()
-                        .map(|found| found.ok_or(Unprotected::NoPqNode))
-                        .collect()
+                    site.remote_lfas(primary, &wanted, &|_| true)
                 };
                 for (place, outcome) in places.iter().zip(outcomes) {
                     let backup: &mut Outcome =
                         &mut routes[place.route as usize].primaries[place.primary as usize].backup;
                     *backup = match (outcome, &*backup) {
                         (Err(_), Ok(_) | Err(Unprotected::NoOtherNeighbor)) => continue,
+                        (Ok(new), Ok(old))
+                            if method == Method::RemoteLfa
+                                && new.protects.reach() <= old.protects.reach() =>
+                        {
+                            continue;
+                        }
                         (Err(new), Err(old)) => Err(new.max(*old)),
                         (outcome, _) => outcome,
                     };
@@ -177,6 +180,7 @@ impl<'a> Draft<'a> {
             }
         }
         self.fit_to_tunnels(&mut routes, method);
+        self.look_beyond_borders(&mut routes);
         let adjacencies = self.sites.iter().flatten().flat_map(|site| &site.adjacencies);
         Plan {
             root: self.root,
@@ -185,40 +189,37 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// Where the best repair cannot be sent, takes that of the next simpler method. Also notes how
-    /// far labels get.
-    fn fit_to_tunnels(&self, routes: &mut [Route], method: Method) {
-        let Some(tunnels) = self.tunnels else { return };
-        let is_stuck = |primary: &Primary| {
-            matches!(
-                primary.backup,
-                Err(Unprotected::NoSegments | Unprotected::NoTunnel | Unprotected::NoPqNode)
-            )
-        };
-        let stuck: Vec<usize> =
-            routes.iter().positions(|route| route.primaries.iter().any(is_stuck)).collect();
-        let destinations: Vec<Destination> =
-            stuck.iter().map(|&at| routes[at].destination).collect();
-        let simpler: Vec<Route> = if method == Method::TiLfa {
-            self.plan(destinations.into_iter(), Method::RemoteLfa).routes
-        } else {
-            Vec::new()
-        };
-        for (&at, route) in stuck.iter().zip(simpler) {
-            for (primary, other) in routes[at]
-                .primaries
-                .iter_mut()
-                .zip(route.primaries)
-                .filter(|(primary, _)| is_stuck(primary))
+    /// A backup that avoids a border router within the area may meet it in the next.
+    fn look_beyond_borders(&self, routes: &mut [Route]) {
+        let Resolver { topology, planes, forests, .. } = self.resolver;
+        let is_border =
+            |router: RouterId| topology.router(router).border || planes.areas_of(router).len() > 1;
+        for route in
+            routes.iter_mut().take_while(|_| topology.hierarchy.partial || !planes.is_flat())
+        {
+            for Primary { hop, backup } in
+                route.primaries.iter_mut().filter(|primary| is_border(primary.hop.neighbor))
             {
-                primary.backup = other.backup.or(Err(Unprotected::NoTunnel));
-            }
-        }
-        for route in routes {
-            let Some((site, target)) = self.locate(route.destination) else { continue };
-            for backup in route.primaries.iter_mut().flat_map(|primary| &mut primary.backup) {
-                backup.is_switched =
-                    site.is_switched_onward(tunnels, backup, route.destination, &target);
+                let (Ok(backup), Some((_, target))) = (backup, self.locate(route.destination))
+                else {
+                    continue;
+                };
+                let passes = |exit: &Exit, own: &Exit| {
+                    let mut others = forests.iter().enumerate().filter(|&(plane, _)| {
+                        plane != target.plane
+                            && planes.all[plane].family == planes.all[target.plane].family
+                    });
+                    let is_on_the_way = |(_, forest): (usize, &Forest<'_>)| {
+                        forest.from(exit.router).at(own.router) + own.cost == exit.cost
+                    };
+                    exit.relays
+                        && exit.cost > own.cost
+                        && (topology.hierarchy.partial || others.any(is_on_the_way))
+                };
+                let mut own = target.exits.iter().filter(|exit| exit.router == hop.neighbor);
+                let others = target.exits.iter().filter(|exit| exit.router != hop.neighbor);
+                backup.protects.node &=
+                    !own.any(|own| others.clone().any(|exit| passes(exit, own)));
             }
         }
     }

@@ -11,6 +11,7 @@
 pub mod analysis;
 mod draft;
 pub mod exits;
+mod fitting;
 mod hazard;
 pub mod multicast;
 mod paths;
@@ -41,6 +42,8 @@ pub struct Planner<'a> {
     planes: Planes,
     index: Index,
     srlgs: HashMap<u32, Vec<LinkId>>,
+    uncertain_routers: Vec<RouterId>,
+    uncertain_links: Vec<LinkId>,
     /// None if any router is taken to carry any tunnel.
     pub tunnels: Option<Tunnels<'a>>,
 }
@@ -66,6 +69,14 @@ impl<'a> Planner<'a> {
             index: Index::new(topology, &planes),
             planes,
             srlgs,
+            uncertain_links: topology
+                .link_ids()
+                .filter(|&id| topology.link(id).uncertain.is_some())
+                .collect(),
+            uncertain_routers: topology
+                .router_ids()
+                .filter(|&id| topology.router(id).uncertain)
+                .collect(),
             tunnels: encapsulation.map(|kind| Tunnels::new(topology, kind)),
         }
     }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, net::IpAddr};
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -64,7 +65,14 @@ pub struct BackupReport {
     /// Its labels or SIDs, for IPv4 if the destination is a router.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tunnel: Option<Header>,
+    /// What it does not cover, where `protects` does not tell.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub caveats: Vec<String>,
 }
+
+const ONLY_PORT: &str =
+    "it crosses the LAN, so it covers the loss of this router's own port and not of the LAN";
+pub const NO_LABEL: &str = "packets that arrive with the destination's label cannot take it";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(untagged)]
@@ -148,6 +156,14 @@ impl HopReport {
 }
 
 impl BackupReport {
+    /// What it protects, for a table.
+    pub fn summary(&self) -> String {
+        let has = |caveat: &str| self.caveats.iter().any(|own| own == caveat);
+        let words = has(ONLY_PORT).then_some("own port").into_iter();
+        let words: String = words.chain(self.protects.iter().map(String::as_str)).join(", ");
+        if has(NO_LABEL) { words + ", not for labelled packets" } else { words }
+    }
+
     fn new(topology: &Topology, backup: &Backup) -> Self {
         Self {
             hop: HopReport::new(topology, backup.hop),
@@ -156,6 +172,12 @@ impl BackupReport {
             downstream: backup.downstream,
             metric: backup.metric,
             tunnel: None,
+            caveats: backup
+                .protects
+                .is_only_port()
+                .then(|| ONLY_PORT.to_owned())
+                .into_iter()
+                .collect(),
             segments: backup
                 .segments
                 .iter()
@@ -194,6 +216,9 @@ impl PlanReport {
                         .ok()
                         .flatten()
                         .map(|tunnel| tunnel.header);
+                    let strands: bool =
+                        tunnels.strands_labels(plan.root, backup, route.destination);
+                    reported.caveats.extend(strands.then(|| NO_LABEL.to_owned()));
                 }
             }
         }

@@ -73,13 +73,33 @@ impl Deref for Segments {
     }
 }
 
-/// What a backup avoids, on every equal-cost branch within the area.
+/// What a backup avoids, on every equal-cost branch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Protection {
     pub link: bool,
     pub node: bool,
     /// The primary's link is in shared-risk groups, and it avoids them all.
     pub srlg: bool,
+    /// It does not start on the primary's port. On a LAN it may cross the link all the same.
+    pub port: bool,
+}
+
+impl Protection {
+    pub const LINK: Self = Self { link: true, node: false, srlg: false, port: true };
+    pub const PORT: Self = Self { link: false, ..Self::LINK };
+
+    pub fn and_node(self) -> Self {
+        Self { node: true, ..self }
+    }
+
+    pub fn is_only_port(self) -> bool {
+        self.port && !self.link
+    }
+
+    /// How much of a link's loss it covers. The greater is the more.
+    pub fn reach(self) -> (bool, bool) {
+        (self.link, self.port)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -118,9 +138,12 @@ pub enum Unprotected {
     Overloaded,
     CostedOut,
     Excluded,
+    LacksFamily,
     OnlyBarredLinks,
     NoSegments,
     NoTunnel,
+    NoSession,
+    Uncertain,
     Hazard(Hazard),
 }
 
@@ -144,6 +167,15 @@ impl Unprotected {
             Self::Overloaded => "the only loop-free neighbours are overloaded",
             Self::CostedOut => "the only loop-free neighbours are costed out",
             Self::Excluded => "the only loop-free neighbours are on excluded links",
+            Self::LacksFamily => {
+                "the only loop-free neighbours do not take this family on their links"
+            }
+            Self::NoSession => {
+                "no PQ node has given a label for it; LDP needs a targeted session to one"
+            }
+            Self::Uncertain => {
+                "its repair may pass a router whose links are not all known, or a link that may lack this family"
+            }
             Self::OnlyBarredLinks => {
                 "every other path starts on a link that is excluded or costed out"
             }

@@ -57,8 +57,16 @@ pub struct Router {
     pub attached: Option<bool>,
     /// It is also in an OSPF area that the topology lacks.
     pub border: bool,
+    /// Some of its links may be cheaper than they are given, so no backup may pass it.
+    pub uncertain: bool,
     /// The ways to it as an ASBR that border routers advertise, in a partial topology.
     pub asbr_summaries: Vec<Origin>,
+}
+
+impl Router {
+    pub fn is_overloaded(&self, family: Family) -> bool {
+        self.ipv6_overload.filter(|_| family == Family::V6).unwrap_or(self.overload)
+    }
 }
 
 /// One router's side of a link.
@@ -71,17 +79,30 @@ pub struct End {
     pub ipv6_metric: Option<Metric>,
     /// No backup may start toward this router on the link (RFC 5286 section 3.5.1).
     pub excluded: bool,
+    /// The same for one family, which this router does not take on the link.
+    pub lacks: Option<Family>,
+    /// The names of this router's links that may not back this one up.
+    pub excluded_backups: Vec<String>,
     pub addresses: Vec<IpNet>,
     /// The name of its interface, where its addresses do not tell.
     pub interface: Option<String>,
-    /// The physical ports that it leaves by, as far as they are known. No file has them.
+    /// The physical ports that it leaves by, as far as they are known.
     pub ports: Vec<u32>,
 }
 
 impl End {
     pub fn new(router: RouterId, metric: Metric) -> Self {
-        let (addresses, interface, ports) = Default::default();
-        Self { router, metric, ipv6_metric: None, excluded: false, addresses, interface, ports }
+        Self {
+            router,
+            metric,
+            ipv6_metric: None,
+            excluded: false,
+            lacks: None,
+            excluded_backups: Vec::new(),
+            addresses: Vec::new(),
+            interface: None,
+            ports: Vec::new(),
+        }
     }
 
     /// Whether two links of one router fail together: a local SRLG (RFC 5286 section 1.1).
@@ -105,7 +126,8 @@ pub struct Link {
     pub areas: Areas,
     /// It is in this family's topology alone (RFC 5120).
     pub only: Option<Family>,
-
+    /// Its ends may not take this family on it, so no backup of the family may cross it.
+    pub uncertain: Option<Family>,
     /// Where its file declares it, for errors that show only later.
     pub line: Option<usize>,
 }
@@ -202,7 +224,8 @@ impl Topology {
     /// Whether IPv6 has a topology of its own.
     pub fn is_multi_topology(&self) -> bool {
         let differs = |link: &Link| -> bool {
-            link.only.is_some() || link.ends.iter().any(|end| end.ipv6_metric.is_some())
+            link.only.or(link.uncertain).is_some()
+                || link.ends.iter().any(|end| end.ipv6_metric.is_some() || end.lacks.is_some())
         };
         self.links.iter().any(differs)
             || self.routers.iter().any(|router| router.ipv6_overload.is_some())

@@ -12,7 +12,10 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::{LinkId, RouterId, Topology};
-use crate::{error::TopologyError, net};
+use crate::{
+    error::TopologyError,
+    net::{self, Family},
+};
 
 /// Those below are reserved (RFC 3032).
 pub const LABELS: RangeInclusive<u32> = 16..=0xf_ffff;
@@ -55,6 +58,49 @@ pub struct PrefixSid {
     pub php: Php,
 }
 
+/// What an End or End.X SID does besides (RFC 8986 section 4.16, RFC 9800).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flavors {
+    /// It removes the routing header once that has no segment left.
+    pub psp: bool,
+    /// As the last SID, it removes the outer header.
+    pub usd: bool,
+    /// More SIDs may follow it in the same address.
+    pub next_csid: bool,
+}
+
+/// The lengths in bits of the parts of a router's compressed SIDs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Structure {
+    pub block: u8,
+    pub node: u8,
+    /// An End SID has none.
+    pub function: u8,
+}
+
+impl Default for Structure {
+    fn default() -> Self {
+        Self { block: 32, node: 16, function: 16 }
+    }
+}
+
+impl Structure {
+    /// None unless they are whole bytes, and 64 bits at most.
+    pub fn new([block, node, function]: [u8; 3]) -> Option<Self> {
+        let parts: [u32; 3] = [block, node, function].map(u32::from);
+        let fits: bool = parts.iter().all(|bits| bits % 8 == 0) && parts.iter().sum::<u32>() <= 64;
+        (fits && block > 0 && node > 0).then_some(Self { block, node, function })
+    }
+
+    pub fn of_end(self) -> Self {
+        Self { function: 0, ..self }
+    }
+
+    pub fn bits(self) -> u8 {
+        self.block + self.node + self.function
+    }
+}
+
 /// Arrays are by family.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RouterSids {
@@ -63,14 +109,25 @@ pub struct RouterSids {
     pub srgb: Option<RangeInclusive<u32>>,
     pub node: [Option<PrefixSid>; 2],
     pub end: Option<Ipv6Addr>,
+    pub flavors: Flavors,
+    pub structure: Structure,
     /// It removes the outer header and routes what is inside.
     pub decap: Option<Ipv6Addr>,
     /// The same for IPv4, where that takes another SID.
     pub decap_ipv4: Option<Ipv6Addr>,
+    /// An address of its own, at which it does the same for a packet with a routing header, as
+    /// Linux does.
+    pub decap_address: Option<Ipv6Addr>,
     pub ldp: BTreeMap<IpNet, u32>,
 }
 
 impl RouterSids {
+    /// The SID at which a tunnel can end here.
+    pub fn last_sid(&self, family: Family) -> Option<Ipv6Addr> {
+        let own: Option<Ipv6Addr> = self.decap_ipv4.filter(|_| family == Family::V4).or(self.decap);
+        own.or(self.end.filter(|_| self.flavors.usd))
+    }
+
     /// The label by which this router knows a SID.
     pub fn label(&self, sid: PrefixSid) -> Option<u32> {
         let srgb: &RangeInclusive<u32> = self.srgb.as_ref()?;
@@ -82,6 +139,7 @@ impl RouterSids {
 pub struct AdjacencySids {
     pub labels: [Option<u32>; 2],
     pub end_x: Option<Ipv6Addr>,
+    pub flavors: Flavors,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -95,6 +153,14 @@ pub struct Sids {
 impl Sids {
     pub fn router_mut(&mut self, router: RouterId) -> &mut RouterSids {
         self.routers.entry(router).or_default()
+    }
+
+    /// Forgets the SRv6 SIDs and addresses that do not work.
+    pub fn forget_sids(&mut self, is_broken: impl Fn(&Ipv6Addr) -> bool) {
+        let own = self.routers.values_mut().flat_map(|own| [&mut own.end, &mut own.decap_address]);
+        for sid in own.chain(self.adjacencies.values_mut().map(|sids| &mut sids.end_x)) {
+            sid.take_if(|sid| is_broken(sid));
+        }
     }
 
     pub fn forget_index(&mut self, index: u32) {

@@ -42,8 +42,8 @@ fn line(Finding { level, subject, finding, remedy, .. }: &Finding) -> String {
 pub fn run(arguments: Arguments, format: Format) -> Result<()> {
     let found: Findings = match &arguments.config {
         Some(path) => {
-            let (run, backups) = config::of_file(path)?;
-            check::configured(run.options(backups).with_context(|| path.display().to_string())?)?
+            let (run, stated) = config::of_file(path)?;
+            check::configured(run.options(stated).with_context(|| path.display().to_string())?)?
         }
         None => check::run(
             &arguments.interfaces,

@@ -18,16 +18,28 @@ use toml::{Spanned, Value};
 use super::run;
 use crate::{
     error::{bad_input, suggest},
-    model::Gateway,
+    model::{Gateway, LinkPolicies, LinkPolicy},
     net,
-    source::backups::{Endpoint, StaticBackup},
+    source::backups::{Endpoint, Stated, StaticBackup},
     topology::Source,
 };
 
 #[derive(Deserialize)]
-struct Backups {
+struct Tables {
     #[serde(default)]
     backup: Vec<BackupTable>,
+    #[serde(default)]
+    link: Vec<LinkTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct LinkTable {
+    interface: Spanned<String>,
+    #[serde(default)]
+    srlg: Vec<u32>,
+    #[serde(default)]
+    exclude: bool,
 }
 
 #[derive(Deserialize)]
@@ -50,18 +62,18 @@ fn parse(words: &[OsString]) -> Result<ArgMatches> {
 }
 
 /// Those of this process, with the config file's.
-pub fn arguments() -> Result<(run::Arguments, Vec<StaticBackup>)> {
+pub fn arguments() -> Result<(run::Arguments, Stated)> {
     with_config(env::args_os().collect())
 }
 
 /// Those of a router that has nothing but this config file.
-pub fn of_file(path: &Path) -> Result<(run::Arguments, Vec<StaticBackup>)> {
+pub fn of_file(path: &Path) -> Result<(run::Arguments, Stated)> {
     with_config(vec!["lfa".into(), "run".into(), "--config".into(), path.into()])
 }
 
-fn with_config(mut words: Vec<OsString>) -> Result<(run::Arguments, Vec<StaticBackup>)> {
+fn with_config(mut words: Vec<OsString>) -> Result<(run::Arguments, Stated)> {
     let given: ArgMatches = parse(&words)?;
-    let mut backups: Vec<StaticBackup> = Vec::new();
+    let mut stated: Stated = Stated::default();
     if let Some(path) = run::Arguments::from_arg_matches(&given)?.config {
         let source: Source = Source::read(&path, None)?;
         let placed = |error: toml::de::Error| {
@@ -69,19 +81,20 @@ fn with_config(mut words: Vec<OsString>) -> Result<(run::Arguments, Vec<StaticBa
         };
         let keys: BTreeMap<Spanned<String>, Value> =
             toml::from_str(&source.text).map_err(placed)?;
-        for (key, value) in keys.iter().filter(|(key, _)| key.get_ref() != "backup") {
+        for (key, value) in
+            keys.iter().filter(|(key, _)| !["backup", "link"].contains(&key.get_ref().as_str()))
+        {
             let more = as_words(key.get_ref(), value, &path, &given)
                 .and_then(|more| parse(&[&words[..], &more].concat()).map(|_| more));
             words.extend(
                 more.map_err(|cause| source.error_at(key.span().start, cause.to_string()))?,
             );
         }
-        backups = read_backups(
-            &source,
-            &toml::from_str::<Backups>(&source.text).map_err(placed)?.backup,
-        )?;
+        let Tables { backup, link } = toml::from_str(&source.text).map_err(placed)?;
+        stated =
+            Stated { backups: read_backups(&source, &backup)?, links: read_links(&source, link)? };
     }
-    Ok((run::Arguments::from_arg_matches(&parse(&words)?)?, backups))
+    Ok((run::Arguments::from_arg_matches(&parse(&words)?)?, stated))
 }
 
 fn key_of(option: &Arg) -> String {
@@ -177,4 +190,18 @@ fn read_backups(source: &Source, tables: &[BackupTable]) -> Result<Vec<StaticBac
         });
     }
     Ok(backups)
+}
+
+fn read_links(source: &Source, tables: Vec<LinkTable>) -> Result<LinkPolicies> {
+    let mut links: LinkPolicies = LinkPolicies::new();
+    for LinkTable { interface, srlg, exclude } in tables {
+        let policy: LinkPolicy = LinkPolicy { srlgs: srlg, is_excluded: exclude };
+        if links.insert(interface.get_ref().clone(), policy).is_some() {
+            bail!(source.error_at(
+                interface.span().start,
+                format!("{interface} has two [[link]] tables; merge them")
+            ));
+        }
+    }
+    Ok(links)
 }

@@ -124,7 +124,7 @@ fn reasoning(root: &str, reasoning: &Reasoning) -> String {
             "  Backup: {}, at metric {}; protects {}\n{}",
             plan::backup(root, backup),
             backup.metric,
-            backup.protects.join(", "),
+            backup.summary(),
             inequalities(&reasoning.stretches)
         ),
         None => format!(

@@ -43,6 +43,8 @@ pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
     let repair: Repair = arguments.repair.repair();
     let Repair { method, encapsulation } = match repair.encapsulation {
         Some(_) => repair.settled(&topology, root)?,
+        // One router's database is planned as that router would.
+        None if topology.hierarchy.partial => repair.settled(&topology, root).unwrap_or(repair),
         None => repair,
     };
     let planner: Planner<'_> = Planner::carrying(&topology, encapsulation);
@@ -84,8 +86,8 @@ pub fn backup(root: &str, backup: &BackupReport) -> String {
 
 fn protection(primary: &PrimaryReport) -> String {
     match &primary.backup {
-        Some(backup) if backup.downstream => format!("{} (downstream)", backup.protects.join(", ")),
-        Some(backup) => backup.protects.join(", "),
+        Some(backup) if backup.downstream => format!("{} (downstream)", backup.summary()),
+        Some(backup) => backup.summary(),
         None => format!("nothing: {}", primary.unprotected.as_deref().unwrap_or_default()),
     }
 }

@@ -19,10 +19,10 @@ use crate::{
     igp::{Daemon, Kind},
     plan::Method,
     source::{
-        backups::StaticBackup,
+        backups::Stated,
         bgp::{BgpInput, Ends},
         file::FileInput,
-        igp::IgpInput,
+        igp::{IgpInput, Policy},
     },
     topology::Loader,
 };
@@ -157,14 +157,12 @@ struct Numbers {
 }
 
 /// `parse` is called anew for each reload, and so sees the config file as it is then.
-pub fn run(parse: fn() -> Result<(Arguments, Vec<StaticBackup>)>) -> Result<()> {
-    daemon::run(Arc::new(move || {
-        parse().and_then(|(arguments, backups)| arguments.options(backups))
-    }))
+pub fn run(parse: fn() -> Result<(Arguments, Stated)>) -> Result<()> {
+    daemon::run(Arc::new(move || parse().and_then(|(arguments, stated)| arguments.options(stated))))
 }
 
 impl Arguments {
-    pub fn options(self, backups: Vec<StaticBackup>) -> Result<Options> {
+    pub fn options(self, stated: Stated) -> Result<Options> {
         let Timers {
             poll,
             restore_after,
@@ -185,7 +183,7 @@ impl Arguments {
             excluded: self.excluded,
         };
         let session: Option<Ends> = self.bgp.ends.ends()?;
-        let rules: [(bool, &str); 12] = [
+        let rules: [(bool, &str); 13] = [
             (
                 self.interfaces.iter().any(|name| coverage.excludes(name)),
                 "--interface and --exclude-interface name the same port",
@@ -197,14 +195,18 @@ impl Arguments {
             (!lease.is_zero() && lease < Duration::from_secs(2), "--lease is 0s, or at least 2s"),
             (self.file.is_some() && self.igp.is_some(), "give a topology file or --igp, not both"),
             (
-                self.file.is_some() && !backups.is_empty(),
+                self.file.is_some() && !stated.backups.is_empty(),
                 "[[backup]] is for routes that the kernel has; a topology file brings its own",
+            ),
+            (
+                self.file.is_some() && !stated.links.is_empty(),
+                "the config file's [[link]] is for use beside a daemon; give `srlg` and `exclude` in the topology file",
             ),
             (
                 self.file.is_none()
                     && self.igp.is_none()
                     && session.is_none()
-                    && backups.is_empty(),
+                    && stated.backups.is_empty(),
                 "give a topology file with --root, or --igp frr or bird, or --bgp ADDRESS, or a --config with [[backup]] gateways",
             ),
             (
@@ -242,13 +244,15 @@ impl Arguments {
                     stale_after,
                 },
                 repair_limit: repair_limit.max(hold_down),
-                igp: self.igp.map(|kind| IgpInput {
-                    daemon: Daemon::new(kind, self.igp_socket),
-                    policy: loader.policy,
-                    stale_after,
-                    link_up: link_up_delay.map(|lead| (lead, hold_down)),
+                igp: self.igp.map(|kind| {
+                    Box::new(IgpInput {
+                        daemon: Daemon::new(kind, self.igp_socket),
+                        policy: Policy { options: loader.policy, links: stated.links.clone() },
+                        stale_after,
+                        link_up: link_up_delay.map(|lead| (lead, hold_down)),
+                    })
                 }),
-                backups,
+                stated,
                 hold_down,
             },
         };

@@ -32,6 +32,8 @@ pub enum Request {
     Routes(Option<IpNet>),
     /// The same in the VRF of this name.
     VrfRoutes(String, Option<IpNet>),
+    /// What each instance is planned from, in a VRF or else in the default one.
+    Export(Option<String>),
     Reload,
     /// An interface's name, and whether its traffic is to leave it or to come back.
     Drain(String, bool),

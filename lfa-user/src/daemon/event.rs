@@ -1,5 +1,7 @@
 //! Everything that can happen to a running router. Threads and tasks only send these.
 
+use std::{collections::BTreeMap, sync::Arc};
+
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use tokio::sync::{mpsc::UnboundedSender, oneshot};
@@ -17,6 +19,7 @@ use crate::{
         linux::Progress,
     },
     kernel::{surveyor::Survey, table::Dump},
+    model::Instance,
     source::{bgp::BgpNews, igp::News},
 };
 
@@ -48,6 +51,7 @@ pub enum Event {
     Status(Reply<Status>),
     /// All, or the one that holds this.
     Routes(Option<IpNet>, Reply<Routes>),
+    Instances(Reply<BTreeMap<String, Arc<Instance>>>),
     /// An interface's name, and whether its traffic is to leave it or to come back.
     Drain(String, bool, Reply<Drained>),
     /// With the request to detach, if that is the cause.

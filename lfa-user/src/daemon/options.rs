@@ -19,7 +19,7 @@ use crate::{
     plan::tunnels::Repair,
     protocol::bfd::Timing,
     source::{
-        backups::StaticBackup,
+        backups::Stated,
         bgp::BgpInput,
         file::{FileInput, Tables},
         igp::IgpInput,
@@ -41,8 +41,8 @@ pub enum Source {
     File(FileInput),
     /// The kernel's table, which someone else keeps.
     Kernel {
-        igp: Option<IgpInput>,
-        backups: Vec<StaticBackup>,
+        igp: Option<Box<IgpInput>>,
+        stated: Stated,
         bgp: BgpInput,
         /// The longest that an alternate outlives its link, and that any other repair does.
         hold_down: Duration,
@@ -108,6 +108,15 @@ impl Input {
 }
 
 impl Options {
+    /// Those that it is told of by name.
+    pub fn named_interfaces(&self) -> impl Iterator<Item = &String> {
+        let links = match &self.source {
+            Source::Kernel { stated, .. } if self.vrf.is_none() => Some(stated.links.keys()),
+            _ => None,
+        };
+        self.interfaces.iter().chain(links.into_iter().flatten())
+    }
+
     pub fn has_bgp_session(&self) -> bool {
         matches!(&self.source, Source::Kernel { bgp, .. } if bgp.session.is_some())
     }
@@ -157,9 +166,9 @@ impl Options {
         let source: Source = match self.source.clone() {
             Source::File(_) => Source::File(FileInput::default()),
             Source::Kernel { igp, bgp, hold_down, repair_limit, .. } => {
-                let igp: Option<IgpInput> =
-                    igp.map(|igp| IgpInput { policy: Default::default(), ..igp });
-                Source::Kernel { igp, backups: Vec::new(), bgp, hold_down, repair_limit }
+                let igp: Option<Box<IgpInput>> =
+                    igp.map(|igp| Box::new(IgpInput { policy: Default::default(), ..*igp }));
+                Source::Kernel { igp, stated: Stated::default(), bgp, hold_down, repair_limit }
             }
         };
         let multicast = self.multicast.clone().map(|options| MulticastOptions {

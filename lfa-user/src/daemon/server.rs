@@ -1,6 +1,6 @@
 //! Turns the control socket's requests and signals into events.
 
-use std::rc::Rc;
+use std::{collections::BTreeMap, rc::Rc, sync::Arc};
 
 use anyhow::{Context, Result};
 use tokio::{
@@ -18,6 +18,7 @@ use super::{
     status::Reloaded,
     vrfs::Vrfs,
 };
+use crate::{igp, model::Instance};
 
 struct Server {
     events: Events,
@@ -62,12 +63,25 @@ impl Server {
                 let question = |reply| Event::Routes(destination, reply);
                 call.reply(async { self.vrfs.find(&name)?.ask(question).await }.await).await
             }
+            Request::Export(vrf) => call.reply(self.export(vrf).await).await,
             Request::Reload => call.reply(self.reload().await).await,
             Request::Drain(name, is_drained) => {
                 call.reply(self.vrfs.drain(&self.events, name, is_drained).await).await
             }
             Request::Detach => self.events.send(Event::Stop(Some(call))),
         }
+    }
+
+    async fn export(&self, vrf: Option<String>) -> Result<BTreeMap<String, String>> {
+        let instances: BTreeMap<String, Arc<Instance>> = match vrf {
+            Some(name) => self.vrfs.find(&name)?.ask(Event::Instances).await?,
+            None => self.events.ask(Event::Instances).await?,
+        };
+        let write = |(name, instance): (String, Arc<Instance>)| {
+            let text: String = igp::export(&name, &instance.topology, instance.root);
+            (name, text)
+        };
+        Ok(spawn_blocking(move || instances.into_iter().map(write).collect()).await?)
     }
 
     async fn reload(&self) -> Result<Reloaded> {

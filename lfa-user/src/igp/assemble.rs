@@ -1,7 +1,8 @@
-//! From one-way advertisements to a topology, with the two-way check that every SPF makes.
+//! From a database to a topology. Routers and links get the order that they have when the topology
+//! is read back from a file, since ties between repairs go by it.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{HashMap, HashSet},
     net::IpAddr,
 };
 
@@ -11,131 +12,19 @@ use itertools::Itertools;
 
 use super::{
     View,
-    database::{Advert, Database, LS_INFINITY, Neighbor, Peer},
-    labels,
+    database::{Attributes, Database, LS_INFINITY, Neighbor, Peer},
+    families, gaps, labels,
+    pieces::{self, Piece},
 };
 use crate::{
-    net::Family,
+    net::{self, Family},
     topology::{
-        AreaId, Areas, Builder, End, External, Hierarchy, Igp, Link, LinkId, Metric, Origin,
-        Router, RouterId, Topology, VirtualLink,
+        AreaId, Builder, End, External, Hierarchy, Igp, Link, LinkId, Metric, Origin, Router,
+        RouterId, Topology, VirtualLink, limits::MAX_NAME_BYTES,
     },
 };
 
-/// A link that passed the check, in one area and topology.
-#[derive(Clone)]
-struct Piece<'a> {
-    lan: Option<&'a str>,
-    /// The routers in order, each with its metric for either family.
-    ends: Vec<(&'a str, [u32; 2])>,
-    areas: Areas,
-    only: Option<Family>,
-    /// The root's adjacencies on it.
-    neighbors: Vec<&'a Neighbor>,
-}
-
-impl<'a> Piece<'a> {
-    fn identity(&self) -> (Option<&'a str>, Vec<&'a str>, Option<&'a str>) {
-        let interface: Option<&str> =
-            self.neighbors.first().map(|neighbor| neighbor.interface.as_str());
-        (self.lan, self.ends.iter().map(|(id, _)| *id).collect(), interface)
-    }
-}
-
-/// Each router's metrics toward each peer, the lowest first.
-type Metrics<'a> = BTreeMap<(AreaId, Option<Family>, Peer, &'a str), Vec<u32>>;
-
-fn point_to_point<'a>(database: &'a Database, metrics: &'a Metrics<'a>) -> Vec<Piece<'a>> {
-    let mut pieces: Vec<Piece<'a>> = Vec::new();
-    for (&(area, only, ref peer, from), there) in metrics {
-        let Peer::Router(to) = peer else { continue };
-        let is_local: bool = from == database.root;
-        let back: Option<&Vec<u32>> = metrics.get(&(area, only, Peer::Router(from.to_owned()), to));
-        let Some(back) = back
-            .filter(|_| from != to && (is_local || (from < to.as_str() && *to != database.root)))
-        else {
-            continue;
-        };
-        let is_here = |neighbor: &&Neighbor| {
-            is_local && neighbor.id == *to && neighbor.area == area && neighbor.lan.is_none()
-        };
-        let mut circuits: Vec<&Neighbor> = database.neighbors.iter().filter(is_here).collect();
-        for (at, &metric) in there.iter().enumerate() {
-            // Nothing pairs parallel links up, so the root's all have the least way back (RFC 5286
-            // section 3.5). Elsewhere, only the least of each direction matters.
-            let Some(&reverse) = back.get(if is_local { 0 } else { at }) else { break };
-            let is_alone: bool = there.len() == 1 && circuits.len() == 1;
-            let circuit: Option<usize> =
-                circuits.iter().position(|circuit| is_alone || circuit.metric == metric);
-            pieces.push(Piece {
-                lan: None,
-                ends: vec![(from, [metric; 2]), (to, [reverse; 2])],
-                areas: Areas::One(area),
-                only,
-                neighbors: circuit.map(|at| circuits.remove(at)).into_iter().collect(),
-            });
-        }
-    }
-    pieces
-}
-
-fn broadcast<'a>(database: &'a Database, metrics: &'a Metrics<'a>) -> Vec<Piece<'a>> {
-    let mut pieces: Vec<Piece<'a>> = Vec::new();
-    for ((area, only, peer), claims) in
-        &metrics.iter().chunk_by(|((area, only, peer, _), _)| (*area, *only, peer))
-    {
-        let Peer::Lan(id) = peer else { continue };
-        let Some(lan) = database.lans.get(&(area, id.clone())) else { continue };
-        let ends = claims.map(|(&(.., from), metrics)| (from, [metrics[0]; 2]));
-        let ends: Vec<(&str, [u32; 2])> =
-            ends.filter(|(from, _)| lan.members.contains(*from)).collect();
-        let is_local: bool = ends.iter().any(|(from, _)| *from == database.root);
-        let is_here = |neighbor: &&Neighbor| {
-            is_local && neighbor.area == area && neighbor.lan.as_ref() == Some(id)
-        };
-        let neighbors: Vec<&Neighbor> = database.neighbors.iter().filter(is_here).collect();
-        pieces.push(Piece { lan: Some(id), ends, areas: Areas::One(area), only, neighbors });
-    }
-    pieces
-}
-
-/// Folds each piece into an earlier one of the same identity, where `absorb` can.
-fn merged<'a>(
-    pieces: Vec<Piece<'a>>,
-    absorb: impl Fn(&mut Piece<'a>, &Piece<'a>) -> bool,
-) -> Vec<Piece<'a>> {
-    let mut kept: Vec<Piece<'a>> = Vec::new();
-    let mut earlier: HashMap<_, Vec<usize>> = HashMap::new();
-    for piece in pieces {
-        let places: &mut Vec<usize> = earlier.entry(piece.identity()).or_default();
-        if !places.iter().any(|&at| absorb(&mut kept[at], &piece)) {
-            places.push(kept.len());
-            kept.push(piece);
-        }
-    }
-    kept
-}
-
-fn both_families<'a>(first: &mut Piece<'a>, second: &Piece<'a>) -> bool {
-    let fits: bool = (first.only, second.only, first.areas)
-        == (Some(Family::V4), Some(Family::V6), second.areas);
-    if fits {
-        first.only = None;
-        first.ends.iter_mut().zip(&second.ends).for_each(|(end, other)| end.1[1] = other.1[1]);
-    }
-    fits
-}
-
-fn both_levels<'a>(first: &mut Piece<'a>, second: &Piece<'a>) -> bool {
-    let fits: bool = [first.areas, second.areas]
-        == [AreaId::BACKBONE, AreaId::LEVEL_1].map(Areas::One)
-        && (first.only, &first.ends, first.neighbors.len())
-            == (second.only, &second.ends, second.neighbors.len());
-    if fits {
-        first.areas = Areas::BothLevels;
-    }
-    fits
-}
+const MAX_WARNINGS: usize = 5;
 
 struct Assembler<'a> {
     database: &'a Database,
@@ -144,18 +33,11 @@ struct Assembler<'a> {
     gateways: HashMap<(LinkId, RouterId), Vec<IpAddr>>,
 }
 
-pub fn view(database: Database) -> Result<View> {
-    let mut metrics: Metrics<'_> = BTreeMap::new();
-    for Advert { area, family, from, to, metric } in
-        database.adverts.iter().sorted_by_key(|advert| advert.metric)
-    {
-        metrics.entry((*area, *family, to.clone(), from)).or_default().push(*metric);
-    }
-    let lans: Vec<Piece<'_>> = broadcast(&database, &metrics);
-    let mut pieces: Vec<Piece<'_>> = point_to_point(&database, &metrics);
-    pieces.extend(lans.iter().filter(|lan| lan.ends.len() > 1).cloned());
-    if database.igp == Igp::Isis {
-        pieces = merged(merged(pieces, both_families), both_levels);
+pub fn view(mut database: Database) -> Result<View> {
+    gaps::fill(&mut database)?;
+    let (mut pieces, lans): (Vec<Piece<'_>>, Vec<Piece<'_>>) = pieces::all(&database);
+    for lan in pieces.iter_mut().filter(|piece| piece.lan.is_some()) {
+        lan.ends.sort_by_key(|&(id, _)| name(&database, id));
     }
     let mut assembler: Assembler<'_> = Assembler {
         database: &database,
@@ -164,13 +46,13 @@ pub fn view(database: Database) -> Result<View> {
         gateways: HashMap::new(),
     };
     *assembler.builder.hierarchy_mut() = Hierarchy { partial: true, ..database.hierarchy.clone() };
-    let root: RouterId = assembler.router(&database.root)?;
-    let mut names: HashMap<&str, usize> = HashMap::new();
-    for piece in &pieces {
+    let names: Vec<String> = link_names(&pieces);
+    for (piece, name) in pieces.iter().zip(&names) {
         assembler
-            .link(piece, &mut names)
+            .link(piece, name, excluded_backups(&database, piece, pieces.iter().zip(&names)))
             .with_context(|| format!("a link of {}", piece.ends[0].0))?;
     }
+    let root: RouterId = assembler.router(&database.root)?;
     assembler.virtual_links()?;
     assembler.prefixes(&lans)?;
     assembler.externals()?;
@@ -182,8 +64,52 @@ pub fn view(database: Database) -> Result<View> {
     let mut topology: Topology = builder.finish();
     let lan_ids =
         topology.link_ids().zip(&pieces).filter_map(|(link, piece)| Some((link, piece.lan?)));
+    if database.igp == Igp::Isis && database.adverts.iter().all(|advert| advert.family.is_none()) {
+        families::mark_uncertain_links(&mut topology, root);
+    }
     labels::add(&mut topology, &database, &ids, &lan_ids.collect());
-    Ok(View { topology, root, interfaces: database.interfaces.clone(), gateways })
+    let Database { interfaces, outranked, warnings, .. } = database;
+    let mut warnings: Vec<String> = warnings.into_iter().unique().collect();
+    let more: usize = warnings.split_off(warnings.len().min(MAX_WARNINGS)).len();
+    warnings
+        .extend((more > 0).then(|| format!("{more} more parts of the database are passed over")));
+    Ok(View { topology, root, interfaces, gateways, outranked, warnings })
+}
+
+/// A router's hostname, or its id if it has none that can be a name.
+fn name<'a>(database: &'a Database, id: &'a str) -> &'a str {
+    let given: Option<&str> = database.routers.get(id).map(|router| router.name.trim());
+    given
+        .filter(|name| {
+            (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control)
+        })
+        .unwrap_or(id)
+}
+
+/// Those of the root's links, and blank ones for the others.
+fn link_names(pieces: &[Piece<'_>]) -> Vec<String> {
+    let mut counts: HashMap<&str, usize> = HashMap::new();
+    let mut name =
+        |interface| match *counts.entry(interface).and_modify(|count| *count += 1).or_insert(1) {
+            1 => interface.to_owned(),
+            count => format!("{interface} ({count})"),
+        };
+    pieces.iter().map(|piece| piece.interface().map(&mut name).unwrap_or_default()).collect()
+}
+
+/// The names of the links that the daemon has been told not to back a piece up with.
+fn excluded_backups<'a>(
+    database: &Database,
+    piece: &Piece<'_>,
+    all: impl Iterator<Item = (&'a Piece<'a>, &'a String)> + Clone,
+) -> Vec<String> {
+    let is_on = |piece: &Piece<'_>, interface: &str, area: AreaId| {
+        piece.interface() == Some(interface) && piece.areas.ids().contains(&area)
+    };
+    let wishes = database.exclusions.iter().filter(|wish| is_on(piece, &wish.primary, wish.area));
+    let named = wishes
+        .flat_map(|wish| all.clone().filter(|(other, _)| is_on(other, &wish.backup, wish.area)));
+    named.map(|(_, name)| name.clone()).unique().collect()
 }
 
 impl<'a> Assembler<'a> {
@@ -192,42 +118,70 @@ impl<'a> Assembler<'a> {
             return Ok(known);
         }
         let record: Router = self.database.routers.get(id).cloned().unwrap_or_default();
-        let router: RouterId =
-            self.builder.distinct_router(if record.name.is_empty() { id } else { &record.name })?;
+        let router: RouterId = self.builder.distinct_router(name(self.database, id))?;
         let added: &mut Router = self.builder.router_mut(router);
         *added = Router { name: std::mem::take(&mut added.name), ..record };
         self.ids.insert(id, router);
         Ok(router)
     }
 
-    fn link(&mut self, piece: &Piece<'a>, names: &mut HashMap<&'a str, usize>) -> Result<()> {
+    /// What a router on a piece says of it.
+    fn attributes(&self, piece: &Piece<'a>, from: &str) -> impl Iterator<Item = &'a Attributes> {
+        let is_its = move |attributes: &&Attributes| match (&attributes.to, piece.lan) {
+            (Peer::Lan(id), lan) => lan == Some(id),
+            (Peer::Router(id), None) => piece.ends.iter().any(|(other, _)| other == id),
+            _ => false,
+        };
+        self.database.attributes.get(from).into_iter().flatten().filter(is_its)
+    }
+
+    /// In a topology that both families share, the one that a neighbour has no address of.
+    fn lacking(&self, piece: &Piece<'a>, neighbor: &Neighbor) -> Option<Family> {
+        let has = |family: &Family| neighbor.addresses.iter().any(|&it| net::family(it) == *family);
+        let is_used = |family: &Family| {
+            let mut all = self.database.neighbors.iter().flat_map(|other| &other.addresses);
+            all.any(|&address| net::family(address) == *family)
+        };
+        let is_shared: bool = self.database.igp == Igp::Isis && piece.only.is_none();
+        Family::BOTH.into_iter().find(|family| is_shared && !has(family) && is_used(family))
+    }
+
+    fn link(
+        &mut self,
+        piece: &Piece<'a>,
+        name: &str,
+        mut excluded_backups: Vec<String>,
+    ) -> Result<()> {
         let id: LinkId = LinkId(self.builder.topology().links.len() as u32);
         let is_local: bool = piece.ends.iter().any(|(router, _)| *router == self.database.root);
-        let mut ends: Vec<End> = Vec::new();
+        let (mut ends, mut srlgs): (Vec<End>, Vec<u32>) = Default::default();
         for &(router, [v4, v6]) in &piece.ends {
             let neighbor: Option<&&Neighbor> =
                 piece.neighbors.iter().find(|neighbor| neighbor.id == router);
-            let end: End = End {
+            let mut end: End = End {
                 ipv6_metric: (v6 != v4).then(|| self.builder.link_metric(v6.into())).transpose()?,
-                // The database may still have an adjacency that the daemon has lost.
-                excluded: is_local && neighbor.is_none() && router != self.database.root,
+                lacks: neighbor.and_then(|neighbor| self.lacking(piece, neighbor)),
                 ..End::new(self.router(router)?, self.builder.link_metric(v4.into())?)
             };
+            if router == self.database.root {
+                end.excluded_backups = std::mem::take(&mut excluded_backups);
+            } else {
+                // The database may still have an adjacency that the daemon has lost.
+                end.excluded = is_local && neighbor.is_none()
+                    || self.attributes(piece, router).any(|attributes| attributes.is_excluded);
+            }
+            srlgs.extend(self.attributes(piece, router).flat_map(|attributes| &attributes.srlgs));
             self.gateways
                 .extend(neighbor.map(|neighbor| ((id, end.router), neighbor.addresses.clone())));
             ends.push(end);
         }
-        let name: Option<String> = piece.neighbors.first().map(|Neighbor { interface, .. }| {
-            match *names.entry(interface).and_modify(|count| *count += 1).or_insert(1) {
-                1 => interface.clone(),
-                count => format!("{interface} ({count})"),
-            }
-        });
         let (lan, areas, only) = (piece.lan.is_some(), piece.areas, piece.only);
+        let srlgs: Vec<u32> = srlgs.into_iter().sorted().dedup().collect();
         self.builder.link(Link {
-            name: name.unwrap_or_default(),
+            name: name.to_owned(),
             lan,
             ends,
+            srlgs,
             areas,
             only,
             ..Link::default()

@@ -93,6 +93,33 @@ pub struct Binding {
     pub label: u32,
 }
 
+/// What tells one version of an LSP or LSA from all others.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Stamp {
+    pub area: AreaId,
+    pub from: String,
+    /// An LSP's fragment, or an LSA's link-state id.
+    pub number: u32,
+    pub sequence: u32,
+    pub checksum: u16,
+}
+
+/// What a router says of all its links to one peer, besides their metrics.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Attributes {
+    pub to: Peer,
+    pub srlgs: Vec<u32>,
+    /// No backup may take them (RFC 5286 section 3.5.1).
+    pub is_excluded: bool,
+}
+
+/// The operator's wish that one interface does not back up another.
+pub struct Exclusion {
+    pub primary: String,
+    pub area: AreaId,
+    pub backup: String,
+}
+
 #[derive(Default)]
 pub struct Database {
     pub igp: Igp,
@@ -113,6 +140,17 @@ pub struct Database {
     /// By the routers that they lead from and to.
     pub adjacency_sids: BTreeMap<(String, String), Vec<AdjacencyClaim>>,
     pub bindings: Vec<Binding>,
+    /// Those that may have more in them than the daemon prints.
+    pub stamps: Vec<Stamp>,
+    /// By the router that gives them.
+    pub attributes: BTreeMap<String, Vec<Attributes>>,
+    pub exclusions: Vec<Exclusion>,
+    /// The prefixes for which the daemon prefers another instance's route.
+    pub outranked: BTreeSet<IpNet>,
+    /// Some links could not be read.
+    pub has_gaps: bool,
+    /// What was passed over.
+    pub warnings: Vec<String>,
 }
 
 impl Database {
@@ -122,6 +160,12 @@ impl Database {
 
     pub fn router(&mut self, id: &str) -> &mut Router {
         self.routers.entry(id.to_owned()).or_default()
+    }
+
+    /// Passes over something that may have told of links.
+    pub fn skip_links(&mut self, warning: String) {
+        self.has_gaps = true;
+        self.warnings.push(warning);
     }
 
     pub fn lan(&mut self, area: AreaId, id: &str) -> &mut Lan {

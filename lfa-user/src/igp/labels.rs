@@ -9,9 +9,12 @@ use ipnet::IpNet;
 use itertools::Itertools;
 
 use super::database::{Binding, Database};
-use crate::topology::{
-    LinkId, RouterId, Topology,
-    sids::{AdjacencySids, RouterSids},
+use crate::{
+    net::Family,
+    topology::{
+        LinkId, RouterId, Topology,
+        sids::{AdjacencySids, RouterSids},
+    },
 };
 
 /// `ids` has each router's id in the protocol, and `lans` each LAN's.
@@ -36,8 +39,25 @@ pub fn add(
     for (index, _) in topology.contested_indices() {
         topology.sids.forget_index(index);
     }
+    add_decap_addresses(topology);
     add_adjacencies(topology, database, ids, lans);
     add_bindings(topology, database, ids);
+}
+
+/// isisd advertises no SID that ends a tunnel. Linux ends one at any of its addresses.
+fn add_decap_addresses(topology: &mut Topology) {
+    let addresses: Vec<Vec<IpAddr>> = topology.addresses();
+    for (router, own) in &mut topology.sids.routers {
+        if own.end.is_some() && own.last_sid(Family::V6).is_none() {
+            own.decap_address =
+                addresses[router.index()].iter().find_map(|address| match *address {
+                    IpAddr::V6(address) => {
+                        Some(address).filter(|&address| Some(address) != own.end)
+                    }
+                    IpAddr::V4(_) => None,
+                });
+        }
+    }
 }
 
 /// Parallel links of one metric cannot be told apart, which matters only for the root's own. Those
@@ -79,13 +99,16 @@ fn add_adjacencies(
                 })
                 .map(|claim| claim.sids)
             };
+            let srv6: AdjacencySids = fitting()
+                .find(|sids| sids.end_x.is_some_and(|sid| end_xs.insert(sid)))
+                .unwrap_or_default();
             let sids: AdjacencySids = AdjacencySids {
                 labels: [0, 1].map(|family| {
                     fitting()
                         .filter_map(|sids| sids.labels[family])
                         .find(|&label| labels.insert((from.router, label)))
                 }),
-                end_x: fitting().filter_map(|sids| sids.end_x).find(|&sid| end_xs.insert(sid)),
+                ..srv6
             };
             topology.sids.adjacencies.extend(
                 (sids != AdjacencySids::default()).then_some(((id, from.router, to.router), sids)),

@@ -1,14 +1,19 @@
 //! A routing daemon's link-state database, read from its control socket into a [`Topology`].
 //!
 //! Each reader fills a [`Database`], which is the same for every protocol, and [`assemble`] makes
-//! links of its one-way advertisements. Output that is not understood is an error, never a guess.
+//! links of its one-way advertisements. Output that is not understood is never guessed at: a part
+//! is passed over with a warning, and an answer that is cut short is an error.
 
 mod assemble;
 mod bgp;
 mod bird;
 mod database;
+mod families;
+mod flooded;
 pub mod frr;
+mod gaps;
 mod labels;
+mod pieces;
 mod session;
 mod speaker;
 #[cfg(test)]
@@ -23,12 +28,16 @@ use std::{
 };
 
 use anyhow::Result;
+use ipnet::IpNet;
 
-pub use self::bgp::{BgpReader, session_lines};
-use self::database::Database;
+pub use self::{
+    bgp::{BgpReader, session_lines},
+    flooded::Flooded,
+};
+use self::{database::Database, frr::Silent};
 use crate::{
     model::BgpRoutes,
-    topology::{Link, LinkId, RouterId, Topology},
+    topology::{self, Link, LinkId, RouterId, Topology},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -61,12 +70,21 @@ pub struct View {
     pub interfaces: BTreeSet<String>,
     /// The addresses of each neighbour that is up, by the link to it.
     pub gateways: HashMap<(LinkId, RouterId), Vec<IpAddr>>,
+    /// The prefixes for which the daemon prefers another instance's route.
+    pub outranked: BTreeSet<IpNet>,
+    /// What was passed over.
+    pub warnings: Vec<String>,
 }
 
 /// The interface of one of the root's links in a [`View`]. Where an interface has several, as in
 /// two IS-IS levels, the later names go on after a space, which no interface's name has.
 pub fn interface_of(link: &Link) -> &str {
     link.name.split(' ').next().unwrap_or_default()
+}
+
+/// An instance's topology as a file.
+pub fn export(name: &str, topology: &Topology, root: RouterId) -> String {
+    format!("# The database of {name} on {}.\n{}", topology.name(root), topology::to_toml(topology))
 }
 
 /// The error for a daemon that is fine, and has no database to read.
@@ -105,6 +123,19 @@ pub struct Reading {
     pub bgp: BgpRoutes,
 }
 
+/// What someone who reads again and again keeps from one time to the next.
+#[derive(Default)]
+pub struct Memory {
+    silent: Silent,
+    flooded: Option<Flooded>,
+}
+
+impl Memory {
+    pub fn new(flooded: Option<Flooded>) -> Self {
+        Self { flooded, ..Self::default() }
+    }
+}
+
 impl Daemon {
     pub fn new(kind: Kind, socket: Option<PathBuf>) -> Self {
         Self { kind, socket, vrf: None }
@@ -141,11 +172,16 @@ impl Daemon {
         self.socket.clone().or_else(found).unwrap_or_else(|| usual[0].into())
     }
 
-    pub fn read(&self) -> Result<Reading> {
-        let (databases, bgp): (BTreeMap<String, Result<Database>>, BgpRoutes) = match self.kind {
-            Kind::Frr => (frr::read(&self.path(), self.vrf.as_deref())?, BgpRoutes::Marked),
+    pub fn read(&self, Memory { silent, flooded }: &mut Memory) -> Result<Reading> {
+        let (mut databases, bgp): (BTreeMap<String, Result<Database>>, BgpRoutes) = match self.kind
+        {
+            Kind::Frr => (frr::read(&self.path(), self.vrf.as_deref(), silent)?, BgpRoutes::Marked),
             Kind::Bird => bird::read(&self.path(), self.vrf.as_deref())?,
         };
+        if let Some(flooded) = flooded {
+            flooded.listen();
+            databases.values_mut().flatten().for_each(|database| flooded.add_to(database));
+        }
         let views =
             databases.into_iter().map(|(name, database)| (name, database.and_then(assemble::view)));
         Ok(Reading { views: views.collect(), bgp })

@@ -1,12 +1,17 @@
 //! A conversation on a control socket, which a daemon that hangs cannot stall for long.
 
 use std::{
+    fmt,
     io::{ErrorKind, Read, Write},
     path::Path,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::{
+    io::Errno,
+    net::{RecvFlags, recv},
+};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 /// The longest silence, and the longest that one answer may take.
@@ -18,6 +23,18 @@ const MAX_ANSWER: usize = 512 << 20;
 pub trait Ask {
     fn ask(&mut self, command: &str) -> Result<String>;
 }
+
+/// The error for a daemon that is there and says nothing.
+#[derive(Debug)]
+pub struct NoAnswer;
+
+impl fmt::Display for NoAnswer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the daemon does not answer")
+    }
+}
+
+impl std::error::Error for NoAnswer {}
 
 pub struct Session(Socket);
 
@@ -32,6 +49,12 @@ impl Session {
             Ok(socket)
         };
         connect().map(Self).with_context(|| format!("cannot connect to {}", path.display()))
+    }
+
+    /// Whether nothing has come since the last read, not even the connection's end.
+    pub fn is_silent(&self) -> bool {
+        let peeked = recv(&self.0, &mut [0; 1], RecvFlags::PEEK | RecvFlags::DONTWAIT);
+        matches!(peeked, Err(Errno::AGAIN))
     }
 
     /// Sends a request, and reads until the answer `is_whole`.
@@ -49,7 +72,7 @@ impl Session {
                 Ok(length) => answer.extend(&buffer[..length]),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    bail!("the daemon does not answer")
+                    bail!(NoAnswer)
                 }
                 Err(error) => return Err(error.into()),
             }

@@ -1,8 +1,9 @@
 //! The readers on output that real daemons give only in rare states.
 
 use anyhow::{Context, Result};
+use proptest::prelude::*;
 
-use super::{View, assemble, bird, frr, session::Ask};
+use super::{View, assemble, bird, flooded, frr, session::Ask};
 use crate::{
     plan::{Method, Planner, report::PlanReport},
     topology,
@@ -33,6 +34,7 @@ const DATABASE: &str = "Area x:
 IS-IS Level-2 link-state database:
 LSP ID                  PduLen  SeqNumber   Chksum  Holdtime  ATT/P/OL
 s.00-00              *    100   0x00000003  0x1111    1100    0/0/0
+  Protocols Supported: IPv4, IPv6
   Hostname: s
   Extended Reachability: 0000.0000.0002.00 (Metric: 5)
   Extended Reachability: 0000.0000.0001.07 (Metric: 10)
@@ -43,6 +45,7 @@ s.07-00              *     60   0x00000001  0x2222    1100    0/0/0
   Extended Reachability: 0000.0000.0003.00 (Metric: 0)
 
 a-very-long-na.00-00      100   0x00000003  0x3333    1100    0/0/0
+  Protocols Supported: IPv4, IPv6
   Hostname: a-very-long-name-one
   IS Reachability: 0000.0000.0001.00 (Metric: 5)
   IS Reachability: 0000.0000.0003.00 (Metric: 5)
@@ -54,6 +57,7 @@ a-very-long-na.00-02       27   0x00000002  0x0000     (42)   0/0/0
   IP Reachability: 198.51.100.0/24 (Metric: 1)
 
 a-very-long-na.00-00      100   0x00000003  0x5555    1100    0/0/0
+  Protocols Supported: IPv4, IPv6
   Hostname: a-very-long-name-two
   Extended Reachability: 0000.0000.0002.00 (Metric: 5)
   Extended Reachability: 0000.0000.0001.07 (Metric: 10)
@@ -91,10 +95,12 @@ fn isis(database: &str, neighbors: &str) -> Result<View> {
         ("database", database),
         ("interface", INTERFACES),
         ("neighbor", neighbors),
+        ("", ""),
     ];
     assemble::view(
         frr::isis::read(&mut Script(answers.map(|(key, text)| (key, text.to_owned())).into()))?
-            .unwrap(),
+            .remove(0)
+            .1?,
     )
 }
 
@@ -142,23 +148,54 @@ fn a_router_whose_first_fragment_is_purged_is_gone() {
 }
 
 #[test]
-fn what_is_cut_short_or_unknown_is_an_error() {
+fn what_is_cut_short_or_hides_the_own_links_is_an_error() {
     for (database, cause) in [
         (DATABASE[..DATABASE.find("    6 LSPs").unwrap()].to_owned(), "lists 6 LSPs but counts 0"),
-        (
-            DATABASE.replace("IP Reachability: 192", "Novel Reachability: 192"),
-            "`Novel Reachability`",
-        ),
-        (DATABASE.replace("(Metric: 1)", "(Cost: 1)"), "not understood"),
-        (DATABASE.replace("0x00000001", "one"), "not understood"),
+        (DATABASE.replace("0x1111", "one"), "own links cannot be read"),
     ] {
         let error = format!("{:#}", isis(&database, NEIGHBORS).unwrap_err());
         assert!(error.contains(cause), "{error}");
     }
 }
 
+/// The backup passes the second router.
 #[test]
-fn bird_s_stub_routers_show_in_its_distances_and_a_new_kind_of_line_is_an_error() {
+fn a_part_that_is_not_understood_costs_only_what_depends_on_it() {
+    let link = "Extended Reachability: 0000.0000.0002.00 (Metric: 5)\n  Extended Reachability: 0000.0000.0001.07 (Metric: 10)\n  Ext";
+    for (from, to, expected) in [
+        (
+            "IP Reachability: 192.0.2.0/24 (Metric: 1)",
+            "IP Reachability: 192.0.2.0/24 (Metric: 1)\n  IP Reachability: x (Metric: 1)",
+            "e1 e2",
+        ),
+        (
+            "0000.0000.0009.00 (Metric: 1)",
+            "0000.0000.0009.00 (Metric: 1)\n  Novel Reachability: y (Metric: 1)",
+            "e1 e2",
+        ),
+        (
+            "0000.0000.0009.00 (Metric: 1)",
+            "0000.0000.0009.00 (Metric: 1)\n  TE Router ID: z",
+            "e1 e2",
+        ),
+        (
+            "IS Reachability: 0000.0000.0003.00 (Metric",
+            "IS Reachability: 0000.0000.0003.00 (Cost",
+            "e1 e2",
+        ),
+        (link, &link.replacen("Metric", "Cost", 1), "e1 -"),
+        ("0x2222", "two", "e1 -"),
+    ] {
+        let view = isis(&DATABASE.replace(from, to), NEIGHBORS).unwrap();
+        assert_eq!(prefixes(&view), [format!("192.0.2.0/24 {expected}")], "{to}");
+        assert!(matches!(&view.warnings[..], [only] if only.contains("not understood")), "{to}");
+    }
+    let view = isis(DATABASE, &NEIGHBORS.replace("Interface: e2", "Port: e2")).unwrap();
+    assert_eq!((prefixes(&view), view.warnings.len()), (vec!["192.0.2.0/24 e1 -".to_owned()], 1));
+}
+
+#[test]
+fn bird_s_stub_routers_show_in_its_distances_and_a_new_kind_of_line_is_passed_over() {
     let state = "
 area 0.0.0.0
 \trouter 1.1.1.1\n\t\tdistance 0\n\t\trouter 2.2.2.2 metric 1\n\t\trouter 3.3.3.3 metric 9
@@ -192,9 +229,7 @@ area 0.0.0.0
         ("1.1.1.1", vec!["2.2.2.2"])
     );
     assert!(
-        read(&state.replace("external", "novel"))
-            .unwrap_err()
-            .to_string()
+        read(&state.replace("external", "novel")).unwrap().warnings[0]
             .contains("novel 2001:db8::/32")
     );
 }
@@ -203,22 +238,38 @@ area 0.0.0.0
 fn srv6_sids_are_read_as_frr_10_prints_them_and_other_algorithms_are_not() {
     let database = DATABASE.replace(
         "  Extended Reachability: 0000.0000.0002.00 (Metric: 5)\n  Extended Reachability: 0000.0000.0001.07 (Metric: 10)\n  Extended Reachability: 0000.0000.0009",
-        "  SRv6 Locator: fc00:3::/48 (Metric: 0) standard
+        "  SRv6 Locator: fc80:3::/48 (Metric: 0) standard
     Sub-TLVs:
-      SRv6 End SID Endpoint Behavior: End, SID value: fc00:3::1
+      SRv6 End SID Endpoint Behavior: uN PSP/USD, SID value: fc80:3::
+  SRv6 Locator: fc00:3::/48 (Metric: 0) standard
+    Sub-TLVs:
+      SRv6 End SID Endpoint Behavior: uN PSP, SID value: fc00:3::
+          SRv6 SID Structure Locator Block length: 24, Locator Node length: 24, Function length: 16, Argument length: 0, 
+  IPv6 Reachability: fc00:3::/48 (Metric: 0)
   Extended Reachability: 0000.0000.0002.00 (Metric: 5)
     SRv6 End.X SID: fc00:3::f, Algorithm: 128, Weight: 0, Endpoint Behavior: End.X, Flags: B:0, S:0, P:0
-    SRv6 End.X SID: fc00:3::e, Algorithm: SPF, Weight: 0, Endpoint Behavior: End.X, Flags: B:0, S:0, P:0
+    SRv6 End.X SID: fc00:3::e, Algorithm: SPF, Weight: 0, Endpoint Behavior: uA PSP/USD, Flags: B:0, S:0, P:0
   Extended Reachability: 0000.0000.0001.07 (Metric: 10)
   Extended Reachability: 0000.0000.0009",
     );
-    let sids = isis(&database, NEIGHBORS).unwrap().topology.sids;
-    let own = sids.routers.values().filter_map(|router| router.end);
-    let found: Vec<_> = own
-        .chain(sids.adjacencies.values().filter_map(|sids| sids.end_x))
-        .map(|sid| sid.to_string())
-        .collect();
-    assert_eq!(found, ["fc00:3::1", "fc00:3::e"]);
+    let text = topology::to_toml(&isis(&database, NEIGHBORS).unwrap().topology);
+    for part in [
+        "flavors = [\"psp\", \"next-csid\"]\nsid_structure = [24, 24, 0]\nend = \"fc00:3::\"",
+        "end_x = \"fc00:3::e\", flavors = [\"psp\", \"usd\"]",
+    ] {
+        assert!(text.contains(part), "{text}");
+    }
+}
+
+proptest! {
+    #[test]
+    fn no_flooded_update_stops_its_reader(body in prop::collection::vec(prop_oneof![0..24_u8, Just(138), Just(139), any::<u8>()], 0..200)) {
+        let length = body.len() as u8;
+        let lsp = [&[0xfe, 0xfe, 3, 0x83, 27, 1, 0, 20, 1, 0, 0, 0, 27 + length][..], &[0; 17], &body].concat();
+        prop_assert!(flooded::lsp(&lsp).is_none_or(|all| all[0].1.len() <= body.len()));
+        let update = [&[0x45; 20][..], &[2, 4], &[0; 25], &[1, 0, 0, 0, 10, 1], &[0; 14], &[20 + length], &body].concat();
+        prop_assert_eq!(flooded::lsas(&update).map(|all| all.len()), Some(1));
+    }
 }
 
 #[test]

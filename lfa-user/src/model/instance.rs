@@ -1,7 +1,8 @@
 //! One protocol instance's plan, in terms of links and addresses. A topology file is one too.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
+    net::Ipv6Addr,
     sync::Arc,
     time::Duration,
 };
@@ -10,18 +11,18 @@ use ipnet::IpNet;
 
 use super::{
     link::{Adjacency, Link, LinkName},
-    next_hop::{Backup, Leg, NextHop},
+    next_hop::{Backup, Gateway, Leg, NextHop},
     rpf::RpfPlan,
 };
 use crate::{
-    net::{self, Family},
+    net::Family,
     plan::{
         Destination, Hop,
         report::PlanReport,
         tunnels::{Action, Local, Repair, Tunnel},
     },
     topology::{
-        RouterId, Topology,
+        Igp, RouterId, Topology,
         change::{self, Change},
     },
 };
@@ -43,11 +44,11 @@ pub struct Choice {
 }
 
 impl Choice {
-    /// The backup for traffic of `family`, by the alternate's address of the family `via`.
+    /// The backup for traffic of `family`, by the alternate's [next hop](Adjacency::next_hop) for `via`.
     pub fn backup(&self, family: Family, via: Family) -> Result<Backup, &'static str> {
         let Alternate { adjacency, tunnel, protects_node } = self.backup.clone()?;
         let gateway =
-            adjacency.gateway(via).ok_or("the alternate has no address of this family")?;
+            adjacency.next_hop(via).ok_or("the alternate has no address of this family")?;
         Ok(Backup {
             next_hop: NextHop { gateway, family, tunnel },
             protects_node,
@@ -58,10 +59,10 @@ impl Choice {
     /// None if the primary has no [next hop](Adjacency::next_hop) for this family.
     pub fn leg(&self, family: Family) -> Option<Leg> {
         let (gateway, tunnel) = (self.primary.next_hop(family)?, self.tunnel.clone());
-        let alternate =
-            self.backup.as_ref().ok().and_then(|backup| backup.adjacency.next_hop(family));
-        let via: Family = alternate.map_or(family, |gateway| net::family(gateway.address));
-        Some(Leg { primary: NextHop { gateway, family, tunnel }, backup: self.backup(family, via) })
+        Some(Leg {
+            primary: NextHop { gateway, family, tunnel },
+            backup: self.backup(family, family),
+        })
     }
 }
 
@@ -73,7 +74,32 @@ pub struct PlannedRoute {
     pub choices: [Arc<[Choice]>; 2],
 }
 
+/// Who installed a route, which decides where its backup may come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Protocol {
+    Igp(Igp),
+    Bgp,
+    /// BIRD marks all its routes alike.
+    Bird,
+    Other,
+}
+
+/// An SRv6 repair that ends at a router's address. No database tells whether that takes it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Trial {
+    pub gateway: Gateway,
+    pub source: Ipv6Addr,
+    /// As the header has them, the address last.
+    pub sids: Vec<Ipv6Addr>,
+    /// The others, uncompressed.
+    pub steps: Vec<Ipv6Addr>,
+    /// The name of the router at its end.
+    pub end: String,
+}
+
 pub struct Instance {
+    /// How the kernel marks this instance's routes. None for a topology file.
+    pub installer: Option<Protocol>,
     pub topology: Topology,
     pub root: RouterId,
     pub repair: Repair,
@@ -92,6 +118,7 @@ pub struct Instance {
     /// This router's own labels and SIDs.
     pub locals: BTreeMap<Local, Action<Leg>>,
     pub rpf: Option<RpfPlan>,
+    pub trials: BTreeSet<Trial>,
     pub planning: Duration,
     pub warnings: Vec<String>,
 }

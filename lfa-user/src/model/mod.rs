@@ -12,15 +12,15 @@ mod rpf;
 
 pub use self::{
     bgp::{BgpPath, BgpPaths, BgpPeers, BgpRoutes},
-    configured::Configured,
+    configured::{Configured, LinkPolicies, LinkPolicy},
     exit::{Approach, ExitWay, PlannedExit},
-    instance::{Alternate, Choice, Instance, PlannedRoute},
+    instance::{Alternate, Choice, Instance, PlannedRoute, Protocol, Trial},
     link::{Adjacency, Link, LinkName, Needs, Role, Site},
     next_hop::{Backup, Gateway, Leg, NextHop, Repair},
     prefix_map::PrefixMap,
     route::{
-        Destination, Forwarding, GroupId, ListId, Member, Origin, Port, Precedence, Protocol,
-        Route, Target, Update,
+        Destination, Forwarding, GroupId, ListId, Member, Origin, Port, Precedence, Route, Target,
+        Update,
     },
     rpf::RpfPlan,
 };

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use super::{
     bgp::{BgpPaths, BgpPeers, BgpRoutes},
     configured::Configured,
-    instance::Instance,
+    instance::{Instance, Protocol},
     link::LinkName,
     next_hop::{Gateway, Repair},
     prefix_map::PrefixMap,
@@ -47,16 +47,6 @@ pub enum Target {
     Planned,
     /// By the plan's primaries for this router (RFC 5286 section 6.4).
     Exit(Arc<str>),
-}
-
-/// Who installed a route, which decides where its backup may come from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Protocol {
-    Igp,
-    Bgp,
-    /// BIRD marks all its routes alike.
-    Bird,
-    Other,
 }
 
 /// How a kernel route ranks against one of `lfa`'s own for the same prefix.

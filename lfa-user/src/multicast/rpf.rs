@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::{context::Context, table::Table};
 use crate::{
     kernel::interfaces::Interfaces,
-    model::{Adjacency, Forwarding, Gateway, Leg, RpfPlan},
+    model::{Adjacency, Forwarding, Gateway, Leg, Origin, RpfPlan},
     net::{self, Family},
     plan::{Backup, Primary, Route},
     protocol::{
@@ -146,7 +146,14 @@ impl View<'_> {
         };
         let (legs, exit): (&[Leg], Option<&str>) =
             list.map(|list| (&list.legs[..], self.exit(list))).unwrap_or_default();
-        let planned = self.plans().find_map(|plan| match plan.owners.get(&address) {
+        let (rib, network) = (self.context.rib, found.map(|(network, _)| network));
+        let installer = network.and_then(|network| {
+            rib.protection()
+                .planned(network, rib.table(Origin::Kernel).get(network).map(Arc::as_ref))
+        });
+        let own = installer.and_then(|(_, instance, _)| instance.rpf.as_ref());
+        let mut plans = self.plans().filter(|&plan| own.is_none_or(|own| std::ptr::eq(own, plan)));
+        let planned = plans.find_map(|plan| match plan.owners.get(&address) {
             Some(&router) => self.planned(plan, plan.to_router(router, family)?, &[], family),
             None => {
                 let routes = match exit {

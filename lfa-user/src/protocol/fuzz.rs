@@ -117,5 +117,6 @@ proptest! {
         }
         prop_assert!(Datagram::parse(&bytes).is_none_or(|datagram| datagram.payload.len() + 20 <= bytes.len()));
         prop_assert!(icmp::too_big(&bytes, 1280).is_none_or(|(_, message)| message.ends_with(&bytes)));
+        prop_assert!(icmp::expired(&bytes, &[1; 4]).is_none_or(|(_, message)| message.len() == 148));
     }
 }

@@ -142,10 +142,9 @@ impl Rib {
                         let class: Class = self.protection.class(network, *protocol);
                         self.with_cover(network, Recipe::Group(*id, family, class), round)
                     }
-                    Target::Planned => Recipe::Planned(
-                        family,
-                        self.protection.choices(network).unwrap_or_default(),
-                    ),
+                    Target::Planned => {
+                        Recipe::Planned(family, self.protection.choices(network, *protocol).0)
+                    }
                     Target::Exit(name) => Recipe::Exit(family, name.clone()),
                 },
             };
@@ -208,7 +207,7 @@ impl Rib {
             self.protection.instances.values().flat_map(|instance| instance.locals.keys().copied());
         for local in all.unique().collect_vec() {
             let list: Option<ListId> =
-                matches!(self.protection.local(local), Some(Action::Send(_))).then(|| {
+                matches!(self.protection.local(local), Some(Action::Send(..))).then(|| {
                     let looping: Withdrawn = self.loops.of(Destination::Local(local));
                     let is_alike = |id: &mut ListId| {
                         self.list(*id).is_some_and(|list| list.looping == looping)

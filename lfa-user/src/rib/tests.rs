@@ -77,7 +77,8 @@ fn kernel_route(target: Target, protocol: Protocol, precedence: Precedence) -> A
 
 /// Prefix 0 is the IGP's, and the others are BGP's.
 fn route(index: u8, group: Option<u64>) -> Update {
-    let protocol = if index == 0 { Protocol::Igp } else { Protocol::Bgp };
+    let protocol =
+        if index == 0 { Protocol::Igp(crate::topology::Igp::Isis) } else { Protocol::Bgp };
     let route =
         group.map(|id| kernel_route(Target::Group(GroupId(id)), protocol, Precedence::Yields));
     Update::Routes(Origin::Kernel, vec![(network(index), route)])
@@ -85,7 +86,7 @@ fn route(index: u8, group: Option<u64>) -> Update {
 
 fn backups() -> Update {
     let gateways = [(gateway(1), gateway(3)), (gateway(2), gateway(1))].into();
-    Update::Backups(Configured { gateways, subnets: Vec::new() })
+    Update::Backups(Configured { gateways, ..Default::default() })
 }
 
 struct World {

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use crate::{
     error::bad_input,
     kernel::{interfaces::Interface, system::System},
-    model::{Configured, Gateway, LinkName, Update},
+    model::{Configured, Gateway, LinkName, LinkPolicies, Update},
 };
 
 /// A gateway as the operator names it. A link-local one needs its interface.
@@ -55,9 +55,17 @@ impl StaticBackup {
     }
 }
 
+/// The tables of the config file.
+#[derive(Clone, Debug, Default)]
+pub struct Stated {
+    pub backups: Vec<StaticBackup>,
+    pub links: LinkPolicies,
+}
+
 #[derive(Default)]
 pub struct Backups {
     configured: Vec<StaticBackup>,
+    links: LinkPolicies,
     /// Where each endpoint was last found. An interface that is set down loses its subnet.
     found: HashMap<Endpoint, LinkName>,
 }
@@ -67,7 +75,7 @@ impl Backups {
     /// holds an address.
     pub fn configure(
         &mut self,
-        backups: Vec<StaticBackup>,
+        Stated { backups, links }: Stated,
         system: &System,
         connected: impl Fn(IpAddr) -> Option<u32>,
     ) -> Result<Update> {
@@ -104,7 +112,7 @@ impl Backups {
                 });
             }
         }
-        *self = Self { configured: backups, found };
+        *self = Self { configured: backups, links, found };
         Ok(self.update())
     }
 
@@ -142,7 +150,8 @@ impl Backups {
         let gateway = |endpoint: &Endpoint| {
             Some(Gateway { link: self.found.get(endpoint)?.clone(), address: endpoint.address })
         };
-        let mut configured: Configured = Configured::default();
+        let mut configured: Configured =
+            Configured { links: self.links.clone(), ..Configured::default() };
         for backup in &self.configured {
             let (primary, Some(via)) = (gateway(&backup.gateway), gateway(&backup.via)) else {
                 continue;

@@ -25,6 +25,7 @@ use crate::{
     },
     net,
     plan::tunnels::Tunnel,
+    topology::Igp,
 };
 
 /// How long a removed IPv6 route stays. The kernel removes those before it tells of the link
@@ -328,7 +329,8 @@ fn members(table: &Table, via: &Via, interfaces: &Interfaces) -> Option<Vec<Memb
 
 fn protocol(entry: &Entry) -> Protocol {
     match entry.protocol {
-        RTPROT_ISIS | RTPROT_OSPF => Protocol::Igp,
+        RTPROT_ISIS => Protocol::Igp(Igp::Isis),
+        RTPROT_OSPF => Protocol::Igp(Igp::Ospf),
         RTPROT_BGP => Protocol::Bgp,
         RTPROT_BIRD => Protocol::Bird,
         _ => Protocol::Other,

@@ -1,7 +1,7 @@
 //! Plans a topology, and puts the plan in terms of the root's links and its neighbours' addresses.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     net::IpAddr,
     sync::Arc,
     time::{Duration, Instant},
@@ -15,13 +15,13 @@ use lfa_common::paths::MAX_LEGS;
 use crate::{
     model::{
         Adjacency, Alternate, Backup, Choice, Instance, Leg, Link, LinkName, NextHop, PlannedRoute,
-        Role, RpfPlan,
+        Role, RpfPlan, Trial,
     },
     net::{self, Family},
     plan::{
-        Destination, Hop, Method, Plan, Planner, Primary, Unprotected,
-        report::PlanReport,
-        tunnels::{Action, Local, Repair, Switched, Tunnel, Tunnels},
+        self, Destination, Hop, Method, Plan, Planner, Primary, Unprotected,
+        report::{NO_LABEL, PlanReport, RouteReport},
+        tunnels::{Action, Header, Local, Repair, Switched, Tunnel, Tunnels},
     },
     topology::{RouterId, Topology},
 };
@@ -104,7 +104,10 @@ pub fn instance(
             link_names.get(&hop.link).into_iter().for_each(|name| hop.link = name.to_string());
         }
     }
+    let warnings: Vec<String> = shortfalls(&plan, &report, repair);
     Ok(Instance {
+        installer: None,
+        trials: compiler.trials(&topology),
         locals: compiler.locals(),
         links: link_names
             .values()
@@ -124,8 +127,37 @@ pub fn instance(
         prefixes,
         routers,
         planning,
-        warnings: Vec::new(),
+        warnings,
     })
+}
+
+/// What the operator has asked for, and does not get.
+fn shortfalls(plan: &Plan, report: &PlanReport, repair: Repair) -> Vec<String> {
+    let outcomes =
+        || plan.routes.iter().flat_map(|route| &route.primaries).map(|primary| &primary.backup);
+    let has_tunnels: bool = outcomes().flatten().any(|backup| !backup.segments.is_empty());
+    let reasons = outcomes().filter_map(|outcome| outcome.as_ref().err());
+    let mendable = reasons.filter(|&&why| why > Unprotected::Disconnected).max();
+    let fruitless = mendable.filter(|_| repair.method != Method::Lfa && !has_tunnels).map(|why| {
+        format!(
+            "{} yields no tunnelled repair; of the routes that are open: {}",
+            repair.method.name(),
+            why.reason()
+        )
+    });
+    let strands = |route: &&RouteReport| {
+        let backups = route.primaries.iter().flat_map(|primary| &primary.backup);
+        backups.flat_map(|backup| &backup.caveats).any(|caveat| caveat == NO_LABEL)
+    };
+    let stranded: Vec<&RouteReport> = report.routes.iter().filter(strands).collect();
+    let unlabelled = stranded.first().map(|first| {
+        format!(
+            "labelled packets have no backup on {} of the protected routes, such as {}, since no alternate has a label for them",
+            stranded.len(),
+            first.destination
+        )
+    });
+    fruitless.into_iter().chain(unlabelled).collect()
 }
 
 impl Compiler<'_> {
@@ -167,6 +199,29 @@ impl Compiler<'_> {
         })
     }
 
+    fn trials(&self, topology: &Topology) -> BTreeSet<Trial> {
+        let trial = |backup: &plan::Backup| {
+            let (tunnels, end): (&Tunnels<'_>, RouterId) = (self.tunnels?, backup.end());
+            let address = topology.sids.routers.get(&end)?.decap_address?;
+            let tunnel: Tunnel = tunnels
+                .on_backup(self.plan.root, backup, Destination::Router(end), Family::V6)
+                .ok()??;
+            let Header::Sids { source, sids } = tunnel.header else { return None };
+            (sids.last() == Some(&address)).then_some(Trial {
+                gateway: self.adjacencies.get(&backup.hop)?.gateway(Family::V6)?,
+                source,
+                sids,
+                steps: tunnels.sids_before_last(backup),
+                end: topology.name(end).to_owned(),
+            })
+        };
+        let primaries = self.plan.routes.iter().flat_map(|route| &route.primaries);
+        let tunnelled = primaries
+            .flat_map(|primary| &primary.backup)
+            .filter(|backup| !backup.segments.is_empty());
+        tunnelled.unique_by(|backup| (backup.hop, &backup.segments[..])).filter_map(trial).collect()
+    }
+
     fn locals(&self) -> BTreeMap<Local, Action<Leg>> {
         let leg = |Switched { primary, backup, backup_steers, family }: Switched| -> Option<Leg> {
             let next_hop = |(hop, labels): (Hop, Vec<u32>), steers: bool| -> Option<NextHop> {
@@ -185,10 +240,9 @@ impl Compiler<'_> {
         };
         let action = |action: Action<Switched>| match action {
             Action::Unwrap => Action::Unwrap,
-            Action::End => Action::End,
-            Action::EndOrUnwrap => Action::EndOrUnwrap,
-            Action::Send(legs) => {
-                Action::Send(legs.into_iter().filter_map(leg).take(MAX_LEGS).collect())
+            Action::End(flavors) => Action::End(flavors),
+            Action::Send(legs, flavors) => {
+                Action::Send(legs.into_iter().filter_map(leg).take(MAX_LEGS).collect(), flavors)
             }
         };
         self.tunnels

@@ -1,17 +1,18 @@
-//! Under Debian's own kernel, where Linux's MPLS and SRv6 must deliver `lfa`'s repairs.
+//! Under Debian's own kernel, which has MPLS, SRv6, VLANs, VRFs and multicast routing.
+
+mod labels;
+mod srv6;
 
 use std::{net::IpAddr, thread, time::Duration};
 
 use lfa_tests::{
-    assert_has,
-    bgp::{Peer, Probe, Speaker},
-    eventually,
+    assert_has, eventually,
     frames::{Packet, tagged},
     guest::in_guest,
     lfa::{Files, Router, binary},
     mesh::{self, Mesh},
     namespace::Namespace,
-    network::{Igp, Link, Network},
+    network::{Igp, Network},
     rig::{Rig, V4, V6},
     services::Services,
     streams::{Receiver, Sender},
@@ -28,152 +29,21 @@ fn assert_delivered(from: &Namespace, to: &Namespace, address: IpAddr) {
     });
 }
 
-/// A ring in which router 1 has no plain alternate to router 2.
-fn ring(far_metric: u32) -> Network {
-    with_mpls(&[
-        (&[1, 2], 10, 0),
-        (&[2, 3], far_metric, 0),
-        (&[3, 4], 10, 0),
-        (&[4, 5], 10, 0),
-        (&[5, 1], 10, 0),
-    ])
-}
+/// Options with which a repair lasts while the daemons stand still.
+const PATIENT: [&str; 3] = ["--hold-down=9m", "--stale-after=9m", "--microloop-delay=9m"];
 
-fn with_mpls(links: &[Link]) -> Network {
-    let network = Network::new(Igp::Isis, links);
-    for (link, &(ends, ..)) in (1..).zip(links) {
-        for &end in ends {
-            network.router(end).sysctl(&[
-                "mpls/platform_labels=100000",
-                &format!("mpls/conf/l{link}/input=1"),
-                "mpls/conf/lo/input=1",
-            ]);
+/// Cuts link 1 while the IGP stands still, so that nothing but the repair can deliver to router 2.
+fn assert_repair_delivers(network: &Network, router: &Router, routers: usize, addresses: &[&str]) {
+    let deliver = || {
+        for address in addresses {
+            assert_delivered(&network.host, network.router(2), address.parse().unwrap());
         }
-    }
-    network
-}
-
-fn segment_routing(router: usize, daemon: &str) -> String {
-    match daemon {
-        "isisd" => format!(
-            "segment-routing on\nsegment-routing global-block 2{router}000 2{router}999\nsegment-routing prefix 10.9.0.{router}/32 index {router}"
-        ),
-        _ => String::new(),
-    }
-}
-
-/// The IGP stands still, so nothing but the repair can deliver.
-fn assert_repairs(network: &Network, labels: usize) {
-    let router = network.protect(
-        1,
-        &[
-            "--repair",
-            if labels == 2 { "ti-lfa" } else { "remote-lfa" },
-            "--hold-down=9m",
-            "--stale-after=9m",
-            "--microloop-delay=9m",
-        ],
-    );
-    eventually("the repair has its labels", || {
-        let route = router.route("10.9.0.2");
-        route["primaries"][0]["backup"]["tunnel"]["labels"]
-            .as_array()
-            .is_some_and(|found| found.len() >= labels)
-    });
-    router.wait_until_calm();
-    let address = "10.9.0.2".parse().unwrap();
-    assert_delivered(&network.host, network.router(2), address);
-    (1..=5).for_each(|router| network.signal(router, "isisd", Signal::STOP));
+    };
+    deliver();
+    (1..=routers).for_each(|router| network.signal(router, network.daemons()[1], Signal::STOP));
     network.router(2).sh("ip link set l1 down");
-    assert_delivered(&network.host, network.router(2), address);
-    assert!(router.packets("backup") > 0);
-}
-
-#[test]
-fn linux_delivers_a_ti_lfa_made_of_the_labels_that_frr_advertises() {
-    in_guest(|| {
-        let mut network = ring(100);
-        network.start(segment_routing);
-        assert_repairs(&network, 2);
-    });
-}
-
-/// The exit is 4. Neither 2, which leads there, nor the alternate 3 knows the prefix.
-#[test]
-fn linux_delivers_a_repair_of_frr_s_bgp_route_through_a_core_that_runs_no_bgp() {
-    in_guest(|| {
-        let mut network =
-            with_mpls(&[(&[1, 2], 10, 0), (&[2, 4], 10, 0), (&[1, 3], 10, 0), (&[3, 4], 15, 0)]);
-        network.start(segment_routing);
-        for (router, peer, prefixes) in [(1, 4, vec![]), (4, 1, vec!["198.18.1.0/24"])] {
-            let speaker = Speaker { prefixes, ..Speaker::home(&[Peer::internal(peer, None)]) };
-            network.start_daemon(router, "bgpd", &speaker.frr(router));
-        }
-        let (probe, address) = (Probe::new(&network, &[4]), "198.18.1.1");
-        let router = network.protect(1, &["--hold-down=9m", "--stale-after=9m"]);
-        eventually("the repair has the exit's label", || {
-            router.route(address)["primaries"][0]["backup"]["tunnel"]["labels"][0] == 23004
-        });
-        router.wait_until_calm();
-        probe.wait_for(&[address], 4);
-        (1..=4).for_each(|router| network.signal(router, "isisd", Signal::STOP));
-        network.signal(1, "zebra", Signal::STOP);
-        network.router(2).sh("ip link set l1 down; ip link set l2 down");
-        probe.wait_for(&[address], 4);
-        assert!(router.packets("backup") > 0);
-    });
-}
-
-#[test]
-fn linux_delivers_a_remote_lfa_made_of_ldpd_s_labels() {
-    in_guest(|| {
-        let mut network = ring(10);
-        network.start(|_, _| "");
-        for router in 1..=5 {
-            let targeted = if router == 1 {
-                "neighbor 10.9.0.3 targeted\nneighbor 10.9.0.4 targeted\n"
-            } else {
-                ""
-            };
-            let config = format!(
-                "mpls ldp\nrouter-id 10.9.0.{router}\naddress-family ipv4\ndiscovery transport-address 10.9.0.{router}
-                 discovery targeted-hello accept\n{targeted}interface l{router}\nexit\ninterface l{}\nexit\n",
-                (router + 3) % 5 + 1
-            );
-            network.start_daemon(router, "ldpd", &config);
-        }
-        assert_repairs(&network, 1);
-    });
-}
-
-#[test]
-fn linux_delivers_a_repair_in_srv6() {
-    in_guest(|| {
-        let mesh = Mesh::of(
-            r#"link = [
-                { ends = ["S", "D"] }, { ends = ["S", "N"] }, { ends = ["N", "P"] },
-                { ends = ["P", "D"], metric = 100, adjacency = [{ from = "P", to = "D", end_x = "fc00:f::e" }] },
-            ]
-            router = [{ name = "S", end = "fc00:5::1" }, { name = "P", end = "fc00:f::1" }, { name = "D", decap = "fc00:d::6", decap_ipv4 = "fc00:d::4" }]"#,
-            None,
-        );
-        let [s, d, n, p] = ["S", "D", "N", "P"].map(|name| mesh.find(name));
-        mesh.routers[n].sh("ip route add fc00:f::/32 via fd01:3::4");
-        mesh.routers[p]
-            .sh("ip route add fc00:f::e encap seg6local action End.X nh6 fd01:4::2 dev l4");
-        mesh.routers[d]
-            .sh("ip route add fc00:d::6 encap seg6local action End.DT6 table main dev l4
-            ip route add fc00:d::4 encap seg6local action End.DX4 nh4 0.0.0.0 dev l4");
-        let mut command = mesh.run_command(s);
-        command.arg("--repair=ti-lfa");
-        let router = Router::start(command, Files::default());
-        mesh.set_link(0, false);
-        router.wait_for("D", false);
-        for ipv6 in [false, true] {
-            assert_delivered(&mesh.hosts[s], &mesh.hosts[d], mesh::host(d, ipv6));
-        }
-        assert!(router.packets("backup") >= 2);
-    });
+    deliver();
+    assert!(router.packets("backup") >= addresses.len() as u64);
 }
 
 #[test]
@@ -345,8 +215,7 @@ fn a_vrf_s_routes_get_their_backups_from_its_own_instance_of_frr_or_bird() {
                 Network::new(igp, &[(&[1, 2], 10, 0), (&[1, 3], 10, 0), (&[3, 2], 10, 0)]);
             network.move_into_vrf("red");
             network.start(|_, _| "");
-            let router =
-                network.protect(1, &["--hold-down=9m", "--stale-after=9m", "--microloop-delay=9m"]);
+            let router = network.protect(1, &PATIENT);
             for address in ["10.9.0.2", "fd09::2"] {
                 eventually(&format!("{igp:?} protects {address}"), || {
                     let output =

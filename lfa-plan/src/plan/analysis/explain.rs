@@ -1,11 +1,13 @@
 //! Why one route has the backups that it has: every candidate, with its inequalities.
 
+use itertools::Itertools;
 use serde::Serialize;
 
 use crate::{
     error::{Error, Result},
     plan::{
-        Backup, Destination, Distance, Method, Planner, Primary, Route, Segment, Unprotected,
+        Backup, Destination, Distance, Method, Planner, Primary, Protection, Route, Segment,
+        Unprotected,
         draft::Draft,
         paths::{Cut, Forest, Node},
         repair::{Adjacency, Check, Goal, Rule, Site},
@@ -57,7 +59,7 @@ pub struct Candidate {
 pub struct PqCandidate {
     pub node: String,
     pub neighbor: String,
-    /// `node` or `link`.
+    /// `node` or `link`, and on a LAN also `port and node` or `port`.
     pub protects: &'static str,
     pub accepted: bool,
     pub inequalities: Vec<Inequality>,
@@ -124,11 +126,11 @@ impl Explainer<'_> {
                 Ok(backup) => backup.method == Method::RemoteLfa,
                 Err(why) => !matches!(why, Unprotected::Hazard(_)),
             };
-        let passes = [true, false].into_iter().filter(|_| searched);
+        let passes = way.tiers().filter(|_| searched);
         Reasoning {
             primary: PrimaryReport::new(self.site.topology(), primary),
             candidates: others.map(|other| self.candidate(other, way)).collect(),
-            pq_candidates: passes.flat_map(|node| self.pq_candidates(way, node)).collect(),
+            pq_candidates: passes.flat_map(|tier| self.pq_candidates(way, tier)).collect(),
             stretches: (primary.backup.iter().filter(|backup| !backup.segments.is_empty()))
                 .flat_map(|backup| self.stretches(way, backup))
                 .collect(),
@@ -193,7 +195,13 @@ impl Explainer<'_> {
                 (Ok(found), None) => {
                     format!(
                         "{originates}protects {}, at metric {}",
-                        found.protects.names().join(", "),
+                        found
+                            .protects
+                            .is_only_port()
+                            .then(|| "own port".to_owned())
+                            .into_iter()
+                            .chain(found.protects.names())
+                            .join(", "),
                         found.metric
                     )
                 }
@@ -242,18 +250,19 @@ impl Explainer<'_> {
         }
     }
 
-    fn pq_candidates(&self, primary: &Adjacency<'_>, node: bool) -> Vec<PqCandidate> {
+    fn pq_candidates(&self, primary: &Adjacency<'_>, tier: Protection) -> Vec<PqCandidate> {
         let topology: &Topology = self.site.topology();
-        if node && self.goal.target.exits.iter().all(|exit| exit.router == primary.far) {
+        if tier.node && self.goal.target.exits.iter().all(|exit| exit.router == primary.far) {
             return Vec::new();
         }
-        let cuts: Vec<Cut> = self.site.avoided(primary, node);
-        let space = self.site.extended_p_space(primary, node).into_iter().map(|tunnel| {
+        let cuts: Vec<Cut> = self.site.avoided(primary, tier);
+        let space = self.site.extended_p_space(primary, tier).into_iter().map(|tunnel| {
             let inequalities: Vec<Inequality> = self.last_stretch(primary, &cuts, tunnel.end);
             PqCandidate {
                 node: topology.name(tunnel.end).to_owned(),
                 neighbor: topology.name(tunnel.first.far).to_owned(),
-                protects: if node { "node" } else { "link" },
+                protects: [["port", "port and node"], ["link", "node"]][usize::from(tier.link)]
+                    [usize::from(tier.node)],
                 accepted: inequalities.iter().all(|inequality| inequality.holds),
                 inequalities,
             }
@@ -262,8 +271,7 @@ impl Explainer<'_> {
     }
 
     fn stretches(&self, primary: &Adjacency<'_>, backup: &Backup) -> Vec<Inequality> {
-        let mut cuts: Vec<Cut> = self.site.avoided(primary, backup.protects.node);
-        cuts.retain(|&cut| backup.protects.link || Some(cut) != primary.lan);
+        let cuts: Vec<Cut> = self.site.avoided(primary, backup.protects);
         let (mut at, mut all): (RouterId, Vec<Inequality>) = (backup.hop.neighbor, Vec::new());
         for &segment in backup.segments.iter() {
             if let Segment::Node(end) = segment {
@@ -293,6 +301,8 @@ fn objection(why: Unprotected) -> &'static str {
         Unprotected::Overloaded => "it is overloaded",
         Unprotected::CostedOut => "its link is costed out",
         Unprotected::Excluded => "its link is excluded",
+        Unprotected::LacksFamily => "it does not take this family on the link",
+        Unprotected::Uncertain => "its path may pass an uncertain router or link",
         other => other.reason(),
     }
 }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::Distance;
 use crate::{
     net::Family,
-    topology::{AreaId, Igp, Link, LinkId, Metric, Router, RouterId, Topology},
+    topology::{AreaId, Igp, Link, LinkId, Metric, RouterId, Topology},
 };
 
 /// The link of an arc that stands for an OSPF virtual link.
@@ -102,10 +102,8 @@ impl Graph {
         family: Family,
         mut arcs: Vec<(Node, Arc)>,
     ) -> Self {
-        let is_overloaded = |router: &Router| -> bool {
-            router.ipv6_overload.filter(|_| family == Family::V6).unwrap_or(router.overload)
-        };
-        let mut overloaded: Vec<bool> = topology.routers.iter().map(is_overloaded).collect();
+        let mut overloaded: Vec<bool> =
+            topology.routers.iter().map(|router| router.is_overloaded(family)).collect();
         let mut pseudonodes: HashMap<LinkId, Node> = HashMap::new();
         arcs.reserve(2 * topology.links.len());
         for id in topology.link_ids().filter(|&id| topology.link(id).is_in(area, family)) {

@@ -29,6 +29,13 @@ impl Site<'_> {
         self.tunnels().is_none_or(|tunnels| tunnels.can_cross(link, from, to, self.family()))
     }
 
+    /// Whether a tunnel can end with this segment.
+    pub fn can_release(&self, last: Segment) -> bool {
+        self.tunnels().is_none_or(|tunnels| {
+            self.families().iter().all(|&family| tunnels.can_release(last, family))
+        })
+    }
+
     /// The backup, if it can be sent.
     pub fn carried(&self, backup: Backup) -> Outcome {
         let Some(tunnels) = self.tunnels() else { return Ok(backup) };

@@ -50,6 +50,7 @@ impl Check {
 }
 
 /// A candidate that passed.
+#[derive(Clone, Copy)]
 pub struct Alternate<'a> {
     adjacency: &'a Adjacency<'a>,
     pub protects: Protection,
@@ -121,33 +122,41 @@ impl<'a> Site<'a> {
         self.judge(shared.adjacency, primary, goal, |_| {}).map(Alternate::into_backup)
     }
 
-    /// Every loop-free alternate, the best first.
+    /// Every loop-free alternate that covers more than the own port, the best first.
     pub fn lfas(&self, primary: &Adjacency<'_>, goal: Goal<'_>) -> impl Iterator<Item = Backup> {
         let others = self.adjacencies.iter().filter(|candidate| candidate.hop != primary.hop);
         let mut all: Vec<Alternate<'_>> = others
             .filter_map(|candidate| self.judge(candidate, primary, goal, |_| {}).ok())
+            .filter(|found| found.protects != Protection::PORT)
             .collect();
         all.sort_by(|a, b| b.compare(a, &self.policy().tie_breakers));
         all.into_iter().map(Alternate::into_backup).collect::<Vec<Backup>>().into_iter()
     }
 
+    /// Where none goes round all of a LAN, those that leave by another port come first.
     fn best(&self, primary: &Adjacency<'_>, goal: Goal<'_>) -> Result<Alternate<'_>, Unprotected> {
-        let mut best: Option<Alternate<'_>> = None;
-        let mut reason: Unprotected = Unprotected::NoOtherNeighbor;
+        let [mut best, mut off_port]: [Option<Alternate<'_>>; 2] = [None, None];
+        let (mut reason, mut avoids_link): (Unprotected, bool) =
+            (Unprotected::NoOtherNeighbor, false);
         for candidate in self.adjacencies.iter().filter(|candidate| candidate.hop != primary.hop) {
             match self.judge(candidate, primary, goal, |_| {}) {
-                Ok(new)
-                    if best.as_ref().is_none_or(|old| {
-                        new.compare(old, &self.policy().tie_breakers).is_gt()
-                    }) =>
-                {
-                    best = Some(new);
+                Ok(new) => {
+                    let is_better = |old: &Option<Alternate<'_>>| {
+                        old.as_ref()
+                            .is_none_or(|old| new.compare(old, &self.policy().tie_breakers).is_gt())
+                    };
+                    avoids_link |= new.protects.link;
+                    if new.protects.is_only_port() && is_better(&off_port) {
+                        off_port = Some(new);
+                    }
+                    if new.protects != Protection::PORT && is_better(&best) {
+                        best = Some(new);
+                    }
                 }
-                Ok(_) => {}
                 Err(why) => reason = reason.max(why),
             }
         }
-        best.ok_or(reason)
+        off_port.filter(|_| !avoids_link).or(best).ok_or(reason)
     }
 
     /// Tests one candidate, and shows `observe` each inequality on the way.
@@ -184,11 +193,12 @@ impl<'a> Site<'a> {
         let node: bool = candidate.far != primary.far
             && check(Rule::Node, Cut::node(primary.far), candidate.tree.at(primary.far), beyond);
         let is_sibling: bool = primary.siblings.contains(&candidate.hop.link);
-        let link: bool = !primary.takes_along(candidate.hop.link)
+        let port: bool = !primary.takes_along(candidate.hop.link);
+        let link: bool = port
             && primary
                 .lan
                 .is_none_or(|lan| check(Rule::Lan, lan, candidate.tree.at(lan.entry), beyond));
-        if !link && !node && !is_sibling {
+        if !port && !node && !is_sibling {
             return Err(Unprotected::SharesFate);
         }
         let risks = self.risks(primary);
@@ -213,12 +223,18 @@ impl<'a> Site<'a> {
             return Err(Unprotected::NotDownstream);
         }
         candidate.bar.map_or(Ok(()), Err)?;
+        if primary.excluded.contains(&candidate.hop.link) {
+            return Err(Unprotected::Excluded);
+        } else if self.is_in_doubt(candidate.far, target) {
+            return Err(Unprotected::Uncertain);
+        }
         Ok(Alternate {
             adjacency: candidate,
             protects: Protection {
                 link,
                 node,
                 srlg: srlgs_avoided > 0 && srlgs_avoided == risks.len(),
+                port,
             },
             is_sibling,
             srlgs_avoided,

@@ -1,6 +1,7 @@
 //! The three ways to find a backup, each for one router in one area: a [`Site`].
 
 mod carriage;
+mod doubts;
 mod failure;
 mod lfa;
 mod remote;

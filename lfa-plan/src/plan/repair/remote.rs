@@ -7,10 +7,10 @@
 
 use smallvec::SmallVec;
 
-use super::{Adjacency, Site, Wanted};
+use super::{Adjacency, Outcome, Site, Wanted};
 use crate::{
     plan::{
-        Backup, Method, Protection, Segment,
+        Backup, Method, Protection, Segment, Unprotected,
         paths::{Cut, Distance, Node, Queue, Tree},
         targets::Target,
     },
@@ -48,21 +48,30 @@ impl Tunnel<'_> {
 
 impl<'a> Site<'a> {
     /// What a repair must not pass.
-    pub fn avoided(&self, primary: &Adjacency<'_>, node: bool) -> Vec<Cut> {
-        [Some(Cut::node(self.root)), primary.lan, node.then(|| Cut::node(primary.far))]
-            .into_iter()
-            .flatten()
-            .collect()
+    pub fn avoided(&self, primary: &Adjacency<'_>, protects: Protection) -> Vec<Cut> {
+        [
+            Some(Cut::node(self.root)),
+            primary.lan.filter(|_| protects.link),
+            protects.node.then(|| Cut::node(primary.far)),
+        ]
+        .into_iter()
+        .flatten()
+        .collect()
     }
 
     /// RFC 7490 section 5.2.1.2 and RFC 8102 section 2.2.6.1, the cheapest first.
-    pub fn extended_p_space(&self, primary: &Adjacency<'_>, node: bool) -> Vec<Tunnel<'_>> {
+    pub fn extended_p_space(
+        &self,
+        primary: &Adjacency<'_>,
+        protects: Protection,
+    ) -> Vec<Tunnel<'_>> {
         let mut best: Vec<Option<Tunnel<'_>>> = vec![None; self.topology().routers.len()];
-        let cuts: Vec<Cut> = self.avoided(primary, node);
+        let cuts: Vec<Cut> = self.avoided(primary, protects);
         for first in self
             .adjacencies
             .iter()
             .filter(|way| way.bar.is_none() && !primary.takes_along(way.hop.link))
+            .filter(|way| !primary.excluded.contains(&way.hop.link))
         {
             let passes: Vec<(Distance, &Tree)> = cuts
                 .iter()
@@ -90,19 +99,29 @@ impl<'a> Site<'a> {
         self.tunnels().is_none() || self.carried(tunnel.backup()).is_ok()
     }
 
-    pub fn remote_lfas(&self, primary: &Adjacency<'_>, wanted: &Wanted<'_>) -> Vec<Option<Backup>> {
+    /// Traffic goes on only from the PQ nodes that `relays` accepts. Any may deliver it itself.
+    pub fn remote_lfas(
+        &self,
+        primary: &Adjacency<'_>,
+        wanted: &Wanted<'_>,
+        relays: &dyn Fn(RouterId) -> bool,
+    ) -> Vec<Outcome> {
         let mut found: Vec<Option<Backup>> = vec![None; wanted.len()];
-        for node in [true, false] {
-            Search::new(self, primary, node, wanted).run(&mut found);
+        for protects in primary.tiers() {
+            Search::new(self, primary, protects, wanted).run(&mut found, relays);
         }
-        found
+        let outcome = |(found, target): (Option<Backup>, &&Target)| match found {
+            Some(backup) if self.passes_doubt(&backup, target) => Err(Unprotected::Uncertain),
+            found => found.ok_or(Unprotected::NoPqNode),
+        };
+        found.into_iter().zip(wanted).map(outcome).collect()
     }
 }
 
 struct Search<'s> {
     site: &'s Site<'s>,
     primary: &'s Adjacency<'s>,
-    node: bool,
+    protects: Protection,
     wanted: &'s Wanted<'s>,
     /// The last point to avoid on the primary path. Whatever passes an earlier one passes it too.
     point: Node,
@@ -115,20 +134,20 @@ impl<'s> Search<'s> {
     fn new(
         site: &'s Site<'s>,
         primary: &'s Adjacency<'s>,
-        node: bool,
+        protects: Protection,
         wanted: &'s Wanted<'s>,
     ) -> Self {
         let point: Node =
-            site.avoided(primary, node).last().map_or(site.root.into(), |cut| cut.entry);
+            site.avoided(primary, protects).last().map_or(site.root.into(), |cut| cut.entry);
         let (beyond, allowance): (&Tree, Distance) = match site.policy().downstream_only {
             true if point == site.root.into() => (site.forest.from(point), Distance(0)),
             true => (site.forest.through(point), primary.metric),
             false => (site.forest.through(point), Distance::UNREACHABLE),
         };
-        Self { site, primary, node, wanted, point, beyond, allowance }
+        Self { site, primary, protects, wanted, point, beyond, allowance }
     }
 
-    fn run(&self, found: &mut [Option<Backup>]) {
+    fn run(&self, found: &mut [Option<Backup>], relays: &dyn Fn(RouterId) -> bool) {
         let site: &Site<'_> = self.site;
         let mut waiting: Vec<SmallVec<[usize; 1]>> = vec![SmallVec::new(); site.graph().len()];
         let mut open: usize = 0;
@@ -142,7 +161,7 @@ impl<'s> Search<'s> {
         if open == 0 {
             return;
         }
-        let space: Vec<Tunnel<'_>> = site.extended_p_space(self.primary, self.node);
+        let space: Vec<Tunnel<'_>> = site.extended_p_space(self.primary, self.protects);
         let to_point: &Tree = site.forest.toward(self.point);
         let start = |tunnel: &Tunnel<'_>| {
             Distance(OFFSET.saturating_sub(to_point.at(tunnel.end).min(self.allowance).0))
@@ -164,7 +183,10 @@ impl<'s> Search<'s> {
                         open -= 1;
                     }
                 }
-                if start(tunnel) < slack[end.index()] && !site.graph().is_overloaded(end) {
+                if start(tunnel) < slack[end.index()]
+                    && !site.graph().is_overloaded(end)
+                    && relays(tunnel.end)
+                {
                     (slack[end.index()], owner[end.index()]) = (start(tunnel), at);
                     queue.push(end, start(tunnel));
                     lowered.push(end);
@@ -198,7 +220,7 @@ impl<'s> Search<'s> {
     fn backup(&self, tunnel: &Tunnel<'_>, rest: Distance, target: &Target) -> Backup {
         let metric: Distance = self.primary.metric + target.distance(self.primary.tree);
         let mut backup: Backup = Backup {
-            protects: Protection { link: true, node: self.node, srlg: false },
+            protects: self.protects,
             downstream: target.distance(tunnel.first.tree) < metric,
             metric: tunnel.cost + rest,
             ..tunnel.backup()

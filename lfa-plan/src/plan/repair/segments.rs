@@ -36,6 +36,8 @@ enum Step<'a> {
 struct State<'a> {
     /// For a pseudonode, an adjacency that is half way across.
     way: Option<(Cost, Step<'a>)>,
+    /// A tunnel that comes that way can end here.
+    may_be_last: bool,
     /// Where a node segment to here could start, each with what it costs to get there.
     anchors: SmallVec<[(Cost, Node); 2]>,
     /// The whole of that way, once a repair ends here.
@@ -103,6 +105,7 @@ impl<'a> Encoder<'a> {
             self.settle(exit.router.into());
             let anchors = self.state(exit.router.into()).anchors.iter().copied();
             let safe = anchors
+                .filter(|&(_, from)| self.state(from).may_be_last)
                 .filter(|&(_, from)| self.is_safe(from, metric, |tree| target.distance(tree)));
             best = safe.chain(best).min();
             if best.is_none_or(|(cost, _)| cost > Cost(0, 0)) {
@@ -225,7 +228,7 @@ impl<'a> Encoder<'a> {
                 .iter()
                 .filter(|(_, from)| self.is_safe(*from, here, |tree| tree.at(node)))
             {
-                self.add_anchor(&mut state, anchor);
+                self.add_anchor(node, &mut state, anchor);
             }
         }
         if router.is_some_and(|router| self.site.can_end_tunnel(router)) {
@@ -244,18 +247,30 @@ impl<'a> Encoder<'a> {
             _ => true,
         };
         state.way = ways.into_iter().filter(is_named).min_by_key(|(cost, _)| *cost);
+        state.may_be_last = match state.way.zip(router) {
+            Some(((_, Step::Node(_)), to)) => self.site.can_release(Segment::Node(to)),
+            Some(((_, Step::Adjacency(from, link)), to)) => {
+                self.site.can_release(Segment::Adjacency { link, from: RouterId(from.0), to })
+            }
+            _ => true,
+        };
         if let Some((cost, _)) =
             state.way.filter(|_| router.is_some() && self.detour.carries_on(node))
         {
-            self.add_anchor(&mut state, (cost, node));
+            self.add_anchor(node, &mut state, (cost, node));
         }
         state
     }
 
-    /// Keeps only the anchors that no other beats on both cost and how far it stays safe.
-    fn add_anchor(&self, state: &mut State<'a>, new: (Cost, Node)) {
+    /// Keeps only the anchors that no other beats on cost, on how far it stays safe, and on whether a
+    /// tunnel can end there.
+    fn add_anchor(&self, here: Node, state: &mut State<'a>, new: (Cost, Node)) {
+        let own: bool = state.may_be_last;
+        let may_be_last =
+            |node: Node| if node == here { own } else { self.state(node).may_be_last };
         let beats = |(cost, node): (Cost, Node), (other_cost, other): (Cost, Node)| -> bool {
             cost <= other_cost
+                && may_be_last(node) >= may_be_last(other)
                 && self.crossings.iter().all(|crossing| {
                     self.by_way_of(node, crossing) >= self.by_way_of(other, crossing)
                 })

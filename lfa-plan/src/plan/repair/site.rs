@@ -4,10 +4,11 @@ use std::{cell::OnceCell, collections::BTreeMap};
 
 use smallvec::SmallVec;
 
+use super::doubts::Doubts;
 use crate::{
     net::Family,
     plan::{
-        Backup, Hop, Planner, Segment, Unprotected,
+        Backup, Hop, Planner, Protection, Segment, Unprotected,
         hazard::Hazard,
         paths::{Arc, Cut, Distance, Forest, Graph, Tree, VIRTUAL},
         planes::{Plane, PlaneId},
@@ -36,6 +37,8 @@ pub struct Adjacency<'a> {
     pub lan: Option<Cut>,
     /// The root's other links that leave by the same physical port.
     pub siblings: SmallVec<[LinkId; 2]>,
+    /// The root's links that the operator has excluded as backups for this one.
+    pub excluded: Vec<LinkId>,
     risks: OnceCell<Vec<Risk>>,
 }
 
@@ -43,6 +46,12 @@ impl Adjacency<'_> {
     /// Whether the loss of its port takes a link of the root's along.
     pub fn takes_along(&self, link: LinkId) -> bool {
         link == self.hop.link || self.siblings.contains(&link)
+    }
+
+    /// What a tunnel may go round, the most first.
+    pub fn tiers(&self) -> impl Iterator<Item = Protection> + use<> {
+        let kinds = [Some(Protection::LINK), self.lan.map(|_| Protection::PORT)];
+        kinds.into_iter().flatten().flat_map(|tier| [tier.and_node(), tier])
     }
 
     pub fn is_virtual(&self) -> bool {
@@ -57,6 +66,7 @@ pub struct Site<'a> {
     pub root: RouterId,
     /// In the order of their names, which settles ties whatever the order of the input.
     pub adjacencies: Vec<Adjacency<'a>>,
+    pub doubts: Doubts,
 }
 
 impl<'a> Site<'a> {
@@ -67,7 +77,8 @@ impl<'a> Site<'a> {
         root: RouterId,
     ) -> Self {
         let forest: &'a Forest<'a> = &forests[plane];
-        let mut site: Self = Self { planner, plane, forest, root, adjacencies: Vec::new() };
+        let doubts: Doubts = Doubts::new(planner, &planner.planes.all[plane]);
+        let mut site: Self = Self { planner, plane, forest, root, adjacencies: Vec::new(), doubts };
         // First, because the neighbours' trees are quicker to make from it.
         forest.through(root);
         for arc in forest.graph.hops(root.into()) {
@@ -85,6 +96,7 @@ impl<'a> Site<'a> {
                     bar: site.bar(&arc),
                     lan: forest.graph.pseudonode(arc.link).map(Cut::node),
                     siblings: SmallVec::new(),
+                    excluded: site.excluded_for(hop.link),
                     risks: OnceCell::new(),
                 });
             }
@@ -95,6 +107,13 @@ impl<'a> Site<'a> {
         });
         site.find_siblings();
         site
+    }
+
+    fn excluded_for(&self, link: LinkId) -> Vec<LinkId> {
+        let topology: &Topology = self.topology();
+        let names =
+            topology.link(link).end(self.root).into_iter().flat_map(|end| &end.excluded_backups);
+        names.filter_map(|name| topology.find_link(name).ok()).collect()
     }
 
     fn find_siblings(&mut self) {
@@ -155,9 +174,12 @@ impl<'a> Site<'a> {
         let (link, max): (&Link, Metric) =
             (self.topology().link(arc.link), self.topology().igp.max_metric());
         let is_max = |end: &End| end.metric_in(self.plane().family) == max;
-        let reverse_is_max: bool = link.end(RouterId(arc.to.0)).is_some_and(is_max);
-        if link.end(RouterId(arc.to.0)).is_some_and(|end| end.excluded) {
+        let far: Option<&End> = link.end(RouterId(arc.to.0));
+        let reverse_is_max: bool = far.is_some_and(is_max);
+        if far.is_some_and(|end| end.excluded) {
             Some(Unprotected::Excluded)
+        } else if far.is_some_and(|end| end.lacks == Some(self.family())) {
+            Some(Unprotected::LacksFamily)
         } else if arc.metric == max || (reverse_is_max && !self.policy().allow_max_reverse_metric) {
             Some(Unprotected::CostedOut)
         } else {

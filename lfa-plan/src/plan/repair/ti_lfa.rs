@@ -57,11 +57,7 @@ impl<'a> Convergence<'a> {
 
     /// Which destinations are still reachable without the primary's link.
     pub fn survivors(&mut self, primary: &Adjacency<'_>, wanted: &Wanted<'_>) -> Vec<bool> {
-        self.fail(&Failure::new(
-            self.site,
-            primary,
-            Protection { link: true, ..Protection::default() },
-        ));
+        self.fail(&Failure::new(self.site, primary, Protection::LINK));
         let reaches = |target: &&Target| {
             target.exits.iter().any(|exit| self.detour.after(exit.router).is_reachable())
         };
@@ -71,14 +67,12 @@ impl<'a> Convergence<'a> {
     pub fn repairs(&mut self, primary: &Adjacency<'_>, wanted: &Wanted<'_>) -> Vec<Outcome> {
         let site: &Site<'_> = self.site;
         let mut outcomes: Vec<Outcome> = vec![Err(Unprotected::Disconnected); wanted.len()];
-        let tier = |link: bool, node: bool, srlg: bool| Protection { link, node, srlg };
         let with_srlgs: bool = site.policy().srlg_protection && !site.risks(primary).is_empty();
-        let tiers = (with_srlgs
-            .then(|| [tier(true, true, true), tier(true, false, true)])
-            .into_iter()
-            .flatten())
-        .chain([tier(true, true, false), tier(true, false, false)])
-        .chain(primary.lan.map(|_| tier(false, true, false)));
+        let round_risks: Option<Protection> =
+            with_srlgs.then_some(Protection { srlg: true, ..Protection::LINK });
+        let tiers = (round_risks.into_iter().flat_map(|tier| [tier.and_node(), tier]))
+            .chain(primary.tiers())
+            .chain(primary.lan.map(|_| Protection::default().and_node()));
         for protects in tiers {
             let avoidable = |target: &Target| {
                 !protects.node || target.exits.iter().any(|exit| exit.router != primary.far)
@@ -89,7 +83,7 @@ impl<'a> Convergence<'a> {
             if open.is_empty() {
                 continue;
             }
-            let failure: Failure = Failure::new(site, primary, protects);
+            let failure: Failure = Failure::new(site, primary, protects).within_policy(primary);
             let first_hops: Vec<&Adjacency<'_>> = self.fail(&failure);
             let mut encoder: Encoder<'_> = Encoder::new(site, &self.detour, &failure, first_hops);
             for at in open {
@@ -107,6 +101,9 @@ impl<'a> Convergence<'a> {
                     };
                     backup.protects.srlg |=
                         site.avoids_risks(primary, &backup, &path.reached, target);
+                    if site.passes_doubt(&backup, target) {
+                        return Err(Unprotected::Uncertain);
+                    }
                     site.carried(backup)
                 });
                 outcomes[at] = found.map_err(|why| {
@@ -114,7 +111,7 @@ impl<'a> Convergence<'a> {
                 });
             }
         }
-        if site.adjacencies.iter().any(|way| way.bar.is_some())
+        if (site.adjacencies.iter().any(|way| way.bar.is_some()) || !primary.excluded.is_empty())
             && outcomes.iter().any(Result::is_err)
         {
             let survivors: Vec<bool> = Self::over(site, |_| true).survivors(primary, wanted);

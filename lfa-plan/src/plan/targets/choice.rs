@@ -128,6 +128,7 @@ impl Resolver<'_> {
         let exit = |&at: &usize| Exit {
             allowed: choice.winners.iter().any(|&winner| kind(winner) == kind(at)),
             delivers: claims[at].exit.delivers && claims[at].exit.router != root,
+            relays: claims[at].relayed,
             ..claims[at].exit
         };
         choice.rivals.iter().map(exit).collect()

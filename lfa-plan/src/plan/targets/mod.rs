@@ -36,11 +36,13 @@ pub struct Exit {
     pub delivers: bool,
     /// RFC 8518 section 4.2.1 lets an alternate use it.
     pub allowed: bool,
+    /// It is a border router, which sends the traffic on in another area.
+    pub relays: bool,
 }
 
 impl Exit {
     fn new(router: RouterId, cost: Metric) -> Self {
-        Self { router, cost: cost.into(), delivers: true, allowed: true }
+        Self { router, cost: cost.into(), delivers: true, allowed: true, relays: false }
     }
 }
 

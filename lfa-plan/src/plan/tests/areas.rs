@@ -188,3 +188,11 @@ fn one_router_s_database_is_planned_from_its_summaries() {
         ospf(links, &format!("{more}external = [{{ prefix = 'P', from = {{ X = 20, E = 20 }} }}]"));
     assert_eq!(route(&network, "P"), "21 E: Hazard(UnseenAreas)");
 }
+
+/// B's way to D, beyond the border, passes A unless it has a link of its own.
+#[test]
+fn a_backup_that_meets_the_next_router_in_another_area_does_not_protect_it() {
+    let links = "S-A 10, S-B 10, A-D 10 area=1, B-X 2 area=1, X-A 2 area=1";
+    assert_eq!(route(&ospf(links, ""), "D"), "20 A: B link");
+    assert_eq!(route(&ospf(&format!("{links}, B-D 12 area=1"), ""), "D"), "20 A: B link+node");
+}

@@ -68,9 +68,9 @@ fn two_router_lans_protect_as_links_do() {
 }
 
 #[test]
-fn an_alternate_that_crosses_the_primary_s_lan_protects_nothing() {
+fn an_alternate_that_crosses_the_primary_s_lan_covers_only_the_own_port() {
     let lan = "lan = [{ metrics = { S = 5, N = 5, E = 5 } }]";
-    assert_eq!(route(&isis("S-N 15, E-D 5", lan), "D"), "10 E: SharesFate");
+    assert_eq!(route(&isis("S-N 15, E-D 5", lan), "D"), "10 E: N port");
     assert_eq!(route(&isis("S-N 15, E-D 5, N-D 8", lan), "D"), "10 E: N link+node");
     assert_eq!(route(&isis("E-D 5, N-D 8", lan), "D"), "10 E: N node");
 }

@@ -49,7 +49,8 @@ fn describe(topology: &Topology, primary: &Primary) -> String {
                     format!(" ({}>{})", topology.name(from), topology.name(to))
                 }
             });
-            let protects = backup.protects.names().join("+");
+            let port = backup.protects.is_only_port().then(|| "port".to_owned());
+            let protects = port.into_iter().chain(backup.protects.names()).join("+");
             format!("{}{} {protects}", topology.name(backup.hop.neighbor), segments.format(""))
         }
     };

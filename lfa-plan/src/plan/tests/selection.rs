@@ -1,7 +1,7 @@
 //! Shared-risk groups and the operator's policy.
 
 use super::{isis, route, route_by};
-use crate::plan::Method::{Lfa, RemoteLfa, TiLfa};
+use crate::plan::Method::{self, Lfa, RemoteLfa, TiLfa};
 
 #[test]
 fn an_alternate_outside_the_primary_s_srlgs_wins_whether_they_are_local_or_remote() {
@@ -97,4 +97,57 @@ fn per_next_hop_shares_the_neighbor_s_alternate_or_has_none() {
     assert_eq!(route(&isis(square, ""), "D"), "9 E: N link+node");
     assert_eq!(route(&isis(square, policy), "D"), "9 E: NoSharedAlternate");
     assert_eq!(route(&isis(&format!("{square}, S-L 5, L-E 5"), policy), "D"), "9 E: L link");
+}
+
+/// Case 50, and the same with nearer ways to B.
+#[test]
+fn where_nothing_goes_round_a_lan_the_loss_of_the_own_port_is_covered() {
+    let lan = "[[lan]]\nmetrics = { S = 10, A = 10, B = 10 }";
+    let far = isis("S-P 10, P-Q 10, Q-B 50", lan);
+    assert_eq!(route_by(TiLfa, &far, "S", "A"), "10 A: P (Q) (Q>B) port");
+    assert_eq!(route_by(Lfa, &far, "S", "A"), "10 A: SharesFate");
+    let nearer = isis("S-P 10, P-Q 10, Q-B 10", lan);
+    assert_eq!(route_by(RemoteLfa, &nearer, "S", "A"), "10 A: P (Q) port");
+    for method in Method::ALL {
+        assert_eq!(route_by(method, &isis("S-B 15", lan), "S", "A"), "10 A: B port");
+    }
+}
+
+#[test]
+fn a_link_that_is_excluded_for_one_primary_still_backs_up_the_others() {
+    let links =
+        "S-D 10 exclude_backups={S=['S-N']}, S-N 10, N-D 10, S-M 10, M-D 15, S-E 10, N-E 10";
+    for method in Method::ALL {
+        assert_eq!(route_by(method, &isis(links, ""), "S", "D"), "10 D: M link");
+        assert_eq!(route_by(method, &isis(links, ""), "S", "E"), "10 E: N link");
+    }
+    let wrong = "link = [{ ends = ['S', 'D'], exclude_backups = { S = ['S-E'] } }]";
+    let error = crate::topology::parse_toml(wrong).unwrap_err().to_string();
+    assert!(error.contains("`S` has no link `S-E`; choose from S-D"), "{error}");
+}
+
+#[test]
+fn a_neighbor_without_a_family_on_its_link_backs_up_only_the_other() {
+    let topology = isis("S-D 10, S-N 10 without={N='ipv6'}, N-D 10, S-M 10, M-D 15", "");
+    assert_eq!(route(&topology, "D"), "10 D: N link");
+    assert_eq!(route(&topology, "D (IPv6)"), "10 D: M link");
+}
+
+#[test]
+fn no_backup_passes_an_uncertain_router_but_one_may_end_there() {
+    let doubt = "[[router]]\nname = 'U'\nuncertain = true";
+    let topology = isis("S-D 10, S-N 10, N-U 5, U-D 5, S-M 10, M-D 15", doubt);
+    for method in [Lfa, RemoteLfa] {
+        assert_eq!(route_by(method, &topology, "S", "D"), "10 D: M link");
+    }
+    assert_eq!(route_by(TiLfa, &topology, "S", "D"), "10 D: M link");
+    assert_eq!(route(&topology, "U"), "15 D: N link+node, N: D link+node");
+    assert_eq!(route(&isis("S-D 10, S-N 10, N-U 5, U-D 5", doubt), "D"), "10 D: Uncertain");
+}
+
+#[test]
+fn no_backup_of_a_family_crosses_a_link_that_may_lack_it() {
+    let topology = isis("S-D 10, S-N 10, N-D 10 uncertain='ipv6', S-M 10, M-D 15", "");
+    assert_eq!(route(&topology, "D"), "10 D: N link");
+    assert_eq!(route(&topology, "D (IPv6)"), "10 D: M link");
 }

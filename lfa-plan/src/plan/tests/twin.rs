@@ -45,6 +45,10 @@ fn random_network(seed: u64) -> Topology {
         }
     }
     let mut topology = builder.finish();
+    let names = topology.links.iter().map(|link| link.name.clone()).collect_vec();
+    for end in topology.links.iter_mut().flat_map(|link| &mut link.ends) {
+        end.excluded_backups = names.iter().filter(|_| rng.u8(..15) == 0).cloned().collect();
+    }
     topology.policy.srlg_protection = rng.bool();
     topology
 }
@@ -69,6 +73,12 @@ impl Crossed {
     fn hop(hop: Hop) -> Self {
         Self { routers: [hop.neighbor].into(), links: [hop.link].into() }
     }
+}
+
+type Rank = (bool, bool, bool, bool);
+
+fn rank(protects: Protection) -> Rank {
+    (protects.link, protects.port, protects.node, protects.srlg)
 }
 
 type Origins = Vec<(RouterId, u64)>;
@@ -162,6 +172,7 @@ impl Twin<'_> {
             link: !crossed.links.contains(&self.primary.link),
             node: !crossed.routers.contains(&self.primary.neighbor),
             srlg: !self.sharing().is_empty() && crossed.links.is_disjoint(&self.sharing()),
+            port: hop.link != self.primary.link,
         };
         (!crossed.routers.contains(&self.root)).then_some((protects, cost + metric))
     }
@@ -177,6 +188,8 @@ impl Twin<'_> {
 
     fn is_excluded(&self, hop: Hop) -> bool {
         self.topology.link(hop.link).end(hop.neighbor).unwrap().excluded
+            || (self.topology.link(self.primary.link).end(self.root).unwrap().excluded_backups)
+                .contains(&self.topology.link(hop.link).name)
     }
 
     fn first_hops(&self, even_overloaded: bool) -> Vec<(Hop, u64)> {
@@ -189,24 +202,24 @@ impl Twin<'_> {
         all
     }
 
-    /// The link, the node and the SRLGs of the best plain alternate.
-    fn best_lfa(&self) -> Option<(bool, bool, bool)> {
+    /// What the best plain alternate protects.
+    fn best_lfa(&self) -> Option<Rank> {
         let outcomes =
             self.first_hops(false).into_iter().filter_map(|(hop, _)| self.outcome(hop, &[]));
-        outcomes
-            .map(|(found, _)| (found.link, found.node, found.srlg))
-            .filter(|(link, node, _)| *link || *node)
-            .max()
+        outcomes.map(|(found, _)| rank(found)).filter(|(_, port, node, _)| *port || *node).max()
     }
 
-    /// Whether the best PQ node protects the node.
-    fn best_pq(&self) -> Option<bool> {
+    /// The same for a PQ node, but for the SRLGs.
+    fn best_pq(&self) -> Option<(bool, bool, bool)> {
         let pairs = self
             .first_hops(false)
             .into_iter()
             .cartesian_product(self.topology.router_ids().collect_vec());
         let outcomes = pairs.filter_map(|((hop, _), end)| self.outcome(hop, &[Segment::Node(end)]));
-        outcomes.filter(|(protects, _)| protects.link).map(|(protects, _)| protects.node).max()
+        outcomes
+            .filter(|(found, _)| found.port)
+            .map(|(found, _)| (found.link, true, found.node))
+            .max()
     }
 
     /// The first failure that can be survived, the cost after it, and the fewest segments.
@@ -219,28 +232,34 @@ impl Twin<'_> {
             (link.clone(), true),
             (link, false),
             ([].into(), true),
+            ([].into(), false),
+            ([].into(), true),
         ];
-        tiers.into_iter().skip(if with_srlgs { 0 } else { 2 }).find_map(|(links, with_node)| {
-            let down = Crossed {
-                routers: [self.root].into_iter().chain(with_node.then_some(node)).collect(),
-                links,
-            };
-            let after = costs(self.topology, &self.origins, &down);
-            let mut firsts = self.first_hops(true);
-            firsts.retain(|(hop, _)| !Crossed::hop(*hop).meets(&down));
-            let cost = firsts
-                .iter()
-                .map(|(hop, metric)| metric + after[hop.neighbor.index()])
-                .min()
-                .filter(|&cost| cost < FAR)?;
-            firsts.retain(|(hop, metric)| metric + after[hop.neighbor.index()] == cost);
-            let count = self.fewest_segments(
-                firsts.iter().map(|(hop, _)| hop.neighbor).collect(),
-                &after,
-                &down,
-            );
-            Some((down, cost, count))
-        })
+        tiers.into_iter().enumerate().skip(if with_srlgs { 0 } else { 2 }).find_map(
+            |(tier, (links, with_node))| {
+                let down = Crossed {
+                    routers: [self.root].into_iter().chain(with_node.then_some(node)).collect(),
+                    links,
+                };
+                let after = costs(self.topology, &self.origins, &down);
+                let mut firsts = self.first_hops(true);
+                firsts.retain(|(hop, _)| {
+                    !Crossed::hop(*hop).meets(&down) && (tier == 6 || hop.link != self.primary.link)
+                });
+                let cost = firsts
+                    .iter()
+                    .map(|(hop, metric)| metric + after[hop.neighbor.index()])
+                    .min()
+                    .filter(|&cost| cost < FAR)?;
+                firsts.retain(|(hop, metric)| metric + after[hop.neighbor.index()] == cost);
+                let count = self.fewest_segments(
+                    firsts.iter().map(|(hop, _)| hop.neighbor).collect(),
+                    &after,
+                    &down,
+                );
+                Some((down, cost, count))
+            },
+        )
     }
 
     fn fewest_segments(
@@ -282,10 +301,13 @@ impl Twin<'_> {
         });
         assert_eq!(backup.map(|backup| backup.protects), walked.map(|(protects, _)| protects));
         assert!(backup.is_none_or(|backup| !self.is_excluded(backup.hop)));
-        let protects = walked.map(|(protects, _)| (protects.link, protects.node, protects.srlg));
+        let protects = walked.map(|(protects, _)| rank(protects));
         match method {
-            Method::RemoteLfa if self.best_lfa().is_none() => {
-                assert_eq!(protects.map(|(_, node, _)| node), self.best_pq())
+            Method::RemoteLfa
+                if self.best_lfa().map(|(link, port, ..)| (link, port))
+                    < self.best_pq().map(|(link, port, _)| (link, port)) =>
+            {
+                assert_eq!(protects.map(|(link, port, node, _)| (link, port, node)), self.best_pq())
             }
             Method::Lfa | Method::RemoteLfa => assert_eq!(protects, self.best_lfa()),
             Method::TiLfa => {

@@ -8,7 +8,7 @@ use crate::{
     plan::{Backup, Destination, Hop, Plan, Primary, Route},
     topology::{
         RouterId,
-        sids::{EXPLICIT_NULL, Encapsulation, LABELS, RouterSids},
+        sids::{EXPLICIT_NULL, Encapsulation, Flavors, LABELS, RouterSids, Structure},
     },
 };
 
@@ -16,6 +16,8 @@ use crate::{
 pub enum Local {
     Label(u32),
     Sid(Ipv6Addr),
+    /// The same with more SIDs after it in the address.
+    Csid(Ipv6Addr, Structure),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,10 +25,8 @@ pub enum Action<L> {
     /// Pop the label or remove the outer header, and look at what is under it.
     Unwrap,
     /// Go on to the next SID.
-    End,
-    /// That, or unwrap if there is none.
-    EndOrUnwrap,
-    Send(Vec<L>),
+    End(Flavors),
+    Send(Vec<L>, Flavors),
 }
 
 /// A primary and its backup, each with the labels that replace the top one.
@@ -38,6 +38,16 @@ pub struct Switched {
     pub backup_steers: bool,
     /// That of the gateway's address, if there is a choice.
     pub family: Family,
+}
+
+/// The ways in which a SID can arrive.
+fn forms(
+    sid: Option<Ipv6Addr>,
+    flavors: Flavors,
+    structure: Structure,
+) -> impl Iterator<Item = Local> {
+    let compressed = sid.filter(|_| flavors.next_csid).map(|sid| Local::Csid(sid, structure));
+    sid.map(Local::Sid).into_iter().chain(compressed)
 }
 
 impl Tunnels<'_> {
@@ -52,7 +62,8 @@ impl Tunnels<'_> {
                     .filter_map(|primary| self.switched(kind, route, primary, family))
                     .collect();
                 table.extend(
-                    (!legs.is_empty()).then_some((Local::Label(label), Action::Send(legs))),
+                    (!legs.is_empty())
+                        .then_some((Local::Label(label), Action::Send(legs, Flavors::default()))),
                 );
             }
         }
@@ -69,14 +80,12 @@ impl Tunnels<'_> {
                 .chain(nulls)
                 .map(|label| (Local::Label(label), Action::Unwrap)),
         );
-        table.extend(own.end.map(|sid| (Local::Sid(sid), Action::End)));
-        for sid in [own.decap, own.decap_ipv4].into_iter().flatten() {
-            table.insert(
-                Local::Sid(sid),
-                if own.end == Some(sid) { Action::EndOrUnwrap } else { Action::Unwrap },
-            );
-        }
-        table.extend(self.adjacency_segments(plan.root));
+        let decaps = [own.decap, own.decap_ipv4].into_iter().flatten();
+        table.extend(decaps.clone().map(|sid| (Local::Sid(sid), Action::Unwrap)));
+        let usd: bool = own.flavors.usd || decaps.clone().any(|sid| own.end == Some(sid));
+        let ends = forms(own.end, own.flavors, own.structure.of_end());
+        table.extend(ends.map(|local| (local, Action::End(Flavors { usd, ..own.flavors }))));
+        table.extend(self.adjacency_segments(plan.root, own.structure));
         table
     }
 
@@ -84,27 +93,50 @@ impl Tunnels<'_> {
     fn adjacency_segments(
         &self,
         root: RouterId,
+        structure: Structure,
     ) -> impl Iterator<Item = (Local, Action<Switched>)> {
         let own =
             self.topology.sids.adjacencies.iter().filter(move |((_, from, _), _)| *from == root);
-        own.flat_map(|(&(link, _, neighbor), sids)| {
-            let labels = Family::BOTH
-                .into_iter()
-                .filter_map(|family| Some((Local::Label(sids.labels[family as usize]?), family)));
-            labels.chain(sids.end_x.map(|sid| (Local::Sid(sid), Family::V6))).map(
-                move |(local, family)| {
-                    (
-                        local,
-                        Action::Send(vec![Switched {
-                            primary: (Hop { link, neighbor }, Vec::new()),
-                            backup: None,
-                            backup_steers: false,
-                            family,
-                        }]),
-                    )
-                },
-            )
+        own.flat_map(move |(&(link, _, neighbor), sids)| {
+            let labels = Family::BOTH.into_iter().filter_map(|family| {
+                Some((Local::Label(sids.labels[family as usize]?), family, Flavors::default()))
+            });
+            let end_xs = forms(sids.end_x, sids.flavors, structure)
+                .map(|local| (local, Family::V6, Flavors { usd: true, ..sids.flavors }));
+            labels.chain(end_xs).map(move |(local, family, flavors)| {
+                let primary: (Hop, Vec<u32>) = (Hop { link, neighbor }, Vec::new());
+                let leg: Switched =
+                    Switched { primary, backup: None, backup_steers: false, family };
+                (local, Action::Send(vec![leg], flavors))
+            })
         })
+    }
+
+    /// Whether the root has a label for a destination that a backup cannot carry there.
+    pub fn strands_labels(
+        &self,
+        root: RouterId,
+        backup: &Backup,
+        destination: Destination,
+    ) -> bool {
+        let mut labels =
+            self.sids(root).into_iter().flat_map(|own| self.own_labels(own, destination));
+        labels.any(|(kind, family, _)| self.repair(kind, backup, destination, family).is_none())
+    }
+
+    /// What replaces the destination's label on a backup.
+    fn repair(
+        &self,
+        kind: Encapsulation,
+        backup: &Backup,
+        destination: Destination,
+        family: Family,
+    ) -> Option<Vec<u32>> {
+        let mut labels: Vec<u32> = self
+            .steering(backup, family)
+            .filter(|labels| labels.is_empty() || kind == self.encapsulation)?;
+        labels.extend(without_null(self.onward(kind, backup, destination, family)?));
+        Some(labels)
     }
 
     fn own_labels(
@@ -155,11 +187,7 @@ impl Tunnels<'_> {
         family: Family,
     ) -> Option<Switched> {
         let repair = |backup: &Backup| {
-            let mut labels: Vec<u32> = self
-                .steering(backup, family)
-                .filter(|labels| labels.is_empty() || kind == self.encapsulation)?;
-            labels.extend(without_null(self.onward(kind, backup, route.destination, family)?));
-            Some((backup.hop, labels))
+            Some((backup.hop, self.repair(kind, backup, route.destination, family)?))
         };
         let label: u32 = self.label(kind, primary.hop.neighbor, route.destination, family)?;
         Some(Switched {

@@ -1,10 +1,14 @@
 //! From segments to the labels or SIDs that a packet carries.
 
 mod local;
+mod srv6;
 #[cfg(test)]
 mod tests;
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, Ipv6Addr},
+};
 
 use ipnet::IpNet;
 use lfa_common::tunnel::MAX_SEGMENTS;
@@ -63,7 +67,7 @@ impl Repair {
 pub enum Header {
     /// From the top.
     Labels { labels: Vec<u32> },
-    /// In the order that they are visited.
+    /// In the order that they are visited. One alone, given twice, has a routing header all the same.
     Sids { source: Ipv6Addr, sids: Vec<Ipv6Addr> },
 }
 
@@ -222,41 +226,20 @@ impl<'a> Tunnels<'a> {
         destination: Destination,
         family: Family,
     ) -> Option<u32> {
-        self.label(kind, backup.end(), destination, family)
-            .filter(|_| backup.is_switched || kind == Encapsulation::Ldp)
+        let label: Option<u32> = self.label(kind, backup.end(), destination, family);
+        if kind != Encapsulation::Ldp {
+            return label.filter(|_| backup.is_switched);
+        }
+        // A tunnel to the destination's own router needs no session with it.
+        label.or_else(|| self.originates(backup.end(), destination).then_some(IMPLICIT_NULL))
     }
 
-    /// An End.X or the SID that decapsulates leads to its own router, so no End need come before.
-    fn segment_list(&self, root: RouterId, backup: &Backup, family: Family) -> Option<Header> {
-        let mut sids: Vec<Ipv6Addr> = Vec::new();
-        for (at, segment) in backup.segments.iter().enumerate() {
-            match (*segment, backup.segments.get(at + 1)) {
-                (Segment::Node(to), Some(Segment::Node(_))) => sids.push(self.sids(to)?.end?),
-                (Segment::Node(_), _) => {}
-                (Segment::Adjacency { link, from, to }, _) => {
-                    sids.push(self.adjacency(link, from, to)?.end_x?)
-                }
-            }
-        }
-        let last: &RouterSids = self.sids(backup.end())?;
-        sids.push(last.decap_ipv4.filter(|_| family == Family::V4).or(last.decap)?);
-        let on_link = self
-            .topology
-            .link(backup.hop.link)
-            .end(root)
-            .into_iter()
-            .flat_map(|end| &end.addresses)
-            .map(IpNet::addr);
-        let own = self.sids(root).and_then(|sids| sids.end.or(sids.decap)).map(IpAddr::V6);
-        let source: Ipv6Addr =
-            self.addresses(root, Family::V6).chain(own).chain(on_link).find_map(|address| {
-                match address {
-                    IpAddr::V6(address) if !address.is_unicast_link_local() => Some(address),
-                    _ => None,
-                }
-            })?;
-        // The outer header follows the IPv6 topology.
-        (family == Family::V6 || !self.apart).then_some(Header::Sids { source, sids })
+    /// The routers that have given an LDP label for a destination.
+    pub fn ldp_peers(&self, destination: Destination) -> BTreeSet<RouterId> {
+        let is_bound = |&router: &RouterId| {
+            self.label(Encapsulation::Ldp, router, destination, Family::V4).is_some()
+        };
+        self.topology.sids.routers.keys().copied().filter(is_bound).collect()
     }
 
     /// What an IP packet needs on its primary: only LDP labels it there.

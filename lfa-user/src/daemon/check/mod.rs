@@ -21,7 +21,7 @@ use crate::{
         bpf::{Coverage, Features, Mode, Program},
         kernel_path::{MAX_PREFIXES, Numbers, Policy, Tables},
     },
-    igp::{Daemon, Kind, OnlyBgp, is_absence},
+    igp::{Daemon, Kind, Memory, OnlyBgp, is_absence},
     kernel::{
         interfaces::Vrf,
         privileges,
@@ -152,18 +152,24 @@ impl Findings {
         let remedy: &str = "check that the daemon runs, that its protocol is up, and --igp-socket";
         let has_vrfs = || system::interfaces().is_ok_and(|all| Vrf::all(&all).next().is_some());
         let subject: &str = &Self::subject(daemon.name(), daemon.vrf.as_ref());
-        match daemon.read() {
+        match daemon.read(&mut Memory::default()) {
             Err(error) if is_absence(&error) && has_vrfs() => {
                 self.add(Level::Ok, subject, "it runs no IS-IS or OSPF in this VRF")
             }
             Err(error) if error.is::<OnlyBgp>() => self.add(level, subject, &error.to_string()),
             Err(error) => self.add(level, subject, &format!("{error:#}; {remedy}")),
             Ok(reading) => reading.views.iter().for_each(|(name, view)| match view {
-                Ok(view) => self.add(
-                    Level::Ok,
-                    subject,
-                    &format!("{name} has {} routers in its database", view.topology.routers.len()),
-                ),
+                Ok(view) => {
+                    let count: usize = view.topology.routers.len();
+                    self.add(
+                        Level::Ok,
+                        subject,
+                        &format!("{name} has {count} routers in its database"),
+                    );
+                    view.warnings.iter().for_each(|warning| {
+                        self.add(Level::Warning, subject, &format!("{name}: {warning}"))
+                    });
+                }
                 Err(error) => self.add(level, subject, &format!("{name}: {error:#}; {remedy}")),
             }),
         }
@@ -190,12 +196,12 @@ impl Findings {
         let needed: Vec<u32> =
             named.chain(located).map(|found| Ok(found?.index)).collect::<Result<_>>()?;
         let mut is_large: bool = options.has_bgp_session();
-        if let Source::Kernel { backups, .. } = &options.source {
+        if let Source::Kernel { stated, .. } = &options.source {
             let table: Table = dump_routes(Vrf::table_of(options.vrf.as_ref()), None, true)?.table;
             is_large |= table.prefixes() > MAX_PREFIXES;
             let routes: KernelRoutes = KernelRoutes::new(table, true);
             Backups::default()
-                .configure(backups.clone(), &system, |address| routes.connected(address))?;
+                .configure(stated.clone(), &system, |address| routes.connected(address))?;
         }
         let intent: Intent<'_> = Intent {
             names: &[],

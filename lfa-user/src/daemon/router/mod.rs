@@ -158,6 +158,9 @@ impl Router {
             Event::Status(reply) => {
                 return self.commit(false, now).map(|()| drop(reply.send(self.status())));
             }
+            Event::Instances(reply) => {
+                drop(reply.send(Ok(self.rib.protection().instances.clone())))
+            }
             Event::Routes(destination, reply) => {
                 return self
                     .commit(false, now)

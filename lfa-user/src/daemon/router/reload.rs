@@ -78,12 +78,10 @@ impl Router {
             });
             self.updates.extend(tables.updates());
         }
-        if let Source::Kernel { igp, backups, .. } = &options.source {
-            self.updates.push(self.backups.configure(
-                backups.clone(),
-                &self.system,
-                |address| self.kernel_routes.connected(address),
-            )?);
+        if let Source::Kernel { igp, stated, .. } = &options.source {
+            self.updates.push(self.backups.configure(stated.clone(), &self.system, |address| {
+                self.kernel_routes.connected(address)
+            })?);
             self.igp.iter().zip(igp).for_each(|(igp, input)| igp.set_policy(input.policy.clone()));
             // A reload is also the operator's way to have the kernel's table read again.
             if self.has_started() {

@@ -1,6 +1,9 @@
 //! `lfa routes`: what XDP really does, with the plan's details where they apply.
 
-use std::collections::{BTreeMap, HashSet};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+};
 
 use anyhow::Result;
 use ipnet::IpNet;
@@ -70,7 +73,14 @@ impl Router {
                     .iter_mut()
                     .filter(|_| self.linux.is_some())
                     .for_each(|primary| primary.gateway = None);
-                RouteReport { metric: planned.metric, ..report }
+                RouteReport {
+                    metric: if report.metric == Distance(0) {
+                        planned.metric
+                    } else {
+                        report.metric
+                    },
+                    ..report
+                }
             }
             None => self.to_router(judge, route, planned),
         };
@@ -137,9 +147,12 @@ impl Router {
             None => Err("the kernel has no route for it by a gateway"),
         };
         let protection = self.rib.protection();
+        let installed = self.rib.table(Origin::Kernel).get(network).map(Arc::as_ref);
         let planned: Option<&RouteReport> = match list.map(|list| &list.recipe) {
             Ok(Recipe::Exit(family, name)) => protection.router(name, *family).map(reported),
-            _ => protection.planned(network).map(reported),
+            _ => protection
+                .planned(network, installed)
+                .map(|(_, instance, at)| reported((instance, at))),
         };
         let primary = |(list, leg): (&PathList, &Leg)| {
             let planned: Option<&RouteReport> = match list.recipe.learnt() {
@@ -151,13 +164,7 @@ impl Router {
             };
             self.primary(judge, leg, planned)
         };
-        let in_kernel = || {
-            self.rib
-                .table(Origin::Kernel)
-                .get(network)
-                .filter(|_| list.is_ok())
-                .map_or(0, |route| route.metric)
-        };
+        let in_kernel = || installed.filter(|_| list.is_ok()).map_or(0, |route| route.metric);
         RouteReport {
             destination: network.to_string(),
             metric: planned.map_or_else(|| Distance(in_kernel().into()), |route| route.metric),
@@ -195,6 +202,7 @@ impl Router {
                     metric: Distance(0),
                     segments: Vec::new(),
                     tunnel: None,
+                    caveats: Vec::new(),
                 });
             report.tunnel = backup.next_hop.tunnel.as_ref().map(|tunnel| tunnel.header.clone());
             report.protects.retain(|what| match what.as_str() {

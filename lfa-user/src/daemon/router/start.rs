@@ -32,7 +32,7 @@ use crate::{
         carrier::Carrier,
     },
     fib::{
-        bpf::{Attachments, Bpf, Devices, Features, Logger, Ports, Program, Ring, loops, oversize},
+        bpf::{Attachments, Bpf, Devices, Features, Logger, Ports, Program, Ring, loops, refused},
         kernel_path::KernelPath,
         linux::{IdRange, Linux},
     },
@@ -156,7 +156,7 @@ impl Router {
         let named = options.interfaces.iter().map(|name| system.interface(name));
         ports.vet(program, &system, &named.collect::<Result<Vec<&Interface>>>()?)?;
         let dispatcher: OwnedFd = program.dispatcher.as_fd().try_clone_to_owned()?;
-        tasks.spawn_local(oversize::answer(program.take_ring("OVERSIZE")?));
+        tasks.spawn_local(refused::answer(program.take_ring("REFUSED")?));
         let report = events.of(Event::HandedBack);
         tasks.spawn_local(loops::listen(program.take_ring("HANDED_BACK")?, report));
         tasks.spawn_local(listen_for_cues(program.take_ring("IGP_CUE")?, events.clone()));
@@ -193,7 +193,7 @@ impl Router {
                         report,
                     )
                 };
-                igp = igp_input.map(start).transpose()?;
+                igp = igp_input.map(|input| start(*input)).transpose()?;
                 (timers.hold_down, timers.repair_limit) = (Some(hold_down), repair_limit);
             }
         }

@@ -59,8 +59,7 @@ impl Router {
         let bonds = in_use.filter_map(|interface| monitor_warning(interface, all)).unique();
         let absent = self
             .options
-            .interfaces
-            .iter()
+            .named_interfaces()
             .filter_map(|name| self.system.interface(name).err())
             .map(|error| error.to_string());
         (self.igp.iter().flat_map(Igp::warnings).chain(plans).chain(outranked))

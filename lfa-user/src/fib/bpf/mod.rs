@@ -17,27 +17,24 @@ pub mod loops;
 mod mapping;
 mod multicast;
 mod next_hops;
-pub mod oversize;
 mod placement;
 mod ports;
 mod predecessor;
 mod program;
+pub mod refused;
 mod ring;
 mod tc;
 #[cfg(test)]
 mod tests;
 mod trie;
 
-use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
-    net::Ipv6Addr,
-};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::Result;
 use ipnet::IpNet;
 use lfa_common::{
     board::{SUSPECT_WORDS, suspect_bits},
-    index::{END, END_OR_UNWRAP, Key, Kind, UNWRAP},
+    index::{END, Key, Kind, PSP, UNWRAP, USD},
     trie::{Entry, FIXED_WORDS},
 };
 
@@ -65,6 +62,7 @@ use crate::{
     model::{Forwarding, ListId},
     plan::tunnels::{Action, Local},
     rib::{Changes, Rib},
+    topology::sids::Flavors,
 };
 
 /// A guess that spares most tables a second load of the program.
@@ -199,9 +197,10 @@ impl Bpf {
             let intended: Option<u32> =
                 rib.protection().local(local).and_then(|action| match action {
                     Action::Unwrap => Some(UNWRAP),
-                    Action::End => Some(END),
-                    Action::EndOrUnwrap => Some(END_OR_UNWRAP),
-                    Action::Send(_) => Some(self.lists.get(list.as_ref()?)?.address()),
+                    Action::End(flavors) => Some(END | flavor_bits(*flavors)),
+                    Action::Send(_, flavors) => {
+                        Some(self.lists.get(list.as_ref()?)?.address() | flavor_bits(*flavors))
+                    }
                 });
             let is_written = |&value: &u32| {
                 old.get(&local) == Some(&intended)
@@ -215,18 +214,26 @@ impl Bpf {
         }
         old.into_keys().for_each(|local| self.arena.memory.unindex(key(local)));
 
-        let sid = |local: &Local| if let Local::Sid(sid) = local { Some(*sid) } else { None };
-        let starts: Vec<u64> = self
-            .locals
-            .keys()
-            .filter_map(sid)
-            .map(|sid: Ipv6Addr| ((sid.to_bits() >> 64) as u64).to_be())
-            .collect();
-        let first: u64 = starts.first().copied().unwrap_or(0);
-        let shared: u64 = starts.iter().fold(u64::MAX, |shared, start| shared & !(start ^ first));
+        self.write_sid_filter();
+    }
+
+    /// What lets other packets pass without a lookup, and how compressed SIDs are looked up.
+    fn write_sid_filter(&self) {
+        let (mut first, mut shared, mut csids): (Option<u64>, u64, u64) = (None, u64::MAX, 0);
+        for local in self.locals.keys() {
+            let (Local::Sid(sid) | Local::Csid(sid, _)) = local else { continue };
+            let start: u64 = (sid.to_bits() >> 64) as u64;
+            shared &= !(start ^ *first.get_or_insert(start));
+            if let Local::Csid(_, structure) = local {
+                shared &= u64::MAX << (64 - structure.bits());
+                let shape: u64 = u16::from_le_bytes([structure.block, structure.bits()]).into();
+                csids |= if structure.function == 0 { shape << 16 } else { shape };
+            }
+        }
         let board: SharedBoard = self.program().board();
-        board.sid_mask.set(shared);
-        board.sid_prefix.set(first & shared);
+        board.csids.set(csids);
+        board.sid_mask.set(shared.to_be());
+        board.sid_prefix.set((first.unwrap_or(0) & shared).to_be());
     }
 
     /// Why some of the RIB is not in XDP.
@@ -288,5 +295,12 @@ fn key(local: Local) -> Key {
     match local {
         Local::Label(label) => Kind::Label.key(label, [0; 4]),
         Local::Sid(sid) => Kind::Sid.key(0, address_words(sid.into())),
+        Local::Csid(sid, structure) => {
+            Kind::Sid.key(structure.bits().into(), address_words(sid.into()))
+        }
     }
+}
+
+fn flavor_bits(Flavors { psp, usd, .. }: Flavors) -> u32 {
+    (u32::from(psp) * PSP) | (u32::from(usd) * USD)
 }

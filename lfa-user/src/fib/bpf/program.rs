@@ -50,7 +50,7 @@ const LASTING_MAPS: [&str; 21] = [
     "SENT",
     "IGP_CUE",
     session::MAP,
-    "OVERSIZE",
+    "REFUSED",
     "AYA_LOGS",
     "TREE_INDEX",
     "TREES",

@@ -1,4 +1,4 @@
-//! Answers the packets that XDP found too big for their tunnel. XDP limits the rate.
+//! Answers the packets that XDP found too big for their tunnel, or whose label had expired. XDP limits the rate.
 
 use std::{io, net::SocketAddr};
 
@@ -21,12 +21,16 @@ fn send(to: SocketAddr, message: &[u8]) -> io::Result<usize> {
 pub async fn answer(ring: Ring) -> Result<()> {
     let mut ring: AsyncFd<Ring> = register(ring)?;
     loop {
-        let mut guard = ring.readable_mut().await.context("cannot wait for oversize packets")?;
+        let mut guard = ring.readable_mut().await.context("cannot wait for refused packets")?;
         guard.clear_ready();
-        while let Some(packet) = guard.get_inner_mut().next_oversize() {
-            if let Some((source, message)) =
-                icmp::too_big(&packet.bytes[..packet.length as usize], packet.mtu as u16)
-            {
+        while let Some(packet) = guard.get_inner_mut().next_refused() {
+            let parts =
+                packet.bytes[..packet.length as usize].split_at_checked(packet.stack as usize);
+            let error = parts.and_then(|(stack, start)| match packet.mtu {
+                0 => icmp::expired(start, stack),
+                mtu => icmp::too_big(start, mtu as u16),
+            });
+            if let Some((source, message)) = error {
                 // There may be no way back.
                 send((source, 0).into(), &message).ok();
             }

@@ -11,7 +11,7 @@ use lfa_common::{
     multicast::{Relayed, Stray},
     paths::{HandedBack, Leg},
     session::{Heard, Sent},
-    tunnel::Oversize,
+    tunnel::Refused,
 };
 use rustix::time::{ClockId, clock_gettime};
 
@@ -45,7 +45,7 @@ impl Ring {
         ))
     }
 
-    pub fn next_oversize(&mut self) -> Option<Oversize> {
+    pub fn next_refused(&mut self) -> Option<Refused> {
         // SAFETY: as in `next_heard`.
         unsafe { self.next() }
     }

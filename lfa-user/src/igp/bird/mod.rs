@@ -2,6 +2,7 @@
 
 pub(super) mod bgp;
 pub(super) mod ospf;
+mod routes;
 mod state;
 
 use std::{
@@ -11,11 +12,12 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
+use itertools::Itertools;
 
 use super::{
     Idle, OnlyBgp,
     database::Database,
-    session::{Ask, Session},
+    session::{Ask, NoAnswer, Session},
 };
 use crate::model::BgpRoutes;
 
@@ -96,10 +98,21 @@ pub fn read(
         if vrf_of(&mut control, name)?.as_deref() != vrf {
             continue;
         }
-        databases.insert(
-            name.to_owned(),
-            Ok(ospf::read(&mut control, name, router_id).with_context(|| name.to_owned())?),
-        );
+        match ospf::read(&mut control, name, router_id) {
+            Err(error) if error.is::<NoAnswer>() => return Err(error),
+            outcome => drop(databases.insert(name.to_owned(), outcome)),
+        }
+    }
+    // Only BIRD knows whose route it has chosen. Asking has it walk its whole table.
+    let families: Vec<bool> = databases.values().flatten().map(routes::has_ipv4).collect();
+    let has_rivals: bool = !families.iter().all_unique()
+        || ["RIP", "Babel"].into_iter().flat_map(running).next().is_some();
+    for (name, database) in &mut databases {
+        if let Ok(database) = database
+            && (has_rivals || routes::lacks_gateways(database))
+        {
+            routes::read(&mut control, name, database)?;
+        }
     }
     if databases.is_empty()
         && protocols.lines().any(|line| line.split_whitespace().nth(1) == Some("BGP"))

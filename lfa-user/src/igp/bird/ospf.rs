@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 use itertools::Itertools;
 
@@ -66,7 +66,7 @@ pub fn read(bird: &mut dyn Ask, name: &str, router_id: &str) -> Result<Database>
     let (settings, interfaces, neighbors) = (show("")?, show("interface")?, show("neighbors")?);
     let mut database: Database = Database::new(Igp::Ospf, router_id.to_owned());
     let is_v3: bool = interfaces.contains("(IID ");
-    state::read(&show("state all")?, is_v3, &mut database)?;
+    state::read(&show("state all")?, is_v3, &mut database);
 
     let settings: Vec<&str> = settings.lines().collect();
     let compatibility: &str =
@@ -84,13 +84,12 @@ pub fn read(bird: &mut dyn Ask, name: &str, router_id: &str) -> Result<Database>
     }
 
     let lines: Vec<&str> = interfaces.lines().collect();
-    let interfaces: Vec<Interface<'_>> = blocks(&lines, |line| line.starts_with("Interface "))
-        .map(|block| {
-            interface(block).with_context(|| {
-                format!("`{}` in `show ospf interface` is not understood", block[0])
-            })
-        })
-        .try_collect()?;
+    let (interfaces, unread): (Vec<Interface<'_>>, Vec<&str>) =
+        blocks(&lines, |line| line.starts_with("Interface "))
+            .map(|block| interface(block).ok_or(block[0]))
+            .partition_result();
+    let unknown = |line: &str| format!("`{line:.120}` in `show ospf interface` is not understood");
+    database.warnings.extend(unread.into_iter().map(unknown));
     database.interfaces.extend(interfaces.iter().map(|interface| interface.name.to_owned()));
     let has_lans: bool = is_v3 && interfaces.iter().any(|interface| interface.designated.is_some());
     let link_lsas: String = if has_lans { show("lsadb link")? } else { String::new() };
@@ -100,7 +99,10 @@ pub fn read(bird: &mut dyn Ask, name: &str, router_id: &str) -> Result<Database>
         let ([id, _, state, .., name, _], Some(Ok(address))) =
             (&words[..], words.last().map(|last| last.parse::<IpAddr>()))
         else {
-            bail!("this line of `show ospf neighbors` is not understood: {line:.120}");
+            database
+                .warnings
+                .push(format!("this line of `show ospf neighbors` is not understood: {line:.120}"));
+            continue;
         };
         let named = interfaces.iter().filter(|interface| interface.name == *name);
         let Some(interface) = named.max_by_key(|interface| {

@@ -2,7 +2,6 @@
 
 use std::{collections::HashMap, net::IpAddr};
 
-use anyhow::{Context, Result};
 use itertools::Itertools;
 
 use crate::{
@@ -19,18 +18,22 @@ struct Reader<'a> {
     distances: HashMap<(AreaId, Peer), u32>,
 }
 
-pub fn read(text: &str, is_v3: bool, database: &mut Database) -> Result<()> {
+pub fn read(text: &str, is_v3: bool, database: &mut Database) {
     let mut reader: Reader<'_> =
         Reader { database, area: AreaId::BACKBONE, node: None, distances: HashMap::new() };
     for line in text.lines().filter(|line| !line.trim().is_empty()) {
-        reader.line(line).with_context(|| {
-            format!("this line of `show ospf state all` is not understood: {:.120}", line.trim())
-        })?;
+        if reader.line(line).is_none() {
+            reader.node.take_if(|_| !line.starts_with("\t\t"));
+            let warning: String = format!(
+                "this line of `show ospf state all` is not understood: {:.120}",
+                line.trim()
+            );
+            reader.database.skip_links(warning);
+        }
     }
     if is_v3 {
         reader.find_stub_routers();
     }
-    Ok(())
 }
 
 impl Reader<'_> {

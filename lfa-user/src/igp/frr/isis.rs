@@ -3,191 +3,128 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, bail, ensure};
-use itertools::Itertools;
+use anyhow::{Context, Result};
 
 use super::{
-    isis_local::{self, Hostnames},
+    isis_local::{self, Hostnames, Local, sections},
+    isis_lsps::{self, IPV6_TOPOLOGY, Lsp, System},
     isis_reachability::Reachability,
     isis_sids,
 };
 use crate::{
     igp::{
-        database::{Advert, Database, Peer},
-        session::Ask,
+        database::{Advert, Database, Peer, Stamp},
+        session::{Ask, NoAnswer},
     },
     net::{self, Family},
     topology::{AreaId, Igp, Router},
 };
 
-const IPV6_TOPOLOGY: &str = "ipv6-unicast";
-
-/// One fragment, with its id as printed.
-struct Lsp<'a> {
-    level: AreaId,
-    name: &'a str,
-    pseudonode: u8,
-    fragment: u8,
-    /// Neither purged nor only asked for.
-    is_live: bool,
-    attached: bool,
-    overload: bool,
-    lines: Vec<&'a str>,
-}
-
-impl<'a> Lsp<'a> {
-    /// `name.00-00  *  360  0x00000003  0x3e79  1139  1/0/0`, where the name may have spaces.
-    fn parse(level: AreaId, line: &'a str) -> Option<Self> {
-        let mut rest: &str = line;
-        let mut last = || -> Option<&'a str> {
-            let word: &str;
-            (rest, word) = rest.trim_end().rsplit_once(' ')?;
-            Some(word)
-        };
-        let (bits, lifetime, _checksum, sequence, _length) =
-            (last()?, last()?, last()?, last()?, last()?);
-        let (name, numbers): (&str, &str) = rest.trim_end_matches([' ', '*']).rsplit_once('.')?;
-        let (pseudonode, fragment): (&str, &str) = numbers.split_once('-')?;
-        let [attached, _, overload]: [&str; 3] =
-            if bits == "none" { ["0"; 3] } else { bits.split('/').collect_array()? };
-        Some(Self {
-            level,
-            name,
-            pseudonode: u8::from_str_radix(pseudonode, 16).ok()?,
-            fragment: u8::from_str_radix(fragment, 16).ok()?,
-            is_live: !lifetime.starts_with('(')
-                && u32::from_str_radix(sequence.strip_prefix("0x")?, 16).ok()? != 0,
-            attached: attached == "1",
-            overload: overload == "1",
-            lines: Vec::new(),
-        })
-    }
-
-    fn values(&self, key: &'static str) -> impl Iterator<Item = &'a str> {
-        self.lines.iter().filter_map(move |line| line.trim().strip_prefix(key))
-    }
-
-    /// The flags of its IPv6 topology, if it has one.
-    fn ipv6_flags(&self) -> Option<&'a str> {
-        self.values("MT Router Info: ").find_map(|info| info.strip_prefix(IPV6_TOPOLOGY))
-    }
-}
-
-fn split(text: &str) -> Result<Vec<Lsp<'_>>> {
-    let (mut lsps, mut level, mut counted, mut instances): (
-        Vec<Lsp<'_>>,
-        Option<AreaId>,
-        usize,
-        usize,
-    ) = Default::default();
-    for line in text.lines().filter(|line| !line.trim().is_empty()) {
-        let unknown =
-            || format!("this line of `show isis database detail` is not understood: {line:.120}");
-        match line.split_whitespace().collect_vec()[..] {
-            ["Area", name] if name.ends_with(':') && !line.starts_with(' ') => instances += 1,
-            ["IS-IS", "Level-1", ..] => level = Some(AreaId::LEVEL_1),
-            ["IS-IS", "Level-2", ..] => level = Some(AreaId::BACKBONE),
-            ["LSP", "ID", "PduLen", ..] => {}
-            [count, "LSPs"] => counted += count.parse::<usize>().with_context(unknown)?,
-            _ if line.starts_with(' ') => lsps.last_mut().with_context(unknown)?.lines.push(line),
-            _ => lsps.push(level.and_then(|level| Lsp::parse(level, line)).with_context(unknown)?),
-        }
-    }
-    ensure!(instances <= 1, "isisd has {instances} instances, and lfa reads only one");
-    ensure!(
-        counted == lsps.len(),
-        "`show isis database detail` lists {} LSPs but counts {counted}",
-        lsps.len()
-    );
-    Ok(lsps)
-}
-
-/// A system's LSPs in one level.
-struct System<'a> {
-    id: String,
-    lsps: &'a [Lsp<'a>],
-}
-
-/// LSPs come in order of their ids, but with the system's name cut to 14 characters in its place.
-fn systems<'a>(lsps: &'a [Lsp<'a>], hostnames: &Hostnames) -> Result<Vec<System<'a>>> {
-    let is_same = |a: &Lsp<'_>, b: &Lsp<'_>| {
-        (a.level, a.name) == (b.level, b.name)
-            && (a.pseudonode, a.fragment) < (b.pseudonode, b.fragment)
-    };
-    // Without fragment zero, the others count for nothing (ISO 10589 section 7.2.5).
-    let live = lsps
-        .chunk_by(is_same)
-        .filter(|lsps| lsps[0].is_live && (lsps[0].pseudonode, lsps[0].fragment) == (0, 0));
-    live.map(|lsps| {
-        let hostname: Option<&str> = lsps.iter().flat_map(|lsp| lsp.values("Hostname: ")).next();
-        let printed: &str =
-            hostname.filter(|name| name.starts_with(lsps[0].name)).unwrap_or(lsps[0].name);
-        Ok(System { id: hostnames.system_id(printed)?, lsps })
-    })
-    .collect()
-}
-
-pub fn read(vty: &mut dyn Ask) -> Result<Option<Database>> {
+/// The instances that have an interface, by their tags.
+pub fn read(vty: &mut dyn Ask) -> Result<Vec<(String, Result<Database>)>> {
     let Some(hostnames) = Hostnames::parse(&vty.ask("show isis hostname")?)? else {
-        return Ok(None);
+        return Ok(Vec::new());
     };
-    let text: String = vty.ask("show isis database detail")?;
-    let lsps: Vec<Lsp<'_>> = split(&text)?;
-    let systems: Vec<System<'_>> = systems(&lsps, &hostnames)?;
-    let mut database: Database = Database::new(Igp::Isis, hostnames.own.clone());
-    let is_multi: bool = systems
-        .iter()
-        .any(|system| system.id == database.root && system.lsps[0].ipv6_flags().is_some());
+    let (text, local): (String, Local) = (vty.ask("show isis database detail")?, Local::ask(vty)?);
+    let mut all: Vec<(&str, &str)> = sections(&text).collect();
+    all.first().context("`show isis database detail` names no instance")?;
+    if all.iter().any(|(tag, _)| local.has_interfaces(tag)) {
+        all.retain(|(tag, _)| local.has_interfaces(tag));
+    }
+    let instance = |(tag, text): (&str, &str)| {
+        let mut database: Database = Database::new(Igp::Isis, hostnames.own.clone());
+        let outcome: Result<()> = isis_lsps::split(text, &mut database).and_then(|lsps| {
+            add_systems(
+                &isis_lsps::systems(vty, tag, &lsps, &hostnames, &mut database)?,
+                &hostnames,
+                &mut database,
+            );
+            isis_local::read(vty, tag, &local, &hostnames, &mut database)
+        });
+        match outcome {
+            Err(error) if error.is::<NoAnswer>() => Err(error),
+            outcome => Ok((tag.to_owned(), outcome.map(|()| database))),
+        }
+    };
+    all.into_iter().map(instance).collect()
+}
+
+fn add_systems(systems: &[System<'_>], hostnames: &Hostnames, database: &mut Database) {
+    let own =
+        || systems.iter().filter(|system| system.id == hostnames.own).map(|system| &system.lsps[0]);
+    let is_multi: bool = own().any(|lsp| lsp.ipv6_flags().is_some());
+    let routed: Vec<Family> =
+        Family::BOTH.into_iter().filter(|&family| own().any(|lsp| lsp.supports(family))).collect();
     let mut by_id: BTreeMap<&str, Vec<&System<'_>>> = BTreeMap::new();
     systems.iter().for_each(|system| by_id.entry(&system.id).or_default().push(system));
     for (id, levels) in by_id {
         let firsts = || levels.iter().map(|system| &system.lsps[0]);
-        let overload: bool = firsts().all(|lsp| lsp.overload);
-        let ipv6_overload: bool =
-            firsts().all(|lsp| lsp.ipv6_flags().is_some_and(|flags| flags.contains("Overload")));
+        let is_overloaded: bool = firsts().all(|lsp| lsp.overload);
+        // SPF goes no further at a router that does not support the family (RFC 8518 section 5.2).
+        let carries_nothing = |family: Family| match family {
+            Family::V6 if is_multi => {
+                firsts().all(|lsp| lsp.ipv6_flags().is_some_and(|flags| flags.contains("Overload")))
+            }
+            _ => is_overloaded || !firsts().any(|lsp| lsp.supports(family)),
+        };
+        let [overload, ipv6_overload]: [bool; 2] = match routed[..] {
+            [] => [is_overloaded; 2],
+            [only] if !is_multi => [carries_nothing(only); 2],
+            _ => Family::BOTH.map(carries_nothing),
+        };
         *database.router(id) = Router {
             name: hostnames.name(id),
             overload,
-            ipv6_overload: Some(ipv6_overload).filter(|&ipv6| is_multi && ipv6 != overload),
+            ipv6_overload: Some(ipv6_overload).filter(|&ipv6| ipv6 != overload),
             attached: Some(firsts().any(|lsp| lsp.level == AreaId::LEVEL_1 && lsp.attached)),
             ..Router::default()
         };
         for system in &levels {
             // To be overloaded in one level only is to offer no way on in it.
-            let is_dead_end: bool = system.lsps[0].overload && !overload && id != database.root;
-            add_system(&mut database, system, is_multi, is_dead_end)
-                .with_context(|| format!("an LSP of {id}"))?;
+            let is_dead_end: bool =
+                system.lsps[0].overload && !is_overloaded && id != database.root;
+            add_system(database, system, is_multi, is_dead_end);
         }
     }
-    isis_local::read(vty, &hostnames, &mut database)?;
-    Ok(Some(database))
 }
 
-fn add_system(
-    database: &mut Database,
-    system: &System<'_>,
-    is_multi: bool,
-    is_dead_end: bool,
-) -> Result<()> {
+fn add_system(database: &mut Database, system: &System<'_>, is_multi: bool, is_dead_end: bool) {
     let (id, area): (&str, AreaId) = (&system.id, system.lsps[0].level);
+    let unknown = |line: &str| {
+        format!(
+            "in an LSP of {}, this is not understood: {:.120}",
+            system.lsps[0].name,
+            line.trim()
+        )
+    };
     for node in system
         .lsps
         .chunk_by(|a, b| a.pseudonode == b.pseudonode)
         .filter(|node| node[0].is_live && node[0].fragment == 0)
     {
-        let lines = node.iter().filter(|lsp| lsp.is_live).flat_map(|lsp| &lsp.lines);
+        let live = || node.iter().filter(|lsp| lsp.is_live);
+        let lines: Vec<&str> = live().flat_map(|lsp| &lsp.lines).copied().collect();
         if node[0].pseudonode == 0 {
-            isis_sids::read(database, area, id, &lines.clone().copied().collect_vec())?;
+            let unread: Vec<&str> = isis_sids::read(database, area, id, &lines);
+            database.warnings.extend(unread.into_iter().map(unknown));
+            database.stamps.extend(live().map(|&Lsp { fragment, sequence, checksum, .. }| Stamp {
+                area,
+                from: id.to_owned(),
+                number: fragment.into(),
+                sequence,
+                checksum,
+            }));
         }
-        let claims: Vec<Reachability<'_>> = (lines.filter(|line| line.contains(" Reachability: ")))
-            .map(|line| {
-                Reachability::parse(line)
-                    .with_context(|| format!("this line is not understood: {:.120}", line.trim()))
-            })
-            .try_collect()?;
+        let mut claims: Vec<(&str, Reachability<'_>)> = Vec::new();
+        for line in lines.into_iter().filter(|line| line.contains(" Reachability: ")) {
+            match Reachability::parse(line) {
+                Some(claim) => claims.push((line, claim)),
+                None => database.skip_links(unknown(line)),
+            }
+        }
         // A router that sends both narrow and wide metrics says everything twice.
-        let is_wide: bool = claims.iter().any(|claim| claim.kind == "Extended");
-        for Reachability { kind, target, metric, flags } in claims {
+        let is_wide: bool = claims.iter().any(|(_, claim)| claim.kind == "Extended");
+        for (line, Reachability { kind, target, metric, flags }) in claims {
             let in_ipv6: bool =
                 is_multi && flags.split_whitespace().any(|flag| flag == IPV6_TOPOLOGY);
             let family: Option<Family> = match kind {
@@ -196,19 +133,22 @@ fn add_system(
                 "MT" if in_ipv6 => Some(Family::V6),
                 "MT" | "MT IP" => continue,
                 "IP" | "Extended IP" | "IPv6" | "MT IPv6" => {
-                    if kind.ends_with("IP") || (kind == "IPv6" && !is_multi) || in_ipv6 {
-                        let network = net::parse_prefix(target).map_err(anyhow::Error::msg)?;
-                        database.originate(
-                            area,
-                            id,
-                            network,
-                            metric,
-                            area == AreaId::LEVEL_1 && flags.contains("Down"),
-                        );
+                    let family: Family = if kind.ends_with("IP") { Family::V4 } else { Family::V6 };
+                    let is_down: bool = area == AreaId::LEVEL_1 && flags.contains("Down");
+                    let is_shared: bool = family == Family::V4 || (kind == "IPv6" && !is_multi);
+                    match net::parse_prefix(target) {
+                        Ok(network) if in_ipv6 || is_shared && system.lsps[0].supports(family) => {
+                            database.originate(area, id, network, metric, is_down)
+                        }
+                        Ok(_) => {}
+                        Err(_) => database.warnings.push(unknown(line)),
                     }
                     continue;
                 }
-                _ => bail!("`{kind} Reachability` is not understood"),
+                _ => {
+                    database.skip_links(unknown(line));
+                    continue;
+                }
             };
             let router: Option<&str> = target.strip_suffix(".00");
             if node[0].pseudonode != 0 {
@@ -222,9 +162,9 @@ fn add_system(
                 || Peer::Lan(target.to_owned()),
                 |router| Peer::Router(router.to_owned()),
             );
-            let metric: u32 = if is_dead_end { Igp::Isis.max_metric().0 } else { metric };
+            let metric: u32 =
+                if is_dead_end { u32::MAX } else { metric }.min(Igp::Isis.max_metric().0);
             database.adverts.push(Advert { area, family, from: id.to_owned(), to, metric });
         }
     }
-    Ok(())
 }

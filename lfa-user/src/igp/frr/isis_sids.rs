@@ -3,7 +3,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use anyhow::{Context, Result};
+use ipnet::IpNet;
 
 use super::isis_reachability::Reachability;
 use crate::{
@@ -11,7 +11,7 @@ use crate::{
     net,
     topology::{
         AreaId,
-        sids::{AdjacencySids, LABELS, Php, PrefixSid, RouterSids},
+        sids::{AdjacencySids, Flavors, LABELS, Php, PrefixSid, RouterSids, Structure},
     },
 };
 
@@ -25,24 +25,56 @@ struct Reader<'a> {
     area: AreaId,
     id: &'a str,
     subject: Option<Reachability<'a>>,
-    /// The locator that the lines are about is of another algorithm.
-    is_flexible: bool,
+    /// The prefixes that the router advertises for plain routing.
+    routed: Vec<IpNet>,
+    /// The locator that the lines are about is the router's own, and of the plain algorithm.
+    is_plain_locator: bool,
+    /// The End SID that the lines are about is compressed.
+    is_compressed: bool,
+    /// A SID that ends tunnels for IPv6 alone.
+    decap_ipv6: Option<Ipv6Addr>,
 }
 
-/// `lines` are those of a router's own LSPs, without its pseudonodes'.
+/// `lines` are those of a router's own LSPs, without its pseudonodes'. Returns those that are not
+/// understood.
 pub fn read<'a>(
-    database: &'a mut Database,
+    database: &mut Database,
     area: AreaId,
-    id: &'a str,
+    id: &str,
     lines: &[&'a str],
-) -> Result<()> {
-    let mut reader: Reader<'_> = Reader { database, area, id, subject: None, is_flexible: false };
-    for (at, line) in lines.iter().map(|line| line.trim()).enumerate() {
-        reader
-            .line(line, lines.get(at + 1).unwrap_or(&""))
-            .with_context(|| format!("this line is not understood: {line:.120}"))?;
+) -> Vec<&'a str> {
+    let has_locator: bool = lines.iter().any(|line| line.contains("SRv6 Locator: "));
+    let claims = lines.iter().filter(|_| has_locator).filter_map(|line| Reachability::parse(line));
+    let routed: Vec<IpNet> = claims.filter_map(|claim| claim.target.parse().ok()).collect();
+    let mut reader: Reader<'_> = Reader {
+        database,
+        area,
+        id,
+        subject: None,
+        routed,
+        is_plain_locator: false,
+        is_compressed: false,
+        decap_ipv6: None,
+    };
+    let is_unread = |&(at, line): &(usize, &'a str)| {
+        reader.line(line.trim(), lines.get(at + 1).unwrap_or(&"")).is_none()
+    };
+    let unread: Vec<&str> =
+        lines.iter().copied().enumerate().filter(is_unread).map(|(_, line)| line).collect();
+    if let Some(sid) = reader.decap_ipv6.filter(|_| reader.own().decap_ipv4.is_some()) {
+        reader.own().decap.get_or_insert(sid);
     }
-    Ok(())
+    unread
+}
+
+/// Those of a behaviour such as `uN PSP/USD`, if it is one of two.
+fn flavors(behavior: &str, names: [&str; 2]) -> Option<Flavors> {
+    let (name, rest): (&str, &str) = behavior.split_once(' ').unwrap_or((behavior, ""));
+    names.contains(&name).then(|| Flavors {
+        psp: rest.contains("PSP"),
+        usd: rest.contains("USD"),
+        next_csid: false,
+    })
 }
 
 impl<'a> Reader<'a> {
@@ -74,32 +106,56 @@ impl<'a> Reader<'a> {
                     Some(after(line, "SID:")?.parse().ok()?).filter(|label| LABELS.contains(label));
                 self.adjacency(
                     after(next, "Neighbor-ID:").filter(|_| line.starts_with("Lan")),
-                    AdjacencySids { labels, end_x: None },
+                    AdjacencySids { labels, ..AdjacencySids::default() },
                 )?;
             }
-            "SRv6 End.X SID" | "SRv6 Lan End.X SID"
-                if is_plain && after(line, "Behavior:")?.starts_with("End.X") =>
-            {
+            // Nothing is packed after a compressed one. FRR has Linux shift it by too little.
+            "SRv6 End.X SID" | "SRv6 Lan End.X SID" if is_plain => {
+                let behavior: &str = line.split_once("Behavior: ")?.1.split(',').next()?;
                 let end_x: Option<Ipv6Addr> = Some(after(line, "SID:")?.parse().ok()?);
-                self.adjacency(
-                    after(line, "Neighbor-ID:"),
-                    AdjacencySids { labels: [None; 2], end_x },
-                )?;
-            }
-            "SRv6 Locator" => self.is_flexible = !is_plain,
-            "SRv6 End SID Endpoint Behavior" if !self.is_flexible => {
-                let (behavior, sid): (&str, &str) =
-                    line.split_once("Behavior: ")?.1.split_once(", SID value: ")?;
-                let sid: Option<Ipv6Addr> = Some(sid.parse().ok()?);
-                let own: &mut RouterSids = self.own();
-                match behavior {
-                    "End.DT46" => own.decap = sid,
-                    _ if behavior.contains("USD") => {
-                        (own.end, own.decap) = (sid, own.decap.or(sid))
-                    }
-                    "End" => own.end = sid,
-                    _ => {}
+                if let Some(flavors) = flavors(behavior, ["End.X", "uA"]) {
+                    self.adjacency(
+                        after(line, "Neighbor-ID:"),
+                        AdjacencySids { labels: [None; 2], end_x, flavors },
+                    )?;
                 }
+            }
+            // Its algorithm is not printed, but only a plain one's locator is also advertised as a
+            // prefix (RFC 9352 section 5).
+            "SRv6 Locator" => {
+                let locator: IpNet = after(line, "Locator:")?.parse().ok()?;
+                self.is_plain_locator = self.routed.contains(&locator) && !line.contains("D-flag");
+            }
+            "SRv6 End SID Endpoint Behavior" if self.is_plain_locator => self.end(line)?,
+            "SRv6 SID Structure Locator Block length"
+                if std::mem::take(&mut self.is_compressed) =>
+            {
+                let length = |key: &str| after(line, key)?.parse::<u8>().ok();
+                let found: Option<Structure> =
+                    Structure::new([length("Block length:")?, length("Node length:")?, 0]);
+                let own: &mut RouterSids = self.own();
+                (own.flavors.next_csid, own.structure) =
+                    (found.is_some(), found.unwrap_or_default());
+            }
+            _ => {}
+        }
+        Some(())
+    }
+
+    fn end(&mut self, line: &str) -> Option<()> {
+        let (behavior, sid): (&str, &str) =
+            line.split_once("Behavior: ")?.1.split_once(", SID value: ")?;
+        let sid: Option<Ipv6Addr> = Some(sid.parse().ok()?);
+        self.is_compressed = false;
+        match (behavior, flavors(behavior, ["End", "uN"])) {
+            ("End.DT46" | "uDT46", _) => self.own().decap = sid,
+            ("End.DT4" | "uDT4", _) => self.own().decap_ipv4 = sid,
+            ("End.DT6" | "uDT6", _) => self.decap_ipv6 = sid,
+            (_, Some(flavors))
+                if self.own().end.is_none() || flavors.usd && !self.own().flavors.usd =>
+            {
+                (self.own().end, self.own().flavors) = (sid, flavors);
+                self.is_compressed = behavior.starts_with("uN");
             }
             _ => {}
         }

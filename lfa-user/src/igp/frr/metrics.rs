@@ -12,8 +12,8 @@ use std::{
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::Vty;
-use crate::{igp::session::Ask, topology::Metric};
+use super::{Vty, running_config};
+use crate::topology::Metric;
 
 const JOURNAL: &str = "raised-metrics.json";
 
@@ -63,15 +63,17 @@ impl Journal {
             .with_context(|| format!("cannot write {}", self.0.display()))
     }
 
-    pub fn raise(&self, directory: &Path, daemon: &str, interface: &str) -> Result<()> {
-        let (_, command, values) =
-            COMMANDS.into_iter().find(|(name, ..)| *name == daemon).context("an unknown daemon")?;
+    pub fn raise(&self, directory: &Path, instance: &str, interface: &str) -> Result<()> {
+        let daemon: &str = if instance.starts_with("isisd") { "isisd" } else { instance };
+        let (_, command, values) = COMMANDS
+            .into_iter()
+            .find(|(name, ..)| daemon.starts_with(name))
+            .context("an unknown daemon")?;
         let (mut vty, header): (Vty, String) =
             (Vty::connect(directory, daemon)?, format!("interface {interface}"));
         let mut entries: Vec<Undo> = self.load()?;
         if !entries.iter().any(|entry| entry.daemon == daemon && entry.interface == interface) {
-            vty.ask("enable")?;
-            let configuration: String = vty.ask("show running-config")?;
+            let configuration: String = running_config(&mut vty)?;
             let block = configuration
                 .lines()
                 .skip_while(|line| *line != header)

@@ -3,14 +3,20 @@
 pub(super) mod bgp;
 pub(super) mod isis;
 mod isis_local;
+mod isis_lsps;
 mod isis_reachability;
 mod isis_sids;
 mod ldp;
 pub mod metrics;
 pub(super) mod ospf;
 pub(super) mod ospf6;
+mod ospf_opaque;
 
-use std::{collections::BTreeMap, path::Path};
+use std::{
+    collections::{BTreeMap, HashMap},
+    fs,
+    path::Path,
+};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::de::DeserializeOwned;
@@ -18,14 +24,9 @@ use serde_json::value::RawValue;
 
 use super::{
     Idle, OnlyBgp,
-    database::{Binding, Database},
-    session::{Ask, Session},
+    database::Database,
+    session::{Ask, NoAnswer, Session},
 };
-
-type Reader = fn(&mut dyn Ask) -> Result<Option<Database>>;
-
-const DAEMONS: [(&str, Reader); 3] =
-    [("isisd", isis::read), ("ospfd", ospf::read), ("ospf6d", ospf6::read)];
 
 /// A command ends with a NUL, and its answer with three and a status.
 pub struct Vty(Session);
@@ -57,48 +58,117 @@ impl Ask for Vty {
     }
 }
 
-/// Puts the readers' questions to one VRF's instance.
-struct InVrf<'a>(Vty, Option<&'a str>);
+/// The connections on which daemons have not answered, by the daemons' names. Until one does, it is
+/// not asked again, which would keep the others' databases waiting.
+#[derive(Default)]
+pub struct Silent(HashMap<String, Vty>);
 
-impl Ask for InVrf<'_> {
+impl Silent {
+    /// The outer error is that of connecting.
+    fn talk<T>(
+        &mut self,
+        directory: &Path,
+        daemon: &str,
+        work: impl FnOnce(&mut Vty) -> Result<T>,
+    ) -> Result<Result<T>> {
+        if self.0.get(daemon).is_some_and(|vty| vty.0.is_silent()) {
+            return Ok(Err(NoAnswer.into()));
+        }
+        self.0.remove(daemon);
+        let mut vty: Vty = Vty::connect(directory, daemon)?;
+        let outcome: Result<T> = work(&mut vty);
+        if outcome.as_ref().is_err_and(|error| error.is::<NoAnswer>()) {
+            self.0.insert(daemon.to_owned(), vty);
+        }
+        Ok(outcome)
+    }
+}
+
+/// Puts the readers' questions to one instance.
+struct Scoped<'a> {
+    vty: &'a mut Vty,
+    /// That of an ospfd that has one.
+    number: Option<&'a str>,
+    vrf: Option<&'a str>,
+}
+
+impl Ask for Scoped<'_> {
     fn ask(&mut self, command: &str) -> Result<String> {
-        let Self(vty, Some(vrf)) = self else { return self.0.ask(command) };
         let split = |lead| Some((lead, command.strip_prefix(lead)?));
         let leads: [&str; 3] = ["show isis ", "show ipv6 ospf6 ", "show ip ospf "];
-        let (lead, rest): (&str, &str) =
-            leads.into_iter().find_map(split).context("no such command in a VRF")?;
-        let text: String = vty.ask(&format!("{lead}vrf {vrf} {rest}"))?;
+        let (lead, rest, vrf) = match (leads.into_iter().find_map(split), self.number, self.vrf) {
+            (Some((lead, rest)), Some(number), _) => {
+                return self.vty.ask(&format!("{lead}{number} {rest}"));
+            }
+            (Some((lead, rest)), None, Some(vrf)) => (lead, rest, vrf),
+            _ => return self.vty.ask(command),
+        };
+        let text: String = self.vty.ask(&format!("{lead}vrf {vrf} {rest}"))?;
         // ospfd puts its answer under the VRF's name.
         let outer: Option<BTreeMap<String, Box<RawValue>>> = serde_json::from_str(&text).ok();
-        let inner = outer.filter(|outer| outer.len() == 1).and_then(|mut outer| outer.remove(*vrf));
+        let inner = outer.filter(|outer| outer.len() == 1).and_then(|mut outer| outer.remove(vrf));
         Ok(inner.map_or(text, |inner| inner.get().to_owned()))
     }
 }
 
+/// The names of the link-state daemons that have a socket. A numbered ospfd has no VRFs.
+fn daemons(directory: &Path, vrf: Option<&str>) -> Vec<String> {
+    let is_wanted = |name: &&str| {
+        let number: Option<u16> =
+            name.strip_prefix("ospfd-").and_then(|number| number.parse().ok());
+        ["isisd", "ospfd", "ospf6d"].contains(name) || number.is_some() && vrf.is_none()
+    };
+    let name = |entry: fs::DirEntry| {
+        Some(entry.file_name().to_str()?.strip_suffix(".vty").filter(is_wanted)?.to_owned())
+    };
+    fs::read_dir(directory).into_iter().flatten().flatten().filter_map(name).collect()
+}
+
+/// A daemon's instances by name. isisd's first has the daemon's own, and the others add their tags.
+fn instances(
+    vty: &mut Vty,
+    daemon: &str,
+    vrf: Option<&str>,
+) -> Result<Vec<(String, Result<Database>)>> {
+    let number: Option<&str> = daemon.strip_prefix("ospfd-");
+    let scoped: &mut Scoped<'_> = &mut Scoped { vty, number, vrf };
+    let only: Option<Database> = match daemon {
+        "isisd" => {
+            let name = |at: usize, tag: &str| {
+                if at == 0 { daemon.to_owned() } else { format!("{daemon}-{tag}") }
+            };
+            let all = isis::read(scoped)?.into_iter().enumerate();
+            return Ok(all.map(|(at, (tag, database))| (name(at, &tag), database)).collect());
+        }
+        "ospf6d" => ospf6::read(scoped)?,
+        _ => ospf::read(scoped)?,
+    };
+    Ok(only.map(|database| (daemon.to_owned(), Ok(database))).into_iter().collect())
+}
+
 /// Every daemon that runs and has its protocol set up, in a VRF or else in the default one.
-pub fn read(directory: &Path, vrf: Option<&str>) -> Result<BTreeMap<String, Result<Database>>> {
+pub fn read(
+    directory: &Path,
+    vrf: Option<&str>,
+    silent: &mut Silent,
+) -> Result<BTreeMap<String, Result<Database>>> {
     let mut databases: BTreeMap<String, Result<Database>> = BTreeMap::new();
-    let mut absence: Option<anyhow::Error> = None;
-    let mut has_answered: bool = false;
-    for (name, reader) in DAEMONS {
-        match Vty::connect(directory, name) {
-            Ok(vty) => {
-                let outcome: Option<Result<Database>> = reader(&mut InVrf(vty, vrf)).transpose();
-                databases.extend(outcome.map(|outcome| (name.to_owned(), outcome)));
+    let (mut absence, mut has_answered): (Option<anyhow::Error>, bool) = (None, false);
+    for daemon in daemons(directory, vrf) {
+        match silent.talk(directory, &daemon, |vty| instances(vty, &daemon, vrf)) {
+            Ok(outcome) => {
+                databases.extend(outcome.unwrap_or_else(|error| vec![(daemon, Err(error))]));
                 has_answered = true;
             }
-            Err(error) if directory.join(format!("{name}.vty")).exists() => absence = Some(error),
-            Err(_) => {}
+            Err(error) => absence = Some(error),
         }
     }
     if vrf.is_none()
-        && let Ok(mut vty) = Vty::connect(directory, "ldpd")
+        && let Ok(bindings) = silent.talk(directory, "ldpd", |vty| ldp::read(vty))
     {
-        let bindings: Vec<Binding> = ldp::read(&mut vty).context("ldpd")?;
-        databases
-            .values_mut()
-            .flatten()
-            .for_each(|database| database.bindings.clone_from(&bindings));
+        let mut all: Vec<&mut Database> = databases.values_mut().flatten().collect();
+        let winners = || silent.talk(directory, "zebra", |vty| ldp::isis_routes(vty))?;
+        ldp::share(bindings, &mut all, winners);
     }
     match absence {
         _ if !databases.is_empty() => Ok(databases),
@@ -112,6 +182,11 @@ pub fn read(directory: &Path, vrf: Option<&str>) -> Result<BTreeMap<String, Resu
             if has_answered { bail!(Idle(text)) } else { bail!(text) }
         }
     }
+}
+
+fn running_config(vty: &mut dyn Ask) -> Result<String> {
+    vty.ask("enable")?;
+    vty.ask("show running-config")
 }
 
 fn json<T: DeserializeOwned>(vty: &mut dyn Ask, command: &str) -> Result<T> {

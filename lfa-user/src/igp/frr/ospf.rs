@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, net::Ipv4Addr};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use ipnet::{IpNet, Ipv4Net};
 use serde::{
     Deserialize,
@@ -10,7 +10,10 @@ use serde::{
 };
 use serde_json::value::RawValue;
 
-use super::json;
+use super::{
+    json,
+    ospf_opaque::{self, Circuit},
+};
 use crate::{
     igp::{
         database::{Database, ExternalRoute, MAX_AGE, Neighbor, Peer, parse_area},
@@ -24,6 +27,7 @@ use crate::{
 struct Instance {
     router_id: Option<String>,
     rfc1583_compatibility: bool,
+    opaque_capable: bool,
     areas: BTreeMap<String, AreaKind>,
 }
 
@@ -46,8 +50,21 @@ struct Lsa<T> {
 }
 
 impl<T> Lsa<T> {
-    fn network(&self, length: u8) -> Result<IpNet> {
-        Ok(Ipv4Net::new(self.link_state_id, length)?.trunc().into())
+    fn network(&self, Length(length): Length) -> IpNet {
+        Ipv4Net::new_assert(self.link_state_id, length).trunc().into()
+    }
+}
+
+/// Of a prefix.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "u8")]
+struct Length(u8);
+
+impl TryFrom<u8> for Length {
+    type Error = &'static str;
+
+    fn try_from(length: u8) -> Result<Self, Self::Error> {
+        if length <= 32 { Ok(Self(length)) } else { Err("a prefix has at most 32 bits") }
     }
 }
 
@@ -75,12 +92,14 @@ enum RouterLink {
     Stub { network_address: Ipv4Addr, network_mask: Ipv4Addr, tos0_metric: u32 },
     #[serde(rename = "a Virtual Link")]
     Virtual { neighbor_router_id: String, tos0_metric: u32 },
+    #[serde(other)]
+    Unknown,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct NetworkLsa {
-    network_mask: u8,
+    network_mask: Length,
     #[serde(alias = "attchedRouters")]
     attached_routers: BTreeMap<String, IgnoredAny>,
 }
@@ -88,7 +107,7 @@ struct NetworkLsa {
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct SummaryLsa {
-    network_mask: u8,
+    network_mask: Length,
     tos0_metric: u32,
 }
 
@@ -96,7 +115,7 @@ struct SummaryLsa {
 #[serde(rename_all = "camelCase")]
 struct ExternalLsa {
     options: String,
-    network_mask: u8,
+    network_mask: Length,
     metric_type: String,
     metric: u32,
     #[serde(alias = "nssaForwardAddress")]
@@ -104,45 +123,49 @@ struct ExternalLsa {
 }
 
 #[derive(Deserialize)]
-#[serde(untagged, expecting = "a list of LSAs, or one for each area")]
-enum Scope<T> {
-    Global(Vec<Lsa<T>>),
-    Areas { areas: BTreeMap<String, Vec<Lsa<T>>> },
+struct ByArea<'a> {
+    #[serde(borrow)]
+    areas: BTreeMap<String, Vec<&'a RawValue>>,
 }
 
 /// The live LSAs of one type, each with its area.
 fn lsas<T: DeserializeOwned>(
     vty: &mut dyn Ask,
+    database: &mut Database,
     kind: &str,
     key: &str,
 ) -> Result<Vec<(AreaId, Lsa<T>)>> {
     let command: String = format!("show ip ospf database {kind} json");
     let answer: BTreeMap<String, Box<RawValue>> = json(vty, &command)?;
-    let parsed = answer.get(key).map(|raw| serde_json::from_str::<Scope<T>>(raw.get()));
+    let list: &str = answer.get(key).map_or("", |raw| raw.get());
+    let areas: BTreeMap<String, Vec<&RawValue>> =
+        match (serde_json::from_str(list), serde_json::from_str(list)) {
+            (Ok(global), _) => [("0".to_owned(), global)].into(),
+            (_, Ok(ByArea { areas })) => areas,
+            _ => bail!("the answer to `{command}` has no list of LSAs"),
+        };
     let mut all: Vec<(AreaId, Lsa<T>)> = Vec::new();
-    match parsed
-        .context("its list is missing")
-        .and_then(|scope| Ok(scope?))
-        .with_context(|| format!("the answer to `{command}` is not understood"))?
-    {
-        Scope::Global(lsas) => all.extend(lsas.into_iter().map(|lsa| (AreaId::BACKBONE, lsa))),
-        Scope::Areas { areas } => {
-            for (area, lsas) in areas {
-                let area: AreaId = parse_area(&area)?;
-                all.extend(lsas.into_iter().map(|lsa| (area, lsa)));
+    for (area, raws) in areas {
+        let area: AreaId = parse_area(&area).with_context(|| format!("`{command}`"))?;
+        for raw in raws {
+            match serde_json::from_str::<Lsa<T>>(raw.get()) {
+                Ok(lsa) => all.extend((lsa.lsa_age < MAX_AGE).then_some((area, lsa))),
+                Err(error) => {
+                    database.has_gaps |= ["router", "network"].contains(&kind);
+                    let from: &str = raw
+                        .get()
+                        .split("advertisingRouter")
+                        .nth(1)
+                        .and_then(|rest| rest.split('"').nth(2))
+                        .unwrap_or("?");
+                    database
+                        .warnings
+                        .push(format!("a {kind} LSA of {from:.20} is not understood: {error}"));
+                }
             }
         }
     }
-    all.retain(|(_, lsa)| lsa.lsa_age < MAX_AGE);
     Ok(all)
-}
-
-/// One of the root's own links, and the address or ifindex by which its LSA names the interface.
-struct Circuit {
-    area: AreaId,
-    to: Peer,
-    local: Ipv4Addr,
-    metric: u32,
 }
 
 pub fn read(vty: &mut dyn Ask) -> Result<Option<Database>> {
@@ -156,21 +179,25 @@ pub fn read(vty: &mut dyn Ask) -> Result<Option<Database>> {
         database.hierarchy.stubs.extend(Some(parse_area(&area)?).zip(kind));
     }
     let circuits: Vec<Circuit> = routers(vty, &mut database)?;
-    for (area, lsa) in lsas::<NetworkLsa>(vty, "network", "networkLinkStates")? {
+    let mut designated: BTreeMap<String, String> = BTreeMap::new();
+    for (area, lsa) in lsas::<NetworkLsa>(vty, &mut database, "network", "networkLinkStates")? {
+        designated.insert(lsa.link_state_id.to_string(), lsa.advertising_router.clone());
         let lan = database.lan(area, &lsa.link_state_id.to_string());
-        lan.prefixes.push(lsa.network(lsa.body.network_mask)?);
+        lan.prefixes.push(lsa.network(lsa.body.network_mask));
         lan.members.extend(lsa.body.attached_routers.into_keys());
     }
-    for (area, lsa) in lsas::<SummaryLsa>(vty, "summary", "summaryLinkStates")? {
+    for (area, lsa) in lsas::<SummaryLsa>(vty, &mut database, "summary", "summaryLinkStates")? {
         database.originate(
             area,
             &lsa.advertising_router,
-            lsa.network(lsa.body.network_mask)?,
+            lsa.network(lsa.body.network_mask),
             lsa.body.tos0_metric,
             true,
         );
     }
-    for (area, lsa) in lsas::<SummaryLsa>(vty, "asbr-summary", "asbrSummaryLinkStates")? {
+    for (area, lsa) in
+        lsas::<SummaryLsa>(vty, &mut database, "asbr-summary", "asbrSummaryLinkStates")?
+    {
         database.summarise_asbr(
             area,
             &lsa.advertising_router,
@@ -181,9 +208,9 @@ pub fn read(vty: &mut dyn Ask) -> Result<Option<Database>> {
     for (kind, key) in
         [("external", "asExternalLinkStates"), ("nssa-external", "nssaExternalLinkStates")]
     {
-        for (area, lsa) in lsas::<ExternalLsa>(vty, kind, key)? {
+        for (area, lsa) in lsas::<ExternalLsa>(vty, &mut database, kind, key)? {
             database.externals.push(ExternalRoute {
-                network: lsa.network(lsa.body.network_mask)?,
+                network: lsa.network(lsa.body.network_mask),
                 from: lsa.advertising_router,
                 cost: lsa.body.metric,
                 type_2: lsa.body.metric_type.starts_with("E2"),
@@ -193,13 +220,17 @@ pub fn read(vty: &mut dyn Ask) -> Result<Option<Database>> {
             });
         }
     }
+    if instance.opaque_capable {
+        let text: String = vty.ask("show ip ospf database opaque-area")?;
+        ospf_opaque::read(&text, &circuits, &designated, &mut database);
+    }
     neighbors(vty, &circuits, &mut database)?;
     Ok(Some(database))
 }
 
 fn routers(vty: &mut dyn Ask, database: &mut Database) -> Result<Vec<Circuit>> {
     let mut circuits: Vec<Circuit> = Vec::new();
-    for (area, lsa) in lsas::<RouterLsa>(vty, "router", "routerLinkStates")? {
+    for (area, lsa) in lsas::<RouterLsa>(vty, database, "router", "routerLinkStates")? {
         let from: &str = &lsa.advertising_router;
         database.router(from).border |= lsa.body.abr;
         for link in lsa.body.router_links.into_values() {
@@ -219,22 +250,20 @@ fn routers(vty: &mut dyn Ask, database: &mut Database) -> Result<Vec<Circuit>> {
                     continue;
                 }
                 RouterLink::Stub { network_address, network_mask, tos0_metric } => {
-                    database.originate(
-                        area,
-                        from,
-                        Ipv4Net::with_netmask(network_address, network_mask)?.into(),
-                        tos0_metric,
-                        false,
-                    );
+                    match Ipv4Net::with_netmask(network_address, network_mask) {
+                        Ok(network) => database.originate(area, from, network.into(), tos0_metric, false),
+                        Err(_) => database.warnings.push(format!("{from} gives {network_address} the mask {network_mask}, which is no prefix")),
+                    }
+                    continue;
+                }
+                RouterLink::Unknown => {
+                    database.skip_links(format!(
+                        "a link of {from} is of a type that is not understood"
+                    ));
                     continue;
                 }
             };
-            circuits.extend((from == database.root).then(|| Circuit {
-                area,
-                to: to.clone(),
-                local,
-                metric,
-            }));
+            circuits.push(Circuit { area, from: from.to_owned(), to: to.clone(), local, metric });
             database.advertise(area, from, to, metric);
         }
     }
@@ -265,6 +294,8 @@ fn neighbors(vty: &mut dyn Ask, circuits: &[Circuit], database: &mut Database) -
         /// `eth0:10.0.0.1`.
         iface_name: String,
     }
+    let circuits: Vec<&Circuit> =
+        circuits.iter().filter(|circuit| circuit.from == database.root).collect();
     let Interfaces { interfaces } = json(vty, "show ip ospf interface json")?;
     let Neighbors { neighbors } = json(vty, "show ip ospf neighbor json")?;
     for (id, entry) in
@@ -281,16 +312,16 @@ fn neighbors(vty: &mut dyn Ask, circuits: &[Circuit], database: &mut Database) -
         };
         let is_up: bool =
             entry.nbr_state.starts_with("Full") || entry.nbr_state.starts_with("2-Way");
-        database.neighbors.extend(circuits.iter().find(is_its).filter(|_| is_up).map(|circuit| {
-            Neighbor {
+        database.neighbors.extend(circuits.iter().copied().find(is_its).filter(|_| is_up).map(
+            |circuit| Neighbor {
                 id: id.clone(),
                 interface: interface.to_owned(),
                 addresses: vec![entry.iface_address.into()],
                 area: circuit.area,
                 metric: circuit.metric,
                 lan: if let Peer::Lan(lan) = &circuit.to { Some(lan.clone()) } else { None },
-            }
-        }));
+            },
+        ));
     }
     database.interfaces.extend(interfaces.into_keys());
     Ok(())

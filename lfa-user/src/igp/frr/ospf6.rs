@@ -6,7 +6,7 @@ use std::{
     net::{IpAddr, Ipv6Addr},
 };
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ipnet::IpNet;
 use serde::Deserialize;
 
@@ -114,7 +114,9 @@ pub fn read(vty: &mut dyn Ask) -> Result<Option<Database>> {
         for Raw { header } in &scope.lsa {
             let added: Option<()> =
                 hex::decode(header).ok().and_then(|bytes| reader.add(area, Cursor(&bytes)));
-            added.with_context(|| format!("this LSA is not understood: {header:.120}"))?;
+            if added.is_none() {
+                reader.database.skip_links(format!("this LSA is not understood: {header:.120}"));
+            }
         }
     }
     let Reader { mut database, circuits } = reader;

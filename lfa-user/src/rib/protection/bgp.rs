@@ -140,7 +140,7 @@ impl Protection {
             (Some(backup), _) => Ok(backup),
             (None, None) => alternate,
             (None, Some(paths)) => self.covered(hop, &learnt.cover).or_else(|why| {
-                let is_elsewhere = |gateway: &Gateway| !self.share_port(gateway, &hop.gateway);
+                let is_elsewhere = |gateway: &Gateway| self.may_back_up(&hop.gateway, gateway);
                 if exits.iter().any(|(_, exit)| exit.plan.is_some()) {
                     alternate
                 } else if self.live(paths).any(|(_, exit)| exit.gateways.iter().any(is_elsewhere)) {
@@ -173,7 +173,7 @@ impl Protection {
             let way: &ExitWay = exit.way(&hop.gateway).ok_or(UNKNOWN_EXIT)?;
             let backup = |approach: &Approach| {
                 let gateway: Gateway =
-                    approach.adjacency.gateway(net::family(hop.gateway.address))?;
+                    approach.adjacency.next_hop(net::family(hop.gateway.address))?;
                 let tunnel: Option<Arc<Tunnel>> = self.tunnel(approach, next_hop, hop.family)?;
                 let next_hop: NextHop = NextHop { gateway, family: hop.family, tunnel };
                 Some(Backup { next_hop, protects_node: approach.protects_node, is_alternate: true })
@@ -248,9 +248,7 @@ impl Protection {
                 let hops = self.safe_hops(paths, path, exit, hop.family).into_iter();
                 hops.map(move |next_hop| Backup::direct(next_hop, protects_node))
             });
-        let elsewhere =
-            backups.filter(|backup| !self.share_port(&hop.gateway, &backup.next_hop.gateway));
-        self.first_up(elsewhere, |backup| &backup.next_hop)
+        self.first_backup(&hop.gateway, backups, |backup| &backup.next_hop)
     }
 }
 

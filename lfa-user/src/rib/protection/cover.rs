@@ -131,7 +131,7 @@ impl Protection {
             {
                 Err(ANNOUNCED)
             }
-            Cover::By(gateway, _) if !self.share_port(gateway, &hop.gateway) => Ok(Backup::direct(
+            Cover::By(gateway, _) if self.may_back_up(&hop.gateway, gateway) => Ok(Backup::direct(
                 NextHop { gateway: gateway.clone(), family: hop.family, tunnel: None },
                 false,
             )),

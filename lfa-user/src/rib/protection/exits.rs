@@ -240,13 +240,12 @@ impl Resolver<'_> {
         for network in net::covering(address).filter(|network| network.prefix_len() > 0) {
             let route: Option<&Route> = self.kernel.get(network).map(Arc::as_ref);
             let may_be_igp: bool = route.is_none_or(|route| {
-                matches!(route.protocol, Protocol::Igp | Protocol::Bird)
+                matches!(route.protocol, Protocol::Igp(_) | Protocol::Bird)
                     && matches!(route.target, Target::Group(_))
             });
-            let planned = protection.instances.iter().find_map(|(name, instance)| {
-                Some((name, instance, *instance.prefixes.get(&network)?))
-            });
-            if let Some((name, instance, at)) = planned.filter(|_| may_be_igp) {
+            if let Some((name, instance, at)) =
+                protection.planned(network, route).filter(|_| may_be_igp)
+            {
                 let choices = instance.routes[at].choices[family as usize].iter();
                 let gateways = choices.filter_map(|choice| choice.primary.gateway(family));
                 return Some((
@@ -263,7 +262,7 @@ impl Resolver<'_> {
                 }
                 _ if matches!(protection.class(network, route.protocol), Class::Bgp(_)) => {}
                 Target::Group(id) => {
-                    let reach: Reach = if route.protocol == Protocol::Igp {
+                    let reach: Reach = if matches!(route.protocol, Protocol::Igp(_)) {
                         Reach::Unplanned
                     } else {
                         Reach::Static
@@ -290,15 +289,25 @@ impl Resolver<'_> {
 
     fn connected(&self, gateway: Gateway) -> Found {
         let family: Family = net::family(gateway.address);
-        let key: Option<PlanKey> = self.protection.instances.iter().find_map(|(name, instance)| {
+        let plans = self.protection.instances.iter().filter_map(|(name, instance)| {
             let adjacency =
                 instance.adjacencies.iter().find(|adjacency| adjacency.owns(&gateway))?;
             Some((
-                name.clone(),
-                *instance.routers[family as usize].get(&adjacency.neighbor)?,
-                family,
+                instance,
+                (
+                    name.clone(),
+                    *instance.routers[family as usize].get(&adjacency.neighbor)?,
+                    family,
+                ),
             ))
         });
+        // Where two protocols have the neighbour, the network follows the one whose routes are in use.
+        let in_use = |(instance, _): &(&Arc<Instance>, PlanKey)| {
+            let routes = instance.prefixes.keys().filter_map(|&network| self.kernel.get(network));
+            routes.filter(|route| Some(route.protocol) == instance.installer).count()
+        };
+        let key: Option<PlanKey> =
+            plans.at_most_one().unwrap_or_else(|all| all.max_by_key(in_use)).map(|(_, key)| key);
         (exit(Reach::Connected, vec![gateway]), key)
     }
 }

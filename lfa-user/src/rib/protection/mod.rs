@@ -21,7 +21,7 @@ pub use self::{
 use crate::{
     model::{
         Backup, BgpPaths, BgpPeers, BgpRoutes, Choice, Configured, Gateway, GroupId, Instance, Leg,
-        LinkName, Member, NextHop, Port, PrefixMap, Protocol,
+        LinkName, Member, NextHop, Port, PrefixMap, Protocol, Route, Target,
     },
     net::{self, Family},
     plan::tunnels::{Action, Local},
@@ -66,6 +66,9 @@ impl Recipe {
     }
 }
 
+/// An instance's name, the instance, and the index of a route there.
+pub type Planned<'a> = (&'a String, &'a Instance, usize);
+
 /// What the sources have said, besides their routes.
 #[derive(Default)]
 pub struct Protection {
@@ -86,14 +89,41 @@ pub struct Protection {
 }
 
 impl Protection {
-    /// The plan that has a prefix, and the index of its route there.
-    pub fn planned(&self, network: IpNet) -> Option<(&Instance, usize)> {
-        self.instances
-            .values()
-            .find_map(|instance| Some((&**instance, *instance.prefixes.get(&network)?)))
+    /// The plans that a prefix's route may have come from, each with its name and the index of the
+    /// route there. No protocol's plan holds for another's route, since routers follow only one.
+    fn plans(&self, network: IpNet, protocol: Protocol) -> Vec<Planned<'_>> {
+        let all = self.instances.iter().filter(|(_, instance)| {
+            protocol == Protocol::Other || instance.installer.is_none_or(|own| own == protocol)
+        });
+        let found: Vec<Planned<'_>> = all
+            .filter_map(|(name, instance)| {
+                Some((name, &**instance, *instance.prefixes.get(&network)?))
+            })
+            .collect();
+        if found.iter().map(|(_, instance, _)| instance.installer).all_equal() {
+            found
+        } else {
+            Vec::new()
+        }
     }
 
-    /// The same for a router.
+    /// The plan for a prefix, given its route in the kernel. Instances of one protocol differ in their
+    /// neighbours.
+    pub fn planned(&self, network: IpNet, route: Option<&Route>) -> Option<Planned<'_>> {
+        let members: &[Member] = match route.map(|route| &route.target) {
+            Some(Target::Group(id)) => self.groups.get(id).map_or(&[], Vec::as_slice),
+            _ => &[],
+        };
+        let has_gateway = |(_, instance, _): &Planned<'_>| {
+            let mut adjacencies = instance.adjacencies.iter();
+            adjacencies
+                .any(|adjacency| members.iter().any(|member| adjacency.owns(&member.gateway)))
+        };
+        let protocol: Protocol = route.map_or(Protocol::Other, |route| route.protocol);
+        self.plans(network, protocol).into_iter().find_or_first(has_gateway)
+    }
+
+    /// The plan that has a router, and the index of its route there.
     pub fn router(&self, name: &str, family: Family) -> Option<(&Instance, usize)> {
         self.instances
             .values()
@@ -124,9 +154,16 @@ impl Protection {
         self.instances.values().find_map(|instance| instance.locals.get(&local))
     }
 
-    pub fn choices(&self, network: IpNet) -> Option<Arc<[Choice]>> {
-        let (instance, at): (&Instance, usize) = self.planned(network)?;
-        Some(instance.routes[at].choices[net::family(network.addr()) as usize].clone())
+    /// Those of every plan that the route may have come from, and how many such there are.
+    pub fn choices(&self, network: IpNet, protocol: Protocol) -> (Arc<[Choice]>, usize) {
+        let (plans, family) = (self.plans(network, protocol), net::family(network.addr()));
+        let each =
+            plans.iter().map(|(_, instance, at)| &instance.routes[*at].choices[family as usize]);
+        let all: Arc<[Choice]> = match each.exactly_one() {
+            Ok(only) => only.clone(),
+            Err(several) => several.flat_map(|choices| choices.iter().cloned()).collect(),
+        };
+        (all, plans.len())
     }
 
     pub fn paths_of(&self, network: IpNet) -> Option<&Arc<BgpPaths>> {
@@ -134,9 +171,15 @@ impl Protection {
     }
 
     pub fn class(&self, network: IpNet, protocol: Protocol) -> Class {
-        if let Some(choices) = (protocol != Protocol::Bgp).then(|| self.choices(network)).flatten()
+        let is_known = |instance: &Arc<Instance>| instance.prefixes.contains_key(&network);
+        if protocol != Protocol::Bgp
+            && self.instances.values().any(is_known)
+            && let (choices, count @ 1..) = self.choices(network, protocol)
         {
-            return Class::Planned { choices, is_the_igps: protocol == Protocol::Igp };
+            return Class::Planned {
+                choices,
+                is_the_igps: count == 1 && matches!(protocol, Protocol::Igp(_)),
+            };
         }
         let paths: Option<&Arc<BgpPaths>> = self.paths_of(network);
         let is_bgp: bool = match (protocol, &self.bgp) {
@@ -171,7 +214,7 @@ impl Protection {
                 .router(name, *family)
                 .map(|(instance, at)| of(&instance.routes[at].choices[*family as usize], *family)),
             Recipe::Local(local) => match self.local(*local)? {
-                Action::Send(legs) => Some(legs.clone()),
+                Action::Send(legs, _) => Some(legs.clone()),
                 _ => None,
             },
             Recipe::Withdrawn => None,
@@ -203,7 +246,9 @@ impl Protection {
                 Class::Other => (self
                     .configured(&primary)
                     .or_else(|| self.sibling(&primary, members)))
-                .ok_or("it is neither the IGP's nor BGP's, and its gateway has no [[backup]]"),
+                .ok_or(
+                    "it is not known to be one IGP's or BGP's, and its gateway has no [[backup]]",
+                ),
             };
             Leg { primary, backup }
         });
@@ -222,7 +267,11 @@ impl Protection {
         let choice: &Choice = find(&hop.gateway)
             .filter(|_| all.iter().all(|member| find(&member.gateway).is_some()))
             .ok_or("the kernel's next hops are not those that the IGP's database gives")?;
-        if self.expired.contains(&hop.gateway.link) {
+        if choices.iter().any(|other| other.primary.owns(&hop.gateway) && other != choice) {
+            return Err(
+                "several instances have it by this next hop, and the kernel does not tell whose it is",
+            );
+        } else if self.expired.contains(&hop.gateway.link) {
             return Err(EXPIRED);
         }
         choice.backup(hop.family, net::family(hop.gateway.address))
@@ -237,15 +286,30 @@ impl Protection {
     fn sibling(&self, hop: &NextHop, all: &[Member]) -> Option<Backup> {
         let at: usize = all.iter().position(|member| member.gateway == hop.gateway)?;
         let others = all[at..].iter().chain(&all[..at]);
-        let hops =
-            others.filter(|member| !self.share_port(&member.gateway, &hop.gateway)).map(|member| {
-                NextHop {
-                    gateway: member.gateway.clone(),
-                    family: hop.family,
-                    tunnel: member.tunnel.clone(),
-                }
-            });
-        Some(Backup::direct(self.first_up(hops, |hop| hop)?, false))
+        let hops = others.map(|Member { gateway, tunnel, .. }| NextHop {
+            gateway: gateway.clone(),
+            family: hop.family,
+            tunnel: tunnel.clone(),
+        });
+        Some(Backup::direct(self.first_backup(&hop.gateway, hops, |hop| hop)?, false))
+    }
+
+    /// Whether a gateway can stand in for another that no plan covers.
+    fn may_back_up(&self, primary: &Gateway, backup: &Gateway) -> bool {
+        !self.share_port(primary, backup) && !self.configured.is_excluded(&backup.link)
+    }
+
+    /// The first of those, and one that shares no risk with the primary if that is up.
+    fn first_backup<T>(
+        &self,
+        primary: &Gateway,
+        all: impl Iterator<Item = T>,
+        hop: fn(&T) -> &NextHop,
+    ) -> Option<T> {
+        let usable = all.filter(|one| self.may_back_up(primary, &hop(one).gateway));
+        let shares_risk =
+            |one: &T| self.configured.share_risk(&primary.link, &hop(one).gateway.link);
+        self.first_up(usable.sorted_by_key(shares_risk), hop)
     }
 
     /// The first that is not down, or else the first.

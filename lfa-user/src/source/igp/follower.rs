@@ -5,6 +5,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
+    net::Ipv6Addr,
     os::fd::AsFd,
     path::Path,
     sync::Arc,
@@ -14,17 +15,22 @@ use std::{
 use anyhow::Result;
 use tracing::warn;
 
+use super::{
+    policy::{PhysicalPorts, Policy},
+    prober::{self, Prober},
+};
 use crate::{
-    igp::{self, Daemon, Reading, View, frr::metrics::Journal, trigger::Trigger},
-    kernel::interfaces::{Interfaces, Vrf},
-    model::{BgpRoutes, Instance, Link, LinkName, Role},
+    igp::{
+        self, Daemon, Flooded, Kind, Memory, Reading, View, frr::metrics::Journal, trigger::Trigger,
+    },
+    model::{BgpRoutes, Instance, Link, LinkName, Protocol, Role},
     plan::{
         Hop, Plan,
         tunnels::{Local, Repair},
     },
     source::planning,
     thread::{Helper, Inbox},
-    topology::{Areas, End, Metric, PolicyOptions, Topology},
+    topology::{Areas, End, Metric, Topology},
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
@@ -36,34 +42,18 @@ const REST: [u32; 2] = [3, 50];
 #[derive(Clone, Debug)]
 pub struct IgpInput {
     pub daemon: Daemon,
-    pub policy: PolicyOptions,
+    pub policy: Policy,
     /// How long backups outlive the last good read of the database.
     pub stale_after: Duration,
     /// How long the local tables lead when a link returns, and how long the kernel may then take.
     pub link_up: Option<(Duration, Duration)>,
 }
 
-/// What the planner needs to know of the machine.
-#[derive(Clone, PartialEq, Eq)]
-pub struct PhysicalPorts {
-    /// The interfaces at the bottom of each one's stack, by its name.
-    by_name: HashMap<String, Vec<u32>>,
-    /// A VRF may have no protocol, the default one too.
-    has_vrfs: bool,
-}
-
-impl PhysicalPorts {
-    pub fn of(all: &Interfaces) -> Self {
-        let by_name = all.values().map(|it| (it.name.clone(), it.physical(all))).collect();
-        Self { by_name, has_vrfs: Vrf::all(all).next().is_some() }
-    }
-}
-
 pub enum Order {
     Read,
     Ports(PhysicalPorts),
     /// Plans by another policy from now on.
-    Policy(PolicyOptions),
+    Policy(Policy),
     /// These links are to have their metrics raised, and no others.
     Raise(BTreeSet<LinkName>),
 }
@@ -75,6 +65,7 @@ pub struct News {
     pub instances: BTreeMap<String, Arc<Instance>>,
     pub bgp: Option<BgpRoutes>,
     pub errors: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 /// When it ends, it puts raised metrics back.
@@ -89,6 +80,8 @@ pub fn start(
 ) -> Result<Helper<Order>> {
     let worker: Worker = Worker {
         daemon: input.daemon.clone(),
+        memory: Memory::new((input.daemon.kind == Kind::Frr).then(Flooded::open).transpose()?),
+        prober: Prober::default(),
         policy: input.policy.clone(),
         ports,
         repair,
@@ -102,15 +95,24 @@ pub fn start(
     Helper::start("lfa-igp", move |inbox| worker.run(&trigger, &inbox, report))
 }
 
+/// An instance's latest database, the SIDs that were known not to work, and the plan that was made of
+/// both.
+struct Known {
+    view: View,
+    broken: BTreeSet<Ipv6Addr>,
+    instance: Arc<Instance>,
+}
+
 struct Worker {
     daemon: Daemon,
-    policy: PolicyOptions,
+    memory: Memory,
+    prober: Prober,
+    policy: Policy,
     repair: Repair,
     multicast: bool,
     ports: PhysicalPorts,
     journal: Journal,
-    /// Each instance's latest database, and the plan that was made of it.
-    known: BTreeMap<String, (View, Arc<Instance>)>,
+    known: BTreeMap<String, Known>,
     raised: BTreeSet<LinkName>,
     /// The instances and links whose metric has been raised, and still shows so or may.
     applied: BTreeSet<(String, LinkName)>,
@@ -156,6 +158,9 @@ impl Worker {
                     Instant::now()
                         + if pause < SLOW_POLL { pause } else { SLOW_POLL.max(took * REST[1]) },
                 );
+                if self.prober.is_in_doubt() {
+                    due = due.min(rested.max(Instant::now() + prober::HASTE));
+                }
                 pause = (pause * 4).min(SLOW_POLL);
             }
         }
@@ -164,34 +169,46 @@ impl Worker {
     fn read(&mut self) -> News {
         let mut news: News = News::default();
         news.errors.extend(self.adjust_metrics().err().map(|error| format!("{error:#}")));
-        let Reading { views, bgp } = match self.daemon.read() {
+        let Reading { views, bgp } = match self.daemon.read(&mut self.memory) {
             Ok(reading) => reading,
             Err(error) if self.ports.has_vrfs && igp::is_absence(&error) => return news,
             Err(error) => return News { errors: vec![format!("{error:#}")], ..news },
         };
         news.bgp = Some(bgp);
+        self.try_repairs();
         for (name, view) in views {
+            let warnings = view.iter().flat_map(|view| &view.warnings);
+            news.warnings.extend(warnings.map(|warning| format!("{name}: {warning}")));
             match view.and_then(|view| self.plan(&name, view)) {
                 Ok(instance) => drop(news.instances.insert(name, instance)),
                 Err(error) => news.errors.push(format!("{name}: {error:#}")),
             }
         }
+        self.try_repairs();
+        news.warnings.extend(self.prober.warnings());
         news
     }
 
+    /// A probe would leave by the default VRF.
+    fn try_repairs(&mut self) {
+        let plans = self.known.values().filter(|_| self.daemon.vrf.is_none());
+        self.prober
+            .advance(plans.flat_map(|known| &known.instance.trials).collect(), Instant::now());
+    }
+
     fn plan(&mut self, name: &str, mut view: View) -> Result<Arc<Instance>> {
-        self.policy.apply(&mut view.topology.policy);
+        self.policy.apply(&mut view);
+        self.ports.apply(&mut view);
         self.use_true_metrics(name, &mut view);
-        for link in &mut view.topology.links {
-            let Some(at) = link.ends.iter().position(|end| end.router == view.root) else {
-                continue;
-            };
-            let ports: Option<&Vec<u32>> = self.ports.by_name.get(igp::interface_of(link));
-            link.ends[at].ports = ports.cloned().unwrap_or_default();
+        match self.known.get(name).filter(|known| known.view == view) {
+            Some(known) if known.broken == self.prober.broken() => {
+                return Ok(known.instance.clone());
+            }
+            Some(_) => {}
+            None => self.prober.forget_paths(),
         }
-        if let Some((_, instance)) = self.known.get(name).filter(|(known, _)| *known == view) {
-            return Ok(instance.clone());
-        }
+        let (mut topology, broken) = (view.topology.clone(), self.prober.broken());
+        topology.sids.forget_sids(|sid| broken.contains(sid));
         let (repair, warning): (Repair, Option<String>) =
             self.repair.settled_or_plain(&view.topology, view.root)?;
         let neighbors = |topology: &Topology, _: &Plan| {
@@ -207,8 +224,18 @@ impl Worker {
         };
         let multicast = self.multicast.then_some(self.repair.method);
         let mut instance: Instance =
-            planning::instance(view.topology.clone(), view.root, repair, multicast, neighbors)?;
-        instance.warnings.extend(warning.map(|warning| format!("{name}: {warning}")));
+            planning::instance(topology, view.root, repair, multicast, neighbors)?;
+        instance.warnings = instance
+            .warnings
+            .iter()
+            .chain(&warning)
+            .map(|warning| format!("{name}: {warning}"))
+            .collect();
+        instance.installer = Some(match self.daemon.kind {
+            Kind::Frr => Protocol::Igp(view.topology.igp),
+            Kind::Bird => Protocol::Bird,
+        });
+        instance.prefixes.retain(|network, _| !view.outranked.contains(network));
         for interface in &view.interfaces {
             instance
                 .links
@@ -218,7 +245,7 @@ impl Worker {
         // The daemon has its SIDs in the kernel, with flavours that its database does not show.
         instance.locals.retain(|local, _| matches!(local, Local::Label(_)));
         let instance: Arc<Instance> = Arc::new(instance);
-        self.known.insert(name.to_owned(), (view, instance.clone()));
+        self.known.insert(name.to_owned(), Known { view, broken, instance: instance.clone() });
         Ok(instance)
     }
 

@@ -2,6 +2,8 @@
 //! coming back.
 
 mod follower;
+mod policy;
+mod prober;
 mod returning;
 
 use std::{
@@ -17,10 +19,13 @@ use std::{
 use anyhow::{Context, Result};
 use humantime::format_duration;
 
-pub use self::follower::{IgpInput, News, PhysicalPorts};
 use self::{
     follower::Order,
     returning::{Facts, Stage},
+};
+pub use self::{
+    follower::{IgpInput, News},
+    policy::{PhysicalPorts, Policy},
 };
 use crate::{
     adjacency::{Adjacencies, LinkState},
@@ -29,7 +34,6 @@ use crate::{
     model::{Instance, LinkName, Role, Update},
     plan::tunnels::Repair,
     thread::Helper,
-    topology::PolicyOptions,
 };
 
 /// A process that puts raised metrics back when this one ends, however it ends.
@@ -64,6 +68,7 @@ pub struct Igp {
     pub name: &'static str,
     /// None until the first read has ended.
     errors: Option<Vec<String>>,
+    warnings: Vec<String>,
     instances: BTreeMap<String, Arc<Instance>>,
     stale_after: Duration,
     /// The instances that could not be read, and when their plans are dropped.
@@ -98,6 +103,7 @@ impl Igp {
             )?,
             ports,
             errors: None,
+            warnings: Vec::new(),
             instances: BTreeMap::new(),
             stale_after: input.stale_after,
             stale: BTreeMap::new(),
@@ -114,7 +120,7 @@ impl Igp {
         self.follower.send(Order::Read);
     }
 
-    pub fn set_policy(&self, policy: PolicyOptions) {
+    pub fn set_policy(&self, policy: Policy) {
         self.follower.send(Order::Policy(policy));
     }
 
@@ -137,7 +143,7 @@ impl Igp {
         for name in self.instances.keys().filter(|name| !news.instances.contains_key(*name)) {
             self.stale.entry(name.clone()).or_insert(now + self.stale_after);
         }
-        self.errors = Some(news.errors);
+        (self.errors, self.warnings) = (Some(news.errors), news.warnings);
         updates.extend(news.bgp.map(Update::Bgp));
         for (name, instance) in news.instances {
             if !self.is_known(&name, &instance) {
@@ -210,6 +216,6 @@ impl Igp {
         let stale = self.stale.keys().map(|name| {
             format!("the backups from {name} are stale, and are dropped after {patience} of that")
         });
-        stale.chain(unread).collect()
+        stale.chain(unread).chain(self.warnings.clone()).collect()
     }
 }

@@ -5,11 +5,9 @@ use std::{collections::HashSet, net::IpAddr};
 use ipnet::IpNet;
 use toml::Spanned;
 
-use super::tables::{
-    Costs, Excluded, File, LinkTable, Metrics, OnlyFamily, PrefixTable, RouterTable, Text,
-};
+use super::tables::{Costs, Excluded, File, LinkTable, Metrics, PrefixTable, RouterTable, Text};
 use crate::{
-    error::{Result, TopologyError},
+    error::{Result, TopologyError, suggest},
     net::{self, Family},
     topology::{
         AreaId, Areas, Builder, End, Link, Metric, Origin, Router, RouterId, Topology,
@@ -30,8 +28,30 @@ pub fn read(source: &Source) -> Result<Topology> {
     reader.routes(&file.route)?;
     let mut topology: Topology = reader.builder.finish();
     topology.policy = file.policy;
-    topology.check_sids().map_err(|cause| source.error(cause))?;
+    check_excluded_backups(&topology, file.link.iter().chain(&file.lan), source)?;
+    // Real routers may give several prefixes one label.
+    if !file.partial {
+        topology.check_sids().map_err(|cause| source.error(cause))?;
+    }
     Ok(topology)
+}
+
+/// A link may be named before it is declared, or by the name that it gets by default.
+fn check_excluded_backups<'t>(
+    topology: &Topology,
+    tables: impl Iterator<Item = &'t Spanned<LinkTable>>,
+    source: &Source,
+) -> Result<()> {
+    for (owner, names) in tables.flat_map(|table| &table.get_ref().exclude_backups) {
+        let router: RouterId = topology.find_router(owner.get_ref()).at(source, owner)?;
+        let own = || topology.links.iter().filter(|link| link.end(router).is_some());
+        if let Some(name) = names.iter().find(|name| own().all(|link| link.name != *name.get_ref()))
+        {
+            let hint = suggest(name.get_ref(), own().map(|link| link.name.as_str()));
+            return Err(format!("`{owner}` has no link `{name}`; {hint}")).at(source, name);
+        }
+    }
+    Ok(())
 }
 
 /// As Linux has them.
@@ -172,6 +192,16 @@ impl Reader<'_> {
             }
             self.end_of(&mut link, owner)?.interface = Some(name.get_ref().clone());
         }
+        for (owner, &family) in &table.without {
+            self.end_of(&mut link, owner)?.lacks = Some(family.into());
+        }
+        for (owner, names) in &table.exclude_backups {
+            self.end_of(&mut link, owner)?.excluded_backups =
+                names.iter().map(|name| name.get_ref().clone()).collect();
+        }
+        for (owner, ports) in &table.ports {
+            self.end_of(&mut link, owner)?.ports.clone_from(ports);
+        }
         match table.exclude.as_ref().map(|exclude| (exclude.span(), exclude.get_ref())) {
             Some((_, Excluded::All(all))) => {
                 link.ends.iter_mut().for_each(|end| end.excluded = *all)
@@ -189,11 +219,8 @@ impl Reader<'_> {
             name: table.name.as_ref().map(|name| name.get_ref().clone()).unwrap_or_default(),
             srlgs: table.srlg.clone(),
             areas: self.areas(table.area.as_ref(), table.level.as_ref())?.unwrap_or_default(),
-            only: table.family.map(|family| match family {
-                OnlyFamily::Ipv4 => Family::V4,
-                OnlyFamily::Ipv6 => Family::V6,
-            }),
-
+            only: table.family.map(Family::from),
+            uncertain: table.uncertain.map(Family::from),
             line: Some(self.source.line_of(place.span().start)),
             ..link
         });
@@ -218,6 +245,7 @@ impl Reader<'_> {
             let router: &mut Router = self.builder.router_mut(id);
             (router.overload, router.ipv6_overload) = (table.overload, table.ipv6_overload);
             (router.attached, router.border) = (table.attached, table.border);
+            router.uncertain = table.uncertain;
             self.router_sids(id, table)?;
         }
         Ok(())

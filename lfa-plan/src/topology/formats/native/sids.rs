@@ -11,16 +11,32 @@ use toml::Spanned;
 
 use super::{
     read::{At, Reader},
-    tables::{AdjacencyTable, LdpLabel, PrefixTable, RouterTable},
+    tables::{AdjacencyTable, Flavor, LdpLabel, PrefixTable, RouterTable},
 };
 use crate::{
     error::Result,
     net,
     topology::{
         Link, LinkId, RouterId, Topology,
-        sids::{AdjacencySids, EXPLICIT_NULL, IMPLICIT_NULL, LABELS, Php, PrefixSid, RouterSids},
+        sids::{
+            AdjacencySids, EXPLICIT_NULL, Flavors, IMPLICIT_NULL, LABELS, Php, PrefixSid,
+            RouterSids, Structure,
+        },
     },
 };
+
+fn flavors(listed: &[Flavor]) -> Flavors {
+    let [psp, usd, next_csid]: [bool; 3] =
+        [Flavor::Psp, Flavor::Usd, Flavor::NextCsid].map(|flavor| listed.contains(&flavor));
+    Flavors { psp, usd, next_csid }
+}
+
+/// None if there are none.
+fn flavors_key(Flavors { psp, usd, next_csid }: Flavors) -> Option<String> {
+    let all: [(bool, &str); 3] = [(psp, "psp"), (usd, "usd"), (next_csid, "next-csid")];
+    let names: Vec<&str> = all.into_iter().filter_map(|(has, name)| has.then_some(name)).collect();
+    (!names.is_empty()).then(|| format!("flavors = {names:?}"))
+}
 
 impl Reader<'_> {
     fn label(&self, label: &Spanned<u32>) -> Result<u32> {
@@ -39,12 +55,20 @@ impl Reader<'_> {
                 Ok(range)
             }
         };
+        let structure = |parts: &Spanned<[u8; 3]>| -> Result<Structure> {
+            Structure::new(*parts.get_ref())
+                .ok_or("this is the bits of the block, the node and the function: whole bytes, and 64 at most")
+                .at(self.source, parts)
+        };
         let mut sids: RouterSids = RouterSids {
             addresses: table.addresses.clone(),
             srgb: table.srgb.as_ref().map(srgb).transpose()?,
-            node: [table.sid, table.ipv6_sid]
-                .map(|index| Some(PrefixSid { index: index?, php: table.php })),
+            node: [(table.sid, table.php), (table.ipv6_sid, table.ipv6_php.unwrap_or(table.php))]
+                .map(|(index, php)| Some(PrefixSid { index: index?, php })),
             end: table.end,
+            flavors: flavors(&table.flavors),
+            structure: table.sid_structure.as_ref().map(structure).transpose()?.unwrap_or_default(),
+            decap_address: table.decap_address,
             decap: table.decap,
             decap_ipv4: table.decap_ipv4,
             ldp: Default::default(),
@@ -72,13 +96,16 @@ impl Reader<'_> {
     /// For the link that is about to be added.
     pub fn adjacency_sids(&mut self, link: &mut Link, tables: &[AdjacencyTable]) -> Result<()> {
         let id: LinkId = LinkId(self.builder.topology().links.len() as u32);
-        for AdjacencyTable { from, to, label, ipv6_label, end_x } in tables {
+        for AdjacencyTable { from, to, label, ipv6_label, end_x, flavors: listed } in tables {
             let key = (id, self.end_of(link, from)?.router, self.end_of(link, to)?.router);
             let check = |label: &Option<Spanned<u32>>| {
                 label.as_ref().map(|label| self.label(label)).transpose()
             };
-            let sids: AdjacencySids =
-                AdjacencySids { labels: [check(label)?, check(ipv6_label)?], end_x: *end_x };
+            let sids: AdjacencySids = AdjacencySids {
+                labels: [check(label)?, check(ipv6_label)?],
+                end_x: *end_x,
+                flavors: flavors(listed),
+            };
             if key.1 == key.2 || self.builder.sids_mut().adjacencies.insert(key, sids).is_some() {
                 return self.fail(to, "an adjacency leads to another router, and is listed once");
             }
@@ -98,12 +125,9 @@ impl Reader<'_> {
     }
 }
 
-fn write_php(out: &mut String, php: Php) -> fmt::Result {
-    match php {
-        Php::Pop => Ok(()),
-        Php::Keep => writeln!(out, "php = \"keep\""),
-        Php::ExplicitNull => writeln!(out, "php = \"explicit-null\""),
-    }
+fn write_php(out: &mut String, key: &str, php: Php, default: Php) -> fmt::Result {
+    let name: &str = ["pop", "keep", "explicit-null"][php as usize];
+    if php == default { Ok(()) } else { writeln!(out, "{key} = \"{name}\"") }
 }
 
 pub fn write_router(out: &mut String, sids: &RouterSids) -> fmt::Result {
@@ -116,8 +140,21 @@ pub fn write_router(out: &mut String, sids: &RouterSids) -> fmt::Result {
     for (key, sid) in ["sid", "ipv6_sid"].into_iter().zip(sids.node) {
         sid.iter().try_for_each(|sid| writeln!(out, "{key} = {}", sid.index))?;
     }
-    sids.node.iter().flatten().take(1).try_for_each(|sid| write_php(out, sid.php))?;
-    for (key, sid) in [("end", sids.end), ("decap", sids.decap), ("decap_ipv4", sids.decap_ipv4)] {
+    let mut default: Php = Php::Pop;
+    for (key, sid) in ["php", "ipv6_php"].into_iter().zip(sids.node.iter().flatten()) {
+        write_php(out, key, sid.php, std::mem::replace(&mut default, sid.php))?;
+    }
+    flavors_key(sids.flavors).iter().try_for_each(|key| writeln!(out, "{key}"))?;
+    if sids.structure != Structure::default() {
+        let Structure { block, node, function } = sids.structure;
+        writeln!(out, "sid_structure = [{block}, {node}, {function}]")?;
+    }
+    for (key, sid) in [
+        ("end", sids.end),
+        ("decap", sids.decap),
+        ("decap_ipv4", sids.decap_ipv4),
+        ("decap_address", sids.decap_address),
+    ] {
         sid.iter().try_for_each(|sid| writeln!(out, "{key} = \"{sid}\""))?;
     }
     sids.ldp.iter().try_for_each(|(network, &label)| match label {
@@ -131,7 +168,7 @@ pub fn write_router(out: &mut String, sids: &RouterSids) -> fmt::Result {
 
 pub fn write_prefix(out: &mut String, sid: &PrefixSid) -> fmt::Result {
     writeln!(out, "sid = {}", sid.index)?;
-    write_php(out, sid.php)
+    write_php(out, "php", sid.php, Php::Pop)
 }
 
 pub fn write_link(out: &mut String, topology: &Topology, link: LinkId) -> fmt::Result {
@@ -145,8 +182,10 @@ pub fn write_link(out: &mut String, topology: &Topology, link: LinkId) -> fmt::R
             .into_iter()
             .zip(sids.labels)
             .filter_map(|(key, label)| Some(format!(", {key} = {}", label?)));
-        let keys: String =
-            labels.chain(sids.end_x.map(|sid| format!(", end_x = \"{sid}\""))).collect();
+        let keys: String = labels
+            .chain(sids.end_x.map(|sid| format!(", end_x = \"{sid}\"")))
+            .chain(flavors_key(sids.flavors).map(|key| format!(", {key}")))
+            .collect();
         format!("  {{ from = {from}, to = {to}{keys} }},\n")
     });
     let lines: String = lines.collect();

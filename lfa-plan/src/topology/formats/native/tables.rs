@@ -8,7 +8,10 @@ use std::{
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::topology::{Igp, Policy, StubKind, sids::Php};
+use crate::{
+    net::Family,
+    topology::{Igp, Policy, StubKind, sids::Php},
+};
 
 pub type Text = Spanned<String>;
 pub type ByRouter<T> = BTreeMap<Text, T>;
@@ -48,7 +51,11 @@ pub struct LinkTable {
     pub area: Option<Spanned<Area>>,
     pub level: Option<Spanned<Levels>>,
     pub family: Option<OnlyFamily>,
+    pub uncertain: Option<OnlyFamily>,
     pub exclude: Option<Spanned<Excluded>>,
+    pub without: ByRouter<OnlyFamily>,
+    pub exclude_backups: ByRouter<Vec<Text>>,
+    pub ports: ByRouter<Vec<u32>>,
     pub adjacency: Vec<AdjacencyTable>,
 }
 
@@ -60,6 +67,16 @@ pub struct AdjacencyTable {
     pub label: Option<Spanned<u32>>,
     pub ipv6_label: Option<Spanned<u32>>,
     pub end_x: Option<Ipv6Addr>,
+    #[serde(default)]
+    pub flavors: Vec<Flavor>,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Flavor {
+    Psp,
+    Usd,
+    NextCsid,
 }
 
 #[derive(Deserialize)]
@@ -104,6 +121,12 @@ pub enum OnlyFamily {
     Ipv6,
 }
 
+impl From<OnlyFamily> for Family {
+    fn from(family: OnlyFamily) -> Self {
+        Self::BOTH[family as usize]
+    }
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RouterTable {
@@ -117,15 +140,22 @@ pub struct RouterTable {
     #[serde(default)]
     pub border: bool,
     #[serde(default)]
+    pub uncertain: bool,
+    #[serde(default)]
     pub addresses: Vec<IpAddr>,
     pub srgb: Option<[Spanned<u32>; 2]>,
     pub sid: Option<u32>,
     pub ipv6_sid: Option<u32>,
     #[serde(default)]
     pub php: Php,
+    pub ipv6_php: Option<Php>,
     pub end: Option<Ipv6Addr>,
+    #[serde(default)]
+    pub flavors: Vec<Flavor>,
+    pub sid_structure: Option<Spanned<[u8; 3]>>,
     pub decap: Option<Ipv6Addr>,
     pub decap_ipv4: Option<Ipv6Addr>,
+    pub decap_address: Option<Ipv6Addr>,
     #[serde(default)]
     pub ldp: BTreeMap<Text, Spanned<LdpLabel>>,
 }

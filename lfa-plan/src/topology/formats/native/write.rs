@@ -51,6 +51,10 @@ fn flag(out: &mut String, key: &str, value: Option<bool>) -> fmt::Result {
     value.map_or(Ok(()), |value| writeln!(out, "{key} = {value}"))
 }
 
+fn family_value(family: Family) -> String {
+    quoted(&family.to_string().to_lowercase())
+}
+
 fn area_key(igp: Igp, area: AreaId) -> String {
     if igp == Igp::Ospf { format!("area = {}", area.0) } else { format!("level = {}", 2 - area.0) }
 }
@@ -120,6 +124,7 @@ fn write_router(
     flag(&mut keys, "ipv6_overload", router.ipv6_overload)?;
     flag(&mut keys, "attached", router.attached)?;
     flag(&mut keys, "border", router.border.then_some(true))?;
+    flag(&mut keys, "uncertain", router.uncertain.then_some(true))?;
     topology.sids.routers.get(&id).map_or(Ok(()), |own| sids::write_router(&mut keys, own))?;
     if !keys.is_empty() {
         write!(out, "\n[[router]]\nname = {}\n{keys}", quoted(&router.name))?;
@@ -192,8 +197,8 @@ fn write_link(out: &mut String, topology: &Topology, link: &Link) -> fmt::Result
         Areas::One(area) => writeln!(out, "{}", area_key(topology.igp, area))?,
         Areas::BothLevels => writeln!(out, "level = [1, 2]")?,
     }
-    if let Some(family) = link.only {
-        writeln!(out, "family = \"{}\"", family.to_string().to_lowercase())?;
+    for (key, family) in [("family", link.only), ("uncertain", link.uncertain)] {
+        family.map_or(Ok(()), |family| writeln!(out, "{key} = {}", family_value(family)))?;
     }
     match link
         .ends
@@ -212,15 +217,17 @@ fn write_link(out: &mut String, topology: &Topology, link: &Link) -> fmt::Result
     if !link.srlgs.is_empty() {
         writeln!(out, "srlg = {:?}", link.srlgs)?;
     }
-    let mut numbered = link.ends.iter().filter(|end| !end.addresses.is_empty()).peekable();
-    if numbered.peek().is_some() {
-        let addresses = numbered.map(|end| (topology.name(end.router), list(&end.addresses)));
-        writeln!(out, "addresses = {}", by_router(addresses))?;
-    }
-    let named = |end: &End| Some((topology.name(end.router), quoted(end.interface.as_ref()?)));
-    let mut interfaces = link.ends.iter().filter_map(named).peekable();
-    if interfaces.peek().is_some() {
-        writeln!(out, "interfaces = {}", by_router(interfaces))?;
-    }
-    Ok(())
+    let mut per_end = |key: &str, value: fn(&End) -> Option<String>| -> fmt::Result {
+        let given =
+            link.ends.iter().filter_map(|end| Some((topology.name(end.router), value(end)?)));
+        let mut given = given.peekable();
+        if given.peek().is_none() { Ok(()) } else { writeln!(out, "{key} = {}", by_router(given)) }
+    };
+    per_end("addresses", |end| (!end.addresses.is_empty()).then(|| list(&end.addresses)))?;
+    per_end("interfaces", |end| end.interface.as_deref().map(quoted))?;
+    per_end("ports", |end| (!end.ports.is_empty()).then(|| format!("{:?}", end.ports)))?;
+    per_end("without", |end| end.lacks.map(family_value))?;
+    per_end("exclude_backups", |end| {
+        (!end.excluded_backups.is_empty()).then(|| list(&end.excluded_backups))
+    })
 }
