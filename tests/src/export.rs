@@ -24,7 +24,7 @@ pub fn assert_gives_the_live_plan(export: &mut Command, router: &Router, options
         let is_it = |primary: &Value| {
             primary["link"] == of["link"] && primary["neighbor"] == of["neighbor"]
         };
-        list(route, "primaries").into_iter().find(is_it).map(|primary| primary["backup"].clone())
+        list(route, "primaries").into_iter().find(is_it).unwrap_or_default()["backup"].clone()
     };
     let (live, mut count): (Vec<Value>, usize) = (list(&live, "routes"), 0);
     for route in list(&planned, "routes") {

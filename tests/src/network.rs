@@ -26,6 +26,18 @@ pub enum Igp {
     BirdOspf,
 }
 
+/// The lines for SR-MPLS. Router `n` has the index `n`, and its block starts at 2n000.
+pub fn segment_routing(router: usize, daemon: &str) -> String {
+    let lines: String = format!(
+        "segment-routing on\nsegment-routing global-block 2{router}000 2{router}999\nsegment-routing prefix 10.9.0.{router}/32 index {router}"
+    );
+    match daemon {
+        "isisd" => lines,
+        "ospfd" => format!("capability opaque\nrouter-info area\n{lines}"),
+        _ => String::new(),
+    }
+}
+
 pub struct Network {
     pub igp: Igp,
     pub services: Services,

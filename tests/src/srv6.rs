@@ -5,10 +5,13 @@ use crate::{
     services::Release,
 };
 
-/// `locator` has further lines for each locator.
+/// It has as many routers as links. `locator` has further lines for each locator.
 pub fn network(links: &[Link], locator: &str) -> Network {
     let mut network: Network = Network::new(Igp::Isis, links);
     network.services.release = Release::Trixie;
+    for router in 1..=links.len() {
+        network.router(router).sh("ip link add sr0 up type veth peer name sr1; ip link set sr1 up");
+    }
     network.start(|router, daemon| match daemon {
         "zebra" => format!(
             "segment-routing\nsrv6\nlocators\nlocator main

@@ -14,7 +14,7 @@ use lfa_tests::{
     eventually,
     fuzz::{damage, rounds},
     lfa::{Files, binary},
-    network::{Igp, Network},
+    network::{Igp, Network, segment_routing},
     tunnels::NETWORK,
 };
 
@@ -118,12 +118,9 @@ fn proxy(listener: UnixListener, real: String, is_bird: bool, answers: Answers) 
 
 fn daemon_answers(igp: Igp, instances: &[&str]) {
     let mut network = Network::new(igp, &[(&[1, 2], 10, 0), (&[1, 2, 3], 10, 0), (&[1, 3], 10, 1)]);
-    network.start(|router, daemon| match daemon {
-        "isisd" => {
-            format!("segment-routing on\nsegment-routing prefix 10.9.0.{router}/32 index {router}")
-        }
-        "ospfd" | "ospf6d" => "redistribute kernel".to_owned(),
-        _ => String::new(),
+    network.start(|router, daemon| {
+        segment_routing(router, daemon)
+            + if daemon.starts_with("ospf") { "\nredistribute kernel" } else { "" }
     });
     network
         .router(2)

@@ -204,9 +204,9 @@ fn advance(frame: Frame<'_>) -> Result<u8, Verdict> {
         return Err(Verdict::BadTunnelHeader);
     }
     // The mask changes nothing, and shows the verifier the bound.
-    let offset: usize = core::hint::black_box(usize::from(left - 1)) & 0x7f;
+    let offset: usize = core::hint::black_box(usize::from(left - 1) * SID) & 0x7ff;
     let next: View<{ v6::END + SRH + SID }> =
-        frame.view_at(offset * SID).ok_or(Verdict::BadTunnelHeader)?;
+        frame.view_at(offset).ok_or(Verdict::BadTunnelHeader)?;
     packet.set::<u8>(SEGMENTS_LEFT, left - 1);
     packet.set::<u64>(v6::DESTINATION, next.get(v6::END + SRH));
     packet.set::<u64>(v6::DESTINATION + 8, next.get(v6::END + SRH + 8));

@@ -71,6 +71,8 @@ pub struct Hierarchy {
     /// have areas missing. Otherwise the planner works out those advertisements.
     pub partial: bool,
     pub rfc1583_compatibility: bool,
+    /// A router may prefer a cheaper route to a prefix that it originates, and so not deliver it.
+    pub originators_compete: bool,
     pub stubs: BTreeMap<AreaId, StubKind>,
     pub virtual_links: Vec<VirtualLink>,
 }

@@ -162,6 +162,15 @@ impl Database {
         self.routers.entry(id.to_owned()).or_default()
     }
 
+    pub fn has_ipv4(&self) -> bool {
+        let on_lans = self.lans.values().flat_map(|lan| &lan.prefixes);
+        self.prefixes
+            .iter()
+            .map(|reach| &reach.target)
+            .chain(on_lans)
+            .any(|network| network.addr().is_ipv4())
+    }
+
     /// Passes over something that may have told of links.
     pub fn skip_links(&mut self, warning: String) {
         self.has_gaps = true;

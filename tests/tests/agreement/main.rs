@@ -4,7 +4,7 @@ mod faults;
 mod policy;
 mod protocols;
 mod random;
-mod srv6;
+mod segments;
 
 use lfa_tests::{lfa::Router, network::Link};
 

@@ -10,6 +10,7 @@ use lfa_tests::{
     export::assert_gives_the_live_plan,
     fuzz::rounds,
     lfa::{Router, json},
+    namespace::succeed,
     network::{Igp, Link, Network},
 };
 use serde_json::Value;
@@ -171,8 +172,14 @@ fn check(igp: Igp, instances: &[&str]) {
             thread::sleep(Duration::from_secs(7));
             std::mem::replace(&mut seen, look()) == seen
         });
-        let counts =
-            (1..).zip(&seen.1).map(|(root, routes)| follow(igp, &seen.0, root, routes).unwrap());
+        let counts = (1..).zip(&seen.1).map(|(root, routes)| {
+            follow(igp, &seen.0, root, routes).unwrap_or_else(|why| {
+                let export = |instance: &&str| {
+                    succeed(routers[root - 1].command("export").args(["--instance", instance]))
+                };
+                panic!("{why}\n{}\n{:?}", instances.iter().map(export).collect::<String>(), seen.0)
+            })
+        });
         let count: usize = counts.sum();
         eprintln!("{count} backups were followed");
         assert!(count > 50);

@@ -6,16 +6,17 @@ use lfa_tests::{
     export::assert_gives_the_live_plan,
     guest::in_guest,
     lfa::{Router, lfa},
-    network::{Igp, Link, Network},
+    network::{Igp, Link, Network, segment_routing},
+    services::Release,
 };
 use rustix::process::Signal;
 
 use crate::{PATIENT, assert_repair_delivers};
 
 /// A ring in which router 1 has no plain alternate to router 2.
-fn ring(igp: Igp, far_metric: u32) -> Network {
+fn ring(igp: Igp, link: usize, metric: u32) -> Network {
     let mut links = Network::ring(5);
-    links[1].1 = far_metric;
+    links[link - 1].1 = metric;
     with_mpls(igp, &links)
 }
 
@@ -33,17 +34,6 @@ fn with_mpls(igp: Igp, links: &[Link]) -> Network {
     network
 }
 
-fn segment_routing(router: usize, daemon: &str) -> String {
-    let lines = format!(
-        "segment-routing on\nsegment-routing global-block 2{router}000 2{router}999\nsegment-routing prefix 10.9.0.{router}/32 index {router}"
-    );
-    match daemon {
-        "isisd" => lines,
-        "ospfd" => format!("capability opaque\nrouter-info area\n{lines}"),
-        _ => String::new(),
-    }
-}
-
 /// Waits until the repair for router 2 has these segments and so many labels.
 fn protect(network: &Network, repair: &str, segments: &str, labels: usize) -> Router {
     let router = network.protect(1, &[&PATIENT[..], &[repair]].concat());
@@ -59,13 +49,17 @@ fn protect(network: &Network, repair: &str, segments: &str, labels: usize) -> Ro
 }
 
 fn assert_delivers_a_ti_lfa(igp: Igp) {
-    let mut network = ring(igp, 100);
+    // FRR 8.4 fails to print OSPF's adjacency SIDs.
+    let has_adjacencies = igp == Igp::Isis || Release::default() == Release::Trixie;
+    let (link, metric, segment, labels) =
+        if has_adjacencies { (2, 100, "from", 2) } else { (3, 30, "10.9.0.3", 3) };
+    let mut network = ring(igp, link, metric);
     for router in 1..=5 {
         for daemon in &network.daemons()[..2] {
             network.start_daemon(router, daemon, &segment_routing(router, daemon));
         }
     }
-    let router = protect(&network, "--repair=ti-lfa", "from", 2);
+    let router = protect(&network, "--repair=ti-lfa", segment, labels);
     assert_repair_delivers(&network, &router, 5, &["10.9.0.2"]);
 }
 
@@ -106,7 +100,7 @@ fn linux_delivers_a_repair_of_frr_s_bgp_route_through_a_core_that_runs_no_bgp() 
 #[test]
 fn linux_delivers_a_remote_lfa_made_of_ldpd_s_labels() {
     in_guest(|| {
-        let mut network = ring(Igp::Isis, 10);
+        let mut network = ring(Igp::Isis, 2, 10);
         network.start(|_, _| "");
         for router in 1..=5 {
             let targeted = if router == 1 { "neighbor 10.9.0.3 targeted\n" } else { "" };

@@ -41,29 +41,50 @@ fn linux_delivers_a_repair_in_srv6() {
     });
 }
 
-/// Case 48. The repair for router 2 must cross the dear link from 3, by the End.X that zebra has installed.
-fn assert_delivers_from_frr_10(locator: &str) {
+/// Case 48, on a ring of five with one link of another metric.
+fn ring(link: usize, metric: u32, locator: &str) -> (Network, Router) {
     let mut links = Network::ring(5);
-    links[1].1 = 100;
+    links[link - 1].1 = metric;
     let network = srv6::network(&links, locator);
     (1..=5).for_each(|router| set_decapsulation(&network, router, true));
     let router = network.protect(1, &[&PATIENT[..], &["--repair=ti-lfa"]].concat());
-    eventually("the repair has an End.X, and has been tried", || {
-        let sids = &router.route("fd09::2")["primaries"][0]["backup"]["tunnel"]["sids"];
-        eprintln!("{sids} {}", router.status()["warnings"]);
-        sids[0].as_str().is_some_and(|sid| sid.starts_with("fc00:0:3:")) && sids[1] == "fd09::2"
-    });
+    (network, router)
+}
+
+fn assert_delivers_by(network: &Network, router: &Router, sids: [&str; 2]) {
+    let has_them = || {
+        router.route("fd09::2")["primaries"][0]["backup"]["tunnel"]["sids"]
+            == serde_json::json!(sids)
+    };
+    eventually("the repair has its SIDs", has_them);
     router.wait_until_calm();
-    assert_eq!(router.status()["warnings"], serde_json::json!([]));
-    assert_repair_delivers(&network, &router, 5, &["10.9.0.2", "fd09::2"]);
+    assert!(has_them());
+    assert_repair_delivers(network, router, 5, &["10.9.0.2", "fd09::2"]);
 }
 
 #[test]
-fn linux_delivers_a_repair_that_is_planned_from_frr_10_s_database() {
-    in_guest_with(Kernel::Linux6_12, &[], || assert_delivers_from_frr_10(""));
+fn linux_delivers_a_repair_by_the_end_or_un_that_frr_10_has_installed() {
+    in_guest_with(Kernel::Linux6_12, &[], || {
+        for locator in ["", "behavior usid"] {
+            let (network, router) = ring(3, 30, locator);
+            assert_delivers_by(&network, &router, ["fc00:0:4::", "fd09::3"]);
+        }
+    });
 }
 
+/// FRR gives an End.X a link-local next hop, which Linux looks for on the link that the packet came by.
 #[test]
-fn frr_10_usid() {
-    in_guest_with(Kernel::Linux6_12, &[], || assert_delivers_from_frr_10("behavior usid"));
+fn an_end_x_of_frr_10_is_used_only_once_linux_follows_it() {
+    in_guest_with(Kernel::Linux6_12, &[], || {
+        let (network, router) = ring(2, 100, "");
+        router.wait_for_warning("no SRv6 repair uses fc00:0:3:", true);
+        router.wait_for_route("fd09::2", "l1>-");
+        let installed =
+            network.router(3).sh("ip -6 route show dev l2 | grep -o '^fc00:0:3:[1-9]::'");
+        let sid = installed.trim();
+        network.router(3).sh(&format!(
+            "ip route add {sid} encap seg6local action End.X nh6 fd01:2::2 dev l2 metric 1"
+        ));
+        assert_delivers_by(&network, &router, [sid, "fd09::2"]);
+    });
 }

@@ -29,7 +29,7 @@ impl Resolver<'_> {
         let mut claims: Vec<Claim> = Vec::new();
         for origin in origins {
             let home: &[AreaId] = self.planes.home(self.topology.igp, origin.router);
-            let exit: Exit = Exit::new(origin.router, origin.cost);
+            let exit: Exit = self.exit(origin);
             for &area in origin.area.as_ref().map_or(home, std::slice::from_ref) {
                 claims.push(self.claim(area, family, exit, origin.inter_area));
             }

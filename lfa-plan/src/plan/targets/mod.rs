@@ -121,6 +121,14 @@ impl Resolver<'_> {
         self.among(root, &self.router_claims(router, family), None)
     }
 
+    /// No route beats one that costs nothing.
+    fn exit(&self, origin: &Origin) -> Exit {
+        let competes: bool = self.topology.hierarchy.originators_compete
+            && !origin.inter_area
+            && origin.cost > Metric(0);
+        Exit { delivers: !competes, ..Exit::new(origin.router, origin.cost) }
+    }
+
     fn only_plane(&self, family: Family) -> PlaneId {
         self.planes.id(self.planes.all[0].area, family)
     }
@@ -136,11 +144,7 @@ impl Resolver<'_> {
         if self.planes.is_flat() && is_plain {
             return Some(Target {
                 plane: self.only_plane(net::family(prefix.network.addr())),
-                exits: prefix
-                    .origins
-                    .iter()
-                    .map(|origin| Exit::new(origin.router, origin.cost))
-                    .collect(),
+                exits: prefix.origins.iter().map(|origin| self.exit(origin)).collect(),
                 hazard: None,
             });
         }

@@ -151,3 +151,13 @@ fn no_backup_of_a_family_crosses_a_link_that_may_lack_it() {
     assert_eq!(route(&topology, "D"), "10 D: N link");
     assert_eq!(route(&topology, "D (IPv6)"), "10 D: M link");
 }
+
+#[test]
+fn an_originator_that_may_prefer_the_way_through_the_root_is_no_alternate() {
+    let prefix = "prefix = [{ prefix = 'P', from = { D = 1, N = 30 } }]";
+    assert_eq!(route(&isis("S-D 10, S-N 10", prefix), "P"), "11 D: N link+node");
+    let competing = isis("S-D 10, S-N 10", &format!("originators_compete = true\n{prefix}"));
+    assert_eq!(route(&competing, "P"), "11 D: Loops");
+    assert_eq!(route_by(RemoteLfa, &competing, "S", "P"), "11 D: NoPqNode");
+    assert_eq!(route_by(TiLfa, &competing, "S", "P"), "11 D: NoSegments");
+}

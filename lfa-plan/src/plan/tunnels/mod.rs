@@ -134,9 +134,9 @@ impl<'a> Tunnels<'a> {
     pub fn can_reach(&self, router: RouterId, family: Family) -> bool {
         match self.encapsulation {
             Encapsulation::Mpls => self.node_sid(router, family).is_some(),
-            Encapsulation::Srv6 => {
-                self.sids(router).is_some_and(|sids| sids.end.or(sids.decap).is_some())
-            }
+            Encapsulation::Srv6 => self
+                .sids(router)
+                .is_some_and(|sids| sids.end.or(sids.decap).or(sids.decap_address).is_some()),
             Encapsulation::Ldp => !self.addresses[router.index()].is_empty(),
         }
     }

@@ -104,7 +104,7 @@ pub fn read(
         }
     }
     // Only BIRD knows whose route it has chosen. Asking has it walk its whole table.
-    let families: Vec<bool> = databases.values().flatten().map(routes::has_ipv4).collect();
+    let families: Vec<bool> = databases.values().flatten().map(Database::has_ipv4).collect();
     let has_rivals: bool = !families.iter().all_unique()
         || ["RIP", "Babel"].into_iter().flat_map(running).next().is_some();
     for (name, database) in &mut databases {

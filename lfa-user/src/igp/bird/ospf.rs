@@ -72,6 +72,8 @@ pub fn read(bird: &mut dyn Ask, name: &str, router_id: &str) -> Result<Database>
     let compatibility: &str =
         value(&settings, "RFC1583 compatibility").context("`show ospf` is not understood")?;
     database.hierarchy.rfc1583_compatibility = compatibility.starts_with("enable");
+    // Linux gives a connected IPv6 route a worse metric than BIRD gives its own.
+    database.hierarchy.originators_compete = !database.has_ipv4();
     // In OSPFv2 a stub router has the maximum metric on its links, which the database shows.
     database.router(&database.root.clone()).overload =
         is_v3 && value(&settings, "Stub router") == Some("Yes");

@@ -40,19 +40,9 @@ fn parse(text: &str) -> Vec<Route<'_>> {
     routes
 }
 
-pub fn has_ipv4(database: &Database) -> bool {
-    let on_lans = database.lans.values().flat_map(|lan| &lan.prefixes);
-    database
-        .prefixes
-        .iter()
-        .map(|reach| &reach.target)
-        .chain(on_lans)
-        .any(|network| network.addr().is_ipv4())
-}
-
 /// With IPv4 in OSPFv3 (RFC 5838), BIRD prints only a neighbour's link-local address.
 pub fn lacks_gateways(database: &Database) -> bool {
-    has_ipv4(database) && database.neighbors.iter().any(|neighbor| neighbor.addresses[0].is_ipv6())
+    database.has_ipv4() && database.neighbors.iter().any(|neighbor| neighbor.addresses[0].is_ipv6())
 }
 
 pub fn read(bird: &mut dyn Ask, name: &str, database: &mut Database) -> Result<()> {

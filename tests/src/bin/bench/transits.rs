@@ -1,6 +1,9 @@
 //! An edge router with two full tables, against its daemon alone, by `lfa lab --transits`.
 
-use lfa_tests::lfa::{json, lfa};
+use lfa_tests::{
+    lfa::{json, lfa},
+    services::Release,
+};
 use serde_json::Value;
 
 use crate::figures::{Samples, heading};
@@ -29,15 +32,16 @@ pub fn run(prefixes: Option<usize>) {
     );
     let tables = TABLES.into_iter().filter(|(.., size)| prefixes.is_none_or(|only| only == *size));
     for (family, option, size) in tables {
-        for daemon in ["frr", "bird"] {
+        for (daemon, name) in [("frr", "FRR 10"), ("bird", "BIRD 3")] {
             let arguments: [&str; 4] = ["lab", "--transits", daemon, &format!("--prefixes={size}")];
-            let reports: [Value; ROUNDS] =
-                std::array::from_fn(|_| json(lfa(&arguments).args(option)));
+            let reports: [Value; ROUNDS] = std::array::from_fn(|_| {
+                json(lfa(&arguments).args(option).env("PATH", Release::Trixie.path()))
+            });
             let cell = |(_, place): (&str, &str)| {
                 let figure = |report: &Value| report.pointer(place).unwrap().as_f64().unwrap();
                 reports.iter().map(figure).collect::<Samples>().to_string()
             };
-            println!("| {daemon} | {family} | {} |", COLUMNS.map(cell).join(" | "));
+            println!("| {name} | {family} | {} |", COLUMNS.map(cell).join(" | "));
         }
     }
 }

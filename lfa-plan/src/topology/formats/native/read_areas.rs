@@ -52,6 +52,7 @@ impl Reader<'_> {
         let hierarchy: &mut Hierarchy = self.builder.hierarchy_mut();
         hierarchy.partial = file.partial;
         hierarchy.rfc1583_compatibility = file.rfc1583_compatibility;
+        hierarchy.originators_compete = file.originators_compete;
         for table in &file.area {
             let area: AreaId = self.area(&table.id)?;
             if area == AreaId::BACKBONE {

@@ -23,6 +23,7 @@ pub struct File {
     pub igp: Igp,
     pub partial: bool,
     pub rfc1583_compatibility: bool,
+    pub originators_compete: bool,
     pub policy: Policy,
     pub link: Vec<Spanned<LinkTable>>,
     pub lan: Vec<Spanned<LinkTable>>,

@@ -70,6 +70,7 @@ fn write_file(out: &mut String, topology: &Topology) -> fmt::Result {
     writeln!(out, "igp = \"{}\"", if topology.igp == Igp::Isis { "isis" } else { "ospf" })?;
     flag(out, "partial", hierarchy.partial.then_some(true))?;
     flag(out, "rfc1583_compatibility", hierarchy.rfc1583_compatibility.then_some(true))?;
+    flag(out, "originators_compete", hierarchy.originators_compete.then_some(true))?;
     if topology.policy != Policy::default() {
         write!(out, "\n[policy]\n{}", toml::to_string(&topology.policy).map_err(|_| fmt::Error)?)?;
     }
