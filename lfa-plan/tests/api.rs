@@ -109,6 +109,9 @@ fn the_typed_plan_says_what_the_json_does() {
                             "metric": backup.metric,
                             "segments": backup.segments.iter().map(segment).collect::<Value>(),
                         });
+                        if !has.link && backup.hop.link.name() != link {
+                            entry["backup"]["caveats"] = json!(["it crosses the LAN, so it covers the loss of this router's own port and not of the LAN"]);
+                        }
                     }
                 }
                 entry

@@ -96,6 +96,8 @@ impl Speaker {
             for (family, own, far) in peer.sessions(router) {
                 let line = |setting: &str| format!(" neighbor {far} {setting}\n");
                 text += &(line(&format!("remote-as {}", peer.asn)) + &line("timers connect 1"));
+                // A route server does not add its own AS.
+                text += &format!(" no{}", line("enforce-first-as"));
                 text.extend(peer.link.is_none().then(|| line(&format!("update-source {own}"))));
                 text += &format!(" address-family {family} unicast\n{}", line("activate"));
                 text.extend(peer.local_pref.map(|pref| line(&format!("route-map p{pref} in"))));

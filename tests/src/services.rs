@@ -16,10 +16,10 @@ use crate::{
     namespace::{Namespace, succeed},
 };
 
-/// FRR 10 keeps sockets and state in fixed places, and takes its name from the system's. `$0` is the
+/// FRR 10 keeps sockets, state and settings in fixed places, and takes its name from the system's. `$0` is the
 /// router's directory.
 const ISOLATE: &str = r#"cd "$0"; mount -t tmpfs none /run; mount -t tmpfs none /var/lib
-    mkdir /run/frr /var/lib/frr; mount --bind . /run/frr; mount --bind . /var/lib/frr
+    mkdir /run/frr /var/lib/frr; for place in /run /var/lib /etc; do mount --bind . $place/frr; done
     echo "$1" > /proc/sys/kernel/hostname; shift; exec "$@""#;
 
 /// The Debian release whose daemons run.
@@ -64,6 +64,13 @@ impl Services {
 
     /// `ospfd-5` is an instance of ospfd.
     pub fn start(&mut self, router: &Namespace, daemon: &str, config: &str) {
+        // Without it, FRR 10's zebra takes a tenth of a core to look for it.
+        if daemon == "zebra"
+            && self.release == Release::Trixie
+            && !Path::new(&self.home(router)).exists()
+        {
+            self.start(router, "mgmtd", "");
+        }
         let home: String = self.home(router);
         let [file, pid] = ["conf", "pid"].map(|extension| format!("{home}/{daemon}.{extension}"));
         fs::set_permissions(self.files.path(""), Permissions::from_mode(0o711)).unwrap();
@@ -76,15 +83,13 @@ impl Services {
         if daemon == "bird" {
             command.args(["bird", "-f", "-c", &file, "-s", &socket, "-P", &pid]);
         } else {
-            succeed(Command::new("chown").args(["-R", "frr:", &home]));
+            succeed(Command::new("chown").args(["frr:", &home]));
             let named = config.lines().find_map(|line| line.strip_prefix("hostname "));
             command.args(["unshare", "--uts", "sh", "-ec", ISOLATE, &home, named.unwrap_or("frr")]);
             let (program, instance) = daemon.split_once('-').unwrap_or((daemon, ""));
-            command.args([program, "-f", &file, "-i", &pid]);
+            command.args([program, "-i", &pid, "--vty_socket", &home, "-P", "0"]);
             command.args((!instance.is_empty()).then(|| format!("--instance={instance}")));
-            command.args(["-z", &format!("{home}/zserv.api"), "--vty_socket", &home, "-P", "0"]);
-            command.args((daemon == "bfdd").then(|| format!("--bfdctl={home}/bfdd.sock")));
-            command.args((daemon == "ldpd").then(|| format!("--ctl_socket={home}")));
+            command.args(["-f", &file].into_iter().filter(|_| daemon != "mgmtd"));
         }
         fs::remove_file(&socket).ok();
         let log: File = File::create(format!("{home}/{daemon}.log")).unwrap();

@@ -324,7 +324,7 @@ fn borders(igp: Igp, preferences: [u32; 2]) -> (Network, Probe) {
     network
         .router(3)
         .sh("ip rule add priority 40000 table 9; ip -6 rule add priority 40000 table 9
-         ip route add default via 10.1.2.1 table 9; ip route add default via fd01:2::1 table 9");
+         ip route add default via 10.1.2.1 table 9; ip route add default via fd01:2::1 dev l2 onlink table 9");
     let probe = Probe::new(&network, &[4, 5]);
     (network, probe)
 }

@@ -214,7 +214,7 @@ fn check(source: Source, set_up: SetUp) {
             // From the main table BIRD would announce these, and router 1 would send the replies back.
             network.router(router).sh(&format!(
                 "ip route add 10.0.0.2 via 10.1.{link}.{next} table 9; ip rule add table 9
-                 ip route add fd00::2 via fd01:{link}::{next} table 9; ip -6 rule add table 9"
+                 ip route add fd00::2 via fd01:{link}::{next} dev l{link} onlink table 9; ip -6 rule add table 9"
             ));
         }
     }

@@ -63,18 +63,20 @@ impl Twin {
         (bytes[..6] == mac(port, false)).then_some(())?;
         let packet = bytes[14..].to_vec();
         match u16::from_be_bytes([bytes[12], bytes[13]]) {
-            0x8847 if port != 0 => self.switch(packet, 3),
+            0x8847 if port != 0 => self.switch(packet, 4, false),
             0x86dd => self.segment(port, packet),
             0x0800 => self.route(Some(port), 4, packet, None),
             _ => None,
         }
     }
 
-    fn switch(&self, packet: Vec<u8>, pops: u32) -> Option<Vec<u8>> {
+    fn switch(&self, packet: Vec<u8>, pops: u32, is_entropy: bool) -> Option<Vec<u8>> {
         (packet.len() > 4 && pops > 0).then_some(())?;
         let (entry, mut rest) =
             (u32::from_be_bytes(packet[..4].try_into().unwrap()), packet[4..].to_vec());
+        let is_indicator = entry >> 12 == 7 && entry & 0x100 == 0;
         let (out, labels): (Option<usize>, &[u32]) = match (entry >> 12, self.is_repairing) {
+            _ if is_entropy || is_indicator => (None, &[]),
             (0 | 2 | 1005, _) => (None, &[]),
             (900 | 1002, _) => (Some(2), &[]),
             (1003, _) => (Some(2), &[3003]),
@@ -103,7 +105,7 @@ impl Twin {
         };
         match out {
             Some(out) => Some(frame(out, kind, labels, entry & 0xf00 | u32::from(ttl), &rest)),
-            None if kind == 0x8847 => self.switch(rest, pops - 1),
+            None if kind == 0x8847 => self.switch(rest, pops - 1, is_indicator),
             None => self.route(None, rest[0] >> 4, rest, None),
         }
     }
@@ -123,7 +125,8 @@ impl Twin {
                     && 8 + 8 * usize::from(header[1]) <= claimed
                     && 40 + claimed <= packet.len()
             });
-            if function == 2 {
+            let is_last = packet[6] != 43 || header?[3] == 0;
+            if function == 2 || function == 0xe && is_last {
                 let (inner, start) = match packet[6] {
                     43 => header
                         .filter(|header| header[3] == 0)
@@ -134,7 +137,7 @@ impl Twin {
                     None,
                     [4, 6][[4, 41].iter().position(|&kind| kind == inner)?],
                     packet[start..].to_vec(),
-                    None,
+                    (function == 0xe).then_some(2),
                 );
             }
             let [_, length, _, left, last, ..] = header?;

@@ -86,7 +86,8 @@ pub enum Segment<'t> {
     },
 }
 
-/// What a backup avoids, on every equal-cost branch within the area.
+/// What a backup avoids, on every equal-cost branch. One for a LAN that avoids neither the link
+/// nor the router covers the loss of the root's own port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Protection {

@@ -61,7 +61,7 @@ a-very-long-na.00-00      100   0x00000003  0x5555    1100    0/0/0
   Hostname: a-very-long-name-two
   Extended Reachability: 0000.0000.0002.00 (Metric: 5)
   Extended Reachability: 0000.0000.0001.07 (Metric: 10)
-  Extended Reachability: 0000.0000.0009.00 (Metric: 1)
+  Extended Reachability: 0000.0000.0009.00 (Metric: 7)
 
     6 LSPs
 ";
@@ -169,13 +169,13 @@ fn a_part_that_is_not_understood_costs_only_what_depends_on_it() {
             "e1 e2",
         ),
         (
-            "0000.0000.0009.00 (Metric: 1)",
-            "0000.0000.0009.00 (Metric: 1)\n  Novel Reachability: y (Metric: 1)",
+            "0000.0000.0009.00 (Metric: 7)",
+            "0000.0000.0009.00 (Metric: 7)\n  Novel Reachability: y (Metric: 1)",
             "e1 e2",
         ),
         (
-            "0000.0000.0009.00 (Metric: 1)",
-            "0000.0000.0009.00 (Metric: 1)\n  TE Router ID: z",
+            "0000.0000.0009.00 (Metric: 7)",
+            "0000.0000.0009.00 (Metric: 7)\n  TE Router ID: z",
             "e1 e2",
         ),
         (

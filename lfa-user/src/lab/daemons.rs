@@ -55,7 +55,7 @@ fn program(kind: Kind, name: &str) -> Result<PathBuf> {
     Ok(path::absolute(found)?)
 }
 
-/// FRR 10 keeps sockets and state in fixed places, and takes its name from the system's. This gives
+/// FRR 10 keeps sockets, state and settings in fixed places, and takes its name from the system's. This gives
 /// a process its own name, and its working directory in those places.
 fn isolate(hostname: &str) -> io::Result<()> {
     // SAFETY: the table of descriptors is not among what is unshared.
@@ -67,6 +67,9 @@ fn isolate(hostname: &str) -> io::Result<()> {
             mkdir(place, Mode::RWXU)?;
         }
         mount_bind(c".", place)?;
+    }
+    if stat(c"/etc/frr").is_ok() {
+        mount_bind(c".", c"/etc/frr")?;
     }
     Ok(sethostname(hostname.as_bytes())?)
 }
@@ -93,7 +96,7 @@ impl<'a> Daemons<'a> {
         }
     }
 
-    /// BIRD, or else FRR's zebra and `daemon`.
+    /// BIRD, or else FRR's `daemon` with those that it needs.
     pub fn start(&mut self, router: RouterId, daemon: &str, config: &str) -> Result<()> {
         let home: PathBuf = self.home(router);
         fs::create_dir(&home)?;
@@ -112,28 +115,16 @@ impl<'a> Daemons<'a> {
             Command::new("chown").args(["-R", "frr:"]).arg(&home).status()?.success(),
             "FRR's user `frr` does not exist"
         );
-        for name in ["zebra", daemon] {
+        // Since FRR 9, zebra keeps looking for it.
+        let has_mgmtd: bool = program(self.kind, "zebra")?.with_file_name("mgmtd").exists();
+        for name in has_mgmtd.then_some("mgmtd").into_iter().chain(["zebra", daemon]) {
             let file = |name: &str| home.join(name).to_string_lossy().into_owned();
-            let (conf, pid): (String, String) =
-                (file(&format!("{name}.conf")), file(&format!("{name}.pid")));
-            self.spawn(
-                router,
-                name,
-                &[
-                    "-f",
-                    &conf,
-                    "-i",
-                    &pid,
-                    "-z",
-                    &file("zserv.api"),
-                    "--vty_socket",
-                    &file(""),
-                    "-P",
-                    "0",
-                    "--log",
-                    "stdout",
-                ],
-            )?;
+            let [conf, pid, api, sockets]: [String; 4] =
+                [&format!("{name}.conf"), &format!("{name}.pid"), "zserv.api", ""].map(file);
+            let mut arguments: Vec<&str> =
+                vec!["-i", &pid, "--vty_socket", &sockets, "-P", "0", "--log", "stdout"];
+            arguments.extend(["-f", &conf, "-z", &api].into_iter().filter(|_| name != "mgmtd"));
+            self.spawn(router, name, &arguments)?;
             let started: bool = interrupt::wait_until(Duration::from_secs(30), || {
                 Ok(home.join(format!("{name}.vty")).exists())
             })?;

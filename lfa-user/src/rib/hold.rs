@@ -112,9 +112,10 @@ impl Review<'_> {
         };
         match (&hold.basis, route) {
             (_, None) if recipe.is_own() => Verdict::Release,
-            (basis, Some(route)) if self.works(&route) => {
-                keeps(self.awaits_neighbors(basis, legs, &route))
-            }
+            (basis, Some(route)) if self.works(&route) => keeps(
+                self.awaits_neighbors(basis, legs, &route)
+                    || self.is_stopgap(basis, legs, recipe, &route),
+            ),
             (Basis::Plan, _) => keeps(true),
             (Basis::Alternate(..), _) if self.is_delayed && self.now < hold.until => Verdict::Keep,
             _ if self.now >= self.limit(hold) => Verdict::Release,
@@ -153,6 +154,27 @@ impl Review<'_> {
 
     fn delivers(&self, legs: &[Leg]) -> bool {
         legs.iter().all(|leg| leg.next_hops().any(|hop| !self.is_down(hop)))
+    }
+
+    /// Whether the daemon has only moved the route to the alternate, as its own fast reroute does. The
+    /// route that it converges to is then yet to come, and must still wait.
+    fn is_stopgap(&self, basis: &Basis, legs: &[Leg], recipe: &Recipe, route: &[Leg]) -> bool {
+        let is_planned = |gateway: &Gateway| match (basis, recipe) {
+            (Basis::Plan, Recipe::Group(_, _, Class::Planned { choices, .. })) => {
+                choices.iter().any(|choice| choice.primary.owns(gateway))
+            }
+            (Basis::Alternate(_, next_hops), _) => {
+                let mut exits =
+                    next_hops.iter().map(|&next_hop| self.protection.exits.get(next_hop));
+                exits.any(|exit| exit.is_none_or(|exit| exit.is_lost || exit.is_behind(gateway)))
+            }
+            _ => true,
+        };
+        let was_backup = |gateway: &Gateway| {
+            legs.iter().filter_map(Leg::backup_hop).any(|hop| hop.gateway == *gateway)
+        };
+        let mut gateways = route.iter().map(|leg| &leg.primary.gateway);
+        self.is_delayed && gateways.any(|gateway| was_backup(gateway) && !is_planned(gateway))
     }
 
     /// Whether a new route could loop until the neighbours have converged too (RFC 8333). Its next

@@ -28,7 +28,7 @@ fn a_ring_of_frr_10_gets_srv6_repairs_while_the_far_router_takes_them() {
     let backup = &router.route("10.9.0.2")["primaries"][0]["backup"];
     assert_eq!(
         (&backup["method"], &backup["tunnel"]["sids"]),
-        (&json!("ti-lfa"), &json!(["fd09::4", "fd09::4"]))
+        (&json!("ti-lfa"), &json!(["fd09::3", "fd09::3"]))
     );
     assert_gives_the_live_plan(
         lfa(&["export"]).args(network.options(1)),

@@ -6,45 +6,26 @@
 use super::Site;
 use crate::{
     plan::{
-        Backup, Planner, Segment,
-        paths::{Cut, Distance, Tree},
-        planes::Plane,
+        Backup, Segment,
+        paths::{Distance, Tree},
         targets::Target,
     },
     topology::RouterId,
 };
-
-pub struct Doubts {
-    cuts: Vec<Cut>,
-    /// A metric of zero is given as one, so each such router may make a path cheaper by that.
-    slack: Distance,
-}
-
-impl Doubts {
-    pub fn new(planner: &Planner<'_>, plane: &Plane) -> Self {
-        let links = planner
-            .uncertain_links
-            .iter()
-            .filter(|&&link| planner.topology.link(link).uncertain == Some(plane.family));
-        let crossings = links.flat_map(|&link| plane.graph.cuts(planner.topology, link));
-        let cuts = planner.uncertain_routers.iter().copied().map(Cut::node).chain(crossings);
-        Self { cuts: cuts.collect(), slack: Distance(planner.uncertain_routers.len() as u64) }
-    }
-}
 
 impl Site<'_> {
     /// Whether traffic from a router may pass one.
     #[inline]
     pub fn is_in_doubt(&self, from: RouterId, target: &Target) -> bool {
         let delivers = |router: RouterId| target.delivered_by(router).is_some();
-        self.doubts.cuts.iter().any(|cut| {
+        self.doubts.iter().any(|cut| {
             let tree: &Tree = self.forest.through(from);
             let by_way: Distance =
                 tree.at(cut.entry) + cut.length + target.distance(self.forest.through(cut.exit));
             !delivers(from)
                 && !self.graph().router(cut.entry).is_some_and(delivers)
                 && by_way.is_reachable()
-                && by_way <= target.distance(tree) + self.doubts.slack
+                && by_way <= target.distance(tree) + self.slack()
         })
     }
 
@@ -55,7 +36,7 @@ impl Site<'_> {
             let from: RouterId = std::mem::replace(&mut at, segment.end());
             matches!(*segment, Segment::Node(to) if self.is_in_doubt(from, &Target::router(self.plane, to)))
         };
-        !self.doubts.cuts.is_empty()
+        !self.doubts.is_empty()
             && (backup.segments.iter().any(is_in_doubt) || self.is_in_doubt(backup.end(), target))
     }
 }

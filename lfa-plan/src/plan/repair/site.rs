@@ -4,7 +4,6 @@ use std::{cell::OnceCell, collections::BTreeMap};
 
 use smallvec::SmallVec;
 
-use super::doubts::Doubts;
 use crate::{
     net::Family,
     plan::{
@@ -66,7 +65,8 @@ pub struct Site<'a> {
     pub root: RouterId,
     /// In the order of their names, which settles ties whatever the order of the input.
     pub adjacencies: Vec<Adjacency<'a>>,
-    pub doubts: Doubts,
+    /// The ways across uncertain routers and links.
+    pub doubts: Vec<Cut>,
 }
 
 impl<'a> Site<'a> {
@@ -77,7 +77,12 @@ impl<'a> Site<'a> {
         root: RouterId,
     ) -> Self {
         let forest: &'a Forest<'a> = &forests[plane];
-        let doubts: Doubts = Doubts::new(planner, &planner.planes.all[plane]);
+        let links = planner.uncertain_links.iter().filter(|&&link| {
+            planner.topology.link(link).uncertain == Some(planner.planes.all[plane].family)
+        });
+        let crossings = links.flat_map(|&link| forest.graph.cuts(planner.topology, link));
+        let doubts: Vec<Cut> =
+            planner.uncertain_routers.iter().copied().map(Cut::node).chain(crossings).collect();
         let mut site: Self = Self { planner, plane, forest, root, adjacencies: Vec::new(), doubts };
         // First, because the neighbours' trees are quicker to make from it.
         forest.through(root);
@@ -212,6 +217,11 @@ impl<'a> Site<'a> {
     /// Whether traffic to a router's own address follows this area's paths.
     pub fn is_addressable(&self, router: RouterId) -> bool {
         self.planner.planes.is_addressable(self.topology(), self.plane().area, self.root, router)
+    }
+
+    /// A metric of zero is given as one, so each uncertain router may make a path cheaper by that.
+    pub fn slack(&self) -> Distance {
+        Distance(self.planner.uncertain_routers.len() as u64)
     }
 
     pub fn links_in(&self, srlg: u32) -> &'a [LinkId] {

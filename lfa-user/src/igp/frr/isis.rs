@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 
 use super::{
     isis_local::{self, Hostnames, Local, sections},
@@ -27,7 +27,10 @@ pub fn read(vty: &mut dyn Ask) -> Result<Vec<(String, Result<Database>)>> {
     };
     let (text, local): (String, Local) = (vty.ask("show isis database detail")?, Local::ask(vty)?);
     let mut all: Vec<(&str, &str)> = sections(&text).collect();
-    all.first().context("`show isis database detail` names no instance")?;
+    ensure!(
+        !all.is_empty() || text.trim().is_empty(),
+        "`show isis database detail` names no instance"
+    );
     if all.iter().any(|(tag, _)| local.has_interfaces(tag)) {
         all.retain(|(tag, _)| local.has_interfaces(tag));
     }
