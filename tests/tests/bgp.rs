@@ -157,7 +157,10 @@ fn beside_frr_the_next_best_transit_carries_all_until_the_daemon_has_caught_up()
     let summary: Value =
         serde_json::from_str(&network.vtysh(1, &["show bgp ipv4 summary json"])).unwrap();
     assert_eq!(summary["ipv4Unicast"]["peers"]["127.0.0.2"]["pfxRcd"], 0);
-    assert_eq!(check(&network, &[SESSION, "--state", &router.files.path("state")])["level"], "ok");
+    let state = [SESSION, "--state", &router.files.path("state")];
+    assert_eq!(check(&network, &state)["level"], "ok");
+    network.router(1).sh("ip address delete fd09::1/128 dev lo");
+    assert_has(&check(&network, &state).to_string(), &["warning", "has a global IPv6 address"]);
 }
 
 #[test]

@@ -47,9 +47,17 @@ pub struct Then(u32);
 impl Then {
     /// It had none.
     pub const UNTOUCHED: Self = Self(0);
-    pub const ROUTE: Self = Self(END);
+    pub const ROUTE: Self = Self(1);
+    /// It has a new destination, which may be another of this router's SIDs.
+    const AGAIN: Self = Self(2);
     /// Added to the number of a verdict, where one number is either.
     const REFUSED: u32 = 1 << 31;
+
+    /// After an End or End.X has put the next SID in the destination.
+    #[inline(always)]
+    fn onward(action: u32) -> Self {
+        if action == END { Self::AGAIN } else { Self(action) }
+    }
 
     #[inline(always)]
     pub fn paths(self) -> Option<PathList> {
@@ -77,10 +85,10 @@ pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Then, Verdict> {
             return Err(
                 Verdict::from_number(next.0 - Then::REFUSED).unwrap_or(Verdict::BadTunnelHeader)
             );
-        } else if next != Then::ROUTE || frame.ether_type() != Some(ETHER_TYPE_V6) {
+        } else if next != Then::AGAIN {
             return Ok(next);
         }
-        then = next;
+        then = Then::ROUTE;
     }
     Err(Verdict::BadTunnelHeader)
 }
@@ -122,7 +130,7 @@ fn visit(frame: Frame<'_>, board: &Board) -> Result<Then, Verdict> {
         if advance(frame)? == 0 && value & PSP != 0 {
             remove_routing_header(frame)?;
         }
-        return Ok(Then(action));
+        return Ok(Then::onward(action));
     }
     if has_header {
         remove_routing_header(frame)?;
@@ -133,7 +141,7 @@ fn visit(frame: Frame<'_>, board: &Board) -> Result<Then, Verdict> {
     if action != UNWRAP && value & USD == 0 {
         return Err(Verdict::BadTunnelHeader);
     }
-    decapsulate(frame).map(|()| Then(action.max(END)))
+    decapsulate(frame).map(|()| if action > END { Then(action) } else { Then::ROUTE })
 }
 
 /// RFC 9800 section 4.1: if the destination starts with a compressed SID of this shape, what follows
@@ -155,7 +163,7 @@ fn shift(frame: Frame<'_>, packet: View<{ v6::END }>, shape: u16) -> Result<Then
     let moved: u64 = high.wrapping_shl(length) | low.wrapping_shr(64 - length);
     packet.set::<u64>(v6::DESTINATION, (high & !rest | moved & rest).to_be());
     packet.set::<u64>(v6::DESTINATION + 8, low.wrapping_shl(length).to_be());
-    Ok(Then(value & !(PSP | USD)))
+    Ok(Then::onward(value & !(PSP | USD)))
 }
 
 /// Turns an echo request into its reply, which is yet to be forwarded (RFC 9259 section 2.2).

@@ -15,6 +15,8 @@ use crate::{
         status::Status,
     },
     igp::{Daemon, Kind, session_lines},
+    kernel::{interfaces::Interfaces, system},
+    net,
     protocol::bgp::{Error, Open, PORT},
     source::bgp::Ends,
 };
@@ -54,6 +56,14 @@ fn lines(ends: Ends, daemon: Option<&Daemon>, asn: Option<String>) -> String {
     kinds.map(of).chain(["\n".to_owned()]).collect()
 }
 
+/// Whether the interface that has an address has no global IPv6 one.
+fn lacks_ipv6(address: IpAddr) -> bool {
+    let is_global =
+        |&other: &IpAddr| other.is_ipv6() && !other.is_loopback() && !net::is_link_local(other);
+    let all: Interfaces = system::interfaces().unwrap_or_default();
+    all.values().any(|it| it.addresses.contains(&address) && !it.addresses.iter().any(is_global))
+}
+
 impl Findings {
     pub(super) fn session(&mut self, ends: Ends, daemon: Option<&Daemon>, state: &Path) {
         let address: IpAddr = ends.daemon.ip();
@@ -81,6 +91,11 @@ impl Findings {
                     "add these lines to the daemon's configuration. {FRR_ADDRESS}{lines}"
                 )),
             }),
+        }
+        if daemon.is_none_or(|daemon| daemon.kind == Kind::Frr) && lacks_ipv6(address) {
+            self.add(Level::Warning, SUBJECT, &format!(
+                "FRR 10 ends a session with IPv6 routes unless the interface of {address} has a global IPv6 address; add one, or leave out `address-family ipv6`"
+            ));
         }
     }
 

@@ -6,7 +6,7 @@ mod costs;
 mod feed;
 
 use std::{
-    net::{IpAddr, Ipv4Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -41,6 +41,8 @@ use crate::{
 
 /// The edge router's loopback, at the end of the lab's range.
 const ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 19, 255, 255);
+/// FRR 10 takes no session for IPv6 routes on an interface without one.
+const IPV6_ADDRESS: Ipv6Addr = Ipv6Addr::new(0x2001, 2, 0, 0xffff, 0, 0, 0, 1);
 const FIRST_ASN: u32 = 64501;
 /// The Internet has about this many IPv4 prefixes for each of IPv6.
 const V4_PER_V6: usize = 5;
@@ -138,7 +140,8 @@ impl<'a> Edge<'a> {
         home.enter(|| sysctl::write("ipv4/nexthop_compat_mode", 0))?;
         routing::install_hosts(network, trial.scenario, &[net::default_route(family)])?;
         routing::install_static(network, trial.scenario)?;
-        Port { namespace: home, index: LOOPBACK }.add_addresses(&[IpAddr::from(ADDRESS).into()])?;
+        Port { namespace: home, index: LOOPBACK }
+            .add_addresses(&[IpAddr::from(ADDRESS).into(), IpAddr::from(IPV6_ADDRESS).into()])?;
         let links: Vec<LinkId> = network
             .topology
             .link_ids()
