@@ -73,7 +73,7 @@ impl Basis {
 
 pub enum Verdict {
     Keep,
-    /// The hold goes on with other legs, of the same primaries.
+    /// The hold goes on with other legs, whose primaries are the kernel's.
     Refresh(Vec<Leg>),
     /// It goes on in another form, with primaries that the kernel does not have.
     Divert(Hold, Vec<Leg>),
@@ -112,10 +112,13 @@ impl Review<'_> {
         };
         match (&hold.basis, route) {
             (_, None) if recipe.is_own() => Verdict::Release,
-            (basis, Some(route)) if self.works(&route) => keeps(
-                self.awaits_neighbors(basis, legs, &route)
-                    || self.is_stopgap(basis, legs, recipe, &route),
-            ),
+            (basis, Some(route)) if self.works(&route) => {
+                let awaits: bool = self.awaits_neighbors(basis, legs, &route);
+                match keeps(awaits || self.is_stopgap(basis, legs, recipe, &route)) {
+                    Verdict::Keep if !awaits => Verdict::Refresh(route),
+                    verdict => verdict,
+                }
+            }
             (Basis::Plan, _) => keeps(true),
             (Basis::Alternate(..), _) if self.is_delayed && self.now < hold.until => Verdict::Keep,
             _ if self.now >= self.limit(hold) => Verdict::Release,
@@ -170,11 +173,11 @@ impl Review<'_> {
             }
             _ => true,
         };
-        let was_backup = |gateway: &Gateway| {
-            legs.iter().filter_map(Leg::backup_hop).any(|hop| hop.gateway == *gateway)
+        let was_known = |gateway: &Gateway| {
+            legs.iter().flat_map(Leg::next_hops).any(|hop| hop.gateway == *gateway)
         };
         let mut gateways = route.iter().map(|leg| &leg.primary.gateway);
-        self.is_delayed && gateways.any(|gateway| was_backup(gateway) && !is_planned(gateway))
+        self.is_delayed && gateways.any(|gateway| was_known(gateway) && !is_planned(gateway))
     }
 
     /// Whether a new route could loop until the neighbours have converged too (RFC 8333). Its next

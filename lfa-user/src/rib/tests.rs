@@ -258,6 +258,20 @@ fn a_new_route_by_the_backup_or_into_a_blackhole_is_followed_at_once() {
 }
 
 #[test]
+fn a_route_that_the_daemon_moves_to_the_alternate_first_still_waits_before_its_next_move() {
+    let mut world = beside_a_daemon();
+    world.machine.set_carrier(1, false);
+    world.step([group(3, &[3]), route(0, Some(3))]);
+    world.wait(SECOND);
+    world.step([plan(false, 50)]);
+    world.step([route(0, Some(2))]);
+    world.wait(DELAY - Duration::from_nanos(1));
+    assert_eq!(world.links(0), "p3>-");
+    world.wait(Duration::from_nanos(1));
+    assert_eq!(world.links(0), "p2>p3");
+}
+
+#[test]
 fn the_hold_down_ends_an_alternate_whether_its_route_stays_or_goes() {
     for (updates, links) in [(vec![], "p1>-"), (vec![route(0, None)], "")] {
         let mut world = beside_a_daemon();
