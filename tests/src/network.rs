@@ -227,7 +227,7 @@ impl Network {
                 "protocol ospf v{version} o{version} {{ {vrf} {more} {family} {{ export where source = RTS_INHERIT; }}; {areas} }}\n"
             );
             format!(
-                "protocol kernel {{ {vrf} {table} learn; merge paths; {family} {{ export where source != RTS_INHERIT; }}; }}\n{}",
+                "protocol kernel {{ {vrf} {table} learn; merge paths; scan time 3600; {family} {{ export where source != RTS_INHERIT; }}; }}\n{}",
                 if areas.is_empty() { "" } else { &ospf }
             )
         };

@@ -169,6 +169,31 @@ fn the_hold_down_ends_a_repair_when_the_daemon_never_converges() {
 }
 
 #[test]
+fn a_dead_route_that_bird_leaves_in_the_kernel_takes_the_new_shortest_path() {
+    let mut network = Network::new(Igp::BirdOspf, &RING);
+    network.start_each(|router, config| match router {
+        1 => config.replacen(
+            "source != RTS_INHERIT",
+            "source != RTS_INHERIT && net != 10.9.0.2/32",
+            1,
+        ),
+        _ => config,
+    });
+    wait_for_kernel(&network, "10.9.0.4", "l1");
+    network.router(1).sh("ip route add 10.9.0.2 via 10.1.1.2 proto bird metric 32");
+    let router = network.protect(1, &["--microloop-delay=0s", "--hold-down=2s"]);
+    router.wait_for_route("10.9.0.2", "l1>l5");
+    router.wait_until_calm();
+    network.router(2).sh("ip link set l1 down");
+    wait_for_kernel(&network, "10.9.0.4", "l2");
+    router.wait_for_route("10.9.0.2", "l2>l5");
+    assert_has(&network.router(1).sh("ip route show 10.9.0.2"), &["l1", "linkdown"]);
+    eventually("the far router answers", || {
+        network.host.sh("ping -c 1 -W 1 10.9.0.2 || true").contains(" 0% packet loss")
+    });
+}
+
+#[test]
 fn a_returning_link_is_used_here_first_and_its_metric_is_restored_even_after_a_crash() {
     let (network, router) = ring(&["--link-up-delay", "10m", "--restore-after", "0s"]);
     let costs = || {

@@ -37,6 +37,10 @@ pub struct Daemons<'a> {
     wrappers: Vec<Child>,
 }
 
+/// For BIRD's kernel protocol. After a scan of the kernel's table, BIRD 3.1 leaves some new routes out
+/// of it until the next, which would count against whichever run came later.
+pub const BIRD_SCAN: &str = "scan time 86400;";
+
 /// Where packages put daemons. They are seldom on PATH.
 const USUAL: [&str; 5] =
     ["/usr/lib/frr", "/usr/libexec/frr", "/usr/sbin", "/usr/bin", "/usr/local/sbin"];

@@ -20,7 +20,9 @@ use crate::{
 pub enum Basis {
     /// The IGP's alternate for the IGP's own route. The hold-down bounds it.
     Plan,
-    /// The same for a BGP route with these next hops.
+    /// The IGP's new way for it, while the kernel's route is still the dead one.
+    Converged,
+    /// The IGP's alternate for a BGP route with these next hops.
     Alternate(Family, Arc<[IpAddr]>),
     /// The IGP's new way to them, which has taken the alternate's place.
     Exits(Family, Arc<[IpAddr]>),
@@ -119,9 +121,15 @@ impl Review<'_> {
                     verdict => verdict,
                 }
             }
-            (Basis::Plan, _) => keeps(true),
+            (Basis::Plan, _) if self.now < hold.until => Verdict::Keep,
             (Basis::Alternate(..), _) if self.is_delayed && self.now < hold.until => Verdict::Keep,
             _ if self.now >= self.limit(hold) => Verdict::Release,
+            (Basis::Plan | Basis::Converged, route) => {
+                let until: Instant = self.limit(hold);
+                route.and_then(|_| self.converged(recipe)).map_or(Verdict::Release, |legs| {
+                    Verdict::Divert(Hold { basis: Basis::Converged, until, ..hold.clone() }, legs)
+                })
+            }
             (Basis::Alternate(family, next_hops) | Basis::Exits(family, next_hops), _) => {
                 match self.protection.follow(next_hops, *family).filter(|legs| self.works(legs)) {
                     Some(legs) => {
@@ -149,6 +157,13 @@ impl Review<'_> {
             ),
             _ => keeps(self.is_of_use(legs)),
         }
+    }
+
+    /// The legs that the database now gives a route, if they all work.
+    fn converged(&self, recipe: &Recipe) -> Option<Vec<Leg>> {
+        let Recipe::Group(_, family, Class::Planned { choices, .. }) = recipe else { return None };
+        let legs: Vec<Leg> = self.protection.legs(&Recipe::Planned(*family, choices.clone()))?;
+        (!legs.is_empty() && self.works(&legs)).then_some(legs)
     }
 
     fn is_of_use(&self, legs: &[Leg]) -> bool {

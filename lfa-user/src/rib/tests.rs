@@ -285,6 +285,26 @@ fn the_hold_down_ends_an_alternate_whether_its_route_stays_or_goes() {
 }
 
 #[test]
+fn a_dead_route_that_stays_in_the_kernel_takes_the_database_s_new_way_up_to_the_limit() {
+    let endings: [(fn(&mut World), &str); 3] = [
+        (|world| world.wait(LIMIT), "p1>-"),
+        (|world| _ = world.step([group(3, &[3]), route(0, Some(3))]), "p3>-"),
+        (|world| _ = world.step([route(0, None)]), ""),
+    ];
+    for (end, links) in endings {
+        let mut world = beside_a_daemon();
+        world.machine.set_carrier(1, false);
+        world.step([plan(false, 50)]);
+        world.wait(DELAY);
+        assert_eq!(world.links(0), "p1>p3");
+        world.wait(HOLD_DOWN * 2);
+        assert_eq!(world.links(0), "p2>p3");
+        end(&mut world);
+        assert_eq!(world.links(0), links);
+    }
+}
+
+#[test]
 fn a_link_that_fails_while_it_is_damped_keeps_its_repair_too() {
     let mut world = World::new(BESIDE_A_DAEMON, [backups(), group(1, &[1]), route(1, Some(1))]);
     for carrier in [false, true, false] {

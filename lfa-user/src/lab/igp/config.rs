@@ -5,8 +5,12 @@ use std::net::Ipv4Addr;
 use itertools::Itertools;
 
 use crate::{
-    lab::network::{Network, SINK_PORT, SOURCE_PORT},
-    lab::{scenario::Scenario, wiring::Port},
+    lab::{
+        daemons::BIRD_SCAN,
+        network::{Network, SINK_PORT, SOURCE_PORT},
+        scenario::Scenario,
+        wiring::Port,
+    },
     net::Family,
     topology::{AreaId, Areas, Igp, LinkId, Metric, RouterId, StubKind},
 };
@@ -219,7 +223,7 @@ impl<'a> Config<'a> {
         });
         format!(
             "router id {};\nlog stderr all;\nprotocol device {{}}\n\
-             protocol kernel {{ learn; merge paths; {family} {{ export where source != RTS_INHERIT; }}; }}\n\
+             protocol kernel {{ learn; merge paths; {BIRD_SCAN} {family} {{ export where source != RTS_INHERIT; }}; }}\n\
              protocol ospf {version} lab {{ stub router {}; {family} {{ export {}; }};\n{} }}\n",
             self.router_id(),
             if self.is_overloaded() { "yes" } else { "no" },

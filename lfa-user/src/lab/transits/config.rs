@@ -5,6 +5,7 @@ use itertools::Itertools;
 use super::{ADDRESS, feed::Transit};
 use crate::{
     igp::{Kind, session_lines},
+    lab::daemons::BIRD_SCAN,
     source::bgp::Ends,
 };
 
@@ -21,8 +22,9 @@ pub fn edge(kind: Kind, transits: &[Transit], ends: Ends) -> String {
     });
     let own: String = session_lines(kind, ends.daemon, ends.source, ASN);
     if kind == Kind::Bird {
-        let kernel =
-            FAMILIES.map(|family| format!("protocol kernel {{ {family} {{ export all; }}; }}\n"));
+        let kernel = FAMILIES.map(|family| {
+            format!("protocol kernel {{ {BIRD_SCAN} {family} {{ export all; }}; }}\n")
+        });
         let sessions = sessions.map(|(asn, address, family)| {
             format!(
                 "protocol bgp {{ local as {ASN}; neighbor {address} as {asn}; connect delay time 1; connect retry time 1; error wait time 1, 1; {family} {{ import all; export none; }}; }}\n"
