@@ -286,7 +286,8 @@ fn the_hold_down_ends_an_alternate_whether_its_route_stays_or_goes() {
 
 #[test]
 fn a_dead_route_that_stays_in_the_kernel_takes_the_database_s_new_way_up_to_the_limit() {
-    let endings: [(fn(&mut World), &str); 3] = [
+    type Ending = fn(&mut World);
+    let endings: [(Ending, &str); 3] = [
         (|world| world.wait(LIMIT), "p1>-"),
         (|world| _ = world.step([group(3, &[3]), route(0, Some(3))]), "p3>-"),
         (|world| _ = world.step([route(0, None)]), ""),
