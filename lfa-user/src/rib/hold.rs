@@ -115,10 +115,12 @@ impl Review<'_> {
         match (&hold.basis, route) {
             (_, None) if recipe.is_own() => Verdict::Release,
             (basis, Some(route)) if self.works(&route) => {
-                let awaits: bool = self.awaits_neighbors(basis, legs, &route);
-                match keeps(awaits || self.is_stopgap(basis, legs, recipe, &route)) {
-                    Verdict::Keep if !awaits => Verdict::Refresh(route),
-                    verdict => verdict,
+                if self.awaits_neighbors(basis, legs, &route) {
+                    keeps(true)
+                } else if self.now < hold.until && self.is_stopgap(basis, legs, recipe, &route) {
+                    Verdict::Refresh(route)
+                } else {
+                    Verdict::Release
                 }
             }
             (Basis::Plan, _) if self.now < hold.until => Verdict::Keep,
