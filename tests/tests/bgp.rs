@@ -343,6 +343,9 @@ fn a_route_by_the_other_border_falls_back_on_the_own_transit_and_never_loops() {
         let router = network.protect(1, &[SESSION]);
         wait_for_routes(&router, &ADDRESSES, "l1>l4");
         probe.wait_for(&ADDRESSES, 5);
+        // Only probes count. FRR 10 has a host route to the far end of the link, and withdraws it
+        // with the link, so router 3 may rightly hand back a packet of the BGP session.
+        network.router(3).sh("nft 'table inet seen { chain c { type filter hook prerouting priority 0; udp dport 5000 counter; }; }'");
         let lost = probe.losses(&ADDRESSES, || {
             pause(&network, Signal::STOP);
             network.router(2).sh("ip link set l1 down");
@@ -350,7 +353,8 @@ fn a_route_by_the_other_border_falls_back_on_the_own_transit_and_never_loops() {
             pause(&network, Signal::CONT);
             wait_for_routes(&router, &ADDRESSES, "l4>-");
         });
-        assert!(lost <= 1 && router.packets("handed_back") == 0, "{igp:?}: {lost} were lost");
+        assert!(lost <= 1, "{igp:?}: {lost} were lost");
+        assert_has(&network.router(3).sh("nft list table inet seen"), &["counter packets 0 "]);
     }
 }
 
