@@ -1,6 +1,4 @@
-//! The formats of topology files, and their extensions.
-
-use std::path::Path;
+//! The formats of topology files.
 
 /// How a topology is written down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,18 +16,14 @@ pub enum FileFormat {
     Json,
     /// An edge list: `.csv` or `.tsv`.
     Csv,
-}
-
-impl FileFormat {
-    pub(crate) fn of(path: &Path) -> Option<Self> {
-        Some(match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
-            "toml" => Self::Toml,
-            "graph" => Self::Graph,
-            "gml" => Self::Gml,
-            "graphml" | "xml" => Self::Graphml,
-            "json" => Self::Json,
-            "csv" | "tsv" => Self::Csv,
-            _ => return None,
-        })
-    }
+    /// An edge list whose columns are parted by white space: `.edgelist`, `.edges` or `.ncol`.
+    Edgelist,
+    /// Rocketfuel's `weights.intra`.
+    Rocketfuel,
+    /// Graphviz's: `.dot` or `.gv`.
+    Dot,
+    /// SNDlib's, native or XML.
+    Sndlib,
+    /// A containerlab topology: `.yml` or `.yaml`.
+    Containerlab,
 }

@@ -13,7 +13,7 @@ use crate::{
     toolchain::{Compiler, find_linker},
 };
 
-/// A program, by name or absolute path, and the Debian package that has it.
+/// A program by name, or any file by its absolute path, and the Debian package that has it.
 pub type Tool = (&'static str, &'static str);
 
 pub const TEST_TOOLS: &[Tool] = &[
@@ -32,6 +32,7 @@ pub const TEST_TOOLS: &[Tool] = &[
     ("xz", "xz-utils"),
     ("man", "man-db"),
     ("ps", "procps"),
+    ("/usr/lib/python3/dist-packages/networkx", "python3-networkx"),
     ("systemctl", "systemd"),
 ];
 

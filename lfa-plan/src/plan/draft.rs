@@ -3,10 +3,11 @@
 use itertools::Itertools;
 
 use super::{
-    Backup, Destination, Method, Plan, Planner, Primary, Route, Unprotected,
+    Backup, Destination, Distance, Method, Plan, Planner, Primary, Route, Unprotected,
     hazard::Hazard,
     paths::Forest,
     repair::{Adjacency, Convergence, Goal, Outcome, Site},
+    scheme::Scheme,
     targets::{Exit, Resolver, Target},
     tunnels::Tunnels,
 };
@@ -187,6 +188,34 @@ impl<'a> Draft<'a> {
             adjacencies: adjacencies.map(|way| way.hop).unique().collect(),
             routes,
         }
+    }
+
+    /// The method's plan, with the given backups in place of its own.
+    pub fn plan_by(
+        &self,
+        destinations: impl Iterator<Item = Destination>,
+        scheme: Scheme<'_>,
+    ) -> Plan {
+        let mut plan: Plan = self.plan(destinations, scheme.method);
+        let Some(given) = scheme.given.and_then(|given| given.get(&self.root)) else { return plan };
+        for Route { destination, metric, primaries } in &mut plan.routes {
+            for Primary { hop, backup } in primaries {
+                if let Some(new) = given.get(&(*destination, *hop)) {
+                    *backup = new.clone().and_then(|new| self.adopt(new, *destination, *metric));
+                }
+            }
+        }
+        plan
+    }
+
+    /// Fills in what only the planner knows of a given backup.
+    fn adopt(&self, mut backup: Backup, destination: Destination, metric: Distance) -> Outcome {
+        let (site, target) = self.locate(destination).ok_or(Unprotected::Disconnected)?;
+        let mut ways = site.adjacencies.iter().filter(|way| way.hop == backup.hop);
+        backup.downstream = ways.any(|way| target.distance(way.tree) < metric);
+        backup.is_switched = (self.tunnels)
+            .is_none_or(|tunnels| site.is_switched_onward(tunnels, &backup, destination, &target));
+        site.carried(backup)
     }
 
     /// A backup that avoids a border router within the area may meet it in the next.

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use super::{
-    Backup, Destination, Distance, Method, Planner, Primary, Route, Unprotected,
+    Backup, Destination, Distance, Method, Planner, Primary, Provenance, Route, Unprotected,
     draft::Draft,
     paths::Forest,
     repair::{Adjacency, Goal, Site},
@@ -100,6 +100,7 @@ impl Planner<'_> {
         });
         Way {
             primary: switched(Backup {
+                provenance: Provenance::Planned,
                 hop,
                 method: Method::Lfa,
                 protects: Default::default(),

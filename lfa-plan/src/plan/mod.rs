@@ -3,7 +3,8 @@
 //! Every condition is an inequality between shortest distances, so the work is a few runs of
 //! Dijkstra's algorithm, which [`paths`] makes on demand, and then a pass over the destinations.
 //! [`targets`] reduces each destination to exits in one area's graph, [`repair`] finds the backups
-//! there, and [`analysis`] does so for a whole network.
+//! there, and [`analysis`] does so for a whole network. Backups that are [`given`] rest on no
+//! inequality, and are judged by a [`walk`] of packets through every router's routes.
 //!
 //! One departure from RFC 5286 section 3.6: by default, an alternate that avoids the link ranks
 //! above one that avoids only the next-hop router, because what `lfa` detects is a link's failure.
@@ -12,6 +13,7 @@ pub mod analysis;
 mod draft;
 pub mod exits;
 mod fitting;
+pub mod given;
 mod hazard;
 pub mod multicast;
 mod paths;
@@ -19,22 +21,36 @@ mod planes;
 mod repair;
 pub mod report;
 mod route;
+mod scheme;
 mod targets;
 #[cfg(test)]
 mod tests;
 pub mod tunnels;
+pub mod walk;
 
 use std::collections::HashMap;
 
-pub use self::route::{
-    Backup, Destination, Hop, Plan, Primary, Protection, Route, Segment, Segments, Unprotected,
-};
+use rayon::prelude::*;
+
 use self::{draft::Draft, paths::Forest, planes::Planes, targets::Index, tunnels::Tunnels};
+pub use self::{
+    route::{
+        Backup, Destination, Hop, Plan, Primary, Protection, Provenance, Route, Segment, Segments,
+        Unprotected,
+    },
+    scheme::Scheme,
+};
 use crate::{
     error::Result,
     topology::{LinkId, RouterId, Topology, sids::Encapsulation},
 };
 pub use crate::{method::Method, metric::Distance};
+
+/// Called once for each step of a long run, from any thread.
+pub type Progress<'a> = &'a (dyn Fn() + Sync);
+
+/// Up to this many nodes, all routers share their trees, in at most 256 MB.
+const SHARED_NODES: usize = 4000;
 
 /// Plans for any router of one topology.
 pub struct Planner<'a> {
@@ -85,12 +101,39 @@ impl<'a> Planner<'a> {
         self.topology.router_ids().map(Destination::Router)
     }
 
-    pub fn plan(&self, root: RouterId, method: Method) -> Result<Plan> {
+    /// Every router and prefix.
+    pub fn destinations(&self) -> impl Iterator<Item = Destination> + use<> {
         let apart: bool = self.planes.is_multi_topology();
-        let destinations = (self.routers())
-            .chain(self.topology.router_ids().filter(|_| apart).map(Destination::RouterV6))
-            .chain((0..self.topology.prefixes.len()).map(Destination::Prefix));
+        (self.routers())
+            .chain(self.topology.router_ids().filter(move |_| apart).map(Destination::RouterV6))
+            .chain((0..self.topology.prefixes.len()).map(Destination::Prefix))
+    }
+
+    pub fn plan(&self, root: RouterId, method: Method) -> Result<Plan> {
+        self.plan_by(root, method.into())
+    }
+
+    pub fn plan_by(&self, root: RouterId, scheme: Scheme<'_>) -> Result<Plan> {
         let forests: Vec<Forest<'_>> = self.planes.forests();
-        Ok(Draft::new(self, &forests, root)?.plan(destinations, method))
+        Ok(Draft::new(self, &forests, root)?.plan_by(self.destinations(), scheme))
+    }
+
+    /// Does some work for each router, in order.
+    fn for_each_root<T: Send>(
+        &self,
+        progress: Progress<'_>,
+        work: impl Fn(&Draft<'_>) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let entries: usize = self.planes.all.iter().map(|plane| plane.graph.len().pow(2)).sum();
+        let shared: Option<Vec<Forest<'_>>> =
+            (entries <= SHARED_NODES.pow(2)).then(|| self.planes.forests());
+        let one = |root| -> Result<T> {
+            let own: Vec<Forest<'_>> =
+                if shared.is_some() { Vec::new() } else { self.planes.forests() };
+            let outcome: T = work(&Draft::new(self, shared.as_ref().unwrap_or(&own), root)?);
+            progress();
+            Ok(outcome)
+        };
+        self.topology.router_ids().collect::<Vec<_>>().into_par_iter().map(one).collect()
     }
 }

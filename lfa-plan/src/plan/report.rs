@@ -1,16 +1,19 @@
 //! A plan with names in place of numbers: the JSON of `lfa plan` and `lfa routes`.
 
-use std::{collections::BTreeMap, net::IpAddr};
+use std::{
+    collections::{BTreeMap, HashSet},
+    net::IpAddr,
+};
 
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Backup, Destination, Distance, Hop, Method, Plan, Primary, Protection, Segment,
+    Backup, Destination, Distance, Hop, Method, Plan, Primary, Protection, Provenance, Segment,
     tunnels::{Header, Tunnels},
 };
 use crate::{
-    net::{self, Family},
+    net::Family,
     topology::{RouterId, Topology},
 };
 
@@ -20,6 +23,9 @@ pub struct PlanReport {
     pub routes: Vec<RouteReport>,
     /// The `[[route]]` prefixes, which share the entry of their exit router.
     pub exits: Vec<ExitReport>,
+    /// The other routers that the root has no route to.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unreachable: Vec<String>,
     /// The upstream hops toward the source that was asked about.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub multicast: Option<MulticastReport>,
@@ -72,6 +78,7 @@ pub struct BackupReport {
 
 const ONLY_PORT: &str =
     "it crosses the LAN, so it covers the loss of this router's own port and not of the LAN";
+const UNSAFE: &str = "packets that take it loop or are lost";
 pub const NO_LABEL: &str = "packets that arrive with the destination's label cannot take it";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -123,7 +130,7 @@ impl Protection {
 }
 
 impl SegmentReport {
-    fn new(topology: &Topology, segment: Segment) -> Self {
+    pub(super) fn new(topology: &Topology, segment: Segment) -> Self {
         let name = |router: RouterId| -> String { topology.name(router).to_owned() };
         match segment {
             Segment::Node(router) => Self::Node { node: name(router) },
@@ -156,8 +163,15 @@ impl HopReport {
 }
 
 impl BackupReport {
+    pub fn is_unsafe(&self) -> bool {
+        self.caveats.iter().any(|caveat| caveat == UNSAFE)
+    }
+
     /// What it protects, for a table.
     pub fn summary(&self) -> String {
+        if self.is_unsafe() {
+            return format!("nothing: {UNSAFE}");
+        }
         let has = |caveat: &str| self.caveats.iter().any(|own| own == caveat);
         let words = has(ONLY_PORT).then_some("own port").into_iter();
         let words: String = words.chain(self.protects.iter().map(String::as_str)).join(", ");
@@ -172,11 +186,9 @@ impl BackupReport {
             downstream: backup.downstream,
             metric: backup.metric,
             tunnel: None,
-            caveats: backup
-                .protects
-                .is_only_port()
-                .then(|| ONLY_PORT.to_owned())
-                .into_iter()
+            caveats: (backup.protects.is_only_port().then_some(ONLY_PORT).into_iter())
+                .chain((backup.provenance == Provenance::Unsafe).then_some(UNSAFE))
+                .map(str::to_owned)
                 .collect(),
             segments: backup
                 .segments
@@ -204,11 +216,7 @@ impl PlanReport {
         let mut report: Self = Self::new(topology, plan);
         let Some(tunnels) = tunnels else { return report };
         for (route, reported) in plan.routes.iter().zip(&mut report.routes) {
-            let family: Family = match route.destination {
-                Destination::Router(_) => Family::V4,
-                Destination::RouterV6(_) => Family::V6,
-                Destination::Prefix(index) => net::family(topology.prefixes[index].network.addr()),
-            };
+            let family: Family = route.destination.family(topology);
             for (primary, reported) in route.primaries.iter().zip(&mut reported.primaries) {
                 if let (Ok(backup), Some(reported)) = (&primary.backup, &mut reported.backup) {
                     reported.tunnel = tunnels
@@ -240,8 +248,18 @@ impl PlanReport {
                 .map(|primary| PrimaryReport::new(topology, primary))
                 .collect(),
         });
+        let reached: HashSet<RouterId> = (plan.routes.iter())
+            .filter_map(|route| match route.destination {
+                Destination::Router(router) | Destination::RouterV6(router) => Some(router),
+                Destination::Prefix(_) => None,
+            })
+            .collect();
         Self {
             root: topology.name(plan.root).to_owned(),
+            unreachable: (topology.router_ids())
+                .filter(|router| *router != plan.root && !reached.contains(router))
+                .map(|router| topology.name(router).to_owned())
+                .collect(),
             routes: routes.collect(),
             multicast: None,
             exits: (exits.into_iter())

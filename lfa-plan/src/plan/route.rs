@@ -8,11 +8,11 @@ use super::hazard::Hazard;
 use crate::{
     method::Method,
     metric::Distance,
-    net::Family,
+    net::{self, Family},
     topology::{LinkId, RouterId, Topology},
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Destination {
     Router(RouterId),
     /// The same in the IPv6 topology, where there is one.
@@ -28,6 +28,15 @@ impl Destination {
             Self::RouterV6(router)
         } else {
             Self::Router(router)
+        }
+    }
+
+    /// That of the topology which its traffic follows.
+    pub fn family(self, topology: &Topology) -> Family {
+        match self {
+            Self::Router(_) => Family::V4,
+            Self::RouterV6(_) => Family::V6,
+            Self::Prefix(index) => net::family(topology.prefixes[index].network.addr()),
         }
     }
 }
@@ -56,7 +65,7 @@ impl Segment {
 }
 
 /// A list that the backups through one tunnel share. An empty one costs no count of references.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Segments(Option<Arc<[Segment]>>);
 
 impl From<&[Segment]> for Segments {
@@ -102,6 +111,16 @@ impl Protection {
     }
 }
 
+/// Who chose a backup.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Provenance {
+    Planned,
+    /// Another program.
+    Given,
+    /// The same, and packets that take it loop or are lost.
+    Unsafe,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Backup {
     pub hop: Hop,
@@ -115,6 +134,7 @@ pub struct Backup {
     pub segments: Segments,
     /// The routers after the segments all switch the destination's label.
     pub is_switched: bool,
+    pub provenance: Provenance,
 }
 
 impl Backup {
@@ -144,6 +164,7 @@ pub enum Unprotected {
     NoTunnel,
     NoSession,
     Uncertain,
+    NotGiven,
     Hazard(Hazard),
 }
 
@@ -183,6 +204,7 @@ impl Unprotected {
             Self::NoTunnel => {
                 "its repair needs a label or SID that is not advertised, or more than 6 segments"
             }
+            Self::NotGiven => "the plan that was given has none",
             Self::Hazard(hazard) => hazard.reason(),
         }
     }

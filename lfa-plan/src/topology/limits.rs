@@ -9,5 +9,7 @@ pub const MAX_ADJACENCIES: usize = 256;
 pub const MAX_FILE_BYTES: u64 = 256 << 20;
 pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_AREAS: usize = 256;
-/// Lists within lists, in GML, GraphML and JSON.
+/// Lists within lists, in any format.
 pub const MAX_NESTING: usize = 64;
+/// Routers times destinations, where packets are walked. Each takes four bytes.
+pub const MAX_WALKED_ROUTES: usize = 100_000_000;

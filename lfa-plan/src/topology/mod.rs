@@ -3,6 +3,7 @@
 mod areas;
 mod builder;
 pub mod change;
+mod failure;
 mod formats;
 pub mod limits;
 mod loader;
@@ -17,6 +18,7 @@ use ipnet::IpNet;
 pub use self::{
     areas::{AreaId, Areas, External, Hierarchy, StubKind, VirtualLink},
     builder::Builder,
+    failure::{Element, ElementKind, Failure},
     formats::{Edges, ReadOptions, load, parse, parse_toml, to_toml, to_toml_without_routes},
     loader::Loader,
     policy::{Policy, PolicyOptions, TieBreaker},
@@ -61,6 +63,8 @@ pub struct Router {
     pub uncertain: bool,
     /// The ways to it as an ASBR that border routers advertise, in a partial topology.
     pub asbr_summaries: Vec<Origin>,
+    /// Where a map shows it: how far east, and how far north.
+    pub position: Option<[f64; 2]>,
 }
 
 impl Router {

@@ -2,6 +2,7 @@
 
 use std::{
     cell::OnceCell,
+    fmt::Display,
     fs::File,
     io::Read,
     path::{Path, PathBuf},
@@ -83,10 +84,9 @@ impl Source {
             return Err(source.error_at(at, cause));
         }
         if known.is_none() && encoding != UTF_8 {
-            warn!(
-                "{}:{}: not UTF-8, so read as Windows-1252; if names look wrong, give --encoding",
-                path.display(),
-                source.line_of(source.text.find(|c: char| !c.is_ascii()).unwrap_or(0))
+            source.warn_on(
+                source.line_of(source.text.find(|c: char| !c.is_ascii()).unwrap_or(0)),
+                "not UTF-8, so read as Windows-1252; if names look wrong, give --encoding",
             );
         }
         Ok(source)
@@ -101,6 +101,26 @@ impl Source {
         let newlines: &[usize] =
             self.newlines.get_or_init(|| self.text.match_indices('\n').map(|(at, _)| at).collect());
         1 + newlines.partition_point(|&at| at < offset)
+    }
+
+    /// The line on which a slice of the text starts.
+    pub fn line_of_part(&self, part: &str) -> usize {
+        self.line_of(part.as_ptr().addr() - self.text.as_ptr().addr())
+    }
+
+    pub fn warn(&self, text: impl Display) {
+        warn!("{}: {text}", self.path.display());
+    }
+
+    pub fn warn_on(&self, line: usize, text: impl Display) {
+        warn!("{}:{line}: {text}", self.path.display());
+    }
+
+    /// For an error in a slice of the text.
+    pub fn json_error(&self, part: &str, error: &serde_json::Error) -> Error {
+        let text: String = error.to_string();
+        let cause: &str = text.rsplit_once(" at line ").map_or(&text, |(cause, _)| cause);
+        self.error_on(self.line_of_part(part) + error.line().saturating_sub(1), cause)
     }
 
     pub fn error_at(&self, offset: usize, cause: impl Cause) -> Error {

@@ -8,7 +8,7 @@ use clap::{
 
 use crate::{
     plan::Method,
-    topology::{Edges, FileFormat, Igp, TieBreaker, sids::Encapsulation},
+    topology::{Edges, ElementKind, FileFormat, Igp, TieBreaker, sids::Encapsulation},
 };
 
 /// A function that returns the parser for an enum's listed variants.
@@ -80,6 +80,17 @@ parser!(file_format -> FileFormat {
     /// An edge list
     #[value(alias = "tsv")]
     Csv,
+    /// An edge list whose columns are parted by white space
+    Edgelist,
+    /// Its weights.intra
+    Rocketfuel,
+    /// Graphviz's
+    #[value(alias = "gv")]
+    Dot,
+    /// Native or XML
+    Sndlib,
+    #[value(alias = "clab")]
+    Containerlab,
 });
 
 parser!(edges -> Edges {
@@ -87,4 +98,11 @@ parser!(edges -> Edges {
     Links,
     /// One direction of a link
     Directions,
+});
+
+parser!(element_kind -> ElementKind {
+    Link,
+    Router,
+    /// Shared-risk link group
+    Srlg,
 });

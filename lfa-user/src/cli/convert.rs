@@ -17,7 +17,7 @@ use crate::{
 
 #[derive(Args)]
 pub struct Arguments {
-    /// REPETITA's .graph, GML, GraphML, node-link JSON or a CSV edge list
+    /// A topology in any format that --format lists, or a saved FRR database
     file: PathBuf,
     /// Write here, and not to standard output
     #[arg(short, long, value_name = "FILE")]

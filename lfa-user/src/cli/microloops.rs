@@ -8,7 +8,7 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use super::{
-    output::{Format, counted, percent, table, with_progress},
+    output::{Format, Length, counted, percent, with_progress},
     planning::ReadArguments,
 };
 use crate::{
@@ -20,6 +20,8 @@ use crate::{
 pub struct Arguments {
     /// The topology file
     file: PathBuf,
+    #[command(flatten)]
+    length: Length,
     #[command(flatten)]
     read: ReadArguments,
 }
@@ -56,11 +58,11 @@ pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
             loops: sum,
             by_link: named.sorted_by_key(|link| Reverse(link.loops.total)).collect(),
         },
-        render,
+        |report| render(report, arguments.length),
     )
 }
 
-fn render(report: &Report) -> String {
+fn render(report: &Report, length: Length) -> String {
     let Loops { total, local } = report.loops;
     if total == 0 {
         return "No link's failure can cause a micro-loop.".to_owned();
@@ -77,7 +79,7 @@ fn render(report: &Report) -> String {
     );
     format!(
         "{}\n\n{} in all. The local delay removes {local} ({}).",
-        table(["FAILED LINK", "MICRO-LOOPS", "LOCAL", "REMOTE"], rows),
+        length.table(Length::SHORT, ["FAILED LINK", "MICRO-LOOPS", "LOCAL", "REMOTE"], rows),
         counted(total, "micro-loop", "micro-loops"),
         percent(local, total)
     )

@@ -9,6 +9,7 @@ mod explain;
 mod export;
 mod generate;
 mod lab;
+mod labs;
 mod microloops;
 mod multicast;
 mod output;
@@ -17,7 +18,9 @@ mod planning;
 mod router;
 mod run;
 mod status;
+mod survey;
 mod values;
+mod verify;
 
 use std::{
     io::{self, IsTerminal},
@@ -60,12 +63,16 @@ enum Command {
     Explain(explain::Arguments),
     /// Show how well the whole network is protected
     Coverage(coverage::Arguments),
+    /// Walk packets through another program's plan, and show where they loop or are lost
+    Verify(verify::Arguments),
     /// Count the loops that each link's failure can cause
     Microloops(microloops::Arguments),
     /// Write a topology of any format as TOML
     Convert(convert::Arguments),
     /// Build a network in namespaces, cut a link under traffic, and report the loss
     Lab(Box<lab::Arguments>),
+    /// Work with the labs that `lfa lab --keep` has left up
+    Labs(labs::Arguments),
     /// Check this machine for a router, and change nothing
     Check(check::Arguments),
     /// Forward and protect traffic on this machine
@@ -131,9 +138,11 @@ fn execute(command: Command, format: Format) -> Result<()> {
         Command::Plan(arguments) => plan::run(&arguments, format),
         Command::Explain(arguments) => explain::run(&arguments, format),
         Command::Coverage(arguments) => coverage::run(&arguments, format),
+        Command::Verify(arguments) => verify::run(&arguments, format),
         Command::Microloops(arguments) => microloops::run(&arguments, format),
         Command::Convert(arguments) => convert::run(&arguments, format),
         Command::Lab(arguments) => lab::run(*arguments, format),
+        Command::Labs(arguments) => labs::run(arguments, format),
         Command::Run(_) => run::run(config::arguments),
         Command::Export(arguments) => export::run(arguments, format),
         Command::RestoreMetrics(state) => router::restore_metrics(&state),

@@ -8,12 +8,13 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use clap::Args;
 use comfy_table::{Table, presets};
 use indicatif::{ProgressBar, ProgressStyle};
 use itertools::Itertools;
 use serde::Serialize;
 
-use crate::plan::{analysis::Progress, report::HopReport};
+use crate::plan::{Progress, report::HopReport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -43,6 +44,19 @@ impl Format {
 
 pub fn save(path: &Path, text: &str) -> Result<()> {
     fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Writes rows as CSV. The first is the header.
+pub fn save_csv<R: IntoIterator<Item = String>>(
+    path: &Path,
+    rows: impl IntoIterator<Item = R>,
+) -> Result<()> {
+    let write = || -> csv::Result<()> {
+        let mut writer: csv::Writer<fs::File> = csv::Writer::from_path(path)?;
+        rows.into_iter().try_for_each(|row| writer.write_record(row))?;
+        Ok(writer.flush()?)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// Shows a bar on a terminal, once the work has taken long enough to be worth one.
@@ -96,6 +110,40 @@ pub fn table<const N: usize>(
         column.set_padding((0, 2));
     }
     table.lines().map(|line| line.trim_end().to_owned()).join("\n")
+}
+
+/// How much of a long table is shown.
+#[derive(Args, Clone, Copy)]
+pub struct Length {
+    /// Show every row of a long table, and not only the worst
+    #[arg(long, help_heading = "Output")]
+    all: bool,
+}
+
+impl Length {
+    /// The most rows of a table that is not long.
+    pub const SHORT: usize = 50;
+
+    /// The first `most` of some lines, and a line that counts the rest.
+    pub fn cut<T>(self, most: usize, rows: impl IntoIterator<Item = T>) -> (Vec<T>, String) {
+        let mut rows = rows.into_iter();
+        let shown: Vec<T> = rows.by_ref().take(if self.all { usize::MAX } else { most }).collect();
+        match rows.count() {
+            0 => (shown, String::new()),
+            more => (shown, format!("\nand {more} more, which --all shows")),
+        }
+    }
+
+    /// `rows` come worst first.
+    pub fn table<const N: usize>(
+        self,
+        most: usize,
+        header: [&str; N],
+        rows: impl IntoIterator<Item = [String; N]>,
+    ) -> String {
+        let (rows, rest): (Vec<[String; N]>, String) = self.cut(most, rows);
+        table(header, rows) + &rest
+    }
 }
 
 /// `1 link`, `2 links`.

@@ -8,17 +8,18 @@ use itertools::Itertools;
 
 use super::{
     multicast,
-    output::{Format, counted, hop, percent, table},
-    planning::{LoaderArguments, RepairArguments},
+    output::{Format, Length, counted, hop, percent, table},
+    planning::{LoaderArguments, RepairArguments, WhatIf},
 };
 use crate::{
+    error::bad_input,
     plan::{
         Plan, Planner,
         multicast::MulticastReport,
         report::{BackupReport, HopReport, PlanReport, PrimaryReport, SegmentReport},
         tunnels::{Header, Repair},
     },
-    topology::{RouterId, Topology},
+    topology::{Failure, RouterId, Topology},
 };
 
 #[derive(Args)]
@@ -34,11 +35,20 @@ pub struct Arguments {
     #[arg(long, value_name = "SOURCE")]
     multicast_source: Option<String>,
     #[command(flatten)]
+    length: Length,
+    #[command(flatten)]
+    what_if: WhatIf,
+    #[command(flatten)]
     loader: LoaderArguments,
 }
 
 pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
-    let topology: Topology = arguments.loader.loader().load(&arguments.file)?;
+    let mut topology: Topology = arguments.loader.loader().load(&arguments.file)?;
+    let gone: Failure = arguments.what_if.failure(&topology)?;
+    if gone.has_router(topology.find_router(&arguments.root)?) {
+        return Err(bad_input!("--root and --without-router name the same router"));
+    }
+    topology.remove(&gone);
     let root: RouterId = topology.find_router(&arguments.root)?;
     let repair: Repair = arguments.repair.repair();
     let Repair { method, encapsulation } = match repair.encapsulation {
@@ -61,7 +71,7 @@ pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
     }
     format.print(&report, |report| {
         report.multicast.as_ref().map_or_else(
-            || render(report),
+            || render(report, Some(arguments.length)),
             |multicast| multicast::render_plan(&report.root, multicast),
         )
     })
@@ -92,14 +102,25 @@ fn protection(primary: &PrimaryReport) -> String {
     }
 }
 
-pub fn render(report: &PlanReport) -> String {
+/// The worse a primary is protected, the lower.
+fn rank(primary: &PrimaryReport) -> Option<usize> {
+    primary.backup.as_ref().filter(|backup| !backup.is_unsafe()).map(|backup| backup.protects.len())
+}
+
+/// Without a `length`, every row is shown in its own place.
+pub fn render(report: &PlanReport, length: Option<Length>) -> String {
     let primaries = || {
         report
             .routes
             .iter()
             .flat_map(|route| route.primaries.iter().map(move |primary| (route, primary)))
     };
-    let rows = primaries().map(|(route, primary)| {
+    let total: usize = primaries().count();
+    let (shown, rest): (Vec<_>, String) = match length.filter(|_| total > Length::SHORT) {
+        Some(length) => length.cut(Length::SHORT, primaries().sorted_by_key(|(_, it)| rank(it))),
+        None => (primaries().collect(), String::new()),
+    };
+    let rows = shown.into_iter().map(|(route, primary)| {
         [
             route.destination.clone(),
             route.metric.0.to_string(),
@@ -109,7 +130,14 @@ pub fn render(report: &PlanReport) -> String {
         ]
     });
     let mut text: String =
-        table(["DESTINATION", "METRIC", "PRIMARY", "BACKUP", "PROTECTS"], rows) + "\n\n";
+        table(["DESTINATION", "METRIC", "PRIMARY", "BACKUP", "PROTECTS"], rows) + &rest + "\n\n";
+    if !report.unreachable.is_empty() {
+        let (names, rest): (Vec<&String>, String) = length.map_or_else(
+            || (report.unreachable.iter().collect(), String::new()),
+            |length| length.cut(Length::SHORT, &report.unreachable),
+        );
+        text += &format!("Unreachable: {}{rest}.\n", names.iter().format(", "));
+    }
     for route in &report.routes {
         text.extend(
             route
@@ -125,8 +153,7 @@ pub fn render(report: &PlanReport) -> String {
             exit.via
         );
     }
-    let protected: usize = primaries().filter(|(_, primary)| primary.backup.is_some()).count();
-    let total: usize = primaries().count();
+    let protected: usize = primaries().filter(|(_, primary)| rank(primary).is_some()).count();
     text + &format!(
         "{}: {protected} of {} protected ({}).",
         report.root,

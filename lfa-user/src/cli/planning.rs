@@ -1,13 +1,18 @@
 //! The options that several commands share: how to read a topology, and how to plan on it.
 
+use std::path::PathBuf;
+
+use anyhow::Result;
 use clap::Args;
 use encoding_rs::Encoding;
 
 use super::choices;
 use crate::{
-    plan::{Method, tunnels::Repair},
+    igp,
+    plan::{Method, given::Given, tunnels::Repair},
     topology::{
-        Edges, FileFormat, Loader, PolicyOptions, ReadOptions, TieBreaker, sids::Encapsulation,
+        Edges, Element, Failure, FileFormat, Loader, PolicyOptions, ReadOptions, TieBreaker,
+        Topology, sids::Encapsulation,
     },
 };
 
@@ -24,6 +29,47 @@ pub struct RepairArguments {
 impl RepairArguments {
     pub fn repair(&self) -> Repair {
         Repair { method: self.repair, encapsulation: self.encapsulation }
+    }
+}
+
+#[derive(Args)]
+pub struct PlanArguments {
+    /// Take the backups in this file, in the JSON of `lfa plan`, and plan only the rest; may be repeated
+    #[arg(long = "plan", value_name = "PLAN")]
+    pub plans: Vec<PathBuf>,
+}
+
+impl PlanArguments {
+    pub fn read(&self, topology: &Topology) -> Result<Given> {
+        Ok(Given::read(&self.plans, topology)?)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "What if")]
+pub struct WhatIf {
+    /// Plan as if this link or LAN were gone; may be repeated
+    #[arg(long, value_name = "LINK")]
+    without_link: Vec<String>,
+    /// The same for a router
+    #[arg(long, value_name = "ROUTER")]
+    without_router: Vec<String>,
+    /// The same for every link in a shared-risk group
+    #[arg(long, value_name = "NUMBER")]
+    without_srlg: Vec<String>,
+}
+
+/// Links, routers and shared-risk groups, each by name.
+pub fn failure(topology: &Topology, [links, routers, groups]: [&[String]; 3]) -> Result<Failure> {
+    let links = links.iter().map(|name| topology.find_link(name).map(Element::Link));
+    let routers = routers.iter().map(|name| topology.find_router(name).map(Element::Router));
+    let groups = groups.iter().map(|number| Element::srlg(topology, number));
+    Ok(links.chain(routers).chain(groups).collect::<Result<_, _>>()?)
+}
+
+impl WhatIf {
+    pub fn failure(&self, topology: &Topology) -> Result<Failure> {
+        failure(topology, [&self.without_link, &self.without_router, &self.without_srlg])
     }
 }
 
@@ -76,7 +122,7 @@ impl PolicyArguments {
 #[derive(Args)]
 #[command(next_help_heading = "Reading the file")]
 pub struct ReadArguments {
-    /// The file's format, if its extension does not tell
+    /// The file's format, if neither its extension nor its content tells
     #[arg(long, value_parser = choices::file_format())]
     format: Option<FileFormat>,
     /// The edge attribute or column with the metric [default: metric, cost or weight]
@@ -88,6 +134,9 @@ pub struct ReadArguments {
     /// The metric of edges without that attribute
     #[arg(long, value_name = "N")]
     default_metric: Option<u32>,
+    /// The edge attribute or column with the OSPF area, or with the IS-IS level if it is so named
+    #[arg(long, value_name = "NAME")]
+    area_attribute: Option<String>,
     /// What an edge stands for, if not what the file says
     #[arg(long, value_parser = choices::edges())]
     edges: Option<Edges>,
@@ -103,8 +152,10 @@ impl ReadArguments {
             metric_attribute: self.metric_attribute.clone(),
             metric_scale: self.metric_scale,
             default_metric: self.default_metric,
+            area_attribute: self.area_attribute.clone(),
             edges: self.edges,
             encoding: self.encoding,
+            other: Some(igp::read_saved),
         }
     }
 }

@@ -108,8 +108,8 @@ pub fn routes(arguments: &RoutesArguments, format: Format) -> Result<()> {
     format.print(
         &control::ask(&arguments.state.state, request)?,
         |Routes { unicast, trees }: &Routes| {
-            let unicast =
-                (!unicast.routes.is_empty() || trees.is_empty()).then(|| plan::render(unicast));
+            let unicast = (!unicast.routes.is_empty() || trees.is_empty())
+                .then(|| plan::render(unicast, None));
             unicast
                 .into_iter()
                 .chain((!trees.is_empty()).then(|| multicast::render_trees(trees)))

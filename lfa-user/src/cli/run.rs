@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Args;
 
 use super::{
-    planning::{LoaderArguments, RepairArguments},
+    planning::{LoaderArguments, PlanArguments, RepairArguments},
     values::{BfdTiming, BgpEnds, DEFAULT_POLL, Poll, parse_mask, parse_poll, parse_wait},
 };
 use crate::{
@@ -54,6 +54,11 @@ pub struct Arguments {
     pub config: Option<PathBuf>,
     #[command(flatten)]
     repair: RepairArguments,
+    #[command(flatten)]
+    plans: PlanArguments,
+    /// Take a plan's backups even where packets would loop or be lost; those routes count as open
+    #[arg(long)]
+    allow_unsafe_plan: bool,
     /// Also forward in XDP what arrives here, besides the network's own links; may be repeated
     #[arg(long = "interface", value_name = "IF")]
     interfaces: Vec<String>,
@@ -179,11 +184,17 @@ impl Arguments {
             bypass_firewall: self.bypass_firewall,
             kernel_path: self.kernel_path,
             adopts: self.interfaces.is_empty() && self.file.is_none() && !self.kernel_path,
-            needs_xdp: multicast.is_some() || self.repair.repair().method != Method::Lfa,
+            needs_xdp: multicast.is_some()
+                || !self.plans.plans.is_empty()
+                || self.repair.repair().method != Method::Lfa,
             excluded: self.excluded,
         };
         let session: Option<Ends> = self.bgp.ends.ends()?;
-        let rules: [(bool, &str); 13] = [
+        let rules: [(bool, &str); 14] = [
+            (
+                self.file.is_none() && !self.plans.plans.is_empty(),
+                "--plan needs a topology file, whose links it names",
+            ),
             (
                 self.interfaces.iter().any(|name| coverage.excludes(name)),
                 "--interface and --exclude-interface name the same port",
@@ -233,7 +244,13 @@ impl Arguments {
         }
         let loader: Loader = self.loader.loader();
         let source: Source = match self.file.zip(self.root) {
-            Some((file, root)) => Source::File(FileInput { file, root, loader }),
+            Some((file, root)) => Source::File(FileInput {
+                file,
+                root,
+                loader,
+                plans: self.plans.plans,
+                allows_unsafe: self.allow_unsafe_plan,
+            }),
             None => Source::Kernel {
                 bgp: BgpInput {
                     session,

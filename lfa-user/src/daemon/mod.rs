@@ -13,7 +13,7 @@ mod resources;
 mod router;
 mod server;
 mod service;
-mod state_dir;
+pub mod state_dir;
 pub mod status;
 mod vrfs;
 

@@ -53,7 +53,7 @@ pub fn of_vrfs(state: &Path) -> Vec<PathBuf> {
 }
 
 /// The socket's path by way of the open directory, which is short enough however deep that lies.
-fn socket_path(directory: &File) -> PathBuf {
+pub fn socket_path(directory: &File) -> PathBuf {
     format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd()).into()
 }
 

@@ -1,21 +1,21 @@
 //! A network drawn and coloured by protection, as SVG, DOT or an HTML page.
 
+mod labels;
 mod layout;
 mod page;
 mod svg;
+mod weak;
 
 use std::collections::BTreeMap;
 
 use anyhow::Result;
 use itertools::Itertools;
 
-pub use self::page::routes_for_page;
+pub use self::page::PageRoutes;
+use self::weak::SinglePoints;
 use crate::{
     error::bad_input,
-    plan::{
-        Method,
-        analysis::coverage::{Coverage, Tally},
-    },
+    plan::analysis::coverage::{Coverage, Tally},
     topology::{Link, LinkId, RouterId, Topology},
 };
 
@@ -23,23 +23,47 @@ use crate::{
 const MAX_DRAWN: usize = 1000;
 
 /// Told apart with any colour vision.
-const GRADES: [(&str, &str); 5] = [
-    ("#0072b2", "all protected"),
+const GRADES: [(&str, &str); 6] = [
+    (WEAK, "single point of failure"),
+    ("#d55e00", "below 50%"),
+    ("#e6b400", "50% or more"),
     ("#56b4e9", "90% or more"),
-    ("#e69f00", "50% or more"),
-    ("#c2361b", "below 50%"),
-    ("#9a9a9a", "nothing to repair"),
+    ("#0072b2", "all protected"),
+    ("#b5b5b5", "carries no route"),
 ];
+const WEAK: &str = "#7a0030";
 
-fn colour(tally: Tally) -> &'static str {
-    let grade: usize = match tally.percent() {
-        _ if tally.repairable == 0 => 4,
-        _ if tally.open == 0 => 0,
-        90.0.. => 1,
-        50.0.. => 2,
-        _ => 3,
-    };
-    GRADES[grade].0
+/// How a router or link is shown.
+struct Look {
+    colour: &'static str,
+    title: String,
+}
+
+impl Look {
+    fn new(name: &str, tally: Tally, is_weak: bool, has_weak_colour: bool) -> Self {
+        let grade: usize = match tally.percent() {
+            _ if has_weak_colour || tally.repairable == 0 && tally.total > 0 => 0,
+            _ if tally.total == 0 => 5,
+            _ if tally.open == 0 => 4,
+            90.0.. => 3,
+            50.0.. => 2,
+            _ => 1,
+        };
+        let risk: &str = match (is_weak, grade) {
+            (true, _) => "a single point of failure; ",
+            (false, 0) => "no route has a second path; ",
+            _ => "",
+        };
+        let title: String =
+            format!("{name}: {risk}{} of {} repairable routes open", tally.open, tally.repairable);
+        Self { colour: GRADES[grade].0, title }
+    }
+}
+
+/// Under one scheme, by id.
+struct Looks {
+    routers: Vec<Look>,
+    links: Vec<Look>,
 }
 
 pub fn check_size(topology: &Topology) -> Result<()> {
@@ -54,28 +78,40 @@ pub fn check_size(topology: &Topology) -> Result<()> {
 pub struct Picture<'a> {
     topology: &'a Topology,
     coverage: &'a Coverage,
-    method: Method,
-    routers: BTreeMap<RouterId, Tally>,
-    links: BTreeMap<LinkId, Tally>,
+    schemes: &'a [&'a str],
+    /// The place of the one that is drawn.
+    shown: usize,
+    pub weak: SinglePoints,
 }
 
 impl<'a> Picture<'a> {
-    pub fn new(topology: &'a Topology, coverage: &'a Coverage, method: Method) -> Self {
-        Self {
-            topology,
-            coverage,
-            method,
-            routers: coverage.by_router(method),
-            links: coverage.by_link(method),
+    pub fn new(
+        topology: &'a Topology,
+        coverage: &'a Coverage,
+        schemes: &'a [&'a str],
+        shown: usize,
+    ) -> Self {
+        Self { topology, coverage, schemes, shown, weak: SinglePoints::of(topology) }
+    }
+
+    /// A router that is a single point of failure keeps its colour, and gets a ring.
+    fn looks(&self, scheme: usize) -> Looks {
+        let routers: BTreeMap<RouterId, Tally> = self.coverage.by_router(scheme);
+        let links: BTreeMap<LinkId, Tally> = self.coverage.by_link(scheme);
+        let router = |id: RouterId| {
+            let tally: Tally = routers.get(&id).copied().unwrap_or_default();
+            Look::new(self.topology.name(id), tally, self.weak.routers.contains(&id), false)
+        };
+        let link = |id: LinkId| {
+            let (link, is_weak): (&Link, bool) =
+                (self.topology.link(id), self.weak.links.contains(&id));
+            let name: String = format!("{}, metric {}", link.name, metrics(link));
+            Look::new(&name, links.get(&id).copied().unwrap_or_default(), is_weak, is_weak)
+        };
+        Looks {
+            routers: self.topology.router_ids().map(router).collect(),
+            links: self.topology.link_ids().map(link).collect(),
         }
-    }
-
-    fn router(&self, id: RouterId) -> Tally {
-        self.routers.get(&id).copied().unwrap_or_default()
-    }
-
-    fn link(&self, id: LinkId) -> Tally {
-        self.links.get(&id).copied().unwrap_or_default()
     }
 
     /// Graphviz reads backslashes and entities inside quotes too.
@@ -83,16 +119,24 @@ impl<'a> Picture<'a> {
         let quoted = |text: &str| -> String {
             format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"").replace('&', "&amp;"))
         };
+        let looks: Looks = self.looks(self.shown);
         let mut lines: Vec<String> = vec![
             "graph coverage {".to_owned(),
             "  overlap=false; node [penwidth=3]; edge [penwidth=2];".to_owned(),
         ];
         for id in self.topology.router_ids() {
-            let (label, colour) = (quoted(self.topology.name(id)), colour(self.router(id)));
-            lines.push(format!("  r{} [label={label}, color=\"{colour}\"];", id.0));
+            let (label, colour) =
+                (quoted(self.topology.name(id)), looks.routers[id.index()].colour);
+            let ring: String = if self.weak.routers.contains(&id) {
+                format!(", peripheries=2, fontcolor=\"{WEAK}\"")
+            } else {
+                String::new()
+            };
+            lines.push(format!("  r{} [label={label}, color=\"{colour}\"{ring}];", id.0));
         }
         for id in self.topology.link_ids() {
-            let (link, colour): (&Link, &str) = (self.topology.link(id), colour(self.link(id)));
+            let (link, colour): (&Link, &str) =
+                (self.topology.link(id), looks.links[id.index()].colour);
             let name: String = quoted(&link.name);
             if link.lan {
                 lines.push(format!("  l{} [label={name}, shape=box, color=\"{colour}\"];", id.0));

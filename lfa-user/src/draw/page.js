@@ -1,12 +1,17 @@
 "use strict";
-const { routers, links, routes } = JSON.parse(document.getElementById("data").textContent);
-const [from, to, leg, legs, detail] = ["from", "to", "leg", "legs", "detail"].map((id) => document.getElementById(id));
+const { routers, links, schemes } = JSON.parse(document.getElementById("data").textContent);
+const [from, to, leg, legs, detail, open, count, metrics] = ["from", "to", "leg", "legs", "detail", "open", "count", "metrics"].map((id) => document.getElementById(id));
 const svg = document.querySelector("svg");
+const MOST_LISTED = 300;
+
+/** @type {() => HTMLInputElement} */
+const chosenScheme = () => document.querySelector("[name=scheme]:checked");
+let scheme;
 
 /** @type {(router: number, destination: number) => object[]} */
-const primaries = (router, destination) => routes[router].lists[routes[router].choices[destination]];
-/** @type {(router: number) => Element} */
-const shape = (router) => svg.querySelector(`[data-router="${router}"]`);
+const primaries = (router, destination) => scheme.routes[router].lists[scheme.routes[router].choices[destination]];
+/** Marks a router and its name. @type {(router: number, ...kinds: string[]) => void} */
+const markRouter = (router, ...kinds) => svg.querySelectorAll(`[data-router="${router}"], [data-name="${router}"]`).forEach((element) => element.classList.add(...kinds));
 
 /** Marks one hop. @type {(router: number, hop: number[], kind: string) => void} */
 function mark(router, [link, neighbor], kind) {
@@ -14,7 +19,7 @@ function mark(router, [link, neighbor], kind) {
     const member = path.dataset.member;
     if (member === undefined || +member === router || +member === neighbor) path.classList.add(kind);
   }
-  shape(neighbor).classList.add("passed");
+  markRouter(neighbor, "passed");
 }
 
 /** Marks every equal-cost branch, and returns the first. @type {(start: number, end: number, kind: string) => number[]} */
@@ -66,7 +71,7 @@ function show() {
   for (const element of svg.querySelectorAll("[class]")) element.removeAttribute("class");
   detail.replaceChildren();
   const chosen = [from, to].filter((select) => select.value !== "").map((select) => +select.value);
-  for (const router of chosen) shape(router).classList.add("passed", "end");
+  for (const router of chosen) markRouter(router, "passed", "end");
   svg.classList.toggle("focused", chosen.length === 2);
   if (chosen.length < 2) return;
   const [root, destination] = chosen;
@@ -77,20 +82,56 @@ function show() {
   describe("Repair", "repair", primary.backup ? repair(root, destination, primary) : [`None: ${primary.why}.`]);
 }
 
-function choose() {
+/** Those of the chosen router, or else of all, the worst routers first. */
+function listOpenRoutes() {
+  const own = (root) => byName.flatMap((end) => primaries(root, end).flatMap(({ open, hop }, index) => (open ? [{ root, end, hop, index }] : [])));
+  const all = (from.value === "" ? byName : [+from.value]).map(own).sort((a, b) => b.length - a.length).flat();
+  count.textContent = all.length > MOST_LISTED ? `${MOST_LISTED} of ${all.length}` : all.length;
+  open.replaceChildren(
+    ...all.slice(0, MOST_LISTED).map(({ root, end, hop, index }) => {
+      const item = document.createElement("li");
+      const link = Object.assign(document.createElement("a"), { href: `#${root},${end},${chosenScheme().id},${index}`, textContent: spell([root, end]) });
+      item.append(link, ` by ${routers[hop[1]]}`);
+      return item;
+    }),
+  );
+}
+
+function paint() {
+  scheme = schemes[+chosenScheme().value];
+  for (const [kind, looks, property] of [["router", scheme.routers, "fill"], ["link", scheme.links, "stroke"], ["lan", scheme.links, "fill"]]) {
+    for (const element of svg.querySelectorAll(`[data-${kind}]`)) {
+      const [colour, title] = looks[element.dataset[kind]];
+      element.setAttribute(property, colour);
+      element.firstChild.textContent = title;
+    }
+  }
+}
+
+/** @type {(index?: number) => void} */
+function choose(index = 0) {
+  paint();
   const all = from.value === "" || to.value === "" ? [] : primaries(+from.value, +to.value);
-  leg.replaceChildren(...all.map(({ hop }, index) => new Option(`${routers[hop[1]]} on ${links[hop[0]]}`, index)));
+  leg.replaceChildren(...all.map(({ hop }, at) => new Option(`${routers[hop[1]]} on ${links[hop[0]]}`, at, false, at === index)));
   legs.hidden = all.length < 2;
-  history.replaceState(null, "", `#${from.value},${to.value}`);
+  history.replaceState(null, "", `#${from.value},${to.value},${chosenScheme().id}`);
+  listOpenRoutes();
   show();
 }
 
-const byName = [...routers.keys()].sort((a, b) => routers[a].localeCompare(routers[b], undefined, { numeric: true }));
-for (const [index, select] of [from, to].entries()) {
-  select.append(new Option("", ""), ...byName.map((router) => new Option(routers[router], router)));
-  select.value = location.hash.slice(1).split(",")[index] ?? "";
-  select.onchange = choose;
+/** The address holds a router, a destination, a method and a primary. */
+function followAddress() {
+  const [root, end, name, index] = location.hash.slice(1).split(",");
+  [from.value, to.value] = [root ?? "", end ?? ""];
+  for (const input of document.getElementsByName("scheme")) input.checked ||= input.id === name;
+  choose(+(index ?? 0));
 }
+
+const byName = [...routers.keys()].sort((a, b) => routers[a].localeCompare(routers[b], undefined, { numeric: true }));
+for (const select of [from, to]) select.append(new Option("", ""), ...byName.map((router) => new Option(routers[router], router)));
+for (const input of [from, to, ...document.getElementsByName("scheme")]) input.onchange = () => choose();
+metrics.onchange = () => document.body.classList.toggle("bare", !metrics.checked);
+onhashchange = followAddress;
 leg.onchange = show;
 svg.onclick = ({ target }) => {
   const router = target.closest("[data-router]")?.dataset.router;
@@ -100,14 +141,22 @@ svg.onclick = ({ target }) => {
 };
 
 const view = svg.viewBox.baseVal;
+function rescale() {
+  const zoom = svg.getScreenCTM().a;
+  svg.style.setProperty("--zoom", zoom);
+  svg.style.setProperty("--shrink", Math.min(1, zoom ** -0.7));
+}
+onresize = rescale;
 svg.onwheel = (event) => {
   event.preventDefault();
   const { x, y } = new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse());
   const zoom = Math.exp(event.deltaY / 500);
   Object.assign(view, { x: x + (view.x - x) * zoom, y: y + (view.y - y) * zoom, width: view.width * zoom, height: view.height * zoom });
+  rescale();
 };
 svg.onpointermove = ({ buttons, movementX, movementY }) => {
   const scale = svg.getScreenCTM().a;
   if (buttons) Object.assign(view, { x: view.x - movementX / scale, y: view.y - movementY / scale });
 };
-choose();
+rescale();
+followAddress();

@@ -37,7 +37,7 @@ pub use self::{
 use self::{database::Database, frr::Silent};
 use crate::{
     model::BgpRoutes,
-    topology::{self, Link, LinkId, RouterId, Topology},
+    topology::{self, Link, LinkId, RouterId, Source, Topology},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -85,6 +85,13 @@ pub fn interface_of(link: &Link) -> &str {
 /// An instance's topology as a file.
 pub fn export(name: &str, topology: &Topology, root: RouterId) -> String {
     format!("# The database of {name} on {}.\n{}", topology.name(root), topology::to_toml(topology))
+}
+
+/// The network in a file, if that is a database that FRR has printed.
+pub fn read_saved(source: &Source) -> Option<Result<Topology, lfa_plan::Error>> {
+    let view: Result<View> = frr::saved::read(&source.text)?.and_then(assemble::view);
+    view.iter().flat_map(|view| &view.warnings).for_each(|warning| source.warn(warning));
+    Some(view.map(|view| view.topology).map_err(|error| source.error(format!("{error:#}"))))
 }
 
 /// The error for a daemon that is fine, and has no database to read.

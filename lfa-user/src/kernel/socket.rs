@@ -3,10 +3,13 @@
 use std::{
     io,
     net::{IpAddr, SocketAddr},
+    os::fd::AsFd,
     os::fd::AsRawFd,
+    time::Duration,
 };
 
 use rustix::io::Errno;
+use rustix::ioctl::{Getter, Opcode, ioctl, opcode};
 use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 
 pub fn set_socket_option<T: Copy>(
@@ -80,4 +83,15 @@ pub fn join_source_group(
     };
     let level: i32 = if group.is_ipv4() { libc::SOL_IP } else { libc::SOL_IPV6 };
     set_socket_option(socket, level, libc::MCAST_JOIN_SOURCE_GROUP, request)
+}
+
+/// When the kernel took in the packet that was last read, counted from 1970. The first call turns
+/// timestamps on, and fails.
+pub fn last_arrival(socket: &impl AsFd) -> Option<Duration> {
+    /// `SIOCGSTAMPNS_NEW`, whose two numbers have 64 bits everywhere.
+    const GET_STAMP: Opcode = opcode::read::<[i64; 2]>(0x89, 7);
+    // SAFETY: the request writes seconds and nanoseconds, and nothing else.
+    let [seconds, nanoseconds]: [i64; 2] =
+        unsafe { ioctl(socket, Getter::<GET_STAMP, [i64; 2]>::new()) }.ok()?;
+    Some(Duration::new(seconds as u64, nanoseconds as u32))
 }

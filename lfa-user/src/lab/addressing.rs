@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, net::IpAddr};
 use anyhow::Result;
 use ipnet::IpNet;
 
-use super::{Options, scenario::Scenario};
+use super::{Options, Task};
 use crate::{
     error::bad_input,
     generate,
@@ -22,6 +22,7 @@ fn range(family: Family) -> IpNet {
 /// The link between a host and its router.
 #[derive(Clone, Copy)]
 pub struct Stub {
+    pub on: RouterId,
     pub router: IpNet,
     pub host: IpNet,
 }
@@ -31,8 +32,8 @@ pub struct Addressing {
     pub family: Family,
     /// That one, and any other that the topology has prefixes of.
     pub families: BTreeSet<Family>,
-    pub source: Stub,
-    pub sink: Stub,
+    /// The source and the sink of a lab with one flow, or else one for each router.
+    pub hosts: Vec<Stub>,
     /// The sink also holds every address of a generated table.
     pub sink_holds_table: bool,
 }
@@ -67,21 +68,25 @@ impl Subnets {
         })
     }
 
-    fn stub(&mut self, family: Family) -> Result<Stub> {
-        self.take(2).map(|address| Stub { router: address(family, 0), host: address(family, 1) })
+    fn stub(&mut self, family: Family, on: RouterId) -> Result<Stub> {
+        self.take(2).map(|address| Stub {
+            on,
+            router: address(family, 0),
+            host: address(family, 1),
+        })
     }
 }
 
 impl Addressing {
     /// Renumbers the topology, and has the hosts advertised. A `table` that is not empty takes
-    /// the place of the topology's own prefixes.
+    /// the place of the topology's own prefixes, and lies behind the second host.
     pub fn assign(
         topology: &mut Topology,
-        scenario: &Scenario,
+        hosts: &[RouterId],
         options: &Options,
         table: &[IpNet],
     ) -> Result<Self> {
-        let (family, to): (Family, RouterId) = (options.family, scenario.to);
+        let (family, to): (Family, RouterId) = (options.family, hosts[1]);
         let stays = |network: IpNet| {
             table.is_empty() && !range(net::family(network.addr())).contains(&network)
         };
@@ -90,12 +95,16 @@ impl Addressing {
         topology.routes.extend(table.iter().map(|&network| ExitRoute { network, via: to }));
 
         let mut subnets: Subnets = Subnets { used: 0 };
-        let (source, sink): (Stub, Stub) = (subnets.stub(family)?, subnets.stub(family)?);
-        topology.prefixes.push(Prefix::new(sink.host.trunc(), vec![Origin::new(to, Metric(0))]));
-        let origin: Origin = Origin::new(scenario.from, Metric(0));
-        topology
-            .prefixes
-            .extend(options.multicast.map(|_| Prefix::new(source.host.trunc(), vec![origin])));
+        let hosts: Vec<Stub> =
+            hosts.iter().map(|&on| subnets.stub(family, on)).collect::<Result<_>>()?;
+        let is_one_way: bool = options.multicast.is_none() && matches!(options.task, Task::Flow);
+        topology.prefixes.extend(
+            hosts
+                .iter()
+                .skip(is_one_way.into())
+                .rev()
+                .map(|stub| Prefix::new(stub.host.trunc(), vec![Origin::new(stub.on, Metric(0))])),
+        );
         topology.sids = Default::default();
         options
             .repair
@@ -116,7 +125,15 @@ impl Addressing {
                 end.addresses = families.iter().map(|&family| address(family, member)).collect();
             }
         }
-        Ok(Self { family, families, source, sink, sink_holds_table: !table.is_empty() })
+        Ok(Self { family, families, hosts, sink_holds_table: !table.is_empty() })
+    }
+
+    pub fn source(&self) -> Stub {
+        self.hosts[0]
+    }
+
+    pub fn sink(&self) -> Stub {
+        self.hosts[1]
     }
 
     /// Of one end's addresses, that in the probes' family.

@@ -6,12 +6,13 @@ use std::{
     fs::{self, File},
     net::IpAddr,
     os::unix::process::{CommandExt, ExitStatusExt},
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{self, Command, Stdio},
     time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 use ipnet::IpNet;
 use itertools::Itertools;
 use rustix::{
@@ -19,14 +20,14 @@ use rustix::{
     thread::{UnshareFlags, unshare_unsafe},
 };
 use serde::de::DeserializeOwned;
-use tempfile::TempDir;
 use tracing::debug;
 
 use super::{
     Options, interrupt,
     namespace::Namespace,
-    network::{Network, SINK_PORT, SOURCE_PORT},
-    scenario::Scenario,
+    network::{EDGE_PORT, Network},
+    scenario::Role,
+    scratch::Scratch,
     wiring::Port,
 };
 use crate::{
@@ -46,14 +47,14 @@ const PATIENCE: Duration = Duration::from_secs(120);
 pub struct Child {
     process: process::Child,
     /// Its input, log and state.
-    directory: TempDir,
+    directory: Scratch,
     /// What started it, and can start its successor.
     command: Command,
 }
 
 /// Writes the topology, with exit routes in lists of their own, which read much faster. A router
 /// without them has the lab's default route in the kernel.
-fn write_input(topology: &Topology, with_routes: bool, directory: &TempDir) -> Result<PathBuf> {
+fn write_input(topology: &Topology, with_routes: bool, directory: &Scratch) -> Result<PathBuf> {
     let mut text: String = topology::to_toml_without_routes(topology);
     for (via, routes) in topology
         .routes
@@ -82,35 +83,37 @@ pub fn spawn(
 ) -> Result<process::Child> {
     // Out of the reach of Ctrl-C, which is the lab's to handle.
     command.process_group(0);
+    spawn_in_group(namespace, command, farewell)
+}
+
+/// The same in the process group that the command has.
+pub fn spawn_in_group(
+    namespace: &Namespace,
+    command: &mut Command,
+    farewell: Signal,
+) -> Result<process::Child> {
     // SAFETY: the closure makes one system call, which is safe between fork and exec.
     unsafe { command.pre_exec(move || Ok(set_parent_process_death_signal(Some(farewell))?)) };
     namespace.enter(|| Ok(command.spawn()?))
-}
-
-fn temporary() -> Result<TempDir> {
-    TempDir::with_prefix("lfa-lab-").context("cannot create a temporary directory")
 }
 
 impl Child {
     /// On the lab's topology.
     pub fn start(
         network: &Network<'_>,
-        scenario: &Scenario,
         router: RouterId,
+        role: Role,
         options: &Options,
         more: &[String],
     ) -> Result<Self> {
-        let directory: TempDir = temporary()?;
-        let file: PathBuf = write_input(network.topology, router == scenario.repairing, &directory)
+        let directory: Scratch = Scratch::new()?;
+        let file: PathBuf = write_input(network.topology, role != Role::Helper, &directory)
             .context("cannot write the lab's topology")?;
         let mut arguments: Vec<OsString> =
             vec![file.into(), format!("--root={}", network.topology.name(router)).into()];
-        let hosts = [(scenario.from, SOURCE_PORT)]
-            .into_iter()
-            .chain(options.multicast.map(|_| (scenario.to, SINK_PORT)));
-        let edges = hosts
-            .filter(|(on, _)| *on == router)
-            .map(|(_, index)| Port { namespace: network.router(router), index }.name());
+        let hosts = network.addressing.hosts.iter().filter(|stub| stub.on == router);
+        let edges =
+            hosts.map(|_| Port { namespace: network.router(router), index: EDGE_PORT }.name());
         arguments.extend(
             edges
                 .map(|edge| format!("--interface={edge}"))
@@ -120,23 +123,16 @@ impl Child {
         arguments.extend(
             options.repair.encapsulation.map(|kind| format!("--encapsulation={kind}").into()),
         );
-        if scenario.silent.is_some() && network.topology.link(scenario.cut).end(router).is_some() {
-            let Timing { interval, multiplier } = options.bfd;
-            arguments.extend(
-                [
-                    "--bfd".to_owned(),
-                    format!("--bfd-interval={}ns", interval.as_nanos()),
-                    format!("--bfd-multiplier={multiplier}"),
-                ]
-                .map(OsString::from),
-            );
+        if role != Role::Helper {
+            arguments.push(format!("--repair={}", options.repair.method.name()).into());
+            if let Some(plan) = options.given.to_json(network.topology, router) {
+                let path: PathBuf = directory.path().join("plan.json");
+                fs::write(&path, plan).context("cannot write the lab's plan")?;
+                arguments.extend(["--allow-unsafe-plan".into(), "--plan".into(), path.into()]);
+            }
         }
-        let is_repairing: bool = router == scenario.repairing;
-        arguments.extend(
-            is_repairing.then(|| format!("--repair={}", options.repair.method.name()).into()),
-        );
         // Several polling threads would starve the probes.
-        let poll: Option<Duration> = options.poll.filter(|_| is_repairing);
+        let poll: Option<Duration> = options.poll.filter(|_| role == Role::Repairing);
         Self::run(network.router(router), directory, arguments, poll, options)
     }
 
@@ -154,7 +150,7 @@ impl Child {
             daemon.path().into(),
         ];
         arguments.extend(more.iter().map(OsString::from));
-        Self::run(network.router(router), temporary()?, arguments, options.poll, options)
+        Self::run(network.router(router), Scratch::new()?, arguments, options.poll, options)
     }
 
     /// With a BGP session to the daemon at this address.
@@ -166,12 +162,12 @@ impl Child {
     ) -> Result<Self> {
         let arguments: Vec<OsString> =
             vec![format!("--bgp={address}").into(), "--igp-socket".into(), daemon.path().into()];
-        Self::run(namespace, temporary()?, arguments, options.poll, options)
+        Self::run(namespace, Scratch::new()?, arguments, options.poll, options)
     }
 
     fn run(
         namespace: &Namespace,
-        directory: TempDir,
+        directory: Scratch,
         arguments: Vec<OsString>,
         poll: Option<Duration>,
         options: &Options,
@@ -183,7 +179,14 @@ impl Child {
             unsafe { command.pre_exec(|| Ok(unshare_unsafe(UnshareFlags::NEWNS)?)) };
         }
         command
-            .args(["run", "--restore-after=0s"])
+            .arg("run")
+            .arg(format!("--restore-after={}ns", options.restore_after.as_nanos()))
+            .args(
+                options
+                    .xdp_mode
+                    .to_possible_value()
+                    .map(|mode| format!("--xdp-mode={}", mode.get_name())),
+            )
             .args((!options.kills_controller).then_some("--lease=0s"))
             .args((options.detector == DetectorChoice::Poll).then_some("--detector=poll"))
             .args(arguments)
@@ -209,6 +212,16 @@ impl Child {
             self.process = namespace.enter(|| Ok(self.command.spawn()?))?;
         }
         Ok(())
+    }
+
+    /// Has it end, without waiting for that.
+    pub fn doom(&mut self) {
+        self.process.kill().ok();
+    }
+
+    /// Its state directory.
+    pub fn state(&self) -> &Path {
+        self.directory.path()
     }
 
     fn log(&self) -> String {

@@ -20,9 +20,8 @@ use rustix::{
     system::sethostname,
     thread::{UnshareFlags, unshare_unsafe},
 };
-use tempfile::TempDir;
 
-use super::{child, interrupt, network::Network};
+use super::{child, interrupt, network::Network, scratch::Scratch};
 use crate::{
     igp::{Daemon, Kind},
     topology::RouterId,
@@ -31,7 +30,7 @@ use crate::{
 pub struct Daemons<'a> {
     network: &'a Network<'a>,
     kind: Kind,
-    directory: TempDir,
+    directory: Scratch,
     /// Each is `timeout`, which stays root and so learns of the lab's end. FRR gives up its
     /// privileges, and that signal with them.
     wrappers: Vec<Child>,
@@ -80,8 +79,7 @@ fn isolate(hostname: &str) -> io::Result<()> {
 
 impl<'a> Daemons<'a> {
     pub fn new(network: &'a Network<'a>, kind: Kind) -> Result<Self> {
-        let directory: TempDir =
-            TempDir::with_prefix("lfa-lab-").context("cannot create a temporary directory")?;
+        let directory: Scratch = Scratch::new()?;
         // FRR's own user must get through to its directory, and nobody can list the way there.
         fs::set_permissions(directory.path(), Permissions::from_mode(0o711))?;
         Ok(Self { network, kind, directory, wrappers: Vec::new() })

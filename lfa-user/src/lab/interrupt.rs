@@ -28,13 +28,15 @@ pub fn check() -> Result<()> {
 
 /// Waits for something, and returns whether it came in time.
 pub fn wait_until(patience: Duration, mut holds: impl FnMut() -> Result<bool>) -> Result<bool> {
-    let deadline: Instant = Instant::now() + patience;
-    while Instant::now() < deadline {
+    let start: Instant = Instant::now();
+    while start.elapsed() < patience {
         check()?;
         if holds()? {
             return Ok(true);
         }
-        thread::sleep(Duration::from_millis(10));
+        thread::sleep(
+            (start.elapsed() / 4).clamp(Duration::from_millis(1), Duration::from_millis(10)),
+        );
     }
     Ok(false)
 }

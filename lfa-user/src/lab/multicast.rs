@@ -16,10 +16,11 @@ use super::{
     Measurement, Options,
     child::Child,
     interrupt,
+    measurement::Cut,
     network::{HOST_PORT, Network},
     routing,
     scenario::Scenario,
-    trial::{Cut, Trial},
+    trial::Trial,
 };
 use crate::{
     daemon::status::Status,
@@ -55,9 +56,9 @@ pub fn groups(family: Family, count: u32) -> Vec<IpAddr> {
 
 /// The memberships last as long as the sockets.
 fn join(network: &Network<'_>, groups: &[IpAddr]) -> Result<Vec<Socket>> {
-    let source: IpAddr = network.addressing.source.host.addr();
+    let source: IpAddr = network.addressing.source().host.addr();
     let open = |groups: &[IpAddr]| -> Result<Socket> {
-        let socket: Socket = network.sink.enter(|| {
+        let socket: Socket = network.sink().enter(|| {
             Ok(Socket::new(Domain::for_address((source, 0).into()), Type::DGRAM, None)?)
         })?;
         groups
@@ -79,8 +80,9 @@ impl<'a> Routers<'a> {
     fn start(trial: &Trial<'a>, options: &Options, more: &[String]) -> Result<Self> {
         let (network, scenario) = (trial.network, trial.scenario);
         let routers = network.topology.router_ids().filter(|&router| scenario.runs_lfa(router));
-        let children = routers
-            .map(|router| Ok((router, Child::start(network, scenario, router, options, more)?)));
+        let children = routers.map(|router| {
+            Ok((router, Child::start(network, router, scenario.role(router), options, more)?))
+        });
         Ok(Self { network, scenario, children: children.collect::<Result<_>>()? })
     }
 

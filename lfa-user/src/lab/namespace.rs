@@ -3,7 +3,8 @@
 use std::{
     fs::File,
     os::fd::{AsFd, AsRawFd, RawFd},
-    thread,
+    path::{Path, PathBuf},
+    process, thread,
 };
 
 use anyhow::{Context, Result};
@@ -24,6 +25,19 @@ impl Namespace {
         };
         let created = thread::spawn(create).join().expect("a panic ends the process");
         Ok(Self(created.context("cannot create a network namespace")?))
+    }
+
+    /// One that another process holds.
+    pub fn open(path: &Path) -> Result<Self> {
+        Ok(Self(
+            File::open(path)
+                .with_context(|| format!("cannot open the namespace {}", path.display()))?,
+        ))
+    }
+
+    /// By which another process can open it, as long as this one holds it.
+    pub fn path(&self) -> PathBuf {
+        format!("/proc/{}/fd/{}", process::id(), self.fd()).into()
     }
 
     /// Does `work` inside. Sockets and processes that it makes stay there.

@@ -1,4 +1,4 @@
-//! A topology as namespaces: one for each router, a source and a sink, and one for the LANs.
+//! A topology as namespaces: one for each router and each host, and one for the bridges.
 
 use std::net::IpAddr;
 
@@ -6,10 +6,10 @@ use anyhow::Result;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::{
+    Options,
     addressing::{Addressing, Stub},
     interrupt,
     namespace::Namespace,
-    scenario::{Scenario, Silence},
     wiring::Port,
 };
 use crate::{
@@ -25,9 +25,11 @@ use crate::{
 pub const LOOPBACK: u32 = 1;
 /// A host's only port.
 pub const HOST_PORT: u32 = 2;
-/// The ports of the routers that the hosts hang on.
-pub const SOURCE_PORT: u32 = 3;
-pub const SINK_PORT: u32 = 4;
+/// The port of the router that it hangs on.
+pub const EDGE_PORT: u32 = 3;
+pub const HOST_MTU: u32 = 1500;
+/// What links between routers carry besides, where there are tunnels.
+const TUNNEL_ROOM: u32 = 200;
 const FIRST_LINK_PORT: u32 = 10;
 /// In place of a router's number, in the MAC address of a host or a bridge port.
 const NO_ROUTER: RouterId = RouterId(0xffff);
@@ -48,12 +50,12 @@ pub struct Network<'a> {
     pub topology: &'a Topology,
     pub addressing: &'a Addressing,
     pub routers: Vec<Namespace>,
-    pub source: Namespace,
-    pub sink: Namespace,
+    /// In the order of their addresses.
+    pub hosts: Vec<Namespace>,
     pub switch: Namespace,
-    /// The links that go through a bridge there: LANs, one that is to fail silently, and those
-    /// between two routers with `lfa`, where no tap would see a frame otherwise.
-    bridged: Vec<bool>,
+    /// The links that go through a bridge there: LANs, all in a capture, and those between two
+    /// routers with `lfa`, where no tap would see a frame otherwise.
+    pub bridged: Vec<bool>,
     /// Each link's first interface index. Its ends follow, and on a LAN their bridge ports.
     first_port: Vec<u32>,
     /// The kernel reports a veth's carrier at once, unless both its ends have the same index.
@@ -89,8 +91,8 @@ impl<'a> Network<'a> {
     pub fn build(
         topology: &'a Topology,
         addressing: &'a Addressing,
-        scenario: &Scenario,
-        batched_carrier: bool,
+        runs_lfa: &dyn Fn(RouterId) -> bool,
+        options: &Options,
     ) -> Result<Self> {
         let files: Rlimit = getrlimit(Resource::Nofile);
         setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files })?;
@@ -99,7 +101,8 @@ impl<'a> Network<'a> {
         });
         let is_bridged = |id: LinkId| {
             topology.link(id).lan
-                || topology.link(id).ends.iter().all(|end| scenario.runs_lfa(end.router))
+                || topology.link(id).ends.iter().all(|end| runs_lfa(end.router))
+                || options.pcap.is_some()
         };
         let network: Self = Self {
             topology,
@@ -108,23 +111,26 @@ impl<'a> Network<'a> {
                 .router_ids()
                 .map(|_| namespace(addressing, true))
                 .collect::<Result<_>>()?,
-            source: namespace(addressing, false)?,
-            sink: namespace(addressing, false)?,
+            hosts: addressing
+                .hosts
+                .iter()
+                .map(|_| namespace(addressing, false))
+                .collect::<Result<_>>()?,
             switch: namespace(addressing, false)?,
             bridged: topology.link_ids().map(is_bridged).collect(),
             first_port: first_port.collect(),
-            batched_carrier,
+            batched_carrier: options.batched_carrier,
         };
-        topology.link_ids().try_for_each(|link| network.wire(link, scenario))?;
-        network.wire_host(&network.source, addressing.source, scenario.from, SOURCE_PORT)?;
-        network.wire_host(&network.sink, addressing.sink, scenario.to, SINK_PORT)?;
-        // A redirected frame cannot carry a promise to finish its checksum later.
-        let source: Port<'_> = Port { namespace: &network.source, index: HOST_PORT };
-        source.set_offload(SET_TX_CHECKSUM, false)?;
-        source.set_offload(SET_GRO, true)?;
-        Port { namespace: &network.sink, index: HOST_PORT }
-            .set_offload(SET_GRO, scenario.runs_lfa(scenario.to))?;
+        let mtu: u32 = HOST_MTU + options.repair.encapsulation.map_or(0, |_| TUNNEL_ROOM);
+        topology.link_ids().try_for_each(|link| network.wire(link, mtu, runs_lfa))?;
+        for (host, &stub) in network.hosts.iter().zip(&addressing.hosts) {
+            network.wire_host(host, stub, runs_lfa(stub.on))?;
+        }
         Ok(network)
+    }
+
+    pub fn sink(&self) -> &Namespace {
+        &self.hosts[1]
     }
 
     pub fn router(&self, router: RouterId) -> &Namespace {
@@ -156,33 +162,10 @@ impl<'a> Network<'a> {
         Port { namespace: &self.switch, index: self.port(id, router).index + offset }
     }
 
-    /// Pulls the cable of the link, or all cables of the router, or puts them back.
-    pub fn set_failed(&self, scenario: &Scenario, failed: bool) -> Result<()> {
-        let link: &Link = self.topology.link(scenario.cut);
-        if let Some(silence) = scenario.silent {
-            let ends: [(RouterId, Silence); 2] = [
-                (scenario.primary.hop.neighbor, Silence::Outbound),
-                (scenario.repairing, Silence::Inbound),
-            ];
-            let mut deaf = ends
-                .into_iter()
-                .filter(|(_, direction)| [Silence::Both, *direction].contains(&silence));
-            return deaf.try_for_each(|(router, _)| {
-                self.far_end(scenario.cut, router).set_flooding(!failed)
-            });
-        }
-        let Some(router) = scenario.failed_router else {
-            let loser: RouterId = link.end(scenario.repairing).unwrap_or(&link.ends[0]).router;
-            return self.far_end(scenario.cut, loser).set_up(!failed);
-        };
-        // The kernel takes milliseconds over each. In a real failure all would go at once.
-        let others = self
-            .topology
-            .link_ids()
-            .filter(|&id| id != scenario.cut && self.topology.link(id).end(router).is_some());
-        std::iter::once(scenario.cut)
-            .chain(others)
-            .try_for_each(|id| self.port(id, router).set_up(!failed))
+    /// That of a link which has one.
+    pub fn bridge(&self, id: LinkId) -> Port<'_> {
+        let index: u32 = self.first_port[id.index()] + 2 * self.topology.link(id).ends.len() as u32;
+        Port { namespace: &self.switch, index }
     }
 
     /// The neighbour's address in the probes' family.
@@ -191,18 +174,17 @@ impl<'a> Network<'a> {
             .pick(&self.topology.link(hop.link).ends[self.side(hop.link, hop.neighbor)].addresses)
     }
 
-    fn wire(&self, id: LinkId, scenario: &Scenario) -> Result<()> {
+    fn wire(&self, id: LinkId, mtu: u32, runs_lfa: &dyn Fn(RouterId) -> bool) -> Result<()> {
         interrupt::check()?;
         let link: &Link = self.topology.link(id);
         let join = |router: RouterId, far_owner: RouterId| -> Result<Port<'_>> {
             let (near, far): (Port<'_>, Port<'_>) =
                 (self.port(id, router), self.far_end(id, router));
-            near.create_veth(far, [mac(router, near.index), mac(far_owner, far.index)])
+            near.create_veth(far, [mac(router, near.index), mac(far_owner, far.index)], mtu)
                 .map(|()| far)
         };
         if self.bridged[id.index()] {
-            let index: u32 = self.first_port[id.index()] + 2 * link.ends.len() as u32;
-            let bridge: Port<'_> = Port { namespace: &self.switch, index };
+            let bridge: Port<'_> = self.bridge(id);
             bridge.create_bridge()?;
             for end in &link.ends {
                 let port: Port<'_> = join(end.router, NO_ROUTER)?;
@@ -216,7 +198,7 @@ impl<'a> Network<'a> {
         }
         for End { router, addresses, .. } in &link.ends {
             self.port(id, *router).add_addresses(addresses)?;
-            if scenario.runs_lfa(*router) {
+            if runs_lfa(*router) {
                 // A veth takes frames from native XDP only with GRO on.
                 self.far_end(id, *router).set_offload(SET_GRO, true)?;
             }
@@ -224,13 +206,16 @@ impl<'a> Network<'a> {
         Ok(())
     }
 
-    fn wire_host(&self, host: &Namespace, stub: Stub, router: RouterId, index: u32) -> Result<()> {
+    fn wire_host(&self, host: &Namespace, stub: Stub, is_on_lfa: bool) -> Result<()> {
         let (near, far): (Port<'_>, Port<'_>) = (
-            Port { namespace: self.router(router), index },
+            Port { namespace: self.router(stub.on), index: EDGE_PORT },
             Port { namespace: host, index: HOST_PORT },
         );
-        near.create_veth(far, [mac(router, index), mac(NO_ROUTER, HOST_PORT)])?;
+        near.create_veth(far, [mac(stub.on, EDGE_PORT), mac(NO_ROUTER, HOST_PORT)], HOST_MTU)?;
         near.add_addresses(&[stub.router])?;
-        far.add_addresses(&[stub.host])
+        far.add_addresses(&[stub.host])?;
+        // A redirected frame cannot carry a promise to finish its checksum later.
+        far.set_offload(SET_TX_CHECKSUM, false)?;
+        far.set_offload(SET_GRO, is_on_lfa)
     }
 }

@@ -15,7 +15,7 @@ use super::{
     addressing::Addressing,
     interrupt,
     namespace::Namespace,
-    network::{HOST_PORT, LOOPBACK, Network, SINK_PORT},
+    network::{EDGE_PORT, HOST_PORT, LOOPBACK, Network},
     scenario::Scenario,
 };
 use crate::{
@@ -73,7 +73,7 @@ pub fn install_static(network: &Network<'_>, scenario: &Scenario) -> Result<()> 
     let addressing: &Addressing = network.addressing;
     let everything: [IpNet; 1] = [net::default_route(addressing.family)];
     for (router, hop) in network.topology.router_ids().zip(&scenario.next_hops) {
-        if let Some(hop) = hop.filter(|_| router != scenario.repairing) {
+        if let Some(hop) = hop.filter(|_| router != scenario.repairing && !scenario.is_everywhere) {
             add(
                 network.router(router),
                 &everything,
@@ -86,26 +86,33 @@ pub fn install_static(network: &Network<'_>, scenario: &Scenario) -> Result<()> 
     Ok(())
 }
 
+/// The default route of the host in this place.
+pub fn install_host(network: &Network<'_>, host: usize) -> Result<()> {
+    let addressing: &Addressing = network.addressing;
+    let everything: [IpNet; 1] = [net::default_route(addressing.family)];
+    add(
+        &network.hosts[host],
+        &everything,
+        HOST_PORT,
+        addressing.hosts[host].router.addr(),
+        PRIMARY_METRIC,
+    )
+}
+
 /// The source's default route, and the last router's routes to these networks at the sink.
 pub fn install_hosts(network: &Network<'_>, scenario: &Scenario, networks: &[IpNet]) -> Result<()> {
     let addressing: &Addressing = network.addressing;
     if addressing.sink_holds_table {
-        hold_everything(&network.sink, addressing.family)?;
+        hold_everything(network.sink(), addressing.family)?;
     }
     add(
         network.router(scenario.to),
         networks,
-        SINK_PORT,
-        addressing.sink.host.addr(),
+        EDGE_PORT,
+        addressing.sink().host.addr(),
         PRIMARY_METRIC,
     )?;
-    add(
-        &network.source,
-        &[net::default_route(addressing.family)],
-        HOST_PORT,
-        addressing.source.router.addr(),
-        PRIMARY_METRIC,
-    )
+    install_host(network, 0)
 }
 
 /// The best that the kernel can do alone: the same backup as a second route with a higher metric,
@@ -115,7 +122,7 @@ pub fn install_fallback(network: &Network<'_>, scenario: &Scenario, table: &[IpN
     let family: &str = if network.addressing.family == Family::V4 { "ipv4" } else { "ipv6" };
     namespace
         .enter(|| sysctl::write(&format!("{family}/conf/all/ignore_routes_with_linkdown"), 1))?;
-    let networks: Vec<IpNet> = [table, &[network.addressing.sink.host.trunc()]].concat();
+    let networks: Vec<IpNet> = [table, &[network.addressing.sink().host.trunc()]].concat();
     let backup: Option<(Hop, u32)> =
         scenario.primary.backup.as_ref().ok().map(|backup| (backup.hop, FALLBACK_METRIC));
     [(scenario.primary.hop, PRIMARY_METRIC)].into_iter().chain(backup).try_for_each(

@@ -1,6 +1,6 @@
 //! Which flow to send and which link to cut. Pure.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use anyhow::Result;
 use tracing::warn;
@@ -9,17 +9,31 @@ use super::Options;
 use crate::{
     error::bad_input,
     net::Family,
-    plan::{Destination, Hop, Plan, Planner, Primary, Segment},
-    topology::{LinkId, RouterId, Topology, sids::Encapsulation},
+    plan::{
+        Backup, Destination, Hop, Plan, Planner, Primary, Provenance, Segment,
+        walk::{Path, Repairers, Tables, Walker, Way},
+    },
+    topology::{Element, Failure, LinkId, RouterId, Topology, sids::Encapsulation},
 };
 
 /// What the user named.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct Choice {
     pub from: Option<RouterId>,
     pub to: Option<RouterId>,
-    pub cut: Option<LinkId>,
-    pub failed_router: Option<RouterId>,
+    /// What fails at the start.
+    pub failure: Failure,
+}
+
+/// What a router's `lfa` is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// It makes the repair that is timed.
+    Repairing,
+    /// It repairs too, as every router does.
+    Peer,
+    /// It only handles a tunnel, a tree or a BFD session.
+    Helper,
 }
 
 /// Which frames a silent failure drops, as the repairing router sees it.
@@ -34,9 +48,14 @@ pub enum Silence {
 pub struct Scenario {
     pub from: RouterId,
     pub to: RouterId,
+    /// The first link to fail.
     pub cut: LinkId,
-    /// The router beyond the cut, if all of it fails.
-    pub failed_router: Option<RouterId>,
+    /// All that fails with it.
+    pub failure: Failure,
+    /// All that is down from each time on, unless there is only that one failure.
+    pub steps: Vec<(Duration, Failure)>,
+    /// Every router has `lfa`'s routes and backups, since more than one may have to repair.
+    pub is_everywhere: bool,
     /// The router before the cut, or `from` if the flow does not cross it.
     pub repairing: RouterId,
     /// Its way to `to`.
@@ -73,11 +92,15 @@ fn crossed(primaries: &Primaries<'_>, from: RouterId) -> Vec<(RouterId, Option<(
     found
 }
 
-/// How well a primary shows a failover: first of all, it has a backup that avoids the link.
-fn merit(primaries: &[Primary], primary: &Primary) -> [bool; 4] {
-    let is_tunnel: bool = primary.backup.as_ref().is_ok_and(|backup| !backup.segments.is_empty());
-    let protects = primary.backup.as_ref().map(|backup| backup.protects).unwrap_or_default();
-    [protects.link, is_tunnel, primaries.len() == 1, protects.node]
+type Merit = (Option<Provenance>, [bool; 4]);
+
+/// How well a primary shows a failover: first of all, its backup is a given one, or avoids the link.
+fn merit(primaries: &[Primary], primary: &Primary) -> Merit {
+    let backup: Option<&Backup> = primary.backup.as_ref().ok();
+    let is_tunnel: bool = backup.is_some_and(|backup| !backup.segments.is_empty());
+    let protects = backup.map(|backup| backup.protects).unwrap_or_default();
+    let given = backup.map(|backup| backup.provenance).filter(|&it| it != Provenance::Planned);
+    (given, [protects.link, is_tunnel, primaries.len() == 1, protects.node])
 }
 
 impl Scenario {
@@ -85,8 +108,18 @@ impl Scenario {
         router == self.repairing || self.helpers.contains(&router)
     }
 
+    pub fn role(&self, router: RouterId) -> Role {
+        match router == self.repairing {
+            true => Role::Repairing,
+            false if self.is_everywhere => Role::Peer,
+            false => Role::Helper,
+        }
+    }
+
     pub fn choose(topology: &Topology, options: &Options) -> Result<Self> {
-        let (mut choice, family): (Choice, Family) = (options.choice, options.family);
+        let (mut choice, family): (Choice, Family) = (options.choice.clone(), options.family);
+        let is_timed: bool = choice.failure.0.is_empty() && options.schedule.first().is_some();
+        choice.failure.0.extend(options.schedule.first().filter(|_| is_timed));
         // A Join goes against the stream.
         if options.multicast.is_some() {
             (choice.from, choice.to) = (choice.to, choice.from);
@@ -99,15 +132,15 @@ impl Scenario {
         let planner: Planner<'_> = Planner::new(topology);
         let plans: Vec<Plan> = topology
             .router_ids()
-            .map(|root| planner.plan(root, options.repair.method))
+            .map(|root| planner.plan_by(root, options.scheme()))
             .collect::<Result<_, _>>()?;
         let destinations = topology.router_ids().filter(|&to| {
-            choice.to.is_none_or(|named| named == to) && choice.failed_router != Some(to)
+            choice.to.is_none_or(|named| named == to) && !choice.failure.has_router(to)
         });
         let candidates = destinations.filter_map(|to| {
             let primaries: Primaries<'_> =
                 primaries_for(&plans, Destination::exit(topology, to, family));
-            Self::toward(topology, &primaries, to, choice)
+            Self::toward(topology, &primaries, to, &choice)
         });
         let (_, mut scenario) = candidates.max_by_key(|(merit, _)| *merit).ok_or_else(|| {
             bad_input!(
@@ -117,9 +150,27 @@ impl Scenario {
         let toward =
             |router: RouterId| primaries_for(&plans, Destination::exit(topology, router, family));
         if options.multicast.is_some() {
-            scenario.turn_to_multicast(topology, choice.cut, toward);
+            scenario.turn_to_multicast(topology, &choice.failure, toward);
             return Ok(scenario);
         }
+        if !options.schedule.is_plain() {
+            let start: Failure =
+                if is_timed { Failure::default() } else { scenario.failure.clone() };
+            scenario.steps = options.schedule.steps(&start, topology)?;
+        }
+        scenario.is_everywhere = options.igp.is_none() && options.is_compound();
+        if scenario.is_everywhere {
+            scenario.helpers.extend(topology.router_ids());
+        } else if topology.link(scenario.cut).lan
+            && scenario.failure == Element::Link(scenario.cut).into()
+        {
+            scenario.cut_one_side(topology);
+        }
+        scenario.steer_into_fault(
+            &planner,
+            Destination::exit(topology, scenario.to, family),
+            options,
+        )?;
         let name: &str = topology.name(scenario.repairing);
         if scenario.primary.hop.link != scenario.cut {
             warn!(
@@ -145,16 +196,60 @@ impl Scenario {
         Ok(scenario)
     }
 
+    /// Only the repairing router loses the link, or else the link's first router.
+    fn cut_one_side(&mut self, topology: &Topology) {
+        let link = topology.link(self.cut);
+        self.failure =
+            Element::Port(self.cut, link.end(self.repairing).unwrap_or(&link.ends[0]).router)
+                .into();
+    }
+
+    /// Where an unsafe backup goes wrong on some equal-cost branches, the static routes take one of those.
+    fn steer_into_fault(
+        &mut self,
+        planner: &Planner<'_>,
+        to: Destination,
+        options: &Options,
+    ) -> Result<()> {
+        let backup = self.primary.backup.as_ref().ok();
+        let Some(backup) =
+            backup.filter(|it| it.provenance == Provenance::Unsafe && it.segments.is_empty())
+        else {
+            return Ok(());
+        };
+        let tables: Tables<'_> = planner.tables(vec![to], options.scheme(), &|| {})?;
+        let way: Way =
+            Way { primary: self.primary.hop, backup: Some((backup.hop, Default::default())) };
+        let mut walker: Walker<'_> =
+            Walker::new(&tables, &self.failure, Repairers::Only(self.repairing));
+        let Path { hops, .. } = walker.path(self.repairing, to, Some(&way));
+        let mut upstream: Vec<RouterId> = vec![self.from];
+        while let Some(hop) = upstream
+            .last()
+            .filter(|&&at| at != self.repairing)
+            .and_then(|at| self.next_hops[at.index()])
+        {
+            upstream.push(hop.neighbor);
+        }
+        for [before, next] in
+            hops.array_windows().filter(|[before, _]| !upstream.contains(&before.neighbor))
+        {
+            self.next_hops[before.neighbor.index()] = Some(*next);
+        }
+        Ok(())
+    }
+
     /// Turns the flow round. Any router may be on a tree after the cut, so all run `lfa`.
     fn turn_to_multicast<'p>(
         &mut self,
         topology: &Topology,
-        cut: Option<LinkId>,
+        named: &Failure,
         toward: impl Fn(RouterId) -> Primaries<'p>,
     ) {
         (self.from, self.to, self.repairing) = (self.to, self.from, self.from);
         self.primary = toward(self.from)[self.to.index()][0].clone();
-        self.cut = cut.unwrap_or(self.primary.hop.link);
+        self.cut = named.links(topology).next().unwrap_or(self.primary.hop.link);
+        self.cut_one_side(topology);
         self.helpers = topology.router_ids().filter(|&router| router != self.to).collect();
         if let Err(why) = self.primary.backup {
             warn!("{} has no secondary tree: {}", topology.name(self.to), why.reason());
@@ -192,26 +287,27 @@ impl Scenario {
         topology: &Topology,
         primaries: &Primaries<'_>,
         to: RouterId,
-        choice: Choice,
-    ) -> Option<([bool; 4], Self)> {
+        choice: &Choice,
+    ) -> Option<(Merit, Self)> {
         let routers: Vec<(RouterId, Option<(RouterId, Hop)>)> = match choice.from {
             Some(from) => crossed(primaries, from),
             None => topology.router_ids().map(|router| (router, None)).collect(),
         };
+        let failure: &Failure = &choice.failure;
         let on_path = (routers.iter().rev())
             .flat_map(|&(router, _)| {
                 primaries[router.index()].iter().rev().map(move |primary| (router, primary))
             })
-            .filter(|(_, primary)| choice.cut.is_none_or(|cut| cut == primary.hop.link))
-            .filter(|(_, primary)| {
-                choice.failed_router.is_none_or(|router| router == primary.hop.neighbor)
+            .filter(|(router, _)| !failure.has_router(*router))
+            .filter(|(router, Primary { hop, .. })| {
+                failure.0.is_empty() || failure.parts(topology, hop.link, [*router, hop.neighbor])
             })
             .max_by_key(|(router, primary)| merit(primaries[router.index()], primary));
         let named_flow = || {
             choice
                 .to
                 .and(choice.from)
-                .filter(|_| choice.failed_router.is_none())
+                .filter(|_| failure.0.iter().all(|it| !matches!(it, Element::Router(_))))
                 .and_then(|from| Some((from, primaries[from.index()].first()?)))
         };
         let (repairing, primary): (RouterId, &Primary) = on_path.or_else(named_flow)?;
@@ -225,8 +321,18 @@ impl Scenario {
         let scenario: Self = Self {
             from: choice.from.unwrap_or(repairing),
             to,
-            cut: choice.cut.unwrap_or(primary.hop.link),
-            failed_router: choice.failed_router,
+            cut: failure
+                .links(topology)
+                .next()
+                .filter(|_| on_path.is_none())
+                .unwrap_or(primary.hop.link),
+            failure: if failure.0.is_empty() {
+                Element::Link(primary.hop.link).into()
+            } else {
+                failure.clone()
+            },
+            steps: Vec::new(),
+            is_everywhere: false,
             repairing,
             primary: primary.clone(),
             next_hops,

@@ -1,19 +1,27 @@
-//! Packet sockets in every namespace, which show the way that a tracer takes.
+//! Packet sockets, which show the way that a tracer takes.
 //!
 //! No tap sees a frame that XDP forwards, but the next one sees whose MAC address it came from.
 
 use std::{cmp::Reverse, collections::BTreeMap, io::Read, thread};
 
 use anyhow::{Context, Result};
-use libc::{BPF_JGE, BPF_JMP, BPF_LD, BPF_LEN, BPF_RET};
+use itertools::Itertools;
+use libc::{BPF_ALU, BPF_IND, BPF_LD, BPF_LEN, BPF_MISC, BPF_SUB, BPF_TAX};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use super::{
     namespace::Namespace,
-    network::{Network, owner_of},
-    probes::TRACER_BYTES,
+    network::owner_of,
+    probes::{Probes, TRACER_END},
 };
-use crate::{kernel::socket::set_socket_option, net::Family, topology::RouterId};
+use crate::{
+    kernel::{
+        packet_socket::{DROP, KEEP, skip_if},
+        socket::set_socket_option,
+    },
+    net::Family,
+    topology::{RouterId, Topology},
+};
 
 /// A tracer's arrival somewhere. None is a host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,35 +32,76 @@ pub struct Sighting {
     pub port: u32,
 }
 
+#[derive(Default)]
+pub struct Trace {
+    /// Of a loop, only the first round.
+    pub sightings: Vec<Sighting>,
+    pub is_loop: bool,
+}
+
+impl Trace {
+    fn new(mut sightings: Vec<Sighting>) -> Self {
+        // A tunnel may take a packet over a link twice.
+        let count =
+            |sighting: &Sighting| sightings.iter().filter(|other| *other == sighting).count();
+        let is_loop: bool = sightings.iter().any(|sighting| count(sighting) > 2);
+        let repeat =
+            (0..sightings.len()).find(|&at| is_loop && sightings[..at].contains(&sightings[at]));
+        sightings.truncate(repeat.unwrap_or(usize::MAX));
+        Self { sightings, is_loop }
+    }
+
+    pub fn names(&self, topology: &Topology) -> Vec<String> {
+        let routers =
+            self.sightings.iter().flat_map(|it| [it.sender, it.receiver]).flatten().dedup();
+        routers.map(|router| topology.name(router).to_owned()).collect()
+    }
+}
+
 pub struct Taps {
     sockets: Vec<Socket>,
     family: Family,
 }
 
-fn open(namespace: &Namespace) -> Result<Socket> {
+/// It gets the frames that arrive anywhere in a namespace.
+pub fn listen(namespace: &Namespace) -> Result<Socket> {
     let everything: Protocol = i32::from((libc::ETH_P_ALL as u16).to_be()).into();
     let socket: Socket = namespace.enter(|| {
         Socket::new(Domain::PACKET, Type::RAW.nonblocking(), Some(everything))
             .context("cannot open a packet socket")
     })?;
     set_socket_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1)?;
-    // Tracers are long and probes are short, so probes are not copied.
+    Ok(socket)
+}
+
+/// Probes are not copied to it.
+fn open(namespace: &Namespace) -> Result<Socket> {
+    let socket: Socket = listen(namespace)?;
     socket.attach_filter(&[
         SockFilter::new((BPF_LD | BPF_LEN) as u16, 0, 0, 0),
-        SockFilter::new((BPF_JMP | BPF_JGE) as u16, 0, 1, TRACER_BYTES as u32),
-        SockFilter::new(BPF_RET as u16, 0, 0, u32::MAX),
-        SockFilter::new(BPF_RET as u16, 0, 0, 0),
+        SockFilter::new((BPF_ALU | BPF_SUB) as u16, 0, 0, TRACER_END.len() as u32),
+        SockFilter::new((BPF_MISC | BPF_TAX) as u16, 0, 0, 0),
+        SockFilter::new((BPF_LD | BPF_IND) as u16, 0, 0, 0),
+        skip_if(u32::from_be_bytes(TRACER_END), 0, 1),
+        KEEP,
+        DROP,
     ])?;
     Ok(socket)
 }
 
 impl Taps {
-    pub fn open(network: &Network<'_>) -> Result<Self> {
-        let places = network.routers.iter().chain([&network.sink, &network.switch]);
-        Ok(Self {
-            sockets: places.map(open).collect::<Result<_>>()?,
-            family: network.addressing.family,
-        })
+    pub fn open<'a>(
+        places: impl IntoIterator<Item = &'a Namespace>,
+        family: Family,
+    ) -> Result<Self> {
+        Ok(Self { sockets: places.into_iter().map(open).collect::<Result<_>>()?, family })
+    }
+
+    /// The way that the probes' flow takes now.
+    pub fn trace(&self, probes: &mut Probes) -> Result<Trace> {
+        let payload: Vec<u8> = probes.send_tracer()?;
+        thread::sleep(probes.pace.linger / 4);
+        Ok(Trace::new(self.collect(&payload)))
     }
 
     /// The TTL of the tracer and that of its tunnel, which together fall at every hop. None for an
@@ -72,7 +121,7 @@ impl Taps {
     }
 
     /// Where the tracer with this payload arrived, in order. Forgets all others.
-    pub fn collect(&self, payload: &[u8]) -> Vec<Sighting> {
+    fn collect(&self, payload: &[u8]) -> Vec<Sighting> {
         let mut by_ttl: BTreeMap<Reverse<[u8; 2]>, Sighting> = BTreeMap::new();
         let mut buffer: [u8; 2048] = [0; 2048];
         for mut socket in &self.sockets {

@@ -39,7 +39,7 @@ impl Port<'_> {
         message
     }
 
-    fn create(self, infos: Vec<LinkInfo>, more: Option<LinkAttribute>) -> Result<()> {
+    fn create(self, infos: Vec<LinkInfo>, more: Vec<LinkAttribute>) -> Result<()> {
         let message: LinkMessage = self.message(
             [LinkAttribute::IfName(self.name()), LinkAttribute::LinkInfo(infos)]
                 .into_iter()
@@ -54,22 +54,28 @@ impl Port<'_> {
     pub fn create_bridge(self) -> Result<()> {
         let floods: LinkInfo =
             LinkInfo::Data(InfoData::Bridge(vec![InfoBridge::MulticastSnooping(false)]));
-        self.create(vec![LinkInfo::Kind(InfoKind::Bridge), floods], None)?;
+        self.create(vec![LinkInfo::Kind(InfoKind::Bridge), floods], Vec::new())?;
         self.set_up(true)
     }
 
     /// Joins two ports, each with its MAC address, and brings them up.
-    pub fn create_veth(self, peer: Self, [own_mac, peer_mac]: [[u8; 6]; 2]) -> Result<()> {
+    pub fn create_veth(
+        self,
+        peer: Self,
+        [own_mac, peer_mac]: [[u8; 6]; 2],
+        mtu: u32,
+    ) -> Result<()> {
         let far: LinkMessage = peer.message([
             LinkAttribute::IfName(peer.name()),
             LinkAttribute::NetNsFd(peer.namespace.fd()),
             LinkAttribute::Address(peer_mac.into()),
+            LinkAttribute::Mtu(mtu),
         ]);
         let infos: Vec<LinkInfo> = vec![
             LinkInfo::Kind(InfoKind::Veth),
             LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(far))),
         ];
-        self.create(infos, Some(LinkAttribute::Address(own_mac.into())))?;
+        self.create(infos, vec![LinkAttribute::Address(own_mac.into()), LinkAttribute::Mtu(mtu)])?;
         self.set_up(true)?;
         peer.set_up(true)
     }

@@ -32,6 +32,7 @@ pub struct Alternate {
     pub adjacency: Arc<Adjacency>,
     pub tunnel: Option<Arc<Tunnel>>,
     pub protects_node: bool,
+    pub is_unsafe: bool,
 }
 
 /// A primary and its backup, for one family's traffic.
@@ -46,13 +47,14 @@ pub struct Choice {
 impl Choice {
     /// The backup for traffic of `family`, by the alternate's [next hop](Adjacency::next_hop) for `via`.
     pub fn backup(&self, family: Family, via: Family) -> Result<Backup, &'static str> {
-        let Alternate { adjacency, tunnel, protects_node } = self.backup.clone()?;
+        let Alternate { adjacency, tunnel, protects_node, is_unsafe } = self.backup.clone()?;
         let gateway =
             adjacency.next_hop(via).ok_or("the alternate has no address of this family")?;
         Ok(Backup {
             next_hop: NextHop { gateway, family, tunnel },
             protects_node,
             is_alternate: true,
+            is_unsafe,
         })
     }
 

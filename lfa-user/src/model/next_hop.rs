@@ -42,12 +42,14 @@ pub struct Backup {
     pub protects_node: bool,
     /// It rests on the IGP's distances, which hold only until the network has converged.
     pub is_alternate: bool,
+    /// It is from a given plan, and packets that take it loop or are lost.
+    pub is_unsafe: bool,
 }
 
 impl Backup {
     /// One that does not depend on the IGP.
     pub fn direct(next_hop: NextHop, protects_node: bool) -> Self {
-        Self { next_hop, protects_node, is_alternate: false }
+        Self { next_hop, protects_node, is_alternate: false, is_unsafe: false }
     }
 }
 

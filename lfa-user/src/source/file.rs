@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 
-use super::planning;
+use super::{given, planning};
 use crate::{
     adjacency::locate,
     error::bad_input,
@@ -23,7 +23,7 @@ use crate::{
         Update,
     },
     net::{self, Family},
-    plan::{Hop, Plan, tunnels::Repair},
+    plan::{Hop, Plan, given::Given, tunnels::Repair},
     topology::{Link, Loader, RouterId, Topology},
 };
 
@@ -35,6 +35,9 @@ pub struct FileInput {
     pub file: PathBuf,
     pub root: String,
     pub loader: Loader,
+    /// Files with backups that another program has chosen.
+    pub plans: Vec<PathBuf>,
+    pub allows_unsafe: bool,
 }
 
 pub struct Tables {
@@ -106,6 +109,8 @@ impl Tables {
         } else {
             (requested.settled(&topology, root).with_context(file)?, None)
         };
+        let (given, doubt): (Given, Option<String>) =
+            given::read(&input.plans, input.allows_unsafe, &topology, root, repair)?;
         let neighbors = |topology: &Topology, plan: &Plan| {
             let is_named = |hop: &Hop| {
                 topology.link(hop.link).end(root).is_some_and(|end| end.interface.is_some())
@@ -125,10 +130,11 @@ impl Tables {
             topology,
             root,
             repair,
+            &given,
             multicast.then_some(requested.method),
             neighbors,
         )?;
-        instance.warnings.extend(warning);
+        instance.warnings.extend(warning.into_iter().chain(doubt));
         add_sites(&mut instance, &input.file)?;
         let routes: PrefixMap<Arc<Route>> = routes(&mut instance)?;
         Ok(Self { instance: Arc::new(instance), routes, vrf })

@@ -4,6 +4,7 @@
 pub mod backups;
 pub mod bgp;
 pub mod file;
+mod given;
 pub mod igp;
 pub mod kernel;
 mod planning;

@@ -19,7 +19,8 @@ use crate::{
     },
     net::{self, Family},
     plan::{
-        self, Destination, Hop, Method, Plan, Planner, Primary, Unprotected,
+        self, Destination, Hop, Method, Plan, Planner, Primary, Provenance, Unprotected,
+        given::Given,
         report::{NO_LABEL, PlanReport, RouteReport},
         tunnels::{Action, Header, Local, Repair, Switched, Tunnel, Tunnels},
     },
@@ -40,12 +41,13 @@ pub fn instance(
     topology: Topology,
     root: RouterId,
     repair: Repair,
+    given: &Given,
     multicast: Option<Method>,
     neighbors: impl FnOnce(&Topology, &Plan) -> Vec<(Hop, LinkName, Vec<IpAddr>)>,
 ) -> Result<Instance> {
     let start: Instant = Instant::now();
     let planner: Planner<'_> = Planner::carrying(&topology, repair.encapsulation);
-    let plan: Plan = planner.plan(root, repair.method)?;
+    let plan: Plan = planner.plan_by(root, given.scheme(repair.method))?;
     let planning: Duration = start.elapsed();
     let adjacency = |(hop, link, addresses): (Hop, LinkName, Vec<IpAddr>)| {
         (
@@ -104,7 +106,8 @@ pub fn instance(
             link_names.get(&hop.link).into_iter().for_each(|name| hop.link = name.to_string());
         }
     }
-    let warnings: Vec<String> = shortfalls(&plan, &report, repair);
+    let mut warnings: Vec<String> = shortfalls(&plan, &report, repair);
+    warnings.extend(given.unsent(&topology, &plan));
     Ok(Instance {
         installer: None,
         trials: compiler.trials(&topology),
@@ -180,6 +183,7 @@ impl Compiler<'_> {
                         .cloned()
                         .ok_or(Unprotected::Excluded)?,
                     protects_node: backup.protects.node,
+                    is_unsafe: backup.provenance == Provenance::Unsafe,
                 })
             });
             let tunnel: Option<Tunnel> = self
@@ -230,9 +234,13 @@ impl Compiler<'_> {
                 let tunnel: Option<Arc<Tunnel>> = Tunnel::of_labels(labels, steers).map(Arc::new);
                 Some(NextHop { family: net::family(gateway.address), gateway, tunnel })
             };
-            let backup = backup
-                .and_then(|backup| next_hop(backup, backup_steers))
-                .map(|next_hop| Backup { next_hop, protects_node: false, is_alternate: true });
+            let backup =
+                backup.and_then(|backup| next_hop(backup, backup_steers)).map(|next_hop| Backup {
+                    next_hop,
+                    protects_node: false,
+                    is_alternate: true,
+                    is_unsafe: false,
+                });
             Some(Leg {
                 primary: next_hop(primary, false)?,
                 backup: backup.ok_or("no alternate has a label"),

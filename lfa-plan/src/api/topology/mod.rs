@@ -32,7 +32,7 @@ impl Topology {
         Self { model, links_of }
     }
 
-    /// Reads a file in the [format](FileFormat) that its extension names, or else as TOML.
+    /// Reads a file in the [format](FileFormat) that its extension or its content shows.
     ///
     /// A graph file's metric is its edges' `metric`, `cost` or `weight`. For any other attribute,
     /// or to scale it, turn the file into TOML with `lfa convert`. Guesses about a file, such as

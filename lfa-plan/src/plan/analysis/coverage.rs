@@ -5,10 +5,9 @@ use std::{collections::BTreeMap, iter::Sum, ops::AddAssign};
 
 use serde::Serialize;
 
-use super::Progress;
 use crate::{
     error::Result,
-    plan::{Hop, Method, Plan, Planner, Primary, draft::Draft},
+    plan::{Hop, Method, Plan, Planner, Primary, Progress, Provenance, Scheme, draft::Draft},
     topology::{LinkId, RouterId},
 };
 
@@ -24,12 +23,13 @@ pub struct Tally {
 }
 
 impl Tally {
-    fn of(primary: &Primary, repairable: bool) -> Self {
-        let protects = primary.backup.as_ref().map(|backup| backup.protects).unwrap_or_default();
+    pub fn of(primary: &Primary, repairable: bool) -> Self {
+        let backup = primary.backup.as_ref().ok().filter(|it| it.provenance != Provenance::Unsafe);
+        let protects = backup.map(|backup| backup.protects).unwrap_or_default();
         Self {
             total: 1,
             repairable: repairable.into(),
-            protected: primary.backup.is_ok().into(),
+            protected: backup.is_some().into(),
             node_protected: protects.node.into(),
             open: (repairable && !protects.link).into(),
         }
@@ -63,60 +63,70 @@ impl Sum for Tally {
     }
 }
 
-/// The routes whose primary is one adjacency, under each of [`Method::ALL`].
+/// The routes whose primary is one adjacency, under each scheme.
 pub struct Row {
     pub router: RouterId,
     pub hop: Hop,
-    pub tallies: [Tally; 3],
+    pub tallies: Vec<Tally>,
 }
 
+/// A scheme goes by its place among those that were compared.
 pub struct Coverage {
     pub rows: Vec<Row>,
 }
 
 impl Coverage {
-    pub fn total(&self, method: Method) -> Tally {
-        self.rows.iter().map(|row| row.tallies[method as usize]).sum()
+    pub fn total(&self, scheme: usize) -> Tally {
+        self.rows.iter().map(|row| row.tallies[scheme]).sum()
     }
 
-    fn grouped<K: Ord>(&self, method: Method, key: impl Fn(&Row) -> K) -> BTreeMap<K, Tally> {
+    fn grouped<K: Ord>(&self, scheme: usize, key: impl Fn(&Row) -> K) -> BTreeMap<K, Tally> {
         let mut groups: BTreeMap<K, Tally> = BTreeMap::new();
         for row in &self.rows {
-            *groups.entry(key(row)).or_default() += row.tallies[method as usize];
+            *groups.entry(key(row)).or_default() += row.tallies[scheme];
         }
         groups
     }
 
-    pub fn by_router(&self, method: Method) -> BTreeMap<RouterId, Tally> {
-        self.grouped(method, |row| row.router)
+    pub fn by_router(&self, scheme: usize) -> BTreeMap<RouterId, Tally> {
+        self.grouped(scheme, |row| row.router)
     }
 
-    pub fn by_link(&self, method: Method) -> BTreeMap<LinkId, Tally> {
-        self.grouped(method, |row| row.hop.link)
+    pub fn by_link(&self, scheme: usize) -> BTreeMap<LinkId, Tally> {
+        self.grouped(scheme, |row| row.hop.link)
     }
 }
 
+/// Is shown a scheme's place, one router's plan by it, and for each primary whether it is repairable.
+pub type Observer<'a> = &'a (dyn Fn(usize, &Plan, &[Vec<bool>]) + Sync);
+
 impl Planner<'_> {
     /// Makes a step of progress for each router.
-    pub fn coverage(&self, progress: Progress<'_>) -> Result<Coverage> {
+    pub fn coverage(
+        &self,
+        schemes: &[Scheme<'_>],
+        observe: Observer<'_>,
+        progress: Progress<'_>,
+    ) -> Result<Coverage> {
         let rows: Vec<Vec<Row>> = self.for_each_root(progress, |draft| {
             let repairable: Vec<Vec<bool>> = draft.repairable(self.routers());
             let mut rows: Vec<Row> = Vec::new();
-            for method in Method::ALL {
-                let Plan { root, adjacencies, routes }: Plan = draft.plan(self.routers(), method);
+            for (at, &scheme) in schemes.iter().enumerate() {
+                let plan: Plan = draft.plan_by(self.routers(), scheme);
                 if rows.is_empty() {
-                    rows.extend(adjacencies.iter().map(|&hop| Row {
-                        router: root,
+                    rows.extend(plan.adjacencies.iter().map(|&hop| Row {
+                        router: plan.root,
                         hop,
-                        tallies: Default::default(),
+                        tallies: vec![Tally::default(); schemes.len()],
                     }));
                 }
-                let primaries = routes.iter().flat_map(|route| &route.primaries);
+                let primaries = plan.routes.iter().flat_map(|route| &route.primaries);
                 for (primary, &repairable) in primaries.zip(repairable.iter().flatten()) {
                     if let Some(row) = rows.iter_mut().find(|row| row.hop == primary.hop) {
-                        row.tallies[method as usize] += Tally::of(primary, repairable);
+                        row.tallies[at] += Tally::of(primary, repairable);
                     }
                 }
+                observe(at, &plan, &repairable);
             }
             rows
         })?;

@@ -2,21 +2,23 @@
 //!
 //! A micro-loop is a router whose new next hop for a destination still has that router among its
 //! old next hops. It is local if the router is an end of the link, and a local delay removes it.
+//!
+//! Only a router whose distance grows can be in one, and those are the routers that the failed link
+//! dominates. Costs here are slack: how much longer a path is than the shortest before the failure.
 
-use std::ops::AddAssign;
+use std::ops::{AddAssign, Range};
 
 use itertools::Itertools;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::Progress;
 use crate::{
     net::Family,
     plan::{
-        Planner,
-        paths::{Arc, Detour, Distance, Graph, Node, Tree, VIRTUAL},
+        Planner, Progress,
+        paths::{Arc, Distance, Dominators, Graph, Node, Queue, VIRTUAL},
     },
-    topology::{LinkId, RouterId},
+    topology::{LinkId, Metric, RouterId, Topology},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -34,16 +36,16 @@ impl AddAssign for Loops {
 impl Planner<'_> {
     /// For each link, toward the routers of its own area. Makes a step of progress for each router.
     pub fn microloops(&self, progress: Progress<'_>) -> Vec<Loops> {
+        let planes = self.planes.all.iter().filter(|plane| plane.family == Family::V4);
+        let returns: Vec<Vec<Vec<Return>>> = planes.map(|plane| returns(&plane.graph)).collect();
         let none = || vec![Loops::default(); self.topology.links.len()];
         let toward = |mut loops: Vec<Loops>, destination: RouterId| -> Vec<Loops> {
             let areas = self.planes.areas_of(destination);
             // Where both IS-IS levels have the same links, routers use level 1 alone.
             for &area in areas.iter().skip(self.planes.is_congruent().into()) {
-                self.count_loops(
-                    &self.planes.all[self.planes.id(area, Family::V4)].graph,
-                    destination.into(),
-                    &mut loops,
-                );
+                let plane: usize = self.planes.id(area, Family::V4);
+                Search::new(&self.planes.all[plane].graph, &returns[plane], destination.into())
+                    .count(self.topology, &mut loops);
             }
             progress();
             loops
@@ -59,44 +61,157 @@ impl Planner<'_> {
             .fold(none, toward)
             .reduce(none, merge)
     }
+}
 
-    fn count_loops(&self, graph: &Graph, destination: Node, loops: &mut [Loops]) {
-        let mut detour: Detour<'_> =
-            Detour::inward(graph, destination, Tree::new(graph, &graph.back, destination).0);
-        let is_next = |detour: &Detour<'_>, own: Distance, arc: &Arc, beyond: Distance| -> bool {
-            own.is_reachable() && detour.carries_on(arc.to) && beyond + arc.metric.into() == own
-        };
-        let mut users: Vec<(LinkId, Node)> = Vec::new();
-        for router in self.topology.router_ids().map(Node::from) {
-            let used =
-                |arc: &&Arc| is_next(&detour, detour.before(router), arc, detour.before(arc.to));
-            users.extend(graph.out.of(router).iter().filter(used).map(|arc| (arc.link, router)));
+/// A hop to a neighbour, with the least that the neighbour's way straight back costs.
+type Return = (Arc, Metric);
+
+/// Each node's.
+fn returns(graph: &Graph) -> Vec<Vec<Return>> {
+    let nodes = || (0..graph.len() as u32).map(Node);
+    let hops = |node: Node| graph.hops(node).filter(move |_| graph.router(node).is_some());
+    let all = nodes().flat_map(|node| hops(node).map(move |arc| ((node, arc.to), arc.metric)));
+    let least = all.into_grouping_map().min();
+    let own = |node: Node| {
+        hops(node).filter_map(|arc| Some((arc, *least.get(&(arc.to, node))?))).collect()
+    };
+    nodes().map(own).collect()
+}
+
+/// An arc that is on no shortest path, between two places in the dominators' order.
+struct Side {
+    from: u32,
+    to: u32,
+    link: LinkId,
+    slack: Distance,
+}
+
+/// In the order of the places that they leave.
+#[derive(Default)]
+struct Sides {
+    all: Vec<Side>,
+    first: Vec<u32>,
+}
+
+impl Sides {
+    fn leaving(&self, places: &Range<u32>) -> &[Side] {
+        let [start, end] = [places.start, places.end].map(|at| self.first[at as usize] as usize);
+        &self.all[start..end]
+    }
+}
+
+/// The failures on the way to one destination.
+struct Search<'a> {
+    graph: &'a Graph,
+    tree: Dominators<'a>,
+    /// Those that leave what their own node dominates.
+    exits: Sides,
+    /// Those to a neighbour that sends the traffic straight back.
+    turns: Sides,
+    /// For each place, after the latest failure that reached it.
+    slack: Vec<Distance>,
+    queue: Queue,
+}
+
+impl<'a> Search<'a> {
+    fn new(graph: &'a Graph, returns: &[Vec<Return>], destination: Node) -> Self {
+        let tree: Dominators<'a> = Dominators::new(graph, destination);
+        let (mut exits, mut turns): (Sides, Sides) = Default::default();
+        for (&node, from) in tree.order.iter().zip(0..) {
+            exits.first.push(exits.all.len() as u32);
+            turns.first.push(turns.all.len() as u32);
+            let side = |arc: &Arc| {
+                let slack: Distance = tree.slack(node, arc).filter(|slack| slack.0 > 0)?;
+                Some(Side { from, to: tree.place(arc.to), link: arc.link, slack })
+            };
+            let own: Range<u32> = tree.dominated(node);
+            let sides = graph.out.of(node).iter().filter_map(side);
+            exits.all.extend(sides.filter(|side| !own.contains(&side.to)));
+            let comes_back = |(arc, back): &&Return| {
+                tree.carries_on(node)
+                    && tree.distance(node) + (*back).into() == tree.distance(arc.to)
+            };
+            turns.all.extend(
+                returns[node.index()].iter().filter(comes_back).filter_map(|(arc, _)| side(arc)),
+            );
         }
-        users.retain(|(link, _)| *link != VIRTUAL);
-        users.sort_unstable();
-        for group in users.chunk_by(|a, b| a.0 == b.0) {
-            let failed: LinkId = group[0].0;
-            let hit = group.iter().map(|&(_, router)| router).chain(graph.pseudonode(failed));
-            detour.fail(hit, [], |_, link| link != failed);
-            let working = |node: Node| graph.hops(node).filter(move |arc| arc.link != failed);
-            for (node, router) in
-                detour.affected().iter().filter_map(|&node| Some((node, graph.router(node)?)))
-            {
-                let sends_back = |neighbor: Node| {
-                    working(neighbor).any(|arc| {
-                        arc.to == node
-                            && is_next(&detour, detour.before(neighbor), &arc, detour.before(node))
-                    })
-                };
-                let total: usize = working(node)
-                    .filter(|arc| {
-                        is_next(&detour, detour.after(node), arc, detour.after(arc.to))
-                            && sends_back(arc.to)
-                    })
-                    .count();
-                let is_local: bool = self.topology.link(failed).end(router).is_some();
-                loops[failed.index()] += Loops { total, local: if is_local { total } else { 0 } };
+        exits.first.push(exits.all.len() as u32);
+        turns.first.push(turns.all.len() as u32);
+        let slack: Vec<Distance> = vec![Distance::UNREACHABLE; tree.order.len()];
+        Self { graph, tree, exits, turns, slack, queue: Queue::default() }
+    }
+
+    /// The link that all of a node's shortest paths start with. A LAN goes by its pseudonode.
+    fn only_link(&self, node: Node) -> Option<LinkId> {
+        let arcs = self.graph.out.of(node).iter();
+        let mut next = arcs.filter(|arc| self.tree.slack(node, arc) == Some(Distance(0)));
+        let first: &Arc = next.next()?;
+        let is_only: bool = self.graph.router(node).is_none()
+            || self.graph.router(first.to).is_some() && next.next().is_none();
+        (is_only && first.link != VIRTUAL).then_some(first.link)
+    }
+
+    fn count(mut self, topology: &Topology, loops: &mut [Loops]) {
+        for at in 1..self.tree.order.len() {
+            let top: Node = self.tree.order[at];
+            let places: Range<u32> = self.tree.dominated(top);
+            let Some(failed) =
+                (self.turns.leaving(&places).first()).and_then(|_| self.only_link(top))
+            else {
+                continue;
+            };
+            let Some(most) = self.converge(&places, failed) else { continue };
+            let slack = |place: u32| match places.contains(&place) {
+                true => self.slack[place as usize].min(most),
+                false => Distance(0),
+            };
+            for turn in self.turns.leaving(&places).iter().filter(|turn| turn.link != failed) {
+                let own: Distance = slack(turn.from);
+                if own == turn.slack + slack(turn.to) && own.is_reachable() {
+                    let router: RouterId = RouterId(self.tree.order[turn.from as usize].0);
+                    let local: usize = topology.link(failed).end(router).is_some().into();
+                    loops[failed.index()] += Loops { total: 1, local };
+                }
             }
         }
+    }
+
+    /// Dijkstra's algorithm among the places behind a link. It stops at the first place, whose slack it
+    /// returns, because all the rest can go that way. None if they are cut off.
+    fn converge(&mut self, places: &Range<u32>, failed: LinkId) -> Option<Distance> {
+        let Self { graph, tree, slack, queue, .. } = self;
+        let mut exits = (self.exits.leaving(places).iter())
+            .filter(|exit| !places.contains(&exit.to) && exit.link != failed)
+            .peekable();
+        exits.peek()?;
+        slack[places.start as usize..places.end as usize].fill(Distance::UNREACHABLE);
+        queue.clear();
+        let offer = |slack: &mut [Distance], queue: &mut Queue, place: u32, new: Distance| {
+            if new < slack[place as usize].min(slack[places.start as usize]) {
+                slack[place as usize] = new;
+                queue.push(Node(place), new);
+            }
+        };
+        exits.for_each(|exit| offer(slack, queue, exit.from, exit.slack));
+        while let Some((Node(place), own)) = queue.pop() {
+            let node: Node = tree.order[place as usize];
+            if own >= slack[places.start as usize] {
+                break;
+            } else if own > slack[place as usize] || !tree.carries_on(node) {
+                continue;
+            }
+            for arc in graph.back.of(node).iter().filter(|arc| arc.link != failed) {
+                if places.contains(&tree.place(arc.to)) {
+                    let length: Distance = tree.distance(node) + arc.metric.into();
+                    offer(
+                        slack,
+                        queue,
+                        tree.place(arc.to),
+                        own + length.beyond(tree.distance(arc.to)),
+                    );
+                }
+            }
+        }
+        Some(slack[places.start as usize])
     }
 }

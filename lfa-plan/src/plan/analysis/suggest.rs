@@ -5,11 +5,10 @@ use std::cmp::Reverse;
 
 use itertools::Itertools;
 
-use super::Progress;
 use crate::{
     error::Result,
     net::Family,
-    plan::{Destination, Distance, Method, Plan, Planner, paths::Forest},
+    plan::{Destination, Distance, Method, Plan, Planner, Progress, paths::Forest},
     topology::{AreaId, Areas, End, Link, LinkId, Metric, RouterId, Topology},
 };
 

@@ -1,15 +1,10 @@
 //! Distances after a failure, recomputed only where a shortest path crossed it.
 
-use super::{Arc, Arcs, Distance, Graph, Node, Queue, spf::may_improve};
+use super::{Arc, Distance, Graph, Node, Queue, spf::may_improve};
 use crate::topology::LinkId;
 
 pub struct Detour<'a> {
     graph: &'a Graph,
-    /// The arcs that distances grow along, and the same the other way.
-    ahead: &'a Arcs,
-    behind: &'a Arcs,
-    /// A node that paths start from although it may be overloaded.
-    start: Option<Node>,
     before: Vec<Distance>,
     after: Vec<Distance>,
     affected: Vec<Node>,
@@ -17,22 +12,12 @@ pub struct Detour<'a> {
 
 impl<'a> Detour<'a> {
     /// `before` are the distances from some sources.
-    pub fn outward(graph: &'a Graph, before: Vec<Distance>) -> Self {
+    pub fn new(graph: &'a Graph, before: Vec<Distance>) -> Self {
         let (after, affected): (Vec<Distance>, Vec<Node>) = (before.clone(), Vec::new());
-        Self { graph, ahead: &graph.out, behind: &graph.back, start: None, before, after, affected }
+        Self { graph, before, after, affected }
     }
 
-    /// `before` are the distances to `destination`.
-    pub fn inward(graph: &'a Graph, destination: Node, before: Vec<Distance>) -> Self {
-        Self {
-            ahead: &graph.back,
-            behind: &graph.out,
-            start: Some(destination),
-            ..Self::outward(graph, before)
-        }
-    }
-
-    pub fn before(&self, node: Node) -> Distance {
+    fn before(&self, node: Node) -> Distance {
         self.before[node.index()]
     }
 
@@ -46,7 +31,7 @@ impl<'a> Detour<'a> {
     }
 
     pub fn carries_on(&self, node: Node) -> bool {
-        !self.graph.is_overloaded(node) || self.start == Some(node)
+        !self.graph.is_overloaded(node)
     }
 
     /// Replaces the previous failure. `hit` are the nodes that may have lost the last arc of a
@@ -63,7 +48,7 @@ impl<'a> Detour<'a> {
         hit.into_iter().for_each(|node| self.forget(node));
         let mut next: usize = 0;
         while let Some(&node) = self.affected.get(next) {
-            for arc in self.ahead.of(node) {
+            for arc in self.graph.out.of(node) {
                 if self.carries_on(node)
                     && self.before(node) + arc.metric.into() == self.before(arc.to)
                 {
@@ -78,23 +63,25 @@ impl<'a> Detour<'a> {
         let mut queue: Queue = Queue::default();
         for &node in &self.affected {
             let usable = |arc: &&Arc| self.carries_on(arc.to) && is_open(node, arc.link);
-            let offers = self.behind.of(node).iter().filter(usable);
+            let offers = self.graph.back.of(node).iter().filter(usable);
             let best: Distance = offers
                 .map(|arc| self.after(arc.to) + arc.metric.into())
                 .fold(self.after(node), Ord::min);
             self.after[node.index()] = best;
             if best.is_reachable()
                 && self.carries_on(node)
-                && may_improve(self.ahead.of(node), best, &self.after)
+                && may_improve(self.graph.out.of(node), best, &self.after)
             {
                 queue.push(node, best);
             }
         }
-        queue.spread(self.graph, self.ahead, &mut self.after, |_, arc| is_open(arc.to, arc.link));
+        queue.spread(self.graph, &self.graph.out, &mut self.after, |_, arc| {
+            is_open(arc.to, arc.link)
+        });
     }
 
     fn forget(&mut self, node: Node) {
-        if self.after(node).is_reachable() && self.start != Some(node) {
+        if self.after(node).is_reachable() {
             self.after[node.index()] = Distance::UNREACHABLE;
             self.affected.push(node);
         }

@@ -14,7 +14,23 @@ impl Queue {
     const NODE_BITS: u32 = 21;
 
     pub fn push(&mut self, node: Node, distance: Distance) {
-        self.0.push(Reverse(distance.0 << Self::NODE_BITS | u64::from(node.0)));
+        self.0.push(Reverse(Self::pack(node, distance)));
+    }
+
+    pub fn pop(&mut self) -> Option<(Node, Distance)> {
+        self.0.pop().map(|Reverse(key)| Self::unpack(key))
+    }
+
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    fn pack(node: Node, distance: Distance) -> u64 {
+        distance.0 << Self::NODE_BITS | u64::from(node.0)
+    }
+
+    fn unpack(key: u64) -> (Node, Distance) {
+        (Node(key as u32 & ((1 << Self::NODE_BITS) - 1)), Distance(key >> Self::NODE_BITS))
     }
 
     /// Lowers `distances` outward from the queued nodes, until none is left. `follow` is asked
@@ -26,9 +42,7 @@ impl Queue {
         distances: &mut [Distance],
         mut follow: impl FnMut(Node, &Arc) -> bool,
     ) {
-        while let Some(Reverse(key)) = self.0.pop() {
-            let node: Node = Node(key as u32 & ((1 << Self::NODE_BITS) - 1));
-            let distance: u64 = key >> Self::NODE_BITS;
+        while let Some((node, Distance(distance))) = self.pop() {
             if distance > distances[node.index()].0 {
                 continue;
             }
@@ -80,6 +94,15 @@ impl Tree {
         queue.push(start, Distance(0));
         queue.spread(graph, arcs, &mut self.0, |_, _| true);
         self
+    }
+
+    /// The nodes that are reached, by distance and then by number.
+    pub fn nearest_first(&self) -> Vec<Node> {
+        let reached = (0..).map(Node).zip(&self.0).filter(|(_, distance)| distance.is_reachable());
+        let mut keys: Vec<u64> =
+            reached.map(|(node, &distance)| Queue::pack(node, distance)).collect();
+        keys.sort_unstable();
+        keys.into_iter().map(|key| Queue::unpack(key).0).collect()
     }
 
     pub fn at(&self, node: impl Into<Node>) -> Distance {

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use super::{Adjacency, Outcome, Site};
 use crate::{
     plan::{
-        Backup, Method, Protection, Unprotected,
+        Backup, Method, Protection, Provenance, Unprotected,
         paths::{Cut, Distance},
         targets::Target,
     },
@@ -89,6 +89,7 @@ impl Alternate<'_> {
             metric,
             segments: Default::default(),
             is_switched: true,
+            provenance: Provenance::Planned,
         }
     }
 }

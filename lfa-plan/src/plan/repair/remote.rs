@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::{Adjacency, Outcome, Site, Wanted};
 use crate::{
     plan::{
-        Backup, Method, Protection, Segment, Unprotected,
+        Backup, Method, Protection, Provenance, Segment, Unprotected,
         paths::{Cut, Distance, Node, Queue, Tree},
         targets::Target,
     },
@@ -42,6 +42,7 @@ impl Tunnel<'_> {
             metric: self.cost,
             segments: [Segment::Node(self.end)][..].into(),
             is_switched: true,
+            provenance: Provenance::Planned,
         }
     }
 }

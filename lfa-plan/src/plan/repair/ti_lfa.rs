@@ -2,7 +2,7 @@
 
 use super::{Adjacency, Outcome, Site, Wanted, failure::Failure, segments::Encoder};
 use crate::plan::{
-    Backup, Method, Protection, Unprotected,
+    Backup, Method, Protection, Provenance, Unprotected,
     paths::{Detour, Distance, Node, Queue},
     targets::Target,
 };
@@ -41,7 +41,7 @@ impl<'a> Convergence<'a> {
             }
             queue.spread(graph, &graph.out, &mut distances, |_, arc| arc.to != root);
         }
-        Self { site, first_hops, detour: Detour::outward(graph, distances) }
+        Self { site, first_hops, detour: Detour::new(graph, distances) }
     }
 
     /// Returns the first hops that survive.
@@ -98,6 +98,7 @@ impl<'a> Convergence<'a> {
                         metric,
                         segments: path.segments.clone(),
                         is_switched: true,
+                        provenance: Provenance::Planned,
                     };
                     backup.protects.srlg |=
                         site.avoids_risks(primary, &backup, &path.reached, target);

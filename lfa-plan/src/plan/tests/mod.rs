@@ -5,6 +5,7 @@ mod areas;
 mod cases;
 mod selection;
 mod twin;
+mod walks;
 
 use itertools::Itertools;
 

@@ -15,7 +15,7 @@ use crate::{
 const FAR: u64 = 1 << 50;
 
 /// Small metrics, so that there are many ties.
-fn random_network(seed: u64) -> Topology {
+pub fn random_network(seed: u64) -> Topology {
     let mut rng = Rng::with_seed(seed);
     let mut builder = Builder::new(Igp::Isis);
     let mut routers =

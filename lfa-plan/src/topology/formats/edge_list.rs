@@ -1,10 +1,11 @@
 //! Edge lists in CSV, as spreadsheets save them.
 
-use std::collections::HashSet;
-
 use csv::{Reader, ReaderBuilder, StringRecord, Trim};
 
-use super::sketch::{Item, Sketch, fold};
+use super::{
+    item::{Item, fold},
+    sketch::Sketch,
+};
 use crate::{error::Result, topology::source::Source};
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
@@ -33,41 +34,53 @@ fn reader(source: &Source, delimiter: u8) -> Reader<&[u8]> {
         .from_reader(source.text.as_bytes())
 }
 
-/// The header is the first row that names both ends. `a` and `b` may be routers, though.
+/// The columns of a row that names both ends. `a` and `b` may be routers, though.
+pub fn header(cells: &[&str]) -> Option<Vec<String>> {
+    let at = |name: &str| cells.iter().position(|cell| fold(cell) == name);
+    let [from, to] = END_COLUMNS.iter().find_map(|[from, to]| Some([at(from)?, at(to)?]))?;
+    let is_data: bool = cells.iter().any(|cell| cell.parse::<f64>().is_ok())
+        || (cells.len() == 2 && fold(cells[from]) == "a");
+    let mut columns: Vec<String> = cells.iter().copied().map(str::to_owned).collect();
+    (columns[from], columns[to]) = ("source".to_owned(), "target".to_owned());
+    (!is_data).then_some(columns)
+}
+
 fn with_header(source: &Source, delimiter: u8) -> Option<Layout> {
     let records = reader(source, delimiter).into_records().take(TITLE_ROWS).flatten();
     records.enumerate().find_map(|(row, record)| {
-        let mut columns: Vec<String> = record.iter().map(fold).collect();
-        let at = |name: &str| columns.iter().position(|column| column == name);
-        let [from, to] = END_COLUMNS.iter().find_map(|[from, to]| Some([at(from)?, at(to)?]))?;
-        let is_data: bool = record.iter().any(|cell| cell.parse::<f64>().is_ok())
-            || (record.len() == 2 && columns[from] == "a");
-        (columns[from], columns[to]) = ("source".to_owned(), "target".to_owned());
-        (!is_data).then_some(Layout { delimiter, columns, skipped: row + 1 })
+        let columns: Vec<String> = header(&record.iter().collect::<Vec<&str>>())?;
+        Some(Layout { delimiter, columns, skipped: row + 1 })
     })
 }
 
 /// Without a header, the columns are the two ends and then the metric, which shows that the
-/// first row is no header with names of its own.
+/// first row is no header with names of its own. So does a name that the next rows have too.
 fn without_header(source: &Source, delimiter: u8) -> Option<Layout> {
-    let first: StringRecord = reader(source, delimiter).into_records().next()?.ok()?;
+    let mut records = reader(source, delimiter).into_records().take(TITLE_ROWS);
+    let first: StringRecord = records.next()?.ok()?;
     let columns: Vec<String> = ["source", "target", "metric"].map(String::from).into();
-    (first.len() == 3 && first[2].parse::<f64>().is_ok()).then_some(Layout {
-        delimiter,
-        columns,
-        skipped: 0,
-    })
+    let shares_name = |row: StringRecord| row.iter().any(|cell| first.iter().any(|it| it == cell));
+    let is_data: bool = match first.len() {
+        2 => records.flatten().any(shares_name),
+        length => length == 3 && first[2].parse::<f64>().is_ok(),
+    };
+    is_data.then_some(Layout { delimiter, columns, skipped: 0 })
+}
+
+fn layout(source: &Source) -> Option<Layout> {
+    (DELIMITERS.iter().find_map(|&delimiter| with_header(source, delimiter)))
+        .or_else(|| DELIMITERS.iter().find_map(|&delimiter| without_header(source, delimiter)))
+}
+
+pub fn has_layout(source: &Source) -> bool {
+    layout(source).is_some()
 }
 
 pub fn read(source: &Source) -> Result<Sketch> {
-    let layout: Layout = (DELIMITERS.iter().find_map(|&delimiter| with_header(source, delimiter)))
-        .or_else(|| DELIMITERS.iter().find_map(|&delimiter| without_header(source, delimiter)))
-        .ok_or_else(|| {
-            source
-                .error_on(1, "no header names the two ends; add one such as `source,target,metric`")
-        })?;
+    let layout: Layout = layout(source).ok_or_else(|| {
+        source.error_on(1, "no header names the two ends; add one such as `source,target,metric`")
+    })?;
     let mut sketch: Sketch = Sketch::default();
-    let mut routers: HashSet<String> = HashSet::new();
     for record in reader(source, layout.delimiter).into_records().skip(layout.skipped) {
         let record: StringRecord = record.map_err(|error| source.error_on(1, error.to_string()))?;
         if record.iter().all(str::is_empty) {
@@ -84,14 +97,7 @@ pub fn read(source: &Source) -> Result<Sketch> {
             ));
         }
         layout.columns.iter().zip(&record).for_each(|(name, cell)| edge.set(name, cell));
-        for name in ["source", "target"].into_iter().filter_map(|end| edge.get(end)) {
-            if routers.insert(name.to_owned()) {
-                let mut node: Item = Item::new(edge.line);
-                node.set("id", name);
-                sketch.add_node(source, node)?;
-            }
-        }
-        sketch.add_edge(source, edge)?;
+        sketch.add_edge_and_ends(source, edge)?;
     }
     Ok(sketch)
 }

@@ -1,6 +1,6 @@
 //! GML: keys, each with a number, a string or a list in brackets.
 
-use super::sketch::{Item, Sketch};
+use super::{item::Item, sketch::Sketch};
 use crate::{
     error::{Error, Result},
     topology::{
@@ -66,7 +66,18 @@ pub fn read(source: &Source) -> Result<Sketch> {
                 let (name, item) =
                     lists.pop().ok_or_else(|| lexer.error("this `]` closes nothing"))?;
                 match (name.as_str(), lists.len()) {
-                    ("node", 1) => sketch.add_node(source, item)?,
+                    ("node", 1) => {
+                        let id = item.get("id").filter(|_| item.get("isgroup") == Some("1"));
+                        sketch.boxes.extend(id.map(str::to_owned));
+                        sketch.add_node(source, item)?
+                    }
+                    ("graphics", 2) if lists[1].0 == "node" => {
+                        lists[1].1.set_drawn_at(item.get("x"), item.get("y"))
+                    }
+                    // Where yEd keeps an edge's label.
+                    ("labelgraphics", 2) if lists[1].0 == "edge" => {
+                        lists[1].1.set_default("label", item.get("text").unwrap_or_default())
+                    }
                     ("edge", 1) => sketch.add_edge(source, item)?,
                     ("graph", 0) => sketch.directed = Some(item.get("directed") == Some("1")),
                     _ => {}

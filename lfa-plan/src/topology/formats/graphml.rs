@@ -1,119 +1,65 @@
-//! GraphML. It is read as a stream, and no entity of a DTD is expanded.
+//! GraphML, with what yEd adds to it.
 
-use std::{borrow::Cow, collections::HashMap};
+use std::collections::HashMap;
 
-use quick_xml::{
-    Reader, escape,
-    events::{BytesStart, Event},
+use super::{
+    sketch::Sketch,
+    xml::{self, Element},
 };
-
-use super::sketch::{Item, Sketch};
 use crate::{
     error::{Error, Result},
-    topology::{limits::MAX_NESTING, source::Source},
+    topology::source::Source,
 };
-
-/// An element that is still open.
-struct Element {
-    name: String,
-    item: Item,
-    /// Still escaped.
-    text: String,
-}
 
 #[derive(Default)]
 struct Document {
     sketch: Sketch,
-    open: Vec<Element>,
     /// Each key's attribute name.
     names: HashMap<String, String>,
     edge_defaults: Vec<(String, String)>,
 }
 
 pub fn read(source: &Source) -> Result<Sketch> {
-    let mut reader: Reader<&[u8]> = Reader::from_str(&source.text);
-    reader.config_mut().expand_empty_elements = true;
     let mut document: Document = Document::default();
-    loop {
-        let line: usize = source.line_of(reader.buffer_position() as usize);
-        let event: Event<'_> = reader.read_event().map_err(|error| {
-            source.error_at(reader.error_position() as usize, error.to_string())
-        })?;
-        let placed = |cause: Error| source.error_on(line, cause);
-        match event {
-            Event::Start(start) => document.start(&start, line).map_err(placed)?,
-            Event::End(_) => match document.end().map_err(placed)? {
-                Some(node) if node.name == "node" => document.sketch.add_node(source, node.item)?,
-                Some(edge) => document.sketch.add_edge(source, edge.item)?,
-                None => {}
-            },
-            Event::Text(text) => document.text(&text),
-            Event::CData(text) => document.text(&text.replace('&', "&amp;")),
-            Event::GeneralRef(name) => document.text(&format!("&{};", &*name)),
-            Event::Eof => break,
-            _ => {}
-        }
-    }
-    match document.open.last() {
-        Some(Element { name, item, .. }) => {
-            Err(source
-                .error_on(item.line, format!("this <{name}> never ends; is the file cut short?")))
-        }
-        None => Ok(document.sketch),
-    }
+    xml::read(source, |element, open| document.finish(source, element, open))?;
+    Ok(document.sketch)
 }
 
-fn unescape(text: &str) -> Result<Cow<'_, str>> {
-    escape::unescape(text).map_err(Error::malformed)
+fn innermost<'a>(open: &'a mut [Element], name: &str) -> Option<&'a mut Element> {
+    open.iter_mut().rfind(|element| element.name == name)
 }
 
 impl Document {
-    fn start(&mut self, start: &BytesStart<'_>, line: usize) -> Result<()> {
-        if self.open.len() >= MAX_NESTING {
-            return Err(Error::malformed(format!("nested deeper than the limit of {MAX_NESTING}")));
-        }
-        let name: String = start.local_name().as_ref().to_owned();
-        let mut item: Item = Item::new(line);
-        for attribute in start.attributes() {
-            let attribute = attribute.map_err(Error::malformed)?;
-            item.set(attribute.key.as_ref(), &unescape(&attribute.value)?);
-        }
-        match name.as_str() {
+    fn finish(
+        &mut self,
+        source: &Source,
+        mut element: Element,
+        open: &mut [Element],
+    ) -> Result<()> {
+        let item = &element.item;
+        match element.name.as_str() {
             "hyperedge" => {
                 let detail: &str = "hyperedges are not read; write the LAN as a [[lan]] in TOML";
                 return Err(Error::malformed(detail));
             }
-            "graph" if self.open.len() <= 1 => {
-                if self.sketch.directed.is_some() {
+            "graph" if open.len() <= 1 => {
+                let is_directed: bool = item.get("edgedefault") == Some("directed");
+                if self.sketch.directed.replace(is_directed).is_some() {
                     return Err(Error::malformed("a second graph; keep one in a file"));
                 }
-                self.sketch.directed = Some(item.get("edgedefault") == Some("directed"));
             }
-            _ => {}
-        }
-        self.open.push(Element { name, item, text: String::new() });
-        Ok(())
-    }
-
-    fn text(&mut self, text: &str) {
-        if let Some(element) = self.open.last_mut() {
-            element.text += text;
-        }
-    }
-
-    /// Returns a node or an edge that is now complete.
-    fn end(&mut self) -> Result<Option<Element>> {
-        let mut element: Element =
-            self.open.pop().ok_or_else(|| Error::malformed("this tag closes nothing"))?;
-        let Element { name, item, text } = &mut element;
-        match (name.as_str(), self.open.last_mut()) {
-            ("node", _) => return Ok(Some(element)),
-            ("edge", _) => {
-                self.edge_defaults.iter().for_each(|(name, value)| item.set(name, value));
-                return Ok(Some(element));
+            "graph" if let Some(node) = innermost(open, "node") => {
+                self.sketch.boxes.extend(node.item.get("id").map(str::to_owned))
             }
-            ("default", Some(key)) => key.item.set("default", &unescape(text)?),
-            ("key", _) => {
+            "node" => self.sketch.add_node(source, element.item)?,
+            "edge" => {
+                self.edge_defaults.iter().for_each(|(name, it)| element.item.set_default(name, it));
+                self.sketch.add_edge(source, element.item)?
+            }
+            "default" if let Some(key) = open.last_mut() => {
+                key.item.set("default", &element.text()?)
+            }
+            "key" => {
                 let id: &str =
                     item.get("id").ok_or_else(|| Error::malformed("this key has no id"))?;
                 let name: &str = item.get("attrname").unwrap_or(id);
@@ -123,19 +69,31 @@ impl Document {
                     self.edge_defaults.push((name.to_owned(), value.to_owned()));
                 }
             }
-            ("data", Some(owner)) => {
+            "data" if let Some(owner) = open.last_mut() => {
                 let key: &str =
                     item.get("key").ok_or_else(|| Error::malformed("this data has no key"))?;
-                owner.item.set(self.names.get(key).map_or(key, String::as_str), &unescape(text)?);
-            }
-            // Where yEd keeps a node's name.
-            ("NodeLabel", _) => {
-                if let Some(node) = self.open.iter_mut().rfind(|element| element.name == "node") {
-                    node.item.set("label", &unescape(text)?);
+                let name: &str = self.names.get(key).map_or(key, String::as_str);
+                // The Topology Zoo gives its edges an `id`, and NetworkX its nodes, besides their own.
+                match name {
+                    "id" => owner.item.set_default(name, &element.text()?),
+                    _ => owner.item.set(name, &element.text()?),
                 }
+            }
+            // A box has a label for when it is open, and one for when it is closed.
+            "NodeLabel" if let Some(node) = innermost(open, "node") => {
+                match node.item.get("yfilesfoldertype") {
+                    Some(_) => node.item.set_default("label", &element.text()?),
+                    None => node.item.set("label", &element.text()?),
+                }
+            }
+            "EdgeLabel" if let Some(edge) = innermost(open, "edge") => {
+                edge.item.set("label", &element.text()?)
+            }
+            "Geometry" if let Some(node) = innermost(open, "node") => {
+                node.item.set_drawn_at(item.get("x"), item.get("y"))
             }
             _ => {}
         }
-        Ok(None)
+        Ok(())
     }
 }

@@ -1,11 +1,14 @@
 //! NetworkX's node-link JSON.
 
-use std::collections::BTreeMap;
+use std::fmt;
 
-use serde::Deserialize;
+use serde::{
+    Deserialize, Deserializer,
+    de::{MapAccess, Visitor},
+};
 use serde_json::{Value, value::RawValue};
 
-use super::sketch::{Item, Sketch};
+use super::{item::Item, sketch::Sketch};
 use crate::{
     error::Result,
     topology::{limits::MAX_NESTING, source::Source},
@@ -26,13 +29,13 @@ struct File<'a> {
 pub fn read(source: &Source) -> Result<Sketch> {
     check_nesting(source)?;
     let file: File<'_> = serde_json::from_str(&source.text)
-        .map_err(|error| source.error_on(error.line().max(1), error.to_string()))?;
+        .map_err(|error| source.json_error(&source.text, &error))?;
     let mut sketch: Sketch = Sketch::default();
     sketch.directed = Some(file.directed);
     for (position, node) in file.nodes.into_iter().enumerate() {
         let mut node: Item = item(source, node)?;
         // D3 refers to nodes by position.
-        node.set("id", &position.to_string());
+        node.set_default("id", &position.to_string());
         sketch.add_node(source, node)?;
     }
     for edge in file.edges {
@@ -61,11 +64,29 @@ fn check_nesting(source: &Source) -> Result<()> {
     Ok(())
 }
 
+/// Reads an object's fields, repeats too.
+struct Fields;
+
+impl<'de> Visitor<'de> for Fields {
+    type Value = Vec<(String, Value)>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        std::iter::from_fn(|| map.next_entry().transpose()).collect()
+    }
+}
+
 fn item(source: &Source, raw: &RawValue) -> Result<Item> {
-    let mut item: Item =
-        Item::new(source.line_of(raw.get().as_ptr().addr() - source.text.as_ptr().addr()));
-    let fields: BTreeMap<String, Value> = serde_json::from_str(raw.get())
+    let mut item: Item = Item::new(source.line_of_part(raw.get()));
+    let mut fields: Vec<(String, Value)> = serde_json::Deserializer::from_str(raw.get())
+        .deserialize_map(Fields)
         .map_err(|_| source.error_on(item.line, "each node and edge must be an object"))?;
+    // Of a repeated key, JSON's readers take the last.
+    fields.reverse();
+    fields.sort_by(|a, b| a.0.cmp(&b.0));
     for (name, value) in fields {
         match value {
             Value::Null => {}

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use super::item::position;
 use crate::{
     error::{Error, Result},
     topology::{Builder, End, Igp, Link, Metric, RouterId, Topology, source::Source},
@@ -14,9 +15,15 @@ pub fn read(source: &Source) -> Result<Topology> {
     let mut builder: Builder = Builder::new(Igp::Isis);
     let mut routers: Vec<RouterId> = Vec::new();
     for (line, fields) in section(source, &mut rows, "NODES", 1)? {
-        routers.push(
-            builder.distinct_router(fields[0]).map_err(|cause| source.error_on(line, cause))?,
-        );
+        let router: RouterId =
+            builder.distinct_router(fields[0]).map_err(|cause| source.error_on(line, cause))?;
+        // Zeros stand for a place that is not known.
+        builder.router_mut(router).position = fields[1..]
+            .first_chunk()
+            .copied()
+            .and_then(position)
+            .filter(|place| *place != [0.0; 2]);
+        routers.push(router);
     }
     let count: usize = routers.len();
     let mut unpaired: BTreeMap<(RouterId, RouterId), VecDeque<(usize, Metric)>> = BTreeMap::new();

@@ -1,64 +1,43 @@
 //! What the general graph formats have in common: nodes and edges with attributes, and the rules
 //! that make a topology of them.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::{
+    collections::{HashMap, HashSet, VecDeque},
+    net::Ipv4Addr,
+};
 
 use itertools::Itertools;
-use tracing::warn;
 
-use super::{Edges, ReadOptions};
+use super::{
+    Edges, ReadOptions,
+    item::Item,
+    metrics::{self, Metrics},
+    oversights::{self, some},
+};
 use crate::{
-    error::{Error, Result, TopologyError, suggest},
+    error::{Error, Result, TopologyError},
     topology::{
-        Builder, End, Igp, Link, Metric, RouterId, Topology,
+        AreaId, Areas, Builder, End, Igp, Link, RouterId, Topology,
         limits::{MAX_LINKS, MAX_ROUTERS},
         source::Source,
     },
 };
-
-const METRIC_NAMES: [&str; 5] = ["metric", "igpmetric", "cost", "igpcost", "weight"];
-
-/// A name without its letter case, spaces and punctuation.
-pub fn fold(name: &str) -> String {
-    name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
-}
-
-/// A node or an edge.
-#[derive(Default)]
-pub struct Item {
-    pub line: usize,
-    attributes: Vec<(String, String)>,
-}
-
-impl Item {
-    pub fn new(line: usize) -> Self {
-        Self { line, attributes: Vec::new() }
-    }
-
-    /// The first value of a name counts, and a blank one is none.
-    pub fn set(&mut self, name: &str, value: &str) {
-        if !value.trim().is_empty() {
-            self.attributes.push((fold(name), value.trim().to_owned()));
-        }
-    }
-
-    pub fn get(&self, folded: &str) -> Option<&str> {
-        self.attributes.iter().find(|(name, _)| name == folded).map(|(_, value)| value.as_str())
-    }
-
-    fn require(&self, name: &str) -> Result<&str> {
-        self.get(name)
-            .ok_or_else(|| Error::malformed(format!("the `{name}` is missing here; add it")))
-    }
-}
 
 /// Nodes have an `id` and perhaps a `label`. Edges have a `source` and a `target`.
 #[derive(Default)]
 pub struct Sketch {
     nodes: Vec<Item>,
     edges: Vec<Item>,
+    /// The ids of the nodes that edges have declared.
+    implied: HashSet<String>,
+    /// The ids of the nodes that are switches. Their edges become LANs.
+    pub switches: HashSet<String>,
+    /// The ids of the nodes that a drawing puts round others.
+    pub boxes: HashSet<String>,
     /// None where the format cannot say.
     pub directed: Option<bool>,
+    /// What the format's metrics are multiplied by.
+    pub scale: Option<f64>,
 }
 
 impl Sketch {
@@ -81,62 +60,94 @@ impl Sketch {
         Ok(())
     }
 
-    pub fn build(&self, source: &Source, options: &ReadOptions) -> Result<Topology> {
-        let mut builder: Builder = Builder::new(Igp::Isis);
+    /// For a format whose nodes are only the names in its edges.
+    pub fn add_edge_and_ends(&mut self, source: &Source, edge: Item) -> Result<()> {
+        for name in ["source", "target"].into_iter().filter_map(|end| edge.get(end)) {
+            if self.implied.insert(name.to_owned()) {
+                self.add_node(source, Item::new(edge.line).with("id", name))?;
+            }
+        }
+        self.add_edge(source, edge)
+    }
+
+    /// Each by its node's id.
+    fn routers(&self, source: &Source, builder: &mut Builder) -> Result<HashMap<&str, RouterId>> {
+        let ends = self.edges.iter().flat_map(|edge| [edge.get("source"), edge.get("target")]);
+        let joined: HashSet<&str> = ends.flatten().filter(|id| self.boxes.contains(*id)).collect();
         let mut routers: HashMap<&str, RouterId> = HashMap::new();
+        let [mut left_out, mut kept, mut renamed]: [Vec<String>; 3] = Default::default();
         for node in &self.nodes {
             let mut add = || -> Result<()> {
                 let id: &str = node.require("id")?;
                 let label: &str = node.get("label").or(node.get("name")).unwrap_or(id);
                 let label: String = label.split(char::is_control).map(str::trim).join(" ");
-                if routers.insert(id, builder.distinct_router(&label)?).is_some() {
-                    let detail: String =
-                        format!("another node has the id `{id}`; give each its own");
-                    return Err(Error::Malformed { detail });
+                if self.boxes.contains(id) && !joined.contains(id) {
+                    left_out.push(label);
+                    return Ok(());
                 }
-                Ok(())
+                let router: RouterId = builder.distinct_router(&label)?;
+                builder.router_mut(router).position = node.position();
+                let name: &str = builder.topology().name(router);
+                renamed.extend((name != label).then(|| name.to_owned()));
+                kept.extend(joined.contains(id).then_some(label));
+                routers.insert(id, router).map_or(Ok(()), |_| {
+                    Err(Error::malformed(format!(
+                        "another node has the id `{id}`; give each its own"
+                    )))
+                })
             };
             add().map_err(|cause| source.error_on(node.line, cause))?;
         }
-        let metrics: Metrics<'_> = Metrics { name: self.metric_name(source, options)?, options };
-        let mut links: Vec<Link> = Vec::new();
+        for (names, what) in [
+            (left_out, "left out the boxes round other nodes"),
+            (kept, "these boxes round other nodes have edges, and so count as routers"),
+            (renamed, "labels repeat, so these routers got a suffix"),
+        ] {
+            if !names.is_empty() {
+                source.warn(format!("{what}: {}", some(names)));
+            }
+        }
+        Ok(routers)
+    }
+
+    pub fn build(&self, source: &Source, options: &ReadOptions) -> Result<Topology> {
+        let area: Option<String> = (options.area_attribute.as_deref())
+            .map(|wanted| metrics::named(wanted, &self.edges, source))
+            .transpose()?;
+        let is_ospf: bool = area.as_ref().is_some_and(|name| !name.contains("level"));
+        let mut builder: Builder = Builder::new(if is_ospf { Igp::Ospf } else { Igp::Isis });
+        let reader: EdgeReader<'_> = EdgeReader {
+            routers: self.routers(source, &mut builder)?,
+            metrics: Metrics::find(&self.edges, self.scale, source, options)?,
+            area,
+            switches: &self.switches,
+        };
+        oversights::warn_of_nodes(source, &self.nodes);
+        oversights::warn_of_edges(source, &self.edges, &reader.metrics, reader.area.as_deref());
+        let (mut links, mut spokes): (Vec<Link>, Vec<Link>) = Default::default();
         for edge in &self.edges {
-            let link: Link = link(edge, &routers, &metrics, &builder)
-                .map_err(|cause| source.error_on(edge.line, cause))?;
-            if link.ends[0].router == link.ends[1].router {
-                warn!(
-                    "{}:{}: left out an edge from a node to itself",
-                    source.path.display(),
-                    edge.line
-                );
-            } else {
-                links.push(link);
+            let link: Link =
+                reader.link(edge, &builder).map_err(|cause| source.error_on(edge.line, cause))?;
+            match &link.ends[..] {
+                [] => source
+                    .warn_on(edge.line, "left out an edge between two switches; give each LAN one"),
+                [_] => spokes.push(link),
+                [a, b] if a.router == b.router => {
+                    source.warn_on(edge.line, "left out an edge from a node to itself")
+                }
+                _ => links.push(link),
             }
         }
         // In an order of their own, since two forms of one network may list them differently.
         let order = |link: &Link| link.ends.iter().map(|end| end.router).minmax().into_option();
-        for link in self.pair(links, source, options).into_iter().sorted_by_key(order) {
+        let links = self.pair(links, source, options).into_iter().sorted_by_key(order);
+        for link in links.chain(lans(spokes, source)) {
             let line: usize = link.line.unwrap_or(1);
             builder.link(link).map_err(|cause| source.error_on(line, cause))?;
         }
-        Ok(builder.finish())
-    }
-
-    fn metric_name(&self, source: &Source, options: &ReadOptions) -> Result<Option<String>> {
-        let present: BTreeSet<&str> = (self.edges.iter().flat_map(|edge| &edge.attributes))
-            .map(|(name, _)| name.as_str())
-            .collect();
-        let Some(wanted) = &options.metric_attribute else {
-            return Ok(METRIC_NAMES
-                .into_iter()
-                .find(|name| present.contains(name))
-                .map(Into::into));
-        };
-        if !present.contains(fold(wanted).as_str()) {
-            let hint: String = suggest(wanted, present.into_iter());
-            return Err(source.error(Error::UnknownAttribute { name: wanted.clone(), hint }));
-        }
-        Ok(Some(fold(wanted)))
+        let topology: Topology = builder.finish();
+        oversights::warn_of_lone_routers(source, &topology);
+        Ok(topology)
     }
 
     /// Joins the two directions of each link, if that is what the edges are.
@@ -159,17 +170,17 @@ impl Sketch {
                 links.push(edge.clone());
             }
         }
-        let (path, lone) = (source.path.display(), unpaired.values().flatten().count());
+        let lone: usize = unpaired.values().flatten().count();
         match (directed, lone) {
             (Some(_), 0) => {}
-            (Some(_), _) => warn!("{path}: {lone} edges have no way back, and count both ways"),
+            (Some(_), _) => source.warn(format!("{lone} edges have no way back, and count both ways")),
             (None, _) if lone == edges.len() => {}
-            (None, 0) => warn!(
-                "{path}: each row has its mirror, so rows are read as directions; for parallel links give --edges links"
+            (None, 0) => source.warn(
+                "each row has its mirror, so rows are read as directions; for parallel links give --edges links"
             ),
             (None, _) => {
-                warn!(
-                    "{path}: some rows mirror others, and are read as parallel links; for one-way metrics give --edges directions"
+                source.warn(
+                    "some rows mirror others, and are read as parallel links; for one-way metrics give --edges directions"
                 );
                 return edges;
             }
@@ -178,73 +189,72 @@ impl Sketch {
     }
 }
 
-struct Metrics<'a> {
-    /// The attribute, if any edge has one.
-    name: Option<String>,
-    options: &'a ReadOptions,
-}
-
-impl Metrics<'_> {
-    fn of(&self, edge: &Item) -> Result<i64> {
-        match (&self.name, self.options.default_metric) {
-            (Some(name), _) if let Some(text) = edge.get(name) => self.parse(text),
-            (_, Some(default)) => Ok(default.into()),
-            (None, None) => Ok(Metric::DEFAULT.0.into()),
-            (Some(name), None) => Err(Error::malformed(format!(
-                "this edge has no `{name}`, though others do; add it, or give --default-metric"
-            ))),
+/// Joins the edges of each switch.
+fn lans(mut spokes: Vec<Link>, source: &Source) -> Vec<Link> {
+    spokes.sort_by(|a, b| a.name.cmp(&b.name));
+    let lan = |spokes: &[Link]| {
+        let ends: Vec<End> = spokes.iter().flat_map(|spoke| spoke.ends.clone()).collect();
+        let srlgs: Vec<u32> =
+            spokes.iter().flat_map(|spoke| spoke.srlgs.clone()).unique().collect();
+        if ends.len() == 1 {
+            source.warn(format!("left out the switch `{}`, which has one router", spokes[0].name));
         }
-    }
-
-    fn parse(&self, text: &str) -> Result<i64> {
-        let grouped: bool = text.split_once(['.', ',']).is_some_and(|(whole, rest)| {
-            rest.len() == 3 && (1..=3).contains(&whole.len()) && !whole.starts_with('0')
-        });
-        // With a scale, the operator has said that there are fractions.
-        if grouped && (self.options.metric_scale.is_none() || text.contains(',')) {
-            return Err(Error::malformed(format!(
-                "the metric `{text}` may have decimals or thousands; write it without a separator, or give --metric-scale for decimals after a point"
-            )));
-        }
-        let value: f64 = (text.replace(',', ".").parse::<f64>().ok())
-            .filter(|value| value.is_finite())
-            .ok_or_else(|| Error::malformed(format!("the metric `{text:.40}` is not a number")))?;
-        match self.options.metric_scale {
-            Some(scale) if value >= 0.0 => Ok(((value * scale).round() as i64).max(1)),
-            _ if value.fract() == 0.0 || value < 0.0 => Ok(value.floor() as i64),
-            _ => Err(Error::malformed(format!(
-                "the metric {text} is not a whole number; give --metric-scale to multiply and round"
-            ))),
-        }
-    }
-}
-
-fn link(
-    edge: &Item,
-    routers: &HashMap<&str, RouterId>,
-    metrics: &Metrics<'_>,
-    builder: &Builder,
-) -> Result<Link> {
-    let end = |name: &str, metric: i64| -> Result<End> {
-        let id: &str = edge.require(name)?;
-        let router: &RouterId = routers
-            .get(id)
-            .ok_or_else(|| Error::malformed(format!("no node has the id `{id}`")))?;
-        Ok(End::new(*router, builder.link_metric(metric)?))
+        (ends.len() > 1).then(|| Link { lan: true, ends, srlgs, ..spokes[0].clone() })
     };
-    edge.require("source").and(edge.require("target"))?;
-    let there: i64 = metrics.of(edge)?;
-    let back: i64 = edge.get("reversemetric").map_or(Ok(there), |text| metrics.parse(text))?;
-    let srlgs = (edge.get("srlg").unwrap_or_default().split([' ', ',', ';', '|', '[', ']']))
-        .filter(|text| !text.is_empty())
-        .map(|text| {
-            text.parse::<u32>()
-                .map_err(|_| Error::malformed(format!("the SRLG `{text}` is not a number")))
-        });
-    Ok(Link {
-        ends: vec![end("source", there)?, end("target", back)?],
-        srlgs: srlgs.try_collect()?,
-        line: Some(edge.line),
-        ..Link::default()
-    })
+    spokes.chunk_by(|a, b| a.name == b.name).filter_map(lan).collect()
+}
+
+struct EdgeReader<'a> {
+    routers: HashMap<&'a str, RouterId>,
+    switches: &'a HashSet<String>,
+    metrics: Metrics,
+    area: Option<String>,
+}
+
+impl EdgeReader<'_> {
+    /// An edge to a switch lacks that end, and has its name.
+    fn link(&self, edge: &Item, builder: &Builder) -> Result<Link> {
+        let ids: [&str; 2] = [edge.require("source")?, edge.require("target")?];
+        let there: i64 = self.metrics.of(edge)?;
+        let back: i64 = edge.get("reversemetric").map_or(Ok(there), |it| self.metrics.parse(it))?;
+        let mut link: Link = Link { line: Some(edge.line), ..Link::default() };
+        for (id, metric) in ids.into_iter().zip([there, back]) {
+            match self.routers.get(id) {
+                Some(&router) => link.ends.push(End::new(router, builder.link_metric(metric)?)),
+                None if self.switches.contains(id) => id.clone_into(&mut link.name),
+                None => return Err(Error::malformed(format!("no node has the id `{id}`"))),
+            }
+        }
+        let groups = edge.all("srlg").flat_map(|text| text.split([' ', ',', ';', '|', '[', ']']));
+        // NetworkX marks a list in GML so.
+        for text in groups.filter(|text| !["", "_networkx_list_start"].contains(text)) {
+            let group = text.parse::<u32>();
+            link.srlgs.push(
+                group
+                    .map_err(|_| Error::malformed(format!("the SRLG `{text}` is not a number")))?,
+            );
+        }
+        link.srlgs = link.srlgs.into_iter().unique().collect();
+        if let Some(name) = &self.area {
+            link.areas = areas(edge.require(name)?, builder.topology().igp)?;
+        }
+        Ok(link)
+    }
+}
+
+fn areas(text: &str, igp: Igp) -> Result<Areas> {
+    let digits: String = text.chars().filter(char::is_ascii_digit).collect();
+    let area: Option<u32> = text.parse().ok().or_else(|| text.parse().ok().map(Ipv4Addr::to_bits));
+    match (igp, digits.as_str(), area) {
+        (Igp::Ospf, _, Some(area)) => Ok(Areas::One(AreaId(area))),
+        (Igp::Isis, "1", _) => Ok(Areas::One(AreaId::LEVEL_1)),
+        (Igp::Isis, "2", _) => Ok(Areas::One(AreaId::BACKBONE)),
+        (Igp::Isis, "12", _) => Ok(Areas::BothLevels),
+        (Igp::Ospf, ..) => {
+            Err(Error::malformed(format!("`{text:.40}` is not an area, such as 1 or 0.0.0.1")))
+        }
+        (Igp::Isis, ..) => {
+            Err(Error::malformed(format!("`{text:.40}` is not a level: 1, 2 or 1-2")))
+        }
+    }
 }

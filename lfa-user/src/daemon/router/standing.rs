@@ -147,6 +147,9 @@ impl<'a> Judge<'a> {
         let primary: State = state(&leg.primary);
         match self.backup(leg) {
             Err(why) => Standing::Open(why),
+            Ok(backup) if backup.is_unsafe => {
+                Standing::Open("the backup that its plan gives is unsafe".to_owned())
+            }
             Ok(backup)
                 if primary.is_down()
                     || !primary.is_trusted() && state(&backup.next_hop).is_trusted() =>

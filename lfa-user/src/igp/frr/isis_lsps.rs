@@ -22,6 +22,7 @@ pub struct Lsp<'a> {
     pub fragment: u8,
     pub sequence: u32,
     pub checksum: u16,
+    pub is_own: bool,
     /// Neither purged nor only asked for.
     pub is_live: bool,
     pub attached: bool,
@@ -52,6 +53,7 @@ impl<'a> Lsp<'a> {
             name,
             pseudonode: u8::from_str_radix(pseudonode, 16).ok()?,
             fragment: u8::from_str_radix(fragment, 16).ok()?,
+            is_own: rest.trim_end().ends_with('*'),
             is_live: !lifetime.starts_with('(') && sequence != 0,
             attached: attached == "1",
             overload: overload == "1",
@@ -69,7 +71,11 @@ impl<'a> Lsp<'a> {
         self.values("Protocols Supported: ").any(|list| list.split(", ").any(|it| it == name))
     }
 
-    fn is_first(&self) -> bool {
+    pub fn hostname(&self) -> Option<&'a str> {
+        self.values("Hostname: ").next()
+    }
+
+    pub fn is_first(&self) -> bool {
         (self.pseudonode, self.fragment) == (0, 0)
     }
 

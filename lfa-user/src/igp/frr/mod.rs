@@ -11,6 +11,7 @@ pub mod metrics;
 pub(super) mod ospf;
 pub(super) mod ospf6;
 mod ospf_opaque;
+pub(super) mod saved;
 
 use std::{
     collections::{BTreeMap, HashMap},

@@ -7,7 +7,7 @@ use itertools::Itertools;
 use crate::{
     lab::{
         daemons::BIRD_SCAN,
-        network::{Network, SINK_PORT, SOURCE_PORT},
+        network::{EDGE_PORT, Network},
         scenario::Scenario,
         wiring::Port,
     },
@@ -58,11 +58,8 @@ impl<'a> Config<'a> {
             .map(|interface| interface.areas)
             .min_by_key(|areas| areas.ids()[0])
             .unwrap_or_default();
-        for (_, index) in [(scenario.from, SOURCE_PORT), (scenario.to, SINK_PORT)]
-            .into_iter()
-            .filter(|(owner, _)| *owner == router)
-        {
-            let name: String = Port { namespace: network.router(router), index }.name();
+        if [scenario.from, scenario.to].contains(&router) {
+            let name: String = Port { namespace: network.router(router), index: EDGE_PORT }.name();
             interfaces.push(Interface {
                 name,
                 metric: Metric(1),

@@ -15,14 +15,8 @@ use tracing::info;
 
 use self::config::Config;
 use super::{
-    Measurement, Options,
-    child::Child,
-    daemons::Daemons,
-    interrupt,
-    network::Network,
-    routing,
-    scenario::Scenario,
-    trial::{Cut, Trial},
+    Measurement, Options, child::Child, daemons::Daemons, interrupt, measurement::Cut,
+    network::Network, probes::Pace, routing, scenario::Scenario, trial::Trial,
 };
 use crate::{
     daemon::status::Status,
@@ -117,7 +111,7 @@ fn set_metric(
 
 impl Session<'_> {
     fn wait_for_routes(&self, table: &[IpNet]) -> Result<()> {
-        let sink = self.network.addressing.sink.host.addr();
+        let sink = self.network.addressing.sink().host.addr();
         for (router, _) in self
             .network
             .topology
@@ -148,7 +142,7 @@ impl Session<'_> {
     fn uses_link(&mut self) -> Option<bool> {
         let own: u32 =
             self.network.port(self.scenario.primary.hop.link, self.scenario.repairing).index;
-        routes::get(&mut self.netlink, self.network.addressing.sink.host.addr())
+        routes::get(&mut self.netlink, self.network.addressing.sink().host.addr())
             .map(|ifindex| ifindex == own)
     }
 
@@ -180,7 +174,7 @@ impl Session<'_> {
             if let Some(child) = &mut child {
                 child.wait_until_protected()?;
                 child.wait_for_backup(
-                    self.network.addressing.sink.host,
+                    self.network.addressing.sink().host,
                     self.scenario.primary.backup.is_ok(),
                 )?;
             }
@@ -210,7 +204,7 @@ impl Session<'_> {
         let (start, mut converged): (Instant, Option<Instant>) = (Instant::now(), None);
         let own: u32 = network.port(scenario.primary.hop.link, scenario.repairing).index;
         let is_over = || {
-            let has_moved: bool = routes::get(netlink, network.addressing.sink.host.addr())
+            let has_moved: bool = routes::get(netlink, network.addressing.sink().host.addr())
                 .is_some_and(|ifindex| (ifindex == own) != fail);
             converged = converged
                 .or((has_moved || options.new_metric.is_some() || start.elapsed() > CONVERGENCE)
@@ -224,7 +218,7 @@ impl Session<'_> {
             let waker = slow.map(|(router, by)| {
                 let daemons: &Daemons<'_> = daemons;
                 scope.spawn(move || {
-                    thread::sleep(super::probes::LEAD + by);
+                    thread::sleep(Pace::STEADY.lead + by);
                     daemons.signal(router, Signal::CONT)
                 })
             });

@@ -18,14 +18,15 @@ use tracing::info;
 
 use self::{costs::Process, feed::Transit};
 use super::{
-    Measurement, Options, SEED,
+    Measurement, Options,
     child::Child,
     daemons::Daemons,
     interrupt,
+    measurement::Cut,
     namespace::Namespace,
     network::{LOOPBACK, Network},
     routing,
-    trial::{Cut, Trial},
+    trial::Trial,
     wiring::Port,
 };
 use crate::{
@@ -95,9 +96,9 @@ pub fn run(
 ) -> Result<(Measurement, Status, Measurement, Intake)> {
     let tables: Arc<[Vec<IpNet>; 2]> = Arc::new(Family::BOTH.map(|family| match family {
         _ if family == options.family => table.to_vec(),
-        _ => generate::prefixes::table(family, table.len().div_ceil(V4_PER_V6), SEED),
+        _ => generate::prefixes::table(family, table.len().div_ceil(V4_PER_V6), options.seed),
     }));
-    let edge: Edge<'_> = Edge::start(trial, &tables, options.family, kind)?;
+    let edge: Edge<'_> = Edge::start(trial, &tables, options, kind)?;
     info!("waiting for the daemon to take {} prefixes from each transit", edge.prefixes);
     let sending: Duration = edge.settle()?;
     info!("measuring the daemon alone");
@@ -130,7 +131,7 @@ impl<'a> Edge<'a> {
     fn start(
         trial: &Trial<'a>,
         tables: &Arc<[Vec<IpNet>; 2]>,
-        family: Family,
+        &Options { family, seed, .. }: &Options,
         kind: Kind,
     ) -> Result<Self> {
         let (network, router) = (trial.network, trial.scenario.repairing);
@@ -169,7 +170,7 @@ impl<'a> Edge<'a> {
             ports: links.iter().map(|&link| network.port(link, router).index).collect(),
             samples: tables
                 .iter()
-                .flat_map(|table| generate::prefixes::destinations(table, SAMPLES, SEED))
+                .flat_map(|table| generate::prefixes::destinations(table, SAMPLES, seed))
                 .collect(),
             prefixes: tables.iter().map(Vec::len).sum(),
         })

@@ -176,7 +176,12 @@ impl Protection {
                     approach.adjacency.next_hop(net::family(hop.gateway.address))?;
                 let tunnel: Option<Arc<Tunnel>> = self.tunnel(approach, next_hop, hop.family)?;
                 let next_hop: NextHop = NextHop { gateway, family: hop.family, tunnel };
-                Some(Backup { next_hop, protects_node: approach.protects_node, is_alternate: true })
+                Some(Backup {
+                    next_hop,
+                    protects_node: approach.protects_node,
+                    is_alternate: true,
+                    is_unsafe: false,
+                })
             };
             let all: Vec<Backup> =
                 way.alternates.as_ref().map_err(|why| *why)?.iter().filter_map(backup).collect();

@@ -24,6 +24,7 @@ use crate::{
         self, Daemon, Flooded, Kind, Memory, Reading, View, frr::metrics::Journal, trigger::Trigger,
     },
     model::{BgpRoutes, Instance, Link, LinkName, Protocol, Role},
+    plan::given::Given,
     plan::{
         Hop, Plan,
         tunnels::{Local, Repair},
@@ -223,8 +224,14 @@ impl Worker {
             .collect()
         };
         let multicast = self.multicast.then_some(self.repair.method);
-        let mut instance: Instance =
-            planning::instance(topology, view.root, repair, multicast, neighbors)?;
+        let mut instance: Instance = planning::instance(
+            topology,
+            view.root,
+            repair,
+            &Given::default(),
+            multicast,
+            neighbors,
+        )?;
         instance.warnings = instance
             .warnings
             .iter()

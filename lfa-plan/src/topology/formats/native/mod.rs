@@ -3,6 +3,7 @@
 mod read;
 mod read_areas;
 mod read_routes;
+mod route_list;
 mod sids;
 mod tables;
 mod write;

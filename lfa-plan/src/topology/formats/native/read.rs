@@ -242,10 +242,16 @@ impl Reader<'_> {
                     format!("`{}` has two [[router]] tables; merge them", table.name);
                 return self.fail(&table.name, cause);
             }
+            if let Some(place) =
+                (table.position.as_ref()).filter(|it| !it.get_ref().iter().all(|x| x.is_finite()))
+            {
+                return self.fail(place, "a position is two finite numbers: east and north");
+            }
             let router: &mut Router = self.builder.router_mut(id);
             (router.overload, router.ipv6_overload) = (table.overload, table.ipv6_overload);
             (router.attached, router.border) = (table.attached, table.border);
             router.uncertain = table.uncertain;
+            router.position = table.position.as_ref().map(|place| *place.get_ref());
             self.router_sids(id, table)?;
         }
         Ok(())

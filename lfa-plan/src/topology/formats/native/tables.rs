@@ -142,6 +142,7 @@ pub struct RouterTable {
     pub border: bool,
     #[serde(default)]
     pub uncertain: bool,
+    pub position: Option<Spanned<[f64; 2]>>,
     #[serde(default)]
     pub addresses: Vec<IpAddr>,
     pub srgb: Option<[Spanned<u32>; 2]>,
@@ -215,5 +216,6 @@ pub struct AsbrSummaryTable {
 pub struct RouteTable {
     pub via: Text,
     pub file: Option<Text>,
+    pub gateway: Option<Spanned<IpAddr>>,
     pub prefixes: Option<Vec<Text>>,
 }

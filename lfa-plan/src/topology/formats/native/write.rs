@@ -126,6 +126,7 @@ fn write_router(
     flag(&mut keys, "attached", router.attached)?;
     flag(&mut keys, "border", router.border.then_some(true))?;
     flag(&mut keys, "uncertain", router.uncertain.then_some(true))?;
+    router.position.map_or(Ok(()), |place| writeln!(keys, "position = {place:?}"))?;
     topology.sids.routers.get(&id).map_or(Ok(()), |own| sids::write_router(&mut keys, own))?;
     if !keys.is_empty() {
         write!(out, "\n[[router]]\nname = {}\n{keys}", quoted(&router.name))?;
