@@ -1,21 +1,20 @@
-"""Round each link by the shortest detour to its far end: python3 detours.py FILE.gml > plan.json"""
-import json
-import sys
-
+"""Round each link by the shortest detour to its far end. Reads what `lfa convert --json` prints."""
+import json, sys
 import networkx as nx
 
-graph = nx.read_gml(sys.argv[1])
-weight = lambda a, b, edge: edge.get("metric", 10)
-cost = dict(nx.all_pairs_dijkstra_path_length(graph, weight=weight))
-hop = lambda a, b: {"link": f"{a}-{b}", "neighbor": b}
+graph = nx.MultiDiGraph()
+for link in json.load(sys.stdin)["link"]:
+    (a, b), name, metric = link["ends"], link.get("name", "-".join(link["ends"])), link["metric"]
+    there, back = metric if isinstance(metric, list) else (metric, metric)
+    graph.add_edges_from([(a, b, name, {"weight": there}), (b, a, name, {"weight": back})])
+cost = dict(nx.all_pairs_dijkstra_path_length(graph))
 for root in graph:
-    routes = {to: [] for to in cost[root] if to != root}
-    for far, edge in graph[root].items():
-        rest = nx.restricted_view(graph, [], [(root, far)])
-        path = nx.single_source_dijkstra_path(rest, root, weight=weight).get(far)
-        steps = path and [{"link": f"{a}-{b}", "from": a, "to": b} for a, b in zip(path[1:], path[2:])]
-        backup = path and hop(root, path[1]) | {"segments": steps, "protects": ["link"]}
-        for to in routes:
-            if weight(root, far, edge) + cost[far][to] == cost[root][to]:
-                routes[to].append(hop(root, far) | {"backup": backup})
-    print(json.dumps({"root": root, "routes": [{"destination": to, "primaries": all} for to, all in routes.items()]}))
+    routes = []
+    for _, far, link, metric in graph.out_edges(root, keys=True, data="weight"):
+        rest = nx.restricted_view(graph, [], [(root, far, link)])
+        path = nx.single_source_dijkstra_path(rest, root).get(far, [])
+        hops = [{"link": next(iter(rest[a][b])), "from": a, "to": b} for a, b in zip(path, path[1:])]
+        backup = {"link": hops[0]["link"], "neighbor": path[1], "segments": hops[1:]} if hops else None
+        served = [to for to in cost[far] if metric + cost[far][to] == cost[root][to]]
+        routes += [{"destination": to, "primaries": [{"link": link, "neighbor": far, "backup": backup}]} for to in served]
+    print(json.dumps({"root": root, "routes": routes}))

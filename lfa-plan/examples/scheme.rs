@@ -28,9 +28,9 @@ fn backed_up<'t>(root: Router<'t>, route: &Route<'t>, distances: &Distances<'t>)
     json!({ "destination": route.destination.to_string(), "primaries": primaries.collect::<Value>() })
 }
 
-fn main() -> Result<(), Box<dyn Error>> {
-    let topology: Topology = Topology::load(env::args().nth(1).ok_or("give a topology file")?)?;
-    let planner: Planner<'_> = Planner::new(&topology);
+/// Each router's, on a line of its own.
+pub fn plans(topology: &Topology) -> Result<String, lfa_plan::Error> {
+    let planner: Planner<'_> = Planner::new(topology);
     let plans = topology.routers().map(|router| planner.plan(router.name(), Method::Lfa));
     let plans: Vec<Plan<'_>> = plans.collect::<Result<_, _>>()?;
     let mut distances: Distances<'_> = HashMap::new();
@@ -38,10 +38,16 @@ fn main() -> Result<(), Box<dyn Error>> {
         distances
             .extend(plan.routes().map(|route| ((plan.root(), route.destination), route.metric)));
     }
-    for plan in &plans {
+    let line = |plan: &Plan<'_>| {
         let routes: Value =
             plan.routes().map(|route| backed_up(plan.root(), &route, &distances)).collect();
-        println!("{}", json!({ "root": plan.root().name(), "routes": routes }));
-    }
+        json!({ "root": plan.root().name(), "routes": routes }).to_string() + "\n"
+    };
+    Ok(plans.iter().map(line).collect())
+}
+
+fn main() -> Result<(), Box<dyn Error>> {
+    let file: String = env::args().nth(1).ok_or("give a topology file")?;
+    print!("{}", plans(&Topology::load(file)?)?);
     Ok(())
 }

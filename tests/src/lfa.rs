@@ -53,11 +53,19 @@ pub fn json(command: &mut Command) -> Value {
 /// The message of a command that must fail with this status and print no result.
 #[track_caller]
 pub fn fail(command: &mut Command, status: i32) -> String {
-    let output: Output = command.output().unwrap();
-    let message: String = String::from_utf8_lossy(&output.stderr).into_owned();
-    assert_eq!(output.status.code(), Some(status), "{command:?}:\n{message}");
-    assert_eq!(String::from_utf8_lossy(&output.stdout), "");
+    let [result, message]: [String; 2] = outputs(command, status);
+    assert_eq!(result, "");
     message
+}
+
+/// What a command that must end with this status prints: its result, and its log.
+#[track_caller]
+pub fn outputs(command: &mut Command, status: i32) -> [String; 2] {
+    let output: Output = command.output().unwrap();
+    let texts: [String; 2] =
+        [output.stdout, output.stderr].map(|it| String::from_utf8_lossy(&it).into_owned());
+    assert_eq!(output.status.code(), Some(status), "{command:?}:\n{}\n{}", texts[0], texts[1]);
+    texts
 }
 
 /// The metrics that a router serves at an address in its namespace.

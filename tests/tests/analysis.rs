@@ -4,7 +4,7 @@ use std::process::Command;
 
 use lfa_tests::{
     assert_has,
-    lfa::{Files, fail, json, lfa},
+    lfa::{Files, fail, json, lfa, outputs},
     namespace::succeed,
 };
 use serde_json::json;
@@ -147,8 +147,105 @@ fn the_page_shows_primary_and_repair_and_names_stay_text_in_every_output() {
         ],
     );
     assert_eq!(page.matches("class=\"repair\"><title>").count(), 2);
+    assert_has(&page, &["<span id=\"count\">0</span>"]);
+    let plain = rendered(&files, &format!("{html}#0,3,lfa"));
+    assert_has(&plain, &["<dd>None: no other neighbour", "href=\"#0,3,lfa,0\">S → D</a>"]);
     assert!(!page.contains("<i>") && !files.read("out.html").contains("src="));
     assert_has(&files.read("out.svg"), &[&format!(">{escaped}</text>")]);
     assert_has(&files.read("out.dot"), &[r#"label="=1+\"2\\""#, "&amp;amp;"]);
     assert_has(&files.read("out.csv"), &["\n\"'=1+\"\"2\\\","]);
+}
+
+#[test]
+fn the_map_has_the_file_s_places_the_metrics_and_the_single_points_of_failure() {
+    let files = Files::default();
+    let network = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/cities.gml");
+    let report = json(&mut lfa(&[
+        "coverage",
+        network,
+        "--svg",
+        &files.path("a.svg"),
+        "--html",
+        &files.path("a.html"),
+    ]));
+    assert_eq!(
+        report["single_points"],
+        json!({"links": ["Amsterdam-Oslo"], "routers": ["Amsterdam"]})
+    );
+    let svg = files.read("a.svg");
+    let value = |name: &str, key: &str| {
+        let line = svg.lines().find(|line| line.contains(&format!("<title>{name}"))).unwrap();
+        line.split(&format!(" {key}=\"")).nth(1).unwrap().split('"').next().unwrap()
+    };
+    for (key, rising) in
+        [("cx", ["Lisbon:", "Paris:", "Vienna:"]), ("cy", ["Oslo:", "Paris:", "Lisbon:"])]
+    {
+        assert!(rising.map(|name| value(name, key).parse::<f64>().unwrap()).is_sorted());
+    }
+    assert_eq!([value("Amsterdam-Oslo", "stroke"), value("Amsterdam:", "stroke")], ["#7a0030"; 2]);
+    assert_has(&svg, &[">16</text>", ">single point of failure</text>"]);
+    let page = rendered(&files, &files.path("a.html"));
+    assert_has(
+        &page,
+        &[
+            &format!("<span id=\"count\">{}</span>", report["open"]),
+            "<li>link Amsterdam-Oslo",
+            "<li>join ",
+        ],
+    );
+}
+
+#[test]
+fn what_if_gives_what_a_file_without_those_parts_does() {
+    let files = Files::default();
+    let whole = files.write("whole.csv", format!("{RING}B,E\n"));
+    for (option, rest) in [
+        ("--without-link=E-B", RING.to_owned()),
+        ("--without-router=C", RING.replace("B,C\nC,D\n", "") + "B,E\n"),
+    ] {
+        let rest = files.write("rest.csv", rest);
+        for command in [&["plan", "--root=A"][..], &["coverage", "--suggest=0"]] {
+            assert_eq!(json(lfa(command).args([&whole, option])), json(lfa(command).arg(&rest)));
+        }
+    }
+    let apart = || lfa(&["plan", &whole, "--root=B", "--without-router=A"]);
+    assert_eq!(json(&mut apart())["unreachable"], json!(["X"]));
+    assert_has(&succeed(&mut apart()), &["Unreachable: X."]);
+    assert_has(&fail(apart().arg("--without-router=B"), 2), &["the same router"]);
+}
+
+#[test]
+fn coverage_under_two_failures_is_whole_or_a_sample_that_its_seed_fixes() {
+    let files = Files::default();
+    let file = files.write("a.csv", "source,target\nA,B\nA,C\nA,D\nB,C\nB,D\nC,D\n");
+    let command = |options: &[&str]| {
+        let mut command = lfa(&["coverage", &file, "--failures=2"]);
+        command.args(options);
+        command
+    };
+    // Each pair hits four routes. Two routers that have both lost the third send its traffic to each other.
+    let all = &json(&mut command(&[]))["two_failures"];
+    let count = |key: &str| all[key].as_u64().unwrap();
+    assert_eq!([count("pairs"), count("failures"), count("cut_off")], [15, 15, 0]);
+    assert_eq!(count("delivered") + count("looped") + count("dropped"), 60);
+    assert_eq!(
+        (&all["losses"][0]["outcome"], &all["losses"][0]["path"]),
+        (&json!("loop"), &json!(["B", "A", "B"]))
+    );
+    let [first, again, other] = ["--seed=1", "--seed=1", "--seed=3"]
+        .map(|seed| json(&mut command(&["--samples=5", seed]))["two_failures"].take());
+    assert!(first["failures"] == 5 && first == again && first["losses"] != other["losses"]);
+    assert_has(&outputs(&mut command(&["--fail-under=100"]), 1)[1], &["under two failures"]);
+}
+
+#[test]
+fn a_long_table_starts_with_its_worst_rows() {
+    let files = Files::default();
+    let spokes: String = (0..60).map(|at| format!("S,n{at}\nn{at},T\n")).collect();
+    let file = files.write("a.csv", format!("source,target\nS,T\n{spokes}S,stub\n"));
+    let text = succeed(&mut lfa(&["plan", &file, "--root=S"]));
+    assert!(text.lines().nth(1).unwrap().starts_with("stub"), "{text}");
+    assert_has(&text, &["and 12 more, which --all shows"]);
+    let all = succeed(&mut lfa(&["plan", &file, "--root=S", "--all"]));
+    assert_eq!(all.lines().count(), text.lines().count() + 11);
 }

@@ -13,8 +13,10 @@ use std::{
 use lfa_tests::{
     eventually,
     fuzz::{damage, rounds},
-    lfa::{Files, binary},
+    lfa::{Files, binary, json, lfa},
+    namespace::succeed,
     network::{Igp, Network, segment_routing},
+    samples,
     tunnels::NETWORK,
 };
 
@@ -30,6 +32,15 @@ fn survives(arguments: &[&str], input: impl Fn() -> String) -> bool {
         input()
     );
     output.status.success()
+}
+
+/// `takes` says whether a text was accepted, as the whole one and some of the damaged ones must be.
+#[track_caller]
+fn damaged(text: &str, takes: impl Fn(&[u8]) -> bool) {
+    assert!(takes(text.as_bytes()), "{text}");
+    let taken =
+        rounds(200).filter(|(_, rng)| takes(&damage(text.as_bytes(), &mut rng.clone()))).count();
+    assert!(taken > 0, "{text}");
 }
 
 const AREAS: &str = r#"igp = "ospf"
@@ -65,17 +76,32 @@ fn topology_files() {
             "{\"directed\": false,\n\"nodes\": [{\"id\": \"S\"},\n{\"id\": 1}],\n\"links\": [{\"source\": \"S\", \"target\": 1, \"weight\": 2}]}",
         ),
         ("a.csv", "source,target,metric,reverse_metric\nS,A,5,6\n\"A\",B,7,8\nB,S,1,1\n"),
-    ] {
+    ].into_iter().chain(samples::ALL) {
         let plans = |bytes: &[u8]| {
             survives(&["plan", &files.write(name, bytes), "--root=S", "--repair=ti-lfa"], || {
                 String::from_utf8_lossy(bytes).into_owned()
             })
         };
-        assert!(plans(text.as_bytes()), "{name}");
-        let taken = rounds(200)
-            .filter(|(_, rng)| plans(&damage(text.as_bytes(), &mut rng.clone())))
-            .count();
-        assert!(taken > 0, "{name}");
+        damaged(text, plans);
+    }
+}
+
+#[test]
+fn plan_and_route_files() {
+    let files = Files::default();
+    let (network, routed) =
+        (files.write("net.toml", NETWORK), files.write("routed.toml", samples::WITH_ROUTES));
+    let plan = succeed(&mut lfa(&["plan", &network, "--root=S", "--repair=ti-lfa", "--json"]));
+    let verify = ["verify", &network, "--plan", &files.path("plan.json")];
+    for (name, text, command) in [
+        ("plan.json", plan.as_str(), &verify[..]),
+        ("routes.txt", samples::IP_ROUTE, &["convert", &routed]),
+        ("routes.txt", samples::BGPDUMP, &["convert", &routed]),
+    ] {
+        damaged(text, |bytes| {
+            files.write(name, bytes);
+            survives(command, || String::from_utf8_lossy(bytes).into_owned())
+        });
     }
 }
 
@@ -113,6 +139,34 @@ fn proxy(listener: UnixListener, real: String, is_bird: bool, answers: Answers) 
             });
             client.write_all(answer).ok();
         }
+    }
+}
+
+/// What vtysh prints, as someone would save it, has the network that the daemon gives.
+fn saved_database(network: &Network, instance: &str, exported: &str) {
+    let files = Files::default();
+    let ospf = ["router", "network", "summary", "external"]
+        .map(|kind| format!("show ip ospf database {kind} json"));
+    let isis = ["show isis hostname", "show isis database detail"].map(String::from);
+    for commands in if instance == "isisd" { vec![&isis[..], &isis[1..]] } else { vec![&ospf[..]] }
+    {
+        let print = |command: &String| format!("r1# {command}\n{}", network.vtysh(1, &[command]));
+        let counts =
+            |file: &str| json(&mut lfa(&["coverage", file, "--suggest=0"]))["methods"].take();
+        let mut text = String::new();
+        eventually("the saved database has the live one's network", || {
+            text = commands.iter().map(print).collect::<String>() + "r1# ";
+            succeed(
+                lfa(&["export", "--instance", instance, "-o", exported]).args(network.options(1)),
+            );
+            counts(&files.write("saved.txt", &text)) == counts(exported)
+        });
+        assert!(counts(exported)["lfa"]["protected"].as_u64() > Some(0));
+        damaged(&text, |bytes| {
+            survives(&["coverage", &files.write("saved.txt", bytes), "--suggest=0"], || {
+                String::from_utf8_lossy(bytes).into_owned()
+            })
+        });
     }
 }
 
@@ -160,6 +214,9 @@ fn daemon_answers(igp: Igp, instances: &[&str]) {
         ) && survives(&["coverage", &exported, "--suggest=0"], input)
     };
     assert!(instances.iter().all(|instance| exports(instance, b"")));
+    if !is_bird {
+        saved_database(&network, instances[0], &exported);
+    }
     let mut good: Vec<_> = answers
         .lock()
         .unwrap()

@@ -1,6 +1,8 @@
 //! Checks on published ISP maps, in the directory that `LFA_TOPOLOGIES` names.
 
 use lfa_tests::{
+    assert_has,
+    experiment::follow_page,
     lfa::{json, lfa},
     mesh::Mesh,
 };
@@ -59,4 +61,19 @@ fn abilene_survives_each_link_s_failure_in_both_encapsulations() {
         Mesh::new(&map("Abilene.graph"), Some(encapsulation))
             .assert_survives_each_failure("ti-lfa");
     }
+}
+
+#[test]
+fn the_researcher_s_page_and_the_lab_s_sweep_work_on_geant() {
+    assert_has(&follow_page(map("Geant2012.gml").as_ref()).0, &["1619 backups on 40 routers"]);
+    let sweep = json(&mut lfa(&[
+        "lab",
+        &map("Geant2012.graph"),
+        "--sweep",
+        "--repair=ti-lfa",
+        "--rate=5000",
+    ]));
+    let rows = sweep["failures"].as_array().unwrap();
+    let recovered = rows.iter().filter(|row| row["recovered"] == true).count();
+    assert_eq!((sweep["agrees"].as_bool(), rows.len(), recovered), (Some(true), 61, 53));
 }

@@ -13,8 +13,9 @@ const ADVANCE: f64 = 0.62;
 type Area = [Point; 2];
 
 pub struct Label {
-    /// Of its middle.
+    /// Of the part that `anchor` names. A label beside a node is held by its near end, since its width is a guess.
     pub at: Point,
+    pub anchor: &'static str,
     pub size: f64,
 }
 
@@ -56,7 +57,8 @@ impl Sheet {
             let half: Point = [ADVANCE * size * text.chars().count() as f64 / 2.0, 0.6 * size];
             let at: Point = [0, 1]
                 .map(|axis| point[axis] + side[axis] * (radius.unwrap_or(0.0) + 0.1 + half[axis]));
-            (Label { at, size }, around(at, half))
+            let anchor: &str = ["end", "middle", "start"][(side[0] + 1.0) as usize];
+            (Label { at: [at[0] - side[0] * half[0], at[1]], anchor, size }, around(at, half))
         };
         let size = |step: i32| largest * STEP.powi(step);
         let mut all =

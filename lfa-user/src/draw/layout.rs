@@ -9,6 +9,7 @@ use itertools::Itertools;
 const ROUNDS: u32 = 40;
 /// The step of the last round.
 const LEAST_STEP: f64 = 0.05;
+const GOLDEN_ANGLE: f64 = 2.4;
 
 pub type Point = [f64; 2];
 
@@ -50,7 +51,7 @@ fn mean(points: impl Iterator<Item = Point>) -> Option<Point> {
     (count > 0.0).then(|| sum.map(|sum| sum / count))
 }
 
-/// Puts each node that has no place in the middle of its neighbours.
+/// Puts each node that has no place near the middle of its neighbours, each on another side of it.
 fn among_neighbors(mut points: Vec<Option<Point>>, neighbors: &[Vec<usize>]) -> Vec<Point> {
     let free: Vec<usize> = points.iter().positions(Option::is_none).collect();
     for _ in 0..free.len().max(ROUNDS as usize) {
@@ -59,7 +60,15 @@ fn among_neighbors(mut points: Vec<Option<Point>>, neighbors: &[Vec<usize>]) -> 
         }
     }
     let middle: Point = mean(points.iter().flatten().copied()).unwrap_or_default();
-    points.into_iter().map(|point| point.unwrap_or(middle)).collect()
+    let mut points: Vec<Point> = points.into_iter().map(|point| point.unwrap_or(middle)).collect();
+    let reach: f64 =
+        points.iter().map(|[x, y]| (x - middle[0]).hypot(y - middle[1])).fold(0.0, f64::max);
+    let step: f64 = 0.5 * reach / (points.len() as f64).sqrt();
+    for (&node, turn) in free.iter().zip(0..) {
+        let (sin, cos): (f64, f64) = (f64::from(turn) * GOLDEN_ANGLE).sin_cos();
+        points[node] = [points[node][0] + step * cos, points[node][1] + step * sin];
+    }
+    points
 }
 
 /// Pushes apart the points that are closer than `gap`, as the routers of one city are.

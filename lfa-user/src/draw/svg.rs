@@ -83,9 +83,14 @@ fn edges(topology: &Topology, lans: &[LinkId]) -> Vec<Edge> {
 }
 
 /// `owner` is the point that it shrinks toward when the page zooms in.
-fn text(content: &str, Label { at: [x, y], size }: &Label, owner: Point, more: &str) -> String {
+fn text(
+    content: &str,
+    Label { at: [x, y], anchor, size }: &Label,
+    owner: Point,
+    more: &str,
+) -> String {
     format!(
-        r#"<text{more} x="{x:.1}" y="{y:.1}" font-size="{size:.2}" stroke-width="{:.2}" style="--size:{size:.2};transform-origin:{:.1}px {:.1}px">{}</text>"#,
+        r#"<text{more} x="{x:.1}" y="{y:.1}" text-anchor="{anchor}" font-size="{size:.2}" stroke-width="{:.2}" style="--size:{size:.2};transform-origin:{:.1}px {:.1}px">{}</text>"#,
         size / 4.0,
         owner[0],
         owner[1],
@@ -151,7 +156,7 @@ impl Picture<'_> {
                 id.0, look.colour, thickness * radius, title(look)
             ));
         }
-        parts.push(r##"<g text-anchor="middle" stroke="#fff" stroke-linejoin="round" paint-order="stroke" pointer-events="none">"##.to_owned());
+        parts.push(r##"<g stroke="#fff" stroke-linejoin="round" paint-order="stroke" pointer-events="none">"##.to_owned());
         parts.extend(self.labels(Sheet::new(size, &points, radius), &points, &edges, radius));
         parts.extend([
             "</g>".to_owned(),

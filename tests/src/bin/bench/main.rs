@@ -14,6 +14,7 @@ mod steadiness;
 mod table;
 mod throughput;
 mod transits;
+mod workbench;
 
 use std::path::PathBuf;
 
@@ -35,6 +36,8 @@ enum Benchmark {
     Transits,
     Mirror,
     Stall,
+    Sweep,
+    Microloops,
 }
 
 #[derive(Parser)]
@@ -74,6 +77,8 @@ fn main() {
             Benchmark::Daemons => daemons::run(),
             Benchmark::Transits => transits::run(prefixes),
             Benchmark::Mirror => mirror::run(),
+            Benchmark::Sweep => workbench::sweep(),
+            Benchmark::Microloops => workbench::microloops(),
             Benchmark::Stall => stall::run(against.as_deref()),
         }
     }
