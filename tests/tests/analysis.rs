@@ -230,7 +230,7 @@ fn coverage_under_two_failures_is_whole_or_a_sample_that_its_seed_fixes() {
     assert_eq!(count("delivered") + count("looped") + count("dropped"), 60);
     assert_eq!(
         (&all["losses"][0]["outcome"], &all["losses"][0]["path"]),
-        (&json!("loop"), &json!(["B", "A", "B"]))
+        (&json!("loop"), &json!(["B", "C", "B"]))
     );
     let [first, again, other] = ["--seed=1", "--seed=1", "--seed=3"]
         .map(|seed| json(&mut command(&["--samples=5", seed]))["two_failures"].take());

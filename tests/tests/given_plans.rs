@@ -232,7 +232,10 @@ fn a_router_forwards_by_a_given_plan_and_takes_an_unsafe_one_only_when_told() {
         router.status()["prefixes"],
         json!({"total": 2, "protected": 1, "repaired": 0, "open": 1})
     );
-    router.wait_for_reason("the backup that its plan gives is unsafe", true);
+    assert_eq!(
+        router.status()["open_reasons"],
+        json!({"the backup that its plan gives is unsafe": 1})
+    );
     assert_has(
         &succeed(&mut router.command("routes")),
         &["nothing: packets that take it loop or are lost"],

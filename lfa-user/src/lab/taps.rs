@@ -40,11 +40,15 @@ pub struct Trace {
 }
 
 impl Trace {
-    fn new(mut sightings: Vec<Sighting>) -> Self {
+    fn new(mut sightings: Vec<Sighting>, to: RouterId) -> Self {
         // A tunnel may take a packet over a link twice.
         let count =
             |sighting: &Sighting| sightings.iter().filter(|other| *other == sighting).count();
-        let is_loop: bool = sightings.iter().any(|sighting| count(sighting) > 2);
+        // A repairing router drops a packet that its backup hands straight back.
+        let is_handed_back: bool = sightings.last_chunk().is_some_and(|[there, back]| {
+            there.sender == back.receiver && back.receiver.is_some_and(|router| router != to)
+        });
+        let is_loop: bool = is_handed_back || sightings.iter().any(|sighting| count(sighting) > 2);
         let repeat =
             (0..sightings.len()).find(|&at| is_loop && sightings[..at].contains(&sightings[at]));
         sightings.truncate(repeat.unwrap_or(usize::MAX));
@@ -97,11 +101,11 @@ impl Taps {
         Ok(Self { sockets: places.into_iter().map(open).collect::<Result<_>>()?, family })
     }
 
-    /// The way that the probes' flow takes now.
-    pub fn trace(&self, probes: &mut Probes) -> Result<Trace> {
+    /// The way that the probes' flow to a router's host takes now.
+    pub fn trace(&self, probes: &mut Probes, to: RouterId) -> Result<Trace> {
         let payload: Vec<u8> = probes.send_tracer()?;
         thread::sleep(probes.pace.linger / 4);
-        Ok(Trace::new(self.collect(&payload)))
+        Ok(Trace::new(self.collect(&payload), to))
     }
 
     /// The TTL of the tracer and that of its tunnel, which together fall at every hop. None for an

@@ -56,21 +56,31 @@ impl<'a> Trial<'a> {
         let change = |from: usize, to: usize| {
             network.change(&states[from], &states[to], Some((scenario.cut, scenario.repairing)))
         };
+        let set_failed = |failed: bool| match times.len() {
+            0 => network.set_failed(scenario, failed),
+            last if failed => change(0, last),
+            last => change(last, 0),
+        };
         for _ in 0..count {
             settle()?;
             before = self.find_path()?;
             cuts.push(match times[..] {
-                [] => self.stream(|| network.set_failed(scenario, true), || true)?,
+                [] => self.stream(|| set_failed(true), || true)?,
                 _ => Cut::of(
                     self.probes.stream(&times, |step| change(step, step + 1), || true)?,
                     self.keeps_probes,
                 ),
             });
-            after = self.taps.trace(&mut self.probes)?;
-            match times.len() {
-                0 => network.set_failed(scenario, false)?,
-                last => change(last, 0)?,
-            }
+            after = self.trace()?;
+            set_failed(false)?;
+        }
+        // A router withdraws a repair that loops, so only the first packet after a cut shows that.
+        if !after.is_loop && cuts.last().is_some_and(|cut| !cut.recovered) {
+            settle()?;
+            self.find_path()?;
+            set_failed(true)?;
+            after = Some(self.trace()?).filter(|first| first.is_loop).unwrap_or(after);
+            set_failed(false)?;
         }
         Ok(Measurement {
             looped: after.is_loop,
@@ -86,9 +96,13 @@ impl<'a> Trial<'a> {
         Ok(Cut::of(self.probes.stream(&[Duration::ZERO], |_| fault(), is_over)?, self.keeps_probes))
     }
 
+    fn trace(&mut self) -> Result<Trace> {
+        self.taps.trace(&mut self.probes, self.scenario.to)
+    }
+
     /// The routers that a probe crosses now.
     pub fn path(&mut self) -> Result<Vec<String>> {
-        Ok(self.taps.trace(&mut self.probes)?.names(self.network.topology))
+        Ok(self.trace()?.names(self.network.topology))
     }
 
     /// Tries flows until one reaches the sink by the planned next hop of the repairing router.
@@ -102,7 +116,7 @@ impl<'a> Trial<'a> {
         let deadline: Instant = Instant::now() + PATH_PATIENCE;
         loop {
             interrupt::check()?;
-            let trace: Trace = self.taps.trace(&mut self.probes)?;
+            let trace: Trace = self.trace()?;
             let (path, names): (&[Sighting], Vec<String>) =
                 (&trace.sightings, trace.names(self.network.topology));
             if path.contains(&planned) && path.last().is_some_and(|last| last.receiver.is_none()) {

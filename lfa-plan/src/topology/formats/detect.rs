@@ -10,7 +10,14 @@ const SAMPLE: usize = 200;
 
 fn lines(source: &Source) -> impl Iterator<Item = &str> {
     let is_comment = |line: &str| ["#", "%", "//"].iter().any(|mark| line.starts_with(mark));
-    source.lines().map(|(_, line)| line).filter(move |line| !is_comment(line)).take(SAMPLE)
+    let after_block =
+        source.text.trim_start().strip_prefix("/*").and_then(|it| it.split_once("*/"));
+    let text: &str = after_block.map_or(&source.text, |(_, rest)| rest);
+    text.lines()
+        .map(str::trim)
+        .filter(|line| !line.is_empty())
+        .filter(move |line| !is_comment(line))
+        .take(SAMPLE)
 }
 
 /// It starts with a table or a key, or has nothing in it.

@@ -11,7 +11,7 @@ use crate::{
     topology::{Metric, source::Source},
 };
 
-const NAMES: [&str; 14] = [
+const NAMES: [&str; 15] = [
     "metric",
     "igpmetric",
     "cost",
@@ -26,6 +26,7 @@ const NAMES: [&str; 14] = [
     "linkmetric",
     "linkcost",
     "linkweight",
+    "routingcost",
 ];
 
 /// An attribute that an option names, folded.

@@ -173,7 +173,7 @@ impl Sweeper<'_> {
             .collect();
         let (mut cuts, mut after, mut arrived): (Vec<Cut>, Trace, BTreeSet<Flow>) =
             Default::default();
-        let before: Trace = self.taps.trace(&mut self.probes)?;
+        let before: Trace = self.taps.trace(&mut self.probes, timed.flow[1])?;
         for left in (0..self.options.cuts).rev() {
             interrupt::check()?;
             let fault = |_| network.change(&none, failure, Some(timed.cable));
@@ -182,13 +182,17 @@ impl Sweeper<'_> {
                 self.options.keeps_probes,
             ));
             if left == 0 {
-                after = self.taps.trace(&mut self.probes)?;
+                after = self.taps.trace(&mut self.probes, timed.flow[1])?;
                 arrived = self.census.take(forecast.keys().copied(), &expected)?;
             }
-            network.change(failure, &none, Some(timed.cable))?;
-            for end in failure.links(topology).flat_map(|link| &topology.link(link).ends) {
-                self.fleet.0[end.router.index()].wait_until_protected()?;
-            }
+            self.mend(failure, timed)?;
+        }
+        // A router withdraws a repair that loops, so only the first packet after a cut shows that.
+        if !after.is_loop && self.forecaster.path(failure, timed.flow).fate.looped {
+            network.change(&none, failure, Some(timed.cable))?;
+            let first: Trace = self.taps.trace(&mut self.probes, timed.flow[1])?;
+            after = if first.is_loop { first } else { after };
+            self.mend(failure, timed)?;
         }
         let [from, to]: [String; 2] = timed.flow.map(|end| self.name(end));
         let [before, names]: [Vec<String>; 2] =
@@ -213,6 +217,14 @@ impl Sweeper<'_> {
             },
             surprises: self.surprises(failure, forecast, &arrived),
         })
+    }
+
+    /// Returns once the routers at the failure use their links again.
+    fn mend(&mut self, failure: &Failure, timed: &Timed) -> Result<()> {
+        let topology: &Topology = self.network.topology;
+        self.network.change(failure, &Failure::default(), Some(timed.cable))?;
+        let mut ends = failure.links(topology).flat_map(|link| &topology.link(link).ends);
+        ends.try_for_each(|end| self.fleet.0[end.router.index()].wait_until_protected())
     }
 
     fn surprises(
