@@ -212,6 +212,11 @@ fn what_if_gives_what_a_file_without_those_parts_does() {
     assert_eq!(json(&mut apart())["unreachable"], json!(["X"]));
     assert_has(&succeed(&mut apart()), &["Unreachable: X."]);
     assert_has(&fail(apart().arg("--without-router=B"), 2), &["the same router"]);
+    let pair = files.write("pair.csv", "A,B,1");
+    assert_has(
+        &fail(&mut lfa(&["coverage", &pair, "--without-router=A"]), 2),
+        &["no link is left"],
+    );
 }
 
 #[test]

@@ -145,7 +145,7 @@ fn proxy(listener: UnixListener, real: String, is_bird: bool, answers: Answers) 
 /// What vtysh prints, as someone would save it, has the network that the daemon gives.
 fn saved_database(network: &Network, instance: &str, exported: &str) {
     let files = Files::default();
-    let ospf = ["router", "network", "summary", "external"]
+    let ospf = ["router", "network", "summary", "asbr-summary", "external"]
         .map(|kind| format!("show ip ospf database {kind} json"));
     let isis = ["show isis hostname", "show isis database detail"].map(String::from);
     for commands in if instance == "isisd" { vec![&isis[..], &isis[1..]] } else { vec![&ospf[..]] }
@@ -159,9 +159,10 @@ fn saved_database(network: &Network, instance: &str, exported: &str) {
             succeed(
                 lfa(&["export", "--instance", instance, "-o", exported]).args(network.options(1)),
             );
-            counts(&files.write("saved.txt", &text)) == counts(exported)
+            let live = counts(exported);
+            live["lfa"]["protected"].as_u64() > Some(0)
+                && counts(&files.write("saved.txt", &text)) == live
         });
-        assert!(counts(exported)["lfa"]["protected"].as_u64() > Some(0));
         damaged(&text, |bytes| {
             survives(&["coverage", &files.write("saved.txt", bytes), "--suggest=0"], || {
                 String::from_utf8_lossy(bytes).into_owned()

@@ -68,8 +68,8 @@ fn the_researcher_s_page_and_the_lab_s_sweep_work_on_geant() {
     assert_has(&follow_page(map("Geant2012.gml").as_ref()).0, &["1619 backups on 40 routers"]);
     let sweep = json(&mut lfa(&[
         "lab",
-        &map("Geant2012.graph"),
         "--sweep",
+        &map("Geant2012.graph"),
         "--repair=ti-lfa",
         "--rate=5000",
     ]));

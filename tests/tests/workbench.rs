@@ -136,6 +136,7 @@ fn several_failures_come_at_once_or_in_turn_and_every_router_repairs() {
         ("--at 1s sever S-D", "`cut` or `mend`"),
         ("--srlg=8", "no link is in the shared-risk group 8; choose from 7"),
         ("--cut=S-D --cut=A-D --silent", "one failure"),
+        ("--sweep=lnk", "`link`, `router` or `srlg`"),
         ("--size=39", "from 40 to 1500"),
     ] {
         assert_has(&fail(&mut lab(&files, LADDER, options), 2), &[said]);

@@ -8,7 +8,7 @@ use clap::{
 
 use crate::{
     plan::Method,
-    topology::{Edges, ElementKind, FileFormat, Igp, TieBreaker, sids::Encapsulation},
+    topology::{Edges, FileFormat, Igp, TieBreaker, sids::Encapsulation},
 };
 
 /// A function that returns the parser for an enum's listed variants.
@@ -98,11 +98,4 @@ parser!(edges -> Edges {
     Links,
     /// One direction of a link
     Directions,
-});
-
-parser!(element_kind -> ElementKind {
-    Link,
-    Router,
-    /// Shared-risk link group
-    Srlg,
 });

@@ -153,8 +153,8 @@ pub fn counted(count: usize, one: &str, several: &str) -> String {
 
 pub fn percent(part: usize, whole: usize) -> String {
     // Rounded down, so that 100% means all.
-    let tenths: usize = (part * 1000).checked_div(whole).unwrap_or(1000);
-    format!("{}.{}%", tenths / 10, tenths % 10)
+    let tenths: Option<usize> = (part * 1000).checked_div(whole);
+    tenths.map_or("-".to_owned(), |tenths| format!("{}.{}%", tenths / 10, tenths % 10))
 }
 
 /// The link is named only where its name says more than its ends.

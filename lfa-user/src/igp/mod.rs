@@ -91,7 +91,16 @@ pub fn export(name: &str, topology: &Topology, root: RouterId) -> String {
 pub fn read_saved(source: &Source) -> Option<Result<Topology, lfa_plan::Error>> {
     let view: Result<View> = frr::saved::read(&source.text)?.and_then(assemble::view);
     view.iter().flat_map(|view| &view.warnings).for_each(|warning| source.warn(warning));
-    Some(view.map(|view| view.topology).map_err(|error| source.error(format!("{error:#}"))))
+    let topology = |View { mut topology, .. }: View| {
+        // A live router has no use for a link without a neighbour's address. A file tells of none.
+        topology
+            .links
+            .iter_mut()
+            .flat_map(|link| &mut link.ends)
+            .for_each(|end| end.excluded = false);
+        topology
+    };
+    Some(view.map(topology).map_err(|error| source.error(format!("{error:#}"))))
 }
 
 /// The error for a daemon that is fine, and has no database to read.

@@ -53,8 +53,8 @@ pub struct Network<'a> {
     /// In the order of their addresses.
     pub hosts: Vec<Namespace>,
     pub switch: Namespace,
-    /// The links that go through a bridge there: LANs, all in a capture, and those between two
-    /// routers with `lfa`, where no tap would see a frame otherwise.
+    /// The links that go through a bridge there: LANs, and those between two routers with `lfa`, where
+    /// no tap would see a frame otherwise. For a capture, or the loops of a given plan, all do.
     pub bridged: Vec<bool>,
     /// Each link's first interface index. Its ends follow, and on a LAN their bridge ports.
     first_port: Vec<u32>,
@@ -103,6 +103,7 @@ impl<'a> Network<'a> {
             topology.link(id).lan
                 || topology.link(id).ends.iter().all(|end| runs_lfa(end.router))
                 || options.pcap.is_some()
+                || options.scheme().given.is_some()
         };
         let network: Self = Self {
             topology,

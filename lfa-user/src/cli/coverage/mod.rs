@@ -17,6 +17,7 @@ use super::{
 };
 use crate::{
     draw::{self, PageRoutes, Picture},
+    error::bad_input,
     plan::{
         Destination, Method, Planner, Scheme,
         analysis::{
@@ -81,6 +82,9 @@ fn parse_percent(text: &str) -> Result<f64, &'static str> {
 pub fn run(arguments: &Arguments, format: Format) -> Result<()> {
     let mut topology: Topology = arguments.loader.loader().load(&arguments.file)?;
     topology.remove(&arguments.what_if.failure(&topology)?);
+    if topology.links.is_empty() {
+        return Err(bad_input!("without those, no link is left"));
+    }
     if arguments.html.is_some() || arguments.svg.is_some() {
         draw::check_size(&topology)?;
     }

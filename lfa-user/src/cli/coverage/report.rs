@@ -187,7 +187,7 @@ pub fn render(report: &Report, length: Length) -> String {
             name.to_owned(),
             protected.to_string(),
             percent(protected, total),
-            if repairable == 0 { "-".to_owned() } else { percent(repairable - open, repairable) },
+            percent(repairable - open, repairable),
             node_protected.to_string(),
         ]
     });

@@ -5,7 +5,10 @@ mod failures;
 mod records;
 mod text;
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::Result;
 use clap::{Args, builder::ArgPredicate, value_parser};
@@ -18,7 +21,6 @@ use self::{
     records::{Conditions, Records},
 };
 use super::{
-    choices,
     labs::{self, Place},
     multicast::Choosing,
     output::{Format, Length},
@@ -67,9 +69,9 @@ pub struct Arguments {
     /// The router where probes leave
     #[arg(long, value_name = "ROUTER")]
     to: Option<String>,
-    /// Fail each of these in turn, with lfa on every router, and hold what arrives against the plans
-    #[arg(long, value_name = "KIND", value_parser = choices::element_kind(), num_args = 0..=1, default_missing_value = "link", conflicts_with_all = ONE_FLOW)]
-    sweep: Option<ElementKind>,
+    /// Fail each `link`, `router` or `srlg` in turn, with lfa on every router, and hold what arrives against the plans
+    #[arg(long, value_name = "KIND", num_args = 0..=1, default_missing_value = "link", conflicts_with_all = ONE_FLOW)]
+    sweep: Option<String>,
     /// Leave the lab up under this name, with lfa and a host on every router; see `lfa labs`
     #[arg(long, value_name = "NAME", conflicts_with_all = ONE_FLOW, conflicts_with_all = ["sweep", "cuts", "rate", "size", "csv", "probes_csv", "plot", "timeline"])]
     keep: Option<String>,
@@ -169,6 +171,7 @@ struct Report<'a> {
 }
 
 pub fn run(mut arguments: Arguments, format: Format) -> Result<()> {
+    let sweep: Option<ElementKind> = arguments.sweep()?;
     let loader: Loader = arguments.loader.loader();
     let mut topology: Topology = match &arguments.file {
         Some(file) => loader.load(file)?,
@@ -180,7 +183,7 @@ pub fn run(mut arguments: Arguments, format: Format) -> Result<()> {
         [arguments.from, arguments.to] = ["S", "D"].map(|name| Some(name.to_owned()));
         arguments.failures.cut = vec!["S-T1".to_owned()];
     }
-    let options: Options = arguments.options(&mut topology)?;
+    let options: Options = arguments.options(&mut topology, sweep)?;
     check(&options, &topology)?;
     arguments.records.check()?;
     if let (Task::Hold(kept), false) = (&options.task, arguments.hold) {
@@ -235,6 +238,21 @@ fn check(options: &Options, topology: &Topology) -> Result<()> {
 }
 
 impl Arguments {
+    /// In `--sweep FILE`, the word after the option is the topology.
+    fn sweep(&mut self) -> Result<Option<ElementKind>> {
+        let Some(word) = self.sweep.take() else { return Ok(None) };
+        match ElementKind::ALL.into_iter().find(|kind| kind.name() == word.trim_end_matches('s')) {
+            None if self.file.is_none() && Path::new(&word).exists() => {
+                self.file = Some(word.into());
+                Ok(Some(ElementKind::Link))
+            }
+            None => Err(bad_input!(
+                "--sweep takes `link`, `router` or `srlg`, and `{word}` is none of those, nor a file"
+            )),
+            kind => Ok(kind),
+        }
+    }
+
     fn given(&self, topology: &Topology) -> Result<Given> {
         let mut given: Given = self.plans.read(topology)?;
         let findings =
@@ -245,7 +263,7 @@ impl Arguments {
         Ok(given)
     }
 
-    fn options(&self, topology: &mut Topology) -> Result<Options> {
+    fn options(&self, topology: &mut Topology, sweep: Option<ElementKind>) -> Result<Options> {
         let Streams { multicast, trees, compare_single, ref choosing } = self.streams;
         let (mut repair, given): (Repair, Given) = (self.repair.repair(), self.given(topology)?);
         let has_tunnels: bool = repair.method != Method::Lfa && !multicast
@@ -253,7 +271,7 @@ impl Arguments {
         repair.encapsulation = repair.encapsulation.or(has_tunnels.then_some(Encapsulation::Mpls));
         let family: Family = if self.ipv6 { Family::V6 } else { Family::V4 };
         Ok(Options {
-            task: match (self.sweep, &self.keep) {
+            task: match (sweep, &self.keep) {
                 (Some(kind), _) => Task::Sweep(kind),
                 (None, Some(name)) => Task::Hold(Kept::new(&self.place.labs, name)?),
                 (None, None) => Task::Flow,

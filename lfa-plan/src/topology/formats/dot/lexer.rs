@@ -25,7 +25,9 @@ pub struct Lexer<'a> {
 }
 
 fn is_in_word(character: char) -> bool {
-    character.is_alphanumeric() || "_.".contains(character) || !character.is_ascii()
+    character.is_alphanumeric()
+        || "_.".contains(character)
+        || !(character.is_ascii() || character.is_whitespace())
 }
 
 impl<'a> Lexer<'a> {
