@@ -1,8 +1,10 @@
 //! Keeps one core for the probes. On veth their sender also does all the forwarding, and it
 //! cannot hold its pace on a core that it shares with a detector.
 
+use std::fs;
+
 use anyhow::Result;
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::thread::{CpuSet, Pid, sched_getaffinity, sched_setaffinity};
 
 /// Takes the last core away from this thread and what it starts, unless it is the only one.
 pub fn reserve() -> Result<CpuSet> {
@@ -15,4 +17,16 @@ pub fn reserve() -> Result<CpuSet> {
     let mut reserved: CpuSet = CpuSet::new();
     reserved.set(last);
     Ok(reserved)
+}
+
+/// Keeps a process that was started before [`reserve`] to the cores that this thread has left.
+pub fn confine(process: u32) -> Result<()> {
+    let own: CpuSet = sched_getaffinity(None)?;
+    for thread in fs::read_dir(format!("/proc/{process}/task"))? {
+        let id: Option<Pid> =
+            thread?.file_name().to_string_lossy().parse().ok().and_then(Pid::from_raw);
+        // It may have ended since.
+        sched_setaffinity(id, &own).ok();
+    }
+    Ok(())
 }

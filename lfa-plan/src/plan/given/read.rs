@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// The keys that `lfa plan` and `lfa routes` print. Any other may be a slip.
-const KEYS: [&str; 19] = [
+const KEYS: [&str; 21] = [
     "root",
     "routes",
     "exits",
@@ -30,6 +30,8 @@ const KEYS: [&str; 19] = [
     "destination",
     "primaries",
     "kernel",
+    "link",
+    "neighbor",
     "gateway",
     "backup",
     "unprotected",
@@ -141,8 +143,7 @@ impl<'a> Reader<'a> {
             .map_err(|error| self.source.json_error(text.get(), &error))?;
         let keys: HashMap<String, IgnoredAny> =
             serde_json::from_str(text.get()).unwrap_or_default();
-        let is_known = |key: &str| KEYS.contains(&key) || ["link", "neighbor"].contains(&key);
-        for key in keys.into_keys().filter(|key| !is_known(key)) {
+        for key in keys.into_keys().filter(|key| !KEYS.contains(&key.as_str())) {
             if self.ignored.insert(key.clone()) {
                 let hint: String = suggest(&key, KEYS.into_iter());
                 self.source.warn_on(self.line(text), format!("ignored the key `{key}`; {hint}"));

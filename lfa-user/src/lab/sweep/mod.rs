@@ -114,10 +114,11 @@ pub fn run(network: &Network<'_>, options: &Options, kind: ElementKind) -> Resul
         forecaster: Forecaster::new(topology, network.addressing, options)?,
         fleet: Fleet::start(network, options)?,
         census: Census::new(network)?,
-        // The routers have started on every core, and have little to do from here on.
+        // Only now, so that the routers start on every core.
         probes: Probes::new(network, Vec::new(), options, cores::reserve()?)?,
         taps: Taps::open([&network.switch], options.family)?,
     };
+    sweeper.fleet.0.iter().try_for_each(|child| cores::confine(child.id()))?;
     let working: BTreeSet<Flow> = sweeper.forecaster.working();
     sweeper.warm_up(&working)?;
     info!("failing each {} in turn", kind.name());
