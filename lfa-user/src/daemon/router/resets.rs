@@ -18,6 +18,8 @@ use crate::{
 
 /// Some drivers take their link down a little after they have returned.
 const SETTLE: Duration = Duration::from_millis(300);
+/// A card may lose carrier once more, up to a second after it first has it again.
+const STEADY: Duration = Duration::from_secs(2);
 /// How long a port may take to get carrier before the router is ready without it, and how long its
 /// neighbours and routes may take after that.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -106,7 +108,8 @@ impl Router {
         reset.returned = returned.and(reset.returned.or(returned));
         reset.returned.is_some_and(|returned| {
             now > returned + PATIENCE
-                || self.gateways_in_use(&reset.links).is_superset(&reset.gateways)
+                || now >= returned + STEADY
+                    && self.gateways_in_use(&reset.links).is_superset(&reset.gateways)
         })
     }
 
