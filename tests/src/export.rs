@@ -32,8 +32,11 @@ pub fn assert_gives_the_live_plan(export: &mut Command, router: &Router, options
             live.iter().find(|other| other["destination"] == route["destination"]).unwrap();
         if route["destination"].as_str().unwrap().contains('/') && same["kernel"].is_null() {
             assert_eq!(same["metric"], route["metric"], "{same}\n{text}");
-            // A daemon may install only some of the equal-cost next hops.
-            for primary in list(same, "primaries") {
+            // A daemon may install only some of the equal-cost next hops, or a dearer parallel link.
+            let is_foreign = |primary: &Value| {
+                primary["unprotected"].as_str().is_some_and(|why| why.contains("not those that"))
+            };
+            for primary in list(same, "primaries").into_iter().filter(|it| !is_foreign(it)) {
                 assert_eq!(backup(same, &primary), backup(&route, &primary), "{same}\n{text}");
             }
             count += 1;

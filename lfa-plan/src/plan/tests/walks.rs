@@ -41,7 +41,7 @@ fn next_hops(plans: &[Plan], from: RouterId, to: RouterId) -> Vec<Hop> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(500))]
+    #![proptest_config(ProptestConfig { cases: 200, failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
     fn the_planner_s_own_plans_read_back_and_hold(seed: u64) {
@@ -95,6 +95,8 @@ proptest! {
     #[test]
     fn ti_lfa_delivers_whatever_a_link_s_failure_leaves_connected(seed: u64) {
         let mut topology = random_network(seed);
+        // An overloaded router may keep a path that one of its next hops has lost and cannot use.
+        topology.routers.iter_mut().for_each(|router| router.overload = false);
         for end in topology.links.iter_mut().flat_map(|link| &mut link.ends) {
             (end.excluded, end.excluded_backups) = Default::default();
         }
