@@ -38,6 +38,8 @@ pub fn ensure() -> Result<()> {
     run(cargo("build")
         .current_dir(&work)
         .args(["--release", "--package", "lfa-user", "--target-dir", "target"])
+        // The tests time nothing, and optimising would take longer than they do.
+        .args(["--config", "profile.release.package.lfa-user.opt-level=0"])
         .env(SHARED_DIR, work.join("target/ebpf")))?;
     fs::rename(work.join("target/release/lfa"), directory.join("lfa"))?;
     fs::remove_dir_all(work)?;
