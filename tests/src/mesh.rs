@@ -126,6 +126,35 @@ impl Mesh {
         }
     }
 
+    /// A host on a LAN outside the topology, where each of these routers has its port `lan`. Router
+    /// `n` is 10.7.0.n and fd07::n there, and its cable is the switch's `lan{n}`.
+    pub fn share_lan(&self, names: &[&str]) -> Namespace {
+        let host: Namespace = Namespace::default();
+        self.switch.sh("ip link add name shared up type bridge mcast_snooping 0");
+        let routers =
+            names.iter().map(|name| self.find(name)).map(|at| (&self.routers[at], "lan", at + 1));
+        for (namespace, port, n) in routers.chain([(&host, "eth0", 99)]) {
+            self.switch.sh(&format!(
+                "ip link add lan{n} index {} master shared up type veth peer name {port} netns {}; ethtool -K lan{n} gro on",
+                500 + n, namespace.name
+            ));
+            namespace.sh(&format!(
+                "ip link set {port} address 02:00:00:00:07:{n:02}
+                 ip address add 10.7.0.{n}/24 dev {port}; ip address add fd07::{n}/64 dev {port}; ip link set {port} up"
+            ));
+        }
+        host
+    }
+
+    /// Gives a router `mcast0`, for `--local-device`.
+    pub fn add_local_device(&self, router: usize) {
+        self.routers[router].sh(&format!(
+            "ip link add mcast0 up type veth peer name mcast0-lfa; ip link set mcast0-lfa up
+             ip address add 10.9.0.{}/32 dev mcast0",
+            router + 1
+        ));
+    }
+
     pub fn find(&self, name: &str) -> usize {
         self.names.iter().position(|other| other == name).unwrap()
     }

@@ -1,4 +1,4 @@
-//! Multicast senders and receivers, on ordinary sockets of a host's `eth0`.
+//! Multicast senders and receivers, on ordinary sockets of a host.
 
 use std::{
     net::{IpAddr, SocketAddr, UdpSocket},
@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use rustix::net::netdevice::name_to_index;
+use rustix::net::{netdevice::name_to_index, sockopt::set_socket_recv_buffer_size_force};
 use socket2::{SockAddr, SockRef};
 
 use crate::{eventually, namespace::Namespace};
@@ -25,6 +25,8 @@ pub struct Sender {
     socket: UdpSocket,
     pub group: IpAddr,
     next: u32,
+    /// Of each datagram.
+    pub size: usize,
 }
 
 impl Sender {
@@ -37,18 +39,39 @@ impl Sender {
             options.set_multicast_hops_v6(64)
         }
         .unwrap();
-        Self { socket, group, next: 0 }
+        // Its own host's receivers are to get only what the network brings back.
+        if source.is_ipv4() {
+            options.set_multicast_loop_v4(false)
+        } else {
+            options.set_multicast_loop_v6(false)
+        }
+        .unwrap();
+        Self { socket, group, next: 0, size: 4 }
+    }
+
+    /// By this interface, whatever the routes say.
+    pub fn by(self, interface: &str) -> Self {
+        SockRef::from(&self.socket).bind_device(Some(interface.as_bytes())).unwrap();
+        self
+    }
+
+    /// Sends the next packet, and returns its number.
+    pub fn send_one(&mut self) -> u32 {
+        let mut payload: Vec<u8> = self.next.to_be_bytes().into();
+        payload.resize(self.size, 0);
+        self.socket.send_to(&payload, (self.group, port(self.group))).unwrap();
+        self.next += 1;
+        self.next - 1
     }
 
     /// Sends numbered packets, and returns their numbers.
     pub fn send(&mut self, count: u32) -> Vec<u32> {
-        let numbers: Vec<u32> = (self.next..self.next + count).collect();
-        for number in &numbers {
-            self.socket.send_to(&number.to_be_bytes(), (self.group, port(self.group))).unwrap();
+        let send = |_| {
+            let number: u32 = self.send_one();
             thread::sleep(Duration::from_millis(2));
-        }
-        self.next += count;
-        numbers
+            number
+        };
+        (0..count).map(send).collect()
     }
 
     /// Sends until each receiver gets every packet once.
@@ -66,6 +89,10 @@ pub struct Receiver(UdpSocket);
 
 impl Receiver {
     pub fn new(host: &Namespace, source: Option<IpAddr>, group: IpAddr) -> Self {
+        Self::on(host, "eth0", source, group)
+    }
+
+    pub fn on(host: &Namespace, interface: &str, source: Option<IpAddr>, group: IpAddr) -> Self {
         let socket: UdpSocket =
             host.udp(if group.is_ipv4() { "0.0.0.0" } else { "::" }.parse().unwrap(), port(group));
         let storage = |address: IpAddr| -> libc::sockaddr_storage {
@@ -75,7 +102,7 @@ impl Receiver {
         };
         // A request without a source is the start of one with.
         let request: libc::group_source_req = libc::group_source_req {
-            gsr_interface: name_to_index(&socket, "eth0").unwrap(),
+            gsr_interface: name_to_index(&socket, interface).unwrap(),
             gsr_group: storage(group),
             gsr_source: storage(source.unwrap_or(group)),
         };
@@ -93,6 +120,7 @@ impl Receiver {
             )
         };
         assert_eq!(outcome, 0);
+        set_socket_recv_buffer_size_force(&socket, 64 << 20).unwrap();
         Self(socket)
     }
 

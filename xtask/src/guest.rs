@@ -19,9 +19,9 @@ use crate::{
 const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-amd64"), ("6.12", "linux-image-6.12-amd64")];
 const MODULES: &str = "virtio_pci 9pnet_virtio 9p veth bridge 8021q bonding vrf mpls_router mpls_iptunnel nf_tables overlay \
-                       sch_fq cls_u32 act_gact nf_flow_table_inet";
+                       sch_fq cls_u32 act_gact nf_flow_table_inet ip_gre";
 /// Only a guest with NICs spends the time to load these.
-const DRIVERS: &str = "igb e1000e virtio_net macvlan ip_gre wireguard pppoe nft_ct";
+const DRIVERS: &str = "igb e1000e virtio_net macvlan wireguard pppoe nft_ct";
 
 /// The kernel hands it `LFA_GUEST`, a test program, `LFA_TEST`, a test's name, and `LFA_NICS`.
 const INIT: &str = r#"#!/busybox sh

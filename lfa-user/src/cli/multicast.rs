@@ -3,9 +3,10 @@
 use std::{net::IpAddr, time::Duration};
 
 use anyhow::Result;
-use clap::Args;
+use clap::{Args, value_parser};
 use ipnet::IpNet;
 use itertools::Itertools;
+use lfa_common::multicast::MAX_RANGES;
 
 use super::{
     output::{hop, table},
@@ -19,7 +20,10 @@ use crate::{
     },
     net,
     plan::multicast::MulticastReport,
-    protocol::tree::TreeId,
+    protocol::{
+        pim::{Policy, Rendezvous},
+        tree::TreeId,
+    },
 };
 
 /// The most trees in the text of `status`.
@@ -48,12 +52,36 @@ pub struct MulticastArguments {
     /// The rendezvous point of shared trees, for all groups or for some; may be repeated
     #[arg(long = "rp", value_name = "ADDRESS[,GROUPS]", value_parser = parse_rp)]
     rendezvous: Vec<(IpNet, IpAddr)>,
+    /// The same for bidirectional trees
+    #[arg(long = "bidir-rp", value_name = "ADDRESS[,GROUPS]", value_parser = parse_rp)]
+    bidirectional: Vec<(IpNet, IpAddr)>,
+    /// Keep receivers on the shared tree, and never move them to a source's own
+    #[arg(long)]
+    shared_tree_only: bool,
+    /// The source for receivers of these groups that name none, as IGMPv2 and MLDv1 hosts; may be repeated
+    #[arg(long = "ssm-map", value_name = "SOURCE,GROUPS", value_parser = parse_mapping)]
+    mappings: Vec<(IpNet, IpAddr)>,
+    /// An interface with hosts only, where PIM is neither sent nor heard; may be repeated
+    #[arg(long, value_name = "IF")]
+    passive: Vec<String>,
+    /// One end of a veth, on which this machine's own programs and tunnels join and send
+    #[arg(long, value_name = "IF")]
+    local_device: Option<String>,
     /// Join each stream once, which saves bandwidth and protects nothing
     #[arg(long)]
     no_secondary: bool,
     /// The highest is a link's designated router
     #[arg(long, value_name = "N", default_value_t = 1)]
     dr_priority: u32,
+    /// The time between PIM's Hellos
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_wait)]
+    hello_interval: Duration,
+    /// How long neighbours keep this router after a Hello, in whole seconds [default: 3.5 intervals]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    hello_holdtime: Option<Duration>,
+    /// The lowest wins an Assert or an election [default: by the route's protocol]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(..0x7fff_ffff))]
+    assert_preference: Option<u32>,
     #[command(flatten)]
     choosing: Choosing,
 }
@@ -85,31 +113,89 @@ fn parse_rp(text: &str) -> Result<(IpNet, IpAddr), String> {
         .ok_or_else(|| "give a unicast address, and groups of the same family".to_owned())
 }
 
+fn parse_mapping(text: &str) -> Result<(IpNet, IpAddr), String> {
+    text.contains(',').then(|| parse_rp(text)).ok_or("write it like 192.0.2.1,232.1.0.0/16")?
+}
+
 impl MulticastArguments {
-    pub fn options(self) -> Result<Option<MulticastOptions>> {
-        let Self { multicast, joins, rendezvous, no_secondary, dr_priority: priority, choosing } =
-            self;
-        if !multicast && (!joins.is_empty() || !rendezvous.is_empty() || choosing.rtp_merge) {
-            return Err(bad_input!("--join, --rp and --rtp-merge need --multicast"));
-        }
-        let is_served = |tree: TreeId| {
-            !tree.is_source_specific()
-                && rendezvous.iter().any(|(groups, _)| groups.contains(&tree.group))
-        };
-        if let Some((tree, _)) =
-            joins.iter().find(|(tree, _)| tree.source.is_none() && !is_served(*tree))
-        {
+    fn policy(&self) -> Result<Policy> {
+        let rendezvous = [(&self.rendezvous, false), (&self.bidirectional, true)]
+            .into_iter()
+            .flat_map(|(all, is_bidirectional)| {
+                all.iter().map(move |&(groups, address)| Rendezvous {
+                    groups,
+                    address,
+                    is_bidirectional,
+                })
+            });
+        let rendezvous: Vec<Rendezvous> = rendezvous.collect();
+        let clash = self.bidirectional.iter().find(|(groups, address)| {
+            let is_other = |rp: &Rendezvous| !rp.is_bidirectional || rp.address != *address;
+            rendezvous.iter().any(|rp| rp.groups == *groups && is_other(rp))
+        });
+        let period: Duration = self.hello_interval;
+        let holdtime: f64 = self.hello_holdtime.unwrap_or(period.mul_f64(3.5)).as_secs_f64().ceil();
+        if let Some((groups, _)) = clash {
             return Err(bad_input!(
-                "--join {tree} needs a source, or an --rp for a group outside the source-specific range"
+                "{groups} has a --bidir-rp and another RP; give each its own groups"
+            ));
+        } else if rendezvous.len() > MAX_RANGES {
+            return Err(bad_input!(
+                "--rp and --bidir-rp take {MAX_RANGES} ranges of groups at most"
+            ));
+        } else if period < Duration::from_millis(100) {
+            return Err(bad_input!("--hello-interval is at least 100ms"));
+        } else if holdtime <= period.as_secs_f64() || holdtime >= u16::MAX.into() {
+            return Err(bad_input!(
+                "--hello-holdtime must be longer than --hello-interval, and at most 65534s"
             ));
         }
-        Ok(multicast.then_some(MulticastOptions {
-            joins,
+        Ok(Policy {
             rendezvous,
-            silence: choosing.silence,
-            merges: choosing.rtp_merge,
-            secondary: !no_secondary,
-            priority,
+            mappings: self.mappings.iter().copied().unique().collect(),
+            priority: self.dr_priority,
+            hello_period: period,
+            holdtime: holdtime as u16,
+            is_single: self.no_secondary,
+            stays_shared: self.shared_tree_only,
+        })
+    }
+
+    pub fn options(self) -> Result<Option<MulticastOptions>> {
+        let policy: Policy = self.policy()?;
+        let dependent: [(&str, bool); 7] = [
+            ("--join", !self.joins.is_empty()),
+            ("--rp", !self.rendezvous.is_empty()),
+            ("--bidir-rp", !self.bidirectional.is_empty()),
+            ("--ssm-map", !self.mappings.is_empty()),
+            ("--passive", !self.passive.is_empty()),
+            ("--local-device", self.local_device.is_some()),
+            ("--rtp-merge", self.choosing.rtp_merge),
+        ];
+        if let Some((option, _)) =
+            dependent.iter().find(|(_, is_given)| *is_given && !self.multicast)
+        {
+            return Err(bad_input!("{option} needs --multicast"));
+        }
+        for &(tree, _) in &self.joins {
+            if tree.source.is_none() && policy.rendezvous(tree.group).is_none() {
+                return Err(bad_input!(
+                    "--join {tree} needs a source, or an --rp for a group outside the source-specific range"
+                ));
+            } else if tree.source.is_some() && policy.is_bidirectional(tree.group) {
+                return Err(bad_input!(
+                    "--join {tree} is for a bidirectional group, so its source must be `*`"
+                ));
+            }
+        }
+        Ok(self.multicast.then_some(MulticastOptions {
+            joins: self.joins,
+            policy,
+            passive: self.passive,
+            local: self.local_device,
+            preference: self.assert_preference,
+            silence: self.choosing.silence,
+            merges: self.choosing.rtp_merge,
         }))
     }
 }
@@ -149,7 +235,9 @@ pub fn render_trees(trees: &[TreeStatus]) -> String {
             tree.secondary.iter().map(upstream).chain(tree.reason.clone()).join("; "),
             if tree.merged { "merged".to_owned() } else { tree.active.clone().unwrap_or_default() },
             tree.switches.to_string(),
-            tree.outgoing.join(" "),
+            (tree.outgoing.iter().cloned())
+                .chain(tree.standby.iter().map(|port| format!("({port} on standby)")))
+                .join(" "),
         ]
     });
     table(["TREE", "PRIMARY (PACKETS)", "SECONDARY (PACKETS)", "ACTIVE", "SWITCHES", "OUT"], rows)
@@ -160,12 +248,24 @@ pub fn render_status(status: &MulticastStatus) -> String {
         [
             port.interface.clone(),
             port.address.to_string(),
-            port.designated_router.to_string(),
-            port.neighbors.iter().join(" "),
+            if port.passive { "passive".to_owned() } else { port.designated_router.to_string() },
+            (port.neighbors.iter())
+                .map(|it| format!("{it}{}", if port.bfd.contains(it) { " (BFD)" } else { "" }))
+                .join(" "),
         ]
     });
     let mut parts: Vec<String> =
         vec![table(["PIM ON", "ADDRESS", "DESIGNATED ROUTER", "NEIGHBORS"], ports)];
+    let forwarders: Vec<[String; 3]> = (status.interfaces.iter())
+        .flat_map(|port| {
+            let all = port.designated_forwarders.iter();
+            all.map(|(rp, router)| [port.interface.clone(), rp.to_string(), router.to_string()])
+        })
+        .collect();
+    parts.extend(
+        (!forwarders.is_empty())
+            .then(|| table(["BIDIR ON", "RP", "DESIGNATED FORWARDER"], forwarders)),
+    );
     parts.extend(
         (!status.trees.is_empty())
             .then(|| render_trees(&status.trees[..status.trees.len().min(SHOWN)])),
@@ -174,6 +274,18 @@ pub fn render_status(status: &MulticastStatus) -> String {
         (status.trees.len() > SHOWN)
             .then(|| format!("`lfa routes` shows all {} trees.", status.trees.len())),
     );
+    let unserved = status.unserved.iter().take(SHOWN).map(|join| {
+        format!(
+            "  {} on {}: {}",
+            TreeId { group: join.group, source: join.source },
+            join.interface,
+            join.reason
+        )
+    });
+    let mut unserved =
+        std::iter::once(format!("Joins that are not served: {}", status.unserved.len()))
+            .chain(unserved);
+    parts.extend((!status.unserved.is_empty()).then(|| unserved.join("\n")));
     let mut dropped =
         status.dropped.iter().map(|(fault, count)| format!("{} {count}", fault.name()));
     parts.extend(

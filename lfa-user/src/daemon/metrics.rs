@@ -170,6 +170,11 @@ fn families(status: &Status) -> Families {
             ),
         ));
         all.push((
+            "multicast_unserved_joins",
+            "What receivers and neighbours ask for and cannot get",
+            one(multicast.unserved.len() as f64),
+        ));
+        all.push((
             "multicast_dropped_messages_total",
             "PIM, IGMP and MLD messages that were dropped",
             by("reason", dropped),

@@ -171,11 +171,7 @@ impl Options {
                 Source::Kernel { igp, stated: Stated::default(), bgp, hold_down, repair_limit }
             }
         };
-        let multicast = self.multicast.clone().map(|options| MulticastOptions {
-            joins: Vec::new(),
-            rendezvous: Vec::new(),
-            ..options
-        });
+        let multicast = self.multicast.clone().map(MulticastOptions::fixed);
         format!("{:?}", Self { source, multicast, ..self.clone() })
     }
 }

@@ -53,6 +53,12 @@ impl PacketSocket {
         open().map(Self).context("cannot open a packet socket")
     }
 
+    /// One that hears nothing, and sends frames with their link header.
+    pub fn for_frames() -> Result<Self> {
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None);
+        socket.map(Self).context("cannot open a packet socket")
+    }
+
     /// While it is paused it hears nothing, and costs forwarded packets nothing.
     pub fn set_paused(&self, is_paused: bool) -> io::Result<()> {
         // Nothing uses this type of DEC's, and a type of zero would keep the old one.

@@ -65,10 +65,11 @@ pub fn namespace_cookie() -> io::Result<u64> {
     }
 }
 
-pub fn join_source_group(
+/// For one source, or for any.
+pub fn join_group(
     socket: &Socket,
     ifindex: u32,
-    source: IpAddr,
+    source: Option<IpAddr>,
     group: IpAddr,
 ) -> Result<(), Errno> {
     let storage = |address: IpAddr| -> libc::sockaddr_storage {
@@ -76,13 +77,16 @@ pub fn join_source_group(
         // SAFETY: that is the type of the storage.
         *unsafe { storage.view_as() }
     };
+    // A request without a source is the start of one with.
     let request: libc::group_source_req = libc::group_source_req {
         gsr_interface: ifindex,
         gsr_group: storage(group),
-        gsr_source: storage(source),
+        gsr_source: storage(source.unwrap_or(group)),
     };
     let level: i32 = if group.is_ipv4() { libc::SOL_IP } else { libc::SOL_IPV6 };
-    set_socket_option(socket, level, libc::MCAST_JOIN_SOURCE_GROUP, request)
+    let name: i32 =
+        if source.is_some() { libc::MCAST_JOIN_SOURCE_GROUP } else { libc::MCAST_JOIN_GROUP };
+    set_socket_option(socket, level, name, request)
 }
 
 /// When the kernel took in the packet that was last read, counted from 1970. The first call turns

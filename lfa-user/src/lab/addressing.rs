@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, net::IpAddr};
 use anyhow::Result;
 use ipnet::IpNet;
 
-use super::{Options, Task};
+use super::{Options, Task, TreeKind};
 use crate::{
     error::bad_input,
     generate,
@@ -36,6 +36,8 @@ pub struct Addressing {
     pub hosts: Vec<Stub>,
     /// The sink also holds every address of a generated table.
     pub sink_holds_table: bool,
+    /// The RP of any-source trees, and an address that it has to itself.
+    pub rp: Option<(RouterId, IpAddr)>,
 }
 
 /// Hands out subnets, the same numbers in both families.
@@ -105,6 +107,13 @@ impl Addressing {
                 .rev()
                 .map(|stub| Prefix::new(stub.host.trunc(), vec![Origin::new(stub.on, Metric(0))])),
         );
+        let rp = (options.multicast.filter(|lab| lab.kind != TreeKind::Ssm))
+            .map(|lab| subnets.stub(family, lab.rp.unwrap_or(hosts[0].on)))
+            .transpose()?
+            .map(|stub| (stub.on, stub.router.addr()));
+        topology.prefixes.extend(
+            rp.map(|(on, address)| Prefix::new(address.into(), vec![Origin::new(on, Metric(0))])),
+        );
         topology.sids = Default::default();
         options
             .repair
@@ -125,7 +134,7 @@ impl Addressing {
                 end.addresses = families.iter().map(|&family| address(family, member)).collect();
             }
         }
-        Ok(Self { family, families, hosts, sink_holds_table: !table.is_empty() })
+        Ok(Self { family, families, hosts, rp, sink_holds_table: !table.is_empty() })
     }
 
     pub fn source(&self) -> Stub {

@@ -82,7 +82,7 @@ pub fn run(
         firewall::install(network.router(scenario.repairing))?;
     }
     let destinations: Vec<IpAddr> = match (options.multicast, options.prefixes) {
-        (Some(lab), _) => multicast::groups(options.family, lab.trees),
+        (Some(lab), _) => lab.groups(options.family),
         (None, Some(_)) => generate::prefixes::destinations(table, DESTINATIONS, options.seed),
         (None, None) => vec![network.addressing.sink().host.addr()],
     };
@@ -127,7 +127,7 @@ pub fn run(
         prefixes: status.prefixes.total,
         lfa,
         packets: status.packets,
-        trees: status.multicast.map(|multicast| multicast.trees.len()),
+        trees: options.multicast.map(|lab| lab.trees as usize),
         daemon: baseline.take_if(|_| options.igp.is_some() || bgp.is_some()),
         bgp,
         single: baseline.take_if(|_| options.multicast.is_some()),

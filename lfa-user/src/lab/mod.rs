@@ -53,7 +53,7 @@ use self::{
 pub use self::{
     flow::Report,
     igp::IgpOptions,
-    multicast::MulticastLab,
+    multicast::{MulticastLab, TreeKind},
     network::HOST_MTU,
     probes::{MAX_PROBES, least_size},
     scenario::{Choice, Silence},

@@ -9,6 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 use socket2::{Domain, Socket, Type};
 use tracing::info;
 
@@ -17,14 +18,15 @@ use super::{
     child::Child,
     interrupt,
     measurement::Cut,
-    network::{HOST_PORT, Network},
+    network::{HOST_PORT, LOOPBACK, Network},
     routing,
     scenario::Scenario,
     trial::Trial,
+    wiring::Port,
 };
 use crate::{
     daemon::status::Status,
-    kernel::socket::join_source_group,
+    kernel::socket::join_group,
     multicast::status::{TreeStatus, UpstreamStatus},
     net::Family,
     topology::{RouterId, Topology},
@@ -34,8 +36,23 @@ use crate::{
 const GROUPS_PER_SOCKET: usize = 20;
 const PATIENCE: Duration = Duration::from_secs(60);
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum TreeKind {
+    /// The receiver names the source
+    Ssm,
+    /// Any source: by the RP at first, and then by the source's own tree
+    Sparse,
+    /// Any source, always by the RP
+    Shared,
+    /// Any source, on a bidirectional tree
+    Bidir,
+}
+
 #[derive(Clone, Copy)]
 pub struct MulticastLab {
+    pub kind: TreeKind,
+    /// By default it is the source's router.
+    pub rp: Option<RouterId>,
     pub trees: u32,
     pub silence: Duration,
     pub merges: bool,
@@ -43,55 +60,89 @@ pub struct MulticastLab {
     pub compare_single: bool,
 }
 
-/// In the source-specific ranges.
-pub fn groups(family: Family, count: u32) -> Vec<IpAddr> {
-    let group = |number: u32| match family {
-        Family::V4 => IpAddr::V4(Ipv4Addr::from_bits(232 << 24 | 1 << 16 | number)),
-        Family::V6 => {
-            IpAddr::V6(Ipv6Addr::from_bits(0xff3e << 112 | 0x8000_0000 | u128::from(number)))
-        }
-    };
-    (1..=count).map(group).collect()
+impl MulticastLab {
+    /// Whether the receiver's Joins end at the RP.
+    pub fn stays_shared(self) -> bool {
+        matches!(self.kind, TreeKind::Shared | TreeKind::Bidir)
+    }
+
+    pub fn groups(self, family: Family) -> Vec<IpAddr> {
+        let (v4, v6): (u32, u128) =
+            if self.kind == TreeKind::Ssm { (232, 0xff3e) } else { (239, 0xff1e) };
+        let group = |number: u32| match family {
+            Family::V4 => IpAddr::V4(Ipv4Addr::from_bits(v4 << 24 | 1 << 16 | number)),
+            Family::V6 => {
+                IpAddr::V6(Ipv6Addr::from_bits(v6 << 112 | 0x8000_0000 | u128::from(number)))
+            }
+        };
+        (1..=self.trees).map(group).collect()
+    }
+
+    /// Those for every router.
+    fn arguments(self, network: &Network<'_>) -> Vec<String> {
+        let option: &str = if self.kind == TreeKind::Bidir { "--bidir-rp" } else { "--rp" };
+        let all: [Option<String>; 6] = [
+            Some("--multicast".to_owned()),
+            Some("--microloop-delay=0s".to_owned()),
+            Some(format!("--silence={}ns", self.silence.as_nanos())),
+            self.merges.then(|| "--rtp-merge".to_owned()),
+            network.addressing.rp.map(|(_, address)| format!("{option}={address}")),
+            (self.kind == TreeKind::Shared).then(|| "--shared-tree-only".to_owned()),
+        ];
+        all.into_iter().flatten().collect()
+    }
 }
 
 /// The memberships last as long as the sockets.
-fn join(network: &Network<'_>, groups: &[IpAddr]) -> Result<Vec<Socket>> {
+fn join(network: &Network<'_>, lab: MulticastLab) -> Result<Vec<Socket>> {
     let source: IpAddr = network.addressing.source().host.addr();
+    let named: Option<IpAddr> = (lab.kind == TreeKind::Ssm).then_some(source);
     let open = |groups: &[IpAddr]| -> Result<Socket> {
         let socket: Socket = network.sink().enter(|| {
             Ok(Socket::new(Domain::for_address((source, 0).into()), Type::DGRAM, None)?)
         })?;
         groups
             .iter()
-            .try_for_each(|&group| join_source_group(&socket, HOST_PORT, source, group))
+            .try_for_each(|&group| join_group(&socket, HOST_PORT, named, group))
             .context("cannot join a group")?;
         Ok(socket)
     };
-    groups.chunks(GROUPS_PER_SOCKET).map(open).collect()
+    lab.groups(network.addressing.family).chunks(GROUPS_PER_SOCKET).map(open).collect()
 }
 
 struct Routers<'a> {
     network: &'a Network<'a>,
     scenario: &'a Scenario,
     children: BTreeMap<RouterId, Child>,
+    lab: MulticastLab,
 }
 
 impl<'a> Routers<'a> {
-    fn start(trial: &Trial<'a>, options: &Options, more: &[String]) -> Result<Self> {
+    fn start(
+        trial: &Trial<'a>,
+        options: &Options,
+        lab: MulticastLab,
+        more: &[String],
+    ) -> Result<Self> {
         let (network, scenario) = (trial.network, trial.scenario);
         let routers = network.topology.router_ids().filter(|&router| scenario.runs_lfa(router));
         let children = routers.map(|router| {
             Ok((router, Child::start(network, router, scenario.role(router), options, more)?))
         });
-        Ok(Self { network, scenario, children: children.collect::<Result<_>>()? })
+        Ok(Self { network, scenario, lab, children: children.collect::<Result<_>>()? })
     }
 
+    /// Those that carry the streams there: the source's own, or else the shared ones.
     fn trees(&self, router: RouterId) -> Result<Vec<TreeStatus>> {
-        Ok(self.children[&router].status()?.multicast.unwrap_or_default().trees)
+        let all: Vec<TreeStatus> =
+            self.children[&router].status()?.multicast.unwrap_or_default().trees;
+        // A group's shared tree comes first.
+        let last = all.chunk_by(|a, b| a.group == b.group).filter_map(<[TreeStatus]>::last);
+        Ok(last.cloned().collect())
     }
 
     /// Streams until every tree delivers by both its ways, and is on its primary.
-    fn settle(&mut self, trial: &mut Trial<'_>, count: u32) -> Result<()> {
+    fn settle(&mut self, trial: &mut Trial<'_>) -> Result<()> {
         self.children.values_mut().try_for_each(Child::wait_until_protected)?;
         let has_settled = || {
             let before: Vec<TreeStatus> = self.trees(self.scenario.to)?;
@@ -106,8 +157,12 @@ impl<'a> Routers<'a> {
                     .zip(counts(new))
                     .all(|(old, new)| new.is_none() || (new > *old && new > Some(0)))
                     && new.active.as_deref() == Some("primary")
+                    && (self.lab.kind != TreeKind::Sparse || new.source.is_some())
+                    && [old, new]
+                        .iter()
+                        .all(|tree| tree.others.iter().all(|way| !way.vectors.is_empty()))
             };
-            Ok(before.len() == count as usize && before.iter().zip(&after).all(delivers))
+            Ok(before.len() == self.lab.trees as usize && before.iter().zip(&after).all(delivers))
         };
         ensure!(
             interrupt::wait_until(PATIENCE, has_settled)?,
@@ -162,7 +217,6 @@ impl<'a> Routers<'a> {
         mut self,
         trial: &mut Trial<'_>,
         options: &Options,
-        trees: u32,
         converges: bool,
     ) -> Result<(Measurement, Status)> {
         let (network, scenario): (&Network<'_>, &Scenario) = (self.network, self.scenario);
@@ -171,7 +225,7 @@ impl<'a> Routers<'a> {
         let (mut cuts, mut before, mut after): (Vec<Cut>, Vec<String>, Vec<String>) =
             Default::default();
         for _ in 0..options.cuts {
-            self.settle(trial, trees)?;
+            self.settle(trial)?;
             before = self.path()?;
             let set_failed = |failed: bool| {
                 network.set_failed(scenario, failed)?;
@@ -199,15 +253,14 @@ pub fn run(
     lab: MulticastLab,
 ) -> Result<(Measurement, Status, Option<Measurement>)> {
     routing::install_hosts(trial.network, trial.scenario, &[])?;
-    let _memberships: Vec<Socket> = join(trial.network, &groups(options.family, lab.trees))?;
-    let mut more: Vec<String> = vec![
-        "--multicast".to_owned(),
-        "--microloop-delay=0s".to_owned(),
-        format!("--silence={}ns", lab.silence.as_nanos()),
-    ];
-    more.extend(lab.merges.then(|| "--rtp-merge".to_owned()));
+    if let Some((router, address)) = trial.network.addressing.rp {
+        Port { namespace: trial.network.router(router), index: LOOPBACK }
+            .add_addresses(&[address.into()])?;
+    }
+    let _memberships: Vec<Socket> = join(trial.network, lab)?;
+    let mut more: Vec<String> = lab.arguments(trial.network);
     let (both, status): (Measurement, Status) =
-        Routers::start(trial, options, &more)?.measure(trial, options, lab.trees, false)?;
+        Routers::start(trial, options, lab, &more)?.measure(trial, options, false)?;
     if !lab.compare_single {
         return Ok((both, status, None));
     }
@@ -216,6 +269,6 @@ pub fn run(
     Ok((
         both,
         status,
-        Some(Routers::start(trial, options, &more)?.measure(trial, options, lab.trees, true)?.0),
+        Some(Routers::start(trial, options, lab, &more)?.measure(trial, options, true)?.0),
     ))
 }

@@ -149,8 +149,9 @@ impl Scenario {
         })?;
         let toward =
             |router: RouterId| primaries_for(&plans, Destination::exit(topology, router, family));
-        if options.multicast.is_some() {
-            scenario.turn_to_multicast(topology, &choice.failure, toward);
+        if let Some(lab) = options.multicast {
+            let root: RouterId = lab.rp.filter(|_| lab.stays_shared()).unwrap_or(scenario.to);
+            scenario.turn_to_multicast(topology, &choice.failure, &toward(root))?;
             return Ok(scenario);
         }
         if !options.schedule.is_plain() {
@@ -239,21 +240,28 @@ impl Scenario {
         Ok(())
     }
 
-    /// Turns the flow round. Any router may be on a tree after the cut, so all run `lfa`.
-    fn turn_to_multicast<'p>(
+    /// Turns the flow round. Any router may be on a tree after the cut, so all run `lfa`. `primaries`
+    /// lead to the root of the receiver's tree.
+    fn turn_to_multicast(
         &mut self,
         topology: &Topology,
         named: &Failure,
-        toward: impl Fn(RouterId) -> Primaries<'p>,
-    ) {
+        primaries: &Primaries<'_>,
+    ) -> Result<()> {
         (self.from, self.to, self.repairing) = (self.to, self.from, self.from);
-        self.primary = toward(self.from)[self.to.index()][0].clone();
+        self.primary = primaries[self.to.index()].first().cloned().ok_or_else(|| {
+            bad_input!(
+                "{} has no way to the RP that a cut could take; name another --rp",
+                topology.name(self.to)
+            )
+        })?;
         self.cut = named.links(topology).next().unwrap_or(self.primary.hop.link);
         self.cut_one_side(topology);
         self.helpers = topology.router_ids().filter(|&router| router != self.to).collect();
         if let Err(why) = self.primary.backup {
             warn!("{} has no secondary tree: {}", topology.name(self.to), why.reason());
         }
+        Ok(())
     }
 
     /// Those that a labelled or encapsulated probe may cross.

@@ -10,12 +10,13 @@ use crate::{
     net::{self, Family},
     plan::{Destination, Hop, Method, Planner, Route, Segment},
     protocol::pim::Attribute,
-    topology::{LinkId, RouterId, Topology},
+    topology::{Igp, LinkId, RouterId, Topology},
 };
 
 #[derive(Debug)]
 pub struct RpfPlan {
     pub root: RouterId,
+    pub igp: Igp,
     /// Each route, and the same with plain alternates only.
     pub routes: HashMap<Destination, [Route; 2]>,
     pub prefixes: HashMap<IpNet, Destination>,
@@ -54,6 +55,7 @@ impl RpfPlan {
         Ok(Self {
             owners: owned.filter(|(address, _)| !net::is_link_local(*address)).collect(),
             root,
+            igp: topology.igp,
             addresses,
             adjacencies,
             routes: best

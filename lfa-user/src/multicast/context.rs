@@ -2,11 +2,11 @@
 
 use std::net::IpAddr;
 
-use lfa_common::board::{LinkSlot, PeerSlot};
+use lfa_common::board::{LinkSlot, NextHop, PeerSlot};
 
 use crate::{
     adjacency::Adjacencies, detect::bfd::Bfd, fib::bpf::Bpf, kernel::interfaces::Interfaces,
-    model::Adjacency, rib::Rib,
+    model::Adjacency, net::Family, rib::Rib,
 };
 
 #[derive(Clone, Copy)]
@@ -16,11 +16,28 @@ pub struct Context<'a> {
     pub rib: &'a Rib,
     pub bpf: &'a Bpf,
     pub bfd: Option<&'a Bfd>,
+    /// Each source of routes has had its first say.
+    pub is_informed: bool,
 }
 
 impl Context<'_> {
     pub fn ifindex(&self, adjacency: &Adjacency) -> Option<u32> {
         self.adjacencies.link(&adjacency.link)?.ifindex()
+    }
+
+    pub fn name(&self, ifindex: u32) -> String {
+        let interface = self.interfaces.get(&ifindex);
+        interface.map_or_else(|| ifindex.to_string(), |interface| interface.name.clone())
+    }
+
+    /// Whether streams may leave by a port without the kernel's say.
+    pub fn is_open(&self, port: u32, family: Family) -> bool {
+        self.bpf.ports.get(port).is_some_and(|port| port.egress(family).has(NextHop::OPEN))
+    }
+
+    /// BFD's word for the neighbour that has one of these addresses on an interface.
+    pub fn peer(&self, ifindex: u32, addresses: &[IpAddr]) -> Option<PeerSlot> {
+        addresses.iter().find_map(|&address| self.bfd?.peer_on(ifindex, address))
     }
 
     /// The words that say whether a neighbour on an interface is alive.

@@ -3,7 +3,13 @@
 //! XDP alone chooses between the copies of a stream, so nothing here has a part in a failover.
 
 mod context;
+mod lag;
+pub mod local;
+mod neighbors;
+mod outputs;
+mod ports;
 mod relay;
+mod routed;
 mod rpf;
 pub mod status;
 mod table;
@@ -20,23 +26,25 @@ use anyhow::Result;
 use ipnet::IpNet;
 use itertools::Itertools;
 use lfa_common::{
-    board::NextHop,
-    multicast::{MAX_PORTS, MAX_TREES},
+    board::{NextHop, PeerSlot},
+    multicast::{Handed, MAX_TREES, marked_mac},
 };
 
 pub use self::context::Context;
 use self::{
+    lag::Lags,
+    routed::{BATCH, RoutedSockets},
     rpf::{Cache, View},
-    table::Table,
+    table::{Entry, Table},
 };
 use crate::{
     fib::bpf::{MulticastMaps, Program, Ring},
     kernel::packet_socket::PacketSocket,
-    model::{Adjacency, Role},
+    model::Adjacency,
     net::{self, Family},
     protocol::{
         datagram::{Datagram, PIM},
-        pim::{Config, Speaker},
+        pim::{Config, Flow, Policy, Routed, Sites, Speaker},
         tree::TreeId,
     },
     thread::Helper,
@@ -49,19 +57,37 @@ const RECHECK: Duration = Duration::from_micros(100);
 const FOREIGN_HOLDTIME: Duration = Duration::from_secs(105);
 /// By then, neighbours have repeated their Joins and receivers have answered the first query.
 const WARM_UP: Duration = Duration::from_millis(2200);
+/// By then, designated forwarders are elected.
+const ELECTION: Duration = Duration::from_millis(600);
 
 #[derive(Clone, Debug, Default)]
 pub struct MulticastOptions {
     /// Each with the name of its interface.
     pub joins: Vec<(TreeId, String)>,
-    pub rendezvous: Vec<(IpNet, IpAddr)>,
+    pub policy: Policy,
+    /// The interfaces that have hosts only.
+    pub passive: Vec<String>,
+    /// The device of this machine's own senders and receivers.
+    pub local: Option<String>,
+    /// In Asserts and elections, whatever the route's protocol.
+    pub preference: Option<u32>,
     pub silence: Duration,
     pub merges: bool,
-    pub secondary: bool,
-    pub priority: u32,
 }
 
-type PortAddresses = BTreeMap<(u32, Family), Vec<IpAddr>>;
+impl MulticastOptions {
+    /// Without those that a reload takes.
+    pub fn fixed(self) -> Self {
+        Self {
+            joins: Vec::new(),
+            policy: Policy::default(),
+            passive: Vec::new(),
+            preference: None,
+            ..self
+        }
+    }
+}
+
 type Egress = (u32, [NextHop; 2]);
 
 pub struct Multicast {
@@ -70,10 +96,16 @@ pub struct Multicast {
     table: Table,
     cache: Cache,
     socket: PacketSocket,
-    strays: Ring,
+    routed: RoutedSockets,
+    reports: Ring,
+    lags: Lags,
     _relay: Helper<()>,
     /// What the speaker was last told of.
-    configured: (Config, PortAddresses),
+    configured: (Config, Sites),
+    /// What XDP has for the groups without a tree.
+    ranges: BTreeMap<IpNet, Flow>,
+    /// BFD's word for each neighbour that has one, by port and address.
+    peers: BTreeMap<(u32, IpAddr), PeerSlot>,
     /// What the ports could do and who the neighbours were, at the last writing of outputs.
     written: (Vec<Egress>, Vec<Adjacency>),
     in_kernel: Vec<(String, Family)>,
@@ -89,7 +121,7 @@ pub struct Multicast {
     warm_at: Instant,
     warnings: BTreeSet<String>,
     /// The trees that XDP has no room for, and why.
-    unwritten: BTreeMap<TreeId, String>,
+    unwritten: BTreeMap<Entry, String>,
 }
 
 impl Multicast {
@@ -104,13 +136,21 @@ impl Multicast {
         let maps: MulticastMaps = program.take_multicast()?;
         Ok(Self {
             speaker: Speaker::new(fastrand::u64(..), now),
-            _relay: relay::start(program.take_ring("RELAY")?, maps.outputs.clone())?,
+            _relay: relay::start(
+                program.take_ring("RELAY")?,
+                maps.outputs.clone(),
+                marked_mac(stamp),
+            )?,
             table: Table::new(maps, options.silence, options.merges, restore_after, stamp),
             options,
             is_drained: true,
             cache: Cache::default(),
             socket: wire::open()?,
-            strays: program.take_ring("STRAYS")?,
+            routed: RoutedSockets::open()?,
+            reports: program.take_ring("REPORTS")?,
+            lags: Lags::new(),
+            ranges: BTreeMap::new(),
+            peers: BTreeMap::new(),
             configured: Default::default(),
             written: Default::default(),
             in_kernel: Vec::new(),
@@ -125,118 +165,39 @@ impl Multicast {
     }
 
     /// When one is readable, [`Multicast::settle`] is due.
-    pub fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
-        [self.socket.as_fd(), self.strays.as_fd()]
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.routed.descriptors().chain([self.socket.as_fd(), self.reports.as_fd()])
     }
 
     pub fn is_warm(&self) -> bool {
         Instant::now() >= self.warm_at
     }
 
-    /// The ports that are up and that no other daemon has, each with its addresses.
-    fn usable_ports(&mut self, context: Context<'_>, now: Instant) -> PortAddresses {
-        self.in_kernel = wire::kernel_interfaces();
-        self.foreign.retain(|_, until| now < *until);
-        let mut ports: PortAddresses = BTreeMap::new();
-        let attached = context.interfaces.values().filter(|interface| {
-            context
-                .bpf
-                .ports
-                .get(interface.index)
-                .is_some_and(|port| port.role >= Role::Edge && port.mode.is_some())
-        });
-        for (count, interface) in attached.enumerate().filter(|(_, interface)| interface.carrier) {
-            for (family, addresses) in interface
-                .addresses
-                .iter()
-                .copied()
-                .into_group_map_by(|&address| net::family(address))
-            {
-                let (key, name): ((u32, Family), &String) =
-                    ((interface.index, family), &interface.name);
-                if self.foreign.contains_key(&key)
-                    || self.in_kernel.contains(&(name.clone(), family))
-                {
-                    self.warnings.insert(format!("another PIM daemon has {name} for {family}, so lfa routes no multicast there"));
-                } else if count >= MAX_PORTS {
-                    self.warnings.insert(format!(
-                        "multicast runs on {MAX_PORTS} interfaces at most, and not on {name}"
-                    ));
-                } else {
-                    ports.insert(key, addresses);
-                }
-            }
-        }
-        ports
-    }
-
-    /// Follows the interfaces and the options.
-    fn follow_system(&mut self, context: Context<'_>, now: Instant) {
-        self.warnings.clear();
-        let ports: PortAddresses = self.usable_ports(context, now);
-        let options: &MulticastOptions = &self.options;
-        let find = |name: &String| {
-            context
-                .bpf
-                .ports
-                .iter()
-                .find(|(_, port)| port.name == *name)
-                .map(|(ifindex, _)| ifindex)
-        };
-        let config: Config = Config {
-            rendezvous: options.rendezvous.clone(),
-            statics: options
-                .joins
-                .iter()
-                .filter_map(|(tree, name)| Some((*tree, find(name)?)))
-                .collect(),
-            edges: context
-                .bpf
-                .ports
-                .iter()
-                .filter(|(_, port)| ![Role::Found, Role::Core].contains(&port.role))
-                .map(|(ifindex, _)| ifindex)
-                .collect(),
-            priority: options.priority,
-            is_single: !options.secondary,
-        };
-        let absent =
-            options.joins.iter().map(|(_, name)| name).unique().filter(|name| find(name).is_none());
-        self.warnings.extend(absent.map(|name| {
-            format!("a static join is for {name}, which is neither a link nor an --interface")
-        }));
-        let wanted: BTreeSet<u32> = ports.keys().map(|(ifindex, _)| *ifindex).collect();
-        for &ifindex in self.listening.symmetric_difference(&wanted) {
-            // The interface may have just gone.
-            self.socket.hear_all_groups(ifindex, wanted.contains(&ifindex)).ok();
-        }
-        self.listening = wanted;
-        let egress = context
-            .bpf
-            .ports
-            .iter()
-            .map(|(ifindex, port)| (ifindex, Family::BOTH.map(|family| port.egress(family))));
-        let written: (Vec<Egress>, Vec<Adjacency>) =
-            (egress.collect(), context.adjacencies.iter().cloned().collect());
-        if (&config, &ports) != (&self.configured.0, &self.configured.1) {
-            self.speaker.configure(config.clone(), &ports, now);
-        }
-        if written != self.written {
-            self.table.rewrite_outputs(context);
-            self.speaker.changed.extend(self.speaker.flows().map(|(id, _)| id).collect_vec());
-        }
-        (self.configured, self.written) = ((config, ports), written);
-        self.is_outdated = true;
-    }
-
     /// Reads what is waiting. Returns whether another daemon has appeared on some port.
     fn receive(&mut self, context: Context<'_>, now: Instant) -> bool {
-        let view: View<'_> = View { context, table: &self.table, cache: &self.cache };
+        let view: View<'_> = View::new(context, &self.table, &self.cache, &self.options);
         let known: usize = self.foreign.len();
-        while let Some((ifindex, source, group)) = self.strays.next_stray() {
-            self.speaker.stray(ifindex, source, group, &view, now);
+        // A packet that has come natively is known before the Register that holds it too.
+        let (routed, is_drained): (Vec<Routed>, bool) = self.routed.receive();
+        let mut reports: usize = 0;
+        for (head, packet) in
+            std::iter::from_fn(|| relay::next_packet(&mut self.reports)).take(BATCH)
+        {
+            self.speaker.observe(head.ifindex(), &packet, head.has(Handed::ACCEPTED), &view, now);
+            reports += 1;
         }
-        self.is_drained = self.socket.drain(|arrival, bytes| {
+        // Beside another PIM daemon, what is not to or from one of this router's RPs is that one's.
+        let is_alone: bool = self.foreign.is_empty() && self.in_kernel.is_empty();
+        let is_own = |message: &&Routed| {
+            let mut rps = self.options.policy.rendezvous.iter();
+            is_alone || rps.any(|rp| [message.source, message.destination].contains(&rp.address))
+        };
+        routed
+            .iter()
+            .filter(is_own)
+            .for_each(|message| self.speaker.receive_routed(message, &view, now));
+        self.is_drained = is_drained && reports < BATCH;
+        self.is_drained &= self.socket.drain(|arrival, bytes| {
             if !arrival.is_outgoing {
                 self.speaker.receive(arrival.ifindex, bytes, &view, now);
             } else if let Some(Datagram { protocol: PIM, source, destination, .. }) =
@@ -259,13 +220,19 @@ impl Multicast {
         now: Instant,
     ) {
         self.is_outdated |= has_other_routes;
-        if has_other_ports {
+        if !context.is_informed
+            && self.options.policy.rendezvous.iter().any(|rp| rp.is_bidirectional)
+        {
+            self.warm_at = self.warm_at.max(now + ELECTION);
+        }
+        if has_other_ports || context.is_informed == self.configured.0.is_uninformed {
             self.follow_system(context, now);
         }
         if self.receive(context, now) {
             self.follow_system(context, now);
         }
-        let view: View<'_> = View { context, table: &self.table, cache: &self.cache };
+        self.follow_bfd(context, now);
+        let view: View<'_> = View::new(context, &self.table, &self.cache, &self.options);
         if self.is_outdated && now >= self.checked + self.pause() {
             (self.is_outdated, self.checked) = (false, now);
             let is_outdated = |(address, known): (&IpAddr, &Option<_>)| {
@@ -279,17 +246,34 @@ impl Multicast {
             }
         }
         self.speaker.advance(&view, now);
+        let ranges: BTreeMap<IpNet, Flow> = self.speaker.ranges(&view);
+        let old: BTreeMap<IpNet, Flow> = std::mem::replace(&mut self.ranges, ranges);
+        let all = old.keys().chain(self.ranges.keys());
+        let ranges = all.filter(|groups| old.get(groups) != self.ranges.get(groups));
+        let trees = std::mem::take(&mut self.speaker.changed).into_iter().map(Entry::Tree);
+        self.write(trees.chain(ranges.copied().map(Entry::Range)).collect(), context);
+        self.flush(context);
+    }
+
+    /// Brings these up to date in XDP.
+    fn write(&mut self, entries: Vec<Entry>, context: Context<'_>) {
+        let flow = |entry: Entry| match entry {
+            Entry::Tree(id) => self.speaker.flow(id),
+            Entry::Range(groups) => self.ranges.get(&groups),
+        };
         // Those that go make room for those that come.
-        let changed = std::mem::take(&mut self.speaker.changed)
-            .into_iter()
-            .sorted_by_key(|&id| self.speaker.flow(id).is_some());
-        for id in changed {
-            match self.table.set(id, self.speaker.flow(id), context) {
-                Ok(()) => drop(self.unwritten.remove(&id)),
-                Err(error) => drop(self.unwritten.insert(id, format!("{error:#}"))),
+        for entry in entries.into_iter().sorted_by_key(|&entry| flow(entry).is_some()) {
+            let outcome: Result<()> = match flow(entry) {
+                Some(flow) => {
+                    self.table.set(entry, flow, neighbors::stand_in(flow, &self.peers), context)
+                }
+                None => self.table.remove(entry),
+            };
+            match outcome {
+                Ok(()) => drop(self.unwritten.remove(&entry)),
+                Err(error) => drop(self.unwritten.insert(entry, format!("{error:#}"))),
             }
         }
-        self.flush();
     }
 
     /// When [`Multicast::settle`] is due.
@@ -305,17 +289,22 @@ impl Multicast {
         RECHECK * self.cache.borrow().len() as u32
     }
 
-    fn flush(&mut self) {
-        self.speaker
-            .outbox
-            .drain(..)
-            .for_each(|(ifindex, packet)| wire::send(&self.socket, ifindex, &packet));
+    fn flush(&mut self, context: Context<'_>) {
+        let forwarded = self.speaker.forwarded.drain(..).filter(|(port, packet)| {
+            context.is_open(*port, if packet[0] >> 4 == 4 { Family::V4 } else { Family::V6 })
+        });
+        for (ifindex, packet) in forwarded.chain(self.speaker.outbox.drain(..)) {
+            wire::send(&self.socket, ifindex, &packet);
+        }
+        self.speaker.routed.drain(..).for_each(|message| self.routed.send(&message));
     }
 
     /// The periodic chores. Nothing announces that another daemon has come or gone.
     pub fn tick(&mut self, context: Context<'_>, now: Instant) {
         self.table.collect_garbage();
-        self.speaker.changed.extend(self.unwritten.keys());
+        self.write(self.unwritten.keys().copied().collect(), context);
+        let trees = self.speaker.flows().filter_map(|(id, _)| Some((id, self.table.slot(id)?)));
+        self.lags.sample(trees);
         if wire::kernel_interfaces() != self.in_kernel
             || self.foreign.values().any(|until| now >= *until)
         {
@@ -323,18 +312,18 @@ impl Multicast {
         }
     }
 
-    pub fn warnings(&self) -> impl Iterator<Item = String> {
+    pub fn warnings(&self, context: Context<'_>) -> impl Iterator<Item = String> {
         let first = self
             .unwritten
             .first_key_value()
             .map(|(id, why)| format!("some trees are not up to date in XDP, such as {id}: {why}"));
-        self.warnings.iter().cloned().chain(first)
+        self.warnings.iter().cloned().chain(first).chain(self.neighbor_warnings(context))
     }
 
     /// For a router that stops for good.
     pub fn leave(&mut self, context: Context<'_>) {
-        self.speaker
-            .leave(&View { context, table: &self.table, cache: &self.cache }, Instant::now());
-        self.flush();
+        let view: View<'_> = View::new(context, &self.table, &self.cache, &self.options);
+        self.speaker.leave(&view, Instant::now());
+        self.flush(context);
     }
 }

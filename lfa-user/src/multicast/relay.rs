@@ -4,7 +4,10 @@
 use std::os::fd::AsFd;
 
 use anyhow::Result;
-use lfa_common::multicast::Relayed;
+use lfa_common::{
+    board::Mac,
+    multicast::{Handed, OutputSlot},
+};
 
 use super::wire;
 use crate::{
@@ -28,22 +31,33 @@ fn finish_checksum(packet: &mut [u8]) -> Option<()> {
     Some(())
 }
 
-pub fn start(mut ring: Ring, outputs: SharedOutputs) -> Result<Helper<()>> {
-    let socket: PacketSocket = PacketSocket::open(&[DROP])?;
+/// The next packet that XDP has handed over, fit for any link.
+pub fn next_packet(ring: &mut Ring) -> Option<(Handed, Vec<u8>)> {
+    let (head, mut packet): (Handed, Vec<u8>) = ring.next_handed()?;
+    if head.has(Handed::UNFINISHED) {
+        finish_checksum(&mut packet);
+    }
+    Some((head, packet))
+}
+
+/// `marked` is the source address of a bidirectional tree's secondary copies.
+pub fn start(mut ring: Ring, outputs: SharedOutputs, marked: Mac) -> Result<Helper<()>> {
+    let (socket, framed) = (PacketSocket::open(&[DROP])?, PacketSocket::for_frames()?);
     Helper::start("lfa-relay", move |inbox| {
         while inbox.take().is_some() {
             inbox.wait([ring.as_fd()], None);
             // A bounded round, so that a steady stream cannot keep it from stopping.
-            for (Relayed { output, is_unfinished }, mut packet) in
-                std::iter::from_fn(|| ring.next_relayed()).take(1024)
-            {
-                if is_unfinished != 0 {
-                    finish_checksum(&mut packet);
+            for (head, packet) in std::iter::from_fn(|| next_packet(&mut ring)).take(1024) {
+                let ports = outputs[usize::from(head.output())].ports.iter().map(|port| port.get());
+                for word in ports.take_while(|&word| word != 0) {
+                    match word as u32 {
+                        port if port == head.ifindex() => {}
+                        port if word & OutputSlot::MARKED == 0 => {
+                            wire::send(&socket, port, &packet)
+                        }
+                        port => wire::send_from(&framed, port, marked, &packet),
+                    }
                 }
-                let ports = outputs[output as usize].ports.iter().map(|port| port.get() as u32);
-                ports
-                    .take_while(|&port| port != 0)
-                    .for_each(|port| wire::send(&socket, port, &packet));
             }
         }
     })

@@ -4,34 +4,97 @@ use std::{cell::RefCell, collections::HashMap, net::IpAddr, sync::Arc};
 
 use itertools::Itertools;
 
-use super::{context::Context, table::Table};
+use super::{MulticastOptions, context::Context, table::Table};
 use crate::{
     kernel::interfaces::Interfaces,
-    model::{Adjacency, Forwarding, Gateway, Leg, Origin, RpfPlan},
+    model::{Adjacency, Destination, Forwarding, Gateway, Leg, Origin, Protocol, RpfPlan},
     net::{self, Family},
-    plan::{Backup, Primary, Route},
+    plan::{Backup, Primary, Route, Segment},
     protocol::{
-        pim::{Attribute, Hop, Rpf, Surroundings},
+        pim::{Attribute, Hop, Progress, Rpf, Surroundings},
         tree::TreeId,
     },
-    rib::{Class, PathList, Recipe},
+    rib::{Class, PathList, Reach, Recipe},
     source::kernel,
-    topology::RouterId,
+    topology::{Igp, RouterId},
 };
 
-/// In an Assert. It is the distance that most routers give OSPF.
-const PREFERENCE: u64 = 110 << 32;
+/// Preferences in an Assert, by who made the route. They are the distances that FRR gives them.
+const STATIC: u32 = 1;
+const EXTERNAL_BGP: u32 = 20;
+const OSPF: u32 = 110;
+const ISIS: u32 = 115;
+const INTERNAL_BGP: u32 = 200;
+
+fn preference_of(igp: Igp) -> u32 {
+    if igp == Igp::Ospf { OSPF } else { ISIS }
+}
 
 /// The routes that the trees stand on, as they were when they were looked up.
 pub type Cache = RefCell<HashMap<IpAddr, Option<Arc<Rpf>>>>;
 
 pub struct View<'a> {
-    pub context: Context<'a>,
-    pub table: &'a Table,
-    pub cache: &'a Cache,
+    context: Context<'a>,
+    table: &'a Table,
+    cache: &'a Cache,
+    preference: Option<u32>,
+}
+
+impl<'a> View<'a> {
+    pub fn new(
+        context: Context<'a>,
+        table: &'a Table,
+        cache: &'a Cache,
+        options: &MulticastOptions,
+    ) -> Self {
+        Self { context, table, cache, preference: options.preference }
+    }
 }
 
 impl View<'_> {
+    /// As an Assert has them.
+    fn metric(&self, preference: u32, metric: u64) -> u64 {
+        u64::from(self.preference.unwrap_or(preference)) << 32 | metric.min(u32::MAX.into())
+    }
+
+    /// The router of this network that a list's prefixes leave by, if BGP has brought them.
+    fn next_hop(&self, list: &PathList, family: Family) -> Option<IpAddr> {
+        let next_hop: IpAddr = match &list.recipe {
+            Recipe::Exit(_, name) => self.plans().find_map(|plan| {
+                plan.vector(Segment::Node(*plan.routers.get(&**name)?), family)?.vector()
+            }),
+            Recipe::Group(_, _, Class::Bgp(learnt)) => {
+                let gateway: &Gateway = &list.legs.first()?.primary.gateway;
+                let exits = self.context.rib.protection().exits_behind(gateway, learnt);
+                let (address, exit) = exits.into_iter().exactly_one().ok()?;
+                matches!(exit.reach, Reach::Planned | Reach::Unplanned).then_some(address)
+            }
+            _ => None,
+        }?;
+        (net::family(next_hop) == family).then_some(next_hop)
+    }
+
+    /// That of a route which is not a plan's own. `route` is the kernel's.
+    fn foreign_preference(
+        &self,
+        list: &PathList,
+        route: Option<&crate::model::Route>,
+    ) -> Option<u32> {
+        let is_internal = || {
+            let leg: Option<&Leg> = list.legs.first();
+            leg.is_some_and(|leg| self.context.rib.protection().is_neighbor(&leg.primary.gateway))
+        };
+        match (&list.recipe, route.map(|route| route.protocol)) {
+            (Recipe::Exit(..), _) => Some(INTERNAL_BGP),
+            (Recipe::Group(_, _, Class::Bgp(_)), _) => {
+                Some(if is_internal() { INTERNAL_BGP } else { EXTERNAL_BGP })
+            }
+            (Recipe::Group(..), Some(Protocol::Igp(igp))) => Some(preference_of(igp)),
+            (Recipe::Group(..), Some(Protocol::Other)) => Some(STATIC),
+            _ => None,
+        }
+    }
+
     fn plans(&self) -> impl Iterator<Item = &RpfPlan> {
         self.context.rib.protection().instances.values().flat_map(|instance| &instance.rpf)
     }
@@ -86,6 +149,7 @@ impl View<'_> {
         routes: &[Route; 2],
         legs: &[Leg],
         family: Family,
+        preference: Option<u32>,
     ) -> Option<Rpf> {
         let live: Vec<&Gateway> = legs
             .iter()
@@ -108,7 +172,8 @@ impl View<'_> {
             routes.each_ref().map(|route| self.secondary(plan, &route.primaries[at], family));
         Some(Rpf {
             primary: self.hop(adjacency)?,
-            metric: PREFERENCE | routes[0].metric.0.min(u32::MAX.into()),
+            metric: self.metric(preference.unwrap_or(preference_of(plan.igp)), routes[0].metric.0),
+            next_hop: None,
             secondaries: [best.or_else(|why| plain.clone().or(Err(why))), plain],
         })
     }
@@ -127,18 +192,33 @@ impl View<'_> {
         Some(rpf)
     }
 
+    /// A route by BGP goes the way of its next hop, which its Joins then name (RFC 5496).
     fn find(&self, address: IpAddr) -> Option<Rpf> {
+        let list: Option<&PathList> =
+            self.context.rib.lookup(Destination::Prefix(address.into())).map(|(_, list)| list);
+        let next_hop: Option<IpAddr> =
+            list.and_then(|list| self.next_hop(list, net::family(address)));
+        let own: Rpf = self.by_route(address)?;
+        let Some(next_hop) =
+            next_hop.filter(|&it| it != address && !own.primary.addresses.is_empty())
+        else {
+            return Some(own);
+        };
+        let way: Rpf =
+            self.by_route(next_hop).filter(|way| !way.primary.addresses.is_empty()).unwrap_or(own);
+        Some(Rpf {
+            metric: self.metric(INTERNAL_BGP, way.metric & u64::from(u32::MAX)),
+            ..way.by_next_hop(next_hop)
+        })
+    }
+
+    fn by_route(&self, address: IpAddr) -> Option<Rpf> {
         let (family, found) =
             (net::family(address), self.context.rib.longest_match(address.into()));
         if self.is_own(address) {
             return None;
         } else if let Some((_, Forwarding::Interface(ifindex))) = found {
-            let why: Result<Hop, &'static str> = Err("the source is on one of this router's links");
-            return Some(Rpf {
-                primary: Hop { ifindex, ..Hop::default() },
-                metric: 0,
-                secondaries: [why.clone(), why],
-            });
+            return Some(Rpf::attached(ifindex));
         }
         let list: Option<&PathList> = match found {
             Some((_, Forwarding::Paths(id))) => self.context.rib.list(id),
@@ -147,20 +227,19 @@ impl View<'_> {
         let (legs, exit): (&[Leg], Option<&str>) =
             list.map(|list| (&list.legs[..], self.exit(list))).unwrap_or_default();
         let (rib, network) = (self.context.rib, found.map(|(network, _)| network));
-        let installer = network.and_then(|network| {
-            rib.protection()
-                .planned(network, rib.table(Origin::Kernel).get(network).map(Arc::as_ref))
-        });
+        let route = network.and_then(|it| rib.table(Origin::Kernel).get(it)).map(Arc::as_ref);
+        let installer = network.and_then(|network| rib.protection().planned(network, route));
+        let preference: Option<u32> = list.and_then(|list| self.foreign_preference(list, route));
         let own = installer.and_then(|(_, instance, _)| instance.rpf.as_ref());
         let mut plans = self.plans().filter(|&plan| own.is_none_or(|own| std::ptr::eq(own, plan)));
         let planned = plans.find_map(|plan| match plan.owners.get(&address) {
-            Some(&router) => self.planned(plan, plan.to_router(router, family)?, &[], family),
+            Some(&router) => self.planned(plan, plan.to_router(router, family)?, &[], family, None),
             None => {
                 let routes = match exit {
                     Some(name) => plan.to_router(*plan.routers.get(name)?, family),
                     None => plan.routes.get(plan.prefixes.get(&found?.0)?),
                 };
-                self.planned(plan, routes?, legs, family)
+                self.planned(plan, routes?, legs, family, preference)
             }
         });
         planned.or_else(|| {
@@ -172,7 +251,10 @@ impl View<'_> {
                 .ok_or("its unicast route has no plain backup");
             Some(Rpf {
                 primary: self.by_gateway(&leg.primary.gateway)?,
-                metric: PREFERENCE,
+                // BIRD marks all its routes alike, and has no IS-IS.
+                metric: self
+                    .metric(preference.unwrap_or(OSPF), route.map_or(0, |it| it.metric.into())),
+                next_hop: None,
                 secondaries: [backup.clone(), backup],
             })
         })
@@ -212,9 +294,13 @@ impl Surroundings for View<'_> {
         })
     }
 
-    fn progress(&self, tree: TreeId) -> Option<(u32, u64)> {
-        self.table
-            .slot(tree)
-            .map(|slot| (slot.way(slot.active.get() as usize).ifindex(), slot.accepted.get()))
+    fn progress(&self, tree: TreeId) -> Option<Progress> {
+        let slot = self.table.slot(tree)?;
+        let way = slot.way(slot.active.get() as usize);
+        Some(Progress {
+            active: way.ifindex(),
+            has_delivered: way.packets.get() > 0,
+            accepted: slot.accepted.get(),
+        })
     }
 }

@@ -1,6 +1,6 @@
 //! Multicast in `lfa status` and `lfa routes`.
 
-use std::{collections::BTreeMap, net::IpAddr};
+use std::{collections::BTreeMap, net::IpAddr, time::Instant};
 
 use itertools::Itertools;
 use lfa_common::multicast::{Role, TreeSlot};
@@ -17,8 +17,19 @@ use crate::protocol::{
 pub struct MulticastStatus {
     pub interfaces: Vec<PimStatus>,
     pub trees: Vec<TreeStatus>,
+    #[serde(default)]
+    pub unserved: Vec<Unserved>,
     /// PIM, IGMP and MLD messages, by why they were dropped.
     pub dropped: BTreeMap<Fault, u64>,
+}
+
+/// What a receiver or a neighbour asks for and cannot get.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Unserved {
+    pub source: Option<IpAddr>,
+    pub group: IpAddr,
+    pub interface: String,
+    pub reason: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,6 +38,14 @@ pub struct PimStatus {
     pub address: IpAddr,
     pub designated_router: IpAddr,
     pub neighbors: Vec<IpAddr>,
+    /// Those of them with a BFD session that is up.
+    #[serde(default)]
+    pub bfd: Vec<IpAddr>,
+    #[serde(default)]
+    pub passive: bool,
+    /// By the RP of bidirectional trees.
+    #[serde(default)]
+    pub designated_forwarders: BTreeMap<IpAddr, IpAddr>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,6 +53,11 @@ pub struct TreeStatus {
     /// None for a shared tree.
     pub source: Option<IpAddr>,
     pub group: IpAddr,
+    /// As [`TreeStatus::state`] has it.
+    #[serde(default)]
+    pub state: String,
+    #[serde(default)]
+    pub bidirectional: bool,
     pub primary: Option<UpstreamStatus>,
     pub secondary: Option<UpstreamStatus>,
     /// The way of a neighbour's vectors, and one that is being left.
@@ -41,10 +65,16 @@ pub struct TreeStatus {
     /// `primary`, `secondary` or `other`.
     pub active: Option<String>,
     pub outgoing: Vec<String>,
+    /// Where it is forwarded once another router fails.
+    #[serde(default)]
+    pub standby: Vec<String>,
     /// Why a tree with receivers has no secondary, or not the best one.
     pub reason: Option<String>,
     pub merged: bool,
     pub switches: u64,
+    /// The secondary does not deliver what the primary does, or the stream cannot come at all.
+    #[serde(default)]
+    pub impaired: bool,
 }
 
 impl TreeStatus {
@@ -54,6 +84,7 @@ impl TreeStatus {
         let has_upstream: bool = self.primary.as_ref().is_some_and(|way| way.neighbor.is_some());
         match &self.secondary {
             Some(_) if self.active.as_deref() == Some("secondary") => "repaired",
+            _ if self.impaired => "open",
             Some(way) if way.joined => "protected",
             _ if has_upstream && (self.secondary.is_some() || self.reason.is_some()) => "open",
             _ => "transit",
@@ -79,13 +110,6 @@ pub struct VectorStatus {
     pub address: IpAddr,
 }
 
-fn name(context: Context<'_>, ifindex: u32) -> String {
-    context
-        .interfaces
-        .get(&ifindex)
-        .map_or_else(|| ifindex.to_string(), |interface| interface.name.clone())
-}
-
 fn upstream(context: Context<'_>, way: &Way, slot: Option<&TreeSlot>) -> UpstreamStatus {
     let known = context.adjacencies.iter().find(|adjacency| {
         way.hop.addresses.iter().any(|address| adjacency.addresses.contains(address))
@@ -100,7 +124,7 @@ fn upstream(context: Context<'_>, way: &Way, slot: Option<&TreeSlot>) -> Upstrea
     let counted =
         slot.and_then(|slot| slot.ways.iter().find(|other| other.ifindex() == way.hop.ifindex));
     UpstreamStatus {
-        interface: name(context, way.hop.ifindex),
+        interface: context.name(way.hop.ifindex),
         neighbor: known
             .map(|adjacency| adjacency.neighbor.clone())
             .or_else(|| way.hop.addresses.first().map(IpAddr::to_string)),
@@ -111,7 +135,7 @@ fn upstream(context: Context<'_>, way: &Way, slot: Option<&TreeSlot>) -> Upstrea
 }
 
 impl Multicast {
-    fn tree(&self, context: Context<'_>, id: TreeId, flow: &Flow) -> TreeStatus {
+    fn tree(&self, context: Context<'_>, id: TreeId, flow: &Flow, now: Instant) -> TreeStatus {
         let slot: Option<&TreeSlot> = self.table.slot(id);
         let with = |role: Role| {
             flow.ways
@@ -121,33 +145,54 @@ impl Multicast {
         };
         let active: Option<&Way> =
             slot.and_then(|slot| flow.way(slot.way(slot.active.get() as usize).ifindex()));
-        let mut outgoing = flow.receivers.clone();
-        outgoing.extend(flow.ways.iter().flat_map(|way| &way.feeds));
-        TreeStatus {
+        let is_lagging: bool = slot.is_some_and(|slot| self.lags.is_lagging(id, slot, now));
+        let lag = is_lagging.then_some("the secondary does not deliver what the primary does");
+        let impairment: Option<&str> = flow.obstacle.filter(|_| flow.is_leaf).or(lag);
+        let tree: TreeStatus = TreeStatus {
+            state: String::new(),
+            bidirectional: flow.ascent.is_some(),
+            standby: flow.standby.keys().map(|&port| context.name(port)).sorted().collect(),
+            impaired: impairment.is_some(),
             source: id.source,
             group: id.group,
             primary: with(Role::Primary).next(),
             secondary: with(Role::Secondary).next(),
-            others: with(Role::Passive).collect(),
+            others: with(Role::Passive).chain(with(Role::Secondary).skip(1)).collect(),
             active: active
                 .map(|way| ["other", "secondary", "primary"][way.role as usize].to_owned()),
-            outgoing: outgoing.into_iter().map(|port| name(context, port)).sorted().collect(),
-            reason: flow.reason.map(str::to_owned),
+            outgoing: flow.outgoing().into_iter().map(|port| context.name(port)).sorted().collect(),
+            reason: impairment.or(flow.reason).map(str::to_owned),
             merged: slot.is_some_and(|slot| slot.window.get() != 0),
             switches: slot.map_or(0, |slot| slot.switches.get()),
-        }
+        };
+        TreeStatus { state: tree.state().to_owned(), ..tree }
     }
 
     pub fn status(&self, context: Context<'_>) -> MulticastStatus {
         let interfaces = self.speaker.ports().iter().map(|(&(ifindex, _), port)| PimStatus {
-            interface: name(context, ifindex),
+            interface: context.name(ifindex),
             address: port.address,
             designated_router: port.designated(),
             neighbors: port.neighbors().collect(),
+            bfd: port.neighbors().filter(|&it| self.has_session(context, ifindex, it)).collect(),
+            passive: port.is_passive(),
+            designated_forwarders: port.forwarders().collect(),
+        });
+        let now: Instant = Instant::now();
+        let unserved = self.speaker.unserved(now).into_iter().map(|(id, port, why)| Unserved {
+            source: id.source,
+            group: id.group,
+            interface: context.name(port),
+            reason: why.to_owned(),
         });
         MulticastStatus {
             interfaces: interfaces.collect(),
-            trees: self.speaker.flows().map(|(id, flow)| self.tree(context, id, flow)).collect(),
+            trees: self
+                .speaker
+                .flows()
+                .map(|(id, flow)| self.tree(context, id, flow, now))
+                .collect(),
+            unserved: unserved.collect(),
             dropped: self.speaker.faults.clone(),
         }
     }

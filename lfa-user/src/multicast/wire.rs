@@ -3,6 +3,7 @@
 use std::fs;
 
 use anyhow::Result;
+use lfa_common::board::Mac;
 use libc::{BPF_B, SKF_AD_PROTOCOL, SKF_AD_VLAN_TAG_PRESENT};
 
 use crate::{
@@ -39,15 +40,29 @@ pub fn open() -> Result<PacketSocket> {
     Ok(socket)
 }
 
-/// Sends an IP packet to its group. A port that is down or too narrow loses it.
-pub fn send(socket: &PacketSocket, ifindex: u32, packet: &[u8]) {
+/// An IP packet's EtherType, and the Ethernet address of its group.
+fn addressing(packet: &[u8]) -> Option<(u16, [u8; 6])> {
     let (family, protocol, at): (Family, i32, usize) = if packet[0] >> 4 == 4 {
         (Family::V4, libc::ETH_P_IP, 16)
     } else {
         (Family::V6, libc::ETH_P_IPV6, 24)
     };
-    if let Some(group) = Cursor(&packet[at..]).address(family) {
-        socket.send(ifindex, protocol as u16, datagram::group_mac(group), packet).ok();
+    Some((protocol as u16, datagram::group_mac(Cursor(&packet[at..]).address(family)?)))
+}
+
+/// Sends an IP packet to its group. A port that is down or too narrow loses it.
+pub fn send(socket: &PacketSocket, ifindex: u32, packet: &[u8]) {
+    if let Some((ether_type, to)) = addressing(packet) {
+        socket.send(ifindex, ether_type, to, packet).ok();
+    }
+}
+
+/// The same from another address than the port's, by a socket for frames.
+pub fn send_from(socket: &PacketSocket, ifindex: u32, from: Mac, packet: &[u8]) {
+    if let Some((ether_type, to)) = addressing(packet) {
+        let frame: Vec<u8> =
+            [&to, &from.0.to_le_bytes()[..6], &ether_type.to_be_bytes(), packet].concat();
+        socket.send(ifindex, ether_type, to, &frame).ok();
     }
 }
 

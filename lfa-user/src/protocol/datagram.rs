@@ -1,4 +1,4 @@
-//! The IP packets that carry PIM, IGMP and MLD, which never leave their link.
+//! The IP packets that carry PIM, IGMP and MLD.
 
 use std::net::IpAddr;
 
@@ -25,15 +25,26 @@ pub enum Fault {
     /// It is well formed, and of a kind or for a group that is not served.
     Unsupported,
     OverLimit,
+    /// Its sender is in none of the port's subnets.
+    OffLink,
+    RateLimited,
 }
 
 impl Fault {
     pub fn name(self) -> &'static str {
-        ["malformed", "bad_checksum", "not_neighbor", "unsupported", "over_limit"][self as usize]
+        match self {
+            Self::Malformed => "malformed",
+            Self::BadChecksum => "bad_checksum",
+            Self::NotNeighbor => "not_neighbor",
+            Self::Unsupported => "unsupported",
+            Self::OverLimit => "over_limit",
+            Self::OffLink => "off_link",
+            Self::RateLimited => "rate_limited",
+        }
     }
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Datagram<'a> {
     pub source: IpAddr,
     pub destination: IpAddr,
@@ -83,7 +94,7 @@ impl<'a> Datagram<'a> {
         Some(Self { source, destination, protocol, payload })
     }
 
-    /// With the message's checksum filled in, and a router alert unless it is PIM.
+    /// For one link: with the message's checksum filled in, and a router alert unless it is PIM.
     pub fn to_bytes(&self) -> Vec<u8> {
         let (is_alert, is_ipv4): (bool, bool) = (self.protocol != PIM, self.source.is_ipv4());
         let option: &[u8] = match (is_alert, is_ipv4) {

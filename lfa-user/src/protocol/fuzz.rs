@@ -105,7 +105,7 @@ proptest! {
             querier.advance(now);
         }
         prop_assert!(querier.trees().all(|tree| tree.is_routable()));
-        querier.advance(now + Duration::from_secs(300));
+        querier.advance(now + Duration::from_secs(3 * 86_400));
         prop_assert_eq!(querier.trees().count(), 0);
     }
 

@@ -8,4 +8,5 @@ mod fuzz;
 pub mod icmp;
 pub mod membership;
 pub mod pim;
+pub mod stream;
 pub mod tree;

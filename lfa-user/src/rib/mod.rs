@@ -37,7 +37,7 @@ use self::{
 pub use self::{
     convergence::Timers,
     lists::PathList,
-    protection::{Class, Protection, Recipe},
+    protection::{Class, Protection, Reach, Recipe},
 };
 use crate::{
     adjacency::{self, Adjacencies},

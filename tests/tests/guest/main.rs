@@ -1,6 +1,7 @@
 //! Under Debian's own kernel, which has MPLS, SRv6, VLANs, VRFs and multicast routing.
 
 mod labels;
+mod multicast;
 mod srv6;
 
 use std::{net::IpAddr, thread, time::Duration};
@@ -10,12 +11,9 @@ use lfa_tests::{
     frames::{Packet, tagged},
     guest::in_guest,
     lfa::{Files, Router, binary},
-    mesh::{self, Mesh},
     namespace::Namespace,
     network::{Igp, Network},
     rig::{Rig, V4, V6},
-    services::Services,
-    streams::{Receiver, Sender},
 };
 use rustix::process::Signal;
 
@@ -152,37 +150,6 @@ fn claim_and_delivery_agree_for_traffic_from_a_bond_or_a_filtered_vlan() {
             });
             eventually("the repair delivers", || send() == Some(2));
         }
-    });
-}
-
-#[test]
-fn frr_s_pimd_delivers_to_lfa_and_gets_its_stream_from_lfa() {
-    in_guest(|| {
-        let (mesh, mut services) =
-            (Mesh::of(r#"link = [{ ends = ["A", "F"] }]"#, None), Services::default());
-        mesh.routers[1].sh("ip route add 10.8.1.0/24 via 10.1.1.1");
-        services.start(&mesh.routers[1], "zebra", "");
-        services.start(
-            &mesh.routers[1],
-            "pimd",
-            "interface l1\nip pim\ninterface host\nip pim\nip igmp\n",
-        );
-        let mut command = mesh.run_command(0);
-        command.arg("--multicast");
-        let router = Router::start(command, Files::default());
-        for (from, to, group) in [(1, 0, "232.1.1.1"), (0, 1, "232.2.2.2")] {
-            let (source, group) = (mesh::host(from, false), group.parse().unwrap());
-            let receiver = Receiver::new(&mesh.hosts[to], Some(source), group);
-            Sender::new(&mesh.hosts[from], source, group).assert_reaches(&[&receiver]);
-        }
-        assert!(router.packets("multicast") >= 20);
-        assert_eq!(router.status()["multicast"]["dropped"]["malformed"], serde_json::Value::Null);
-
-        services.start(&mesh.routers[0], "zebra", "");
-        services.start(&mesh.routers[0], "pimd", "interface host\nip pim\n");
-        eventually("lfa stays off", || {
-            router.status()["warnings"].to_string().contains("another PIM daemon has host")
-        });
     });
 }
 

@@ -32,7 +32,7 @@ use crate::{
     error::bad_input,
     fib::bpf::ModeChoice,
     igp::Kind,
-    lab::{self, Choice, MulticastLab, Options, Outcome, Silence, Task, kept::Kept},
+    lab::{self, Choice, MulticastLab, Options, Outcome, Silence, Task, TreeKind, kept::Kept},
     net::Family,
     plan::{Method, Planner, given::Given, tunnels::Repair},
     topology::{ElementKind, Loader, Topology, sids::Encapsulation},
@@ -153,6 +153,12 @@ struct Streams {
     /// Send multicast from --from to a receiver at --to, which is then the router that repairs
     #[arg(long, conflicts_with_all = ["igp", "compare_kernel", "prefixes", "silent", "encapsulation", "fail_router", "plans"])]
     multicast: bool,
+    /// The kind of tree
+    #[arg(long, value_enum, value_name = "KIND", default_value = "ssm", requires = "multicast")]
+    tree: TreeKind,
+    /// The rendezvous point of any-source trees [default: --from]
+    #[arg(long, value_name = "ROUTER", requires = "multicast")]
+    rp: Option<String>,
     /// Spread the probes over this many groups
     #[arg(long, value_name = "N", default_value_t = 1, requires = "multicast", value_parser = value_parser!(u32).range(1..=10_000))]
     trees: u32,
@@ -205,7 +211,11 @@ fn check(options: &Options, topology: &Topology) -> Result<()> {
         (options.igp.is_some() || options.transits.is_some(), lab::least_size(options.family));
     let is_for_one: bool =
         options.multicast.is_some() || options.silent.is_some() || options.compare_kernel;
-    let rules: [(bool, &str); 6] = [
+    let rules: [(bool, &str); 7] = [
+        (
+            options.multicast.is_some_and(|lab| lab.kind == TreeKind::Ssm && lab.rp.is_some()),
+            "a source-specific tree has no RP; give --tree sparse, shared or bidir",
+        ),
         (
             has_daemons && options.repair.encapsulation.is_some(),
             "the lab's routing daemons advertise no labels or SIDs; use a daemon or tunnels, not both",
@@ -264,7 +274,7 @@ impl Arguments {
     }
 
     fn options(&self, topology: &mut Topology, sweep: Option<ElementKind>) -> Result<Options> {
-        let Streams { multicast, trees, compare_single, ref choosing } = self.streams;
+        let Streams { multicast, tree, ref rp, trees, compare_single, ref choosing } = self.streams;
         let (mut repair, given): (Repair, Given) = (self.repair.repair(), self.given(topology)?);
         let has_tunnels: bool = repair.method != Method::Lfa && !multicast
             || given.backups().any(|(_, backup)| !backup.segments.is_empty());
@@ -287,6 +297,8 @@ impl Arguments {
             repair,
             given,
             multicast: multicast.then_some(MulticastLab {
+                kind: tree,
+                rp: rp.as_ref().map(|name| topology.find_router(name)).transpose()?,
                 trees,
                 silence: choosing.silence,
                 merges: choosing.rtp_merge,

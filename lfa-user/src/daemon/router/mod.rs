@@ -4,6 +4,7 @@
 mod drain;
 mod kernel;
 mod kernel_path;
+mod multicast;
 mod ports;
 mod reload;
 mod resets;
@@ -14,6 +15,7 @@ mod status;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -46,7 +48,7 @@ use crate::{
         system::System,
     },
     model::{LinkName, Update},
-    multicast::{Context, Multicast},
+    multicast::Multicast,
     rib::{self, Rib},
     source::{
         backups::Backups,
@@ -82,6 +84,8 @@ pub struct Router {
     adjacencies: Adjacencies,
     rib: Rib,
     multicast: Option<Multicast>,
+    /// Those that BFD has been told of.
+    pim_neighbors: Vec<(u32, Vec<IpAddr>)>,
 
     carrier: Carrier,
     /// None with a topology file, unless sessions were asked for.
@@ -350,9 +354,7 @@ impl Router {
             self.kernel_path.touch(is_looping || !news.links.is_empty());
         }
 
-        self.with_multicast(|multicast, context| {
-            multicast.settle(context, is_reshaped, has_other_routes, now)
-        });
+        self.settle_multicast(is_reshaped, has_other_routes, now);
         if !changed.is_empty() {
             self.memories.save(self.adjacencies.memory());
         }
@@ -385,23 +387,6 @@ impl Router {
         } else {
             lease
         });
-    }
-
-    fn context(&self) -> Context<'_> {
-        Context {
-            interfaces: &self.system.interfaces,
-            adjacencies: &self.adjacencies,
-            rib: &self.rib,
-            bpf: &self.bpf,
-            bfd: self.bfd.as_ref(),
-        }
-    }
-
-    fn with_multicast(&mut self, work: impl FnOnce(&mut Multicast, Context<'_>)) {
-        if let Some(mut multicast) = self.multicast.take() {
-            work(&mut multicast, self.context());
-            self.multicast = Some(multicast);
-        }
     }
 
     /// Logs each standing warning when it begins and when it ends.

@@ -12,6 +12,7 @@ use crate::{
     fib::{bpf::Demands, kernel_path::MAX_PREFIXES},
     kernel::surveyor::Order,
     model::{LinkName, Role},
+    multicast::local,
 };
 
 /// When XDP cannot know what the kernel would do for this long, the kernel gets everything. A read
@@ -24,8 +25,10 @@ impl Router {
         let edges = self.system.interfaces.values().filter(|port| {
             self.options.interfaces.contains(&port.name) && self.system.is_home(port)
         });
+        let local = self.options.multicast.as_ref().and_then(|options| options.local.as_ref());
+        let local = local.and_then(|name| local::port(&self.system.interfaces, name).ok());
         let mut roles: BTreeMap<u32, Role> =
-            edges.map(|interface| (interface.index, Role::Edge)).collect();
+            edges.chain(local).map(|interface| (interface.index, Role::Edge)).collect();
         for (ifindex, role) in
             self.adjacencies.links().filter_map(|(_, link)| Some((link.ifindex()?, link.link.role)))
         {
@@ -52,8 +55,13 @@ impl Router {
         if program.attachments.changed_at > now {
             self.surveyor.send(Order::Survey);
         }
+        self.sync_bfd(now);
+    }
+
+    pub(super) fn sync_bfd(&mut self, now: Instant) {
+        let (program, ports) = self.bpf.program_and_ports();
         if let Some(bfd) = &mut self.bfd {
-            bfd.sync(&self.adjacencies, program).unwrap_or_else(|error| {
+            bfd.sync(&self.adjacencies, &self.pim_neighbors, program).unwrap_or_else(|error| {
                 ports.is_incomplete = true;
                 warn!("cannot follow every neighbour with BFD: {error:#}");
             });

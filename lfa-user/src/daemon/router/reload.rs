@@ -56,7 +56,7 @@ impl Router {
             self.adopt(input)
         } else {
             Err(bad_input!(
-                "an option has changed that only a restart applies; a reload takes the topology, the policy, the backups, the static joins and the RPs"
+                "an option has changed that only a restart applies; a reload takes the topology, the policy, the backups and PIM's options"
             ))
         };
         match outcome {

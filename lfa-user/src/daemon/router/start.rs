@@ -45,7 +45,7 @@ use crate::{
         table::Table,
     },
     model::{Gateway, LinkName},
-    multicast::Multicast,
+    multicast::{Multicast, local},
     rib::{Rib, Timers},
     source::{
         backups::Backups,
@@ -153,7 +153,9 @@ impl Router {
             .clone()
             .map(|settings| Multicast::start(program, settings, options.restore_after, stamp))
             .transpose()?;
-        let named = options.interfaces.iter().map(|name| system.interface(name));
+        let local = options.multicast.iter().flat_map(|multicast| &multicast.local);
+        let named = (options.interfaces.iter().map(|name| system.interface(name)))
+            .chain(local.map(|name| local::port(&system.interfaces, name)));
         ports.vet(program, &system, &named.collect::<Result<Vec<&Interface>>>()?)?;
         let dispatcher: OwnedFd = program.dispatcher.as_fd().try_clone_to_owned()?;
         tasks.spawn_local(refused::answer(program.take_ring("REFUSED")?));
@@ -219,6 +221,7 @@ impl Router {
             findings: Vec::new(),
             adjacencies,
             multicast,
+            pim_neighbors: Vec::new(),
             carrier,
             bfd,
             bpf,

@@ -15,7 +15,6 @@ use crate::{
     daemon::status::{AdjacencyStatus, IgpStatus, InstanceStatus, PortStatus, Status},
     fib::bpf::monitor_warning,
     model::{Adjacency, Repair, Role},
-    multicast::Multicast,
     source::{bgp::Bgp, igp::Igp},
 };
 
@@ -64,7 +63,7 @@ impl Router {
             .map(|error| error.to_string());
         (self.igp.iter().flat_map(Igp::warnings).chain(plans).chain(outranked))
             .chain(self.bgp.iter().flat_map(Bgp::warnings))
-            .chain(self.multicast.iter().flat_map(Multicast::warnings))
+            .chain(self.multicast.iter().flat_map(|multicast| multicast.warnings(self.context())))
             .chain(self.kernel_path.warnings().chain(self.unfiltered_replies()))
             .chain(self.options.coverage.bypass_warnings(&self.system))
             .chain(self.bpf.ports.warnings().chain(absent).chain(links).chain(looping))

@@ -1,4 +1,4 @@
-//! BFD on the adjacencies (RFC 5881): which sessions there may be, and what they have found.
+//! BFD with the adjacencies and PIM's neighbours (RFC 5881): which sessions there may be, and what they have found.
 //!
 //! XDP notes when each neighbour was last heard. The [`worker`] thread keeps the timers and
 //! writes a neighbour's silence word, so the control loop has no part in a failover.
@@ -145,15 +145,36 @@ impl Bfd {
     }
 
     /// Follows the neighbours. Those beyond the tables' size get no session. When it returns, one
-    /// that a predecessor had down is silent.
-    pub fn sync(&mut self, adjacencies: &Adjacencies, program: &mut Program) -> Result<()> {
+    /// that a predecessor had down is silent. `others` are PIM's, each with its interface and its
+    /// addresses, and may be adjacencies too.
+    pub fn sync(
+        &mut self,
+        adjacencies: &Adjacencies,
+        others: &[(u32, Vec<IpAddr>)],
+        program: &mut Program,
+    ) -> Result<()> {
         let neighbor = |adjacency: &Adjacency| {
             Some(Neighbor {
                 ifindex: adjacencies.link(&adjacency.link)?.ifindex()?,
                 adjacency: adjacency.clone(),
             })
         };
-        let neighbors: Vec<Neighbor> = adjacencies.iter().filter_map(neighbor).collect();
+        let mut neighbors: Vec<Neighbor> = adjacencies.iter().filter_map(neighbor).collect();
+        for &(ifindex, ref addresses) in others {
+            let is_it = |known: &Neighbor| {
+                known.ifindex == ifindex
+                    && known.adjacency.addresses.iter().any(|it| addresses.contains(it))
+            };
+            if let Some(&first) = addresses.first().filter(|_| !neighbors.iter().any(is_it)) {
+                // No link has this name, so no adjacency hears of its session.
+                let (link, neighbor): (LinkName, String) =
+                    ("".into(), format!("{first}%{ifindex}"));
+                neighbors.push(Neighbor {
+                    adjacency: Adjacency { link, neighbor, addresses: vec![first] },
+                    ifindex,
+                });
+            }
+        }
         if self.neighbors.as_ref() != Some(&neighbors) {
             self.neighbors = None;
             self.follow(&neighbors, program)?;
@@ -288,6 +309,24 @@ impl Bfd {
 
     pub fn peer(&self, link: &Arc<str>, address: IpAddr) -> PeerSlot {
         self.spec(link, address).map(|spec| spec.peer).unwrap_or_default()
+    }
+
+    pub fn peer_on(&self, ifindex: u32, ip: IpAddr) -> Option<PeerSlot> {
+        self.specs.get(&Address { ifindex, ip }).map(|spec| spec.peer)
+    }
+
+    pub fn has_failed(&self, peer: PeerSlot) -> bool {
+        self.board.silence(peer).get() == Silence::Failed as u64
+    }
+
+    /// Whether some session with it is, as of the latest [`Bfd::report`].
+    pub fn is_up(&self, peer: PeerSlot) -> bool {
+        let mut specs = self.specs.values().filter(|spec| spec.peer == peer);
+        specs.any(|spec| self.statuses.get(&spec.slot).is_some_and(|status| status.up))
+    }
+
+    pub fn opens_sessions(&self) -> bool {
+        self.opens_sessions
     }
 
     /// The sessions with a neighbour's addresses, as of the latest [`Bfd::report`].

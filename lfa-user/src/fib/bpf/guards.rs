@@ -94,7 +94,8 @@ impl<'a> Guards<'a> {
                 );
             }
             if self.is_open(family, interface, Scope::Ingress) && forwards {
-                clearance.ingress |= flag | Port::replicating(flag);
+                clearance.ingress |=
+                    flag | if role >= Role::Edge { Port::replicating(flag) } else { 0 };
             }
             clearance.ingress |= Port::hashing(family, self.hash_policy(family));
             let open: bool = sends && self.is_open(family, interface, Scope::Egress);

@@ -3,19 +3,24 @@
 use anyhow::{Context, Result};
 use aya::{
     Ebpf,
-    maps::{ArrayOfMaps, DevMap, HashMap, Map, MapData},
+    maps::{ArrayOfMaps, DevMap, HashMap, LpmTrie, Map, MapData, lpm_trie},
 };
 use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_DEVMAP;
-use lfa_common::multicast::{Key, MAX_OUTPUTS, MAX_PORTS, MAX_TREES, OutputSlot, TreeSlot};
+use ipnet::IpNet;
+use lfa_common::multicast::{Key, MAX_OUTPUTS, MAX_PORTS, MAX_SLOTS, OutputSlot, TreeSlot};
 
-use super::mapping::{Shared, take_map};
+use super::{
+    mapping::{Shared, take_map},
+    program::address_words,
+};
 
 pub type SharedOutputs = Shared<[OutputSlot; MAX_OUTPUTS]>;
 
 pub struct MulticastMaps {
-    pub trees: Shared<[TreeSlot; MAX_TREES]>,
+    pub trees: Shared<[TreeSlot; MAX_SLOTS]>,
     pub outputs: SharedOutputs,
     index: HashMap<MapData, Key, u32>,
+    ranges: LpmTrie<MapData, [u32; 4], u32>,
     fanouts: ArrayOfMaps<MapData, MapData>,
 }
 
@@ -26,7 +31,8 @@ impl MulticastMaps {
             unsafe { (Shared::new(ebpf, "TREES")?, Shared::new(ebpf, "OUTPUTS")?) };
         let (index, fanouts) =
             (take_map(ebpf, "TREE_INDEX")?.try_into()?, take_map(ebpf, "FANOUTS")?.try_into()?);
-        Ok(Self { trees, outputs, index, fanouts })
+        let ranges = take_map(ebpf, "RANGES")?.try_into()?;
+        Ok(Self { trees, outputs, index, ranges, fanouts })
     }
 
     pub fn index(&mut self, key: Key, slot: Option<u16>) -> Result<()> {
@@ -35,6 +41,15 @@ impl MulticastMaps {
             None => self.index.remove(&key),
         }
         .context("cannot write the index of trees")
+    }
+
+    pub fn index_range(&mut self, groups: IpNet, slot: Option<u16>) -> Result<()> {
+        let key = lpm_trie::Key::new(groups.prefix_len().into(), address_words(groups.addr()));
+        match slot {
+            Some(slot) => self.ranges.insert(&key, u32::from(slot), 0),
+            None => self.ranges.remove(&key),
+        }
+        .context("cannot write the index of groups with an RP")
     }
 
     /// Gives an output the ports that XDP broadcasts to.

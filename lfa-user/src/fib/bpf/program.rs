@@ -13,7 +13,7 @@ use lfa_common::{
     device::Reader,
     index::Key,
     kernel_path::{MAX_OWN_DESTINATIONS, OwnDestination},
-    multicast::{MAX_OUTPUTS, MAX_TREES, MAX_WINDOWS, WINDOW},
+    multicast::{MAX_OUTPUTS, MAX_SLOTS, MAX_TREES, MAX_WINDOWS, WINDOW},
     session,
     trie::{Entry, Family, ROOT_WORDS},
     verdict::Verdict,
@@ -37,7 +37,7 @@ use crate::{kernel::mounts::PrivateMount, net};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_XDP_OBJECT"));
 /// The maps that outlive a change of program. An array cannot grow, so a larger arena takes one.
-const LASTING_MAPS: [&str; 21] = [
+const LASTING_MAPS: [&str; 23] = [
     "BOARD",
     "COUNTERS",
     "INDEX",
@@ -57,10 +57,13 @@ const LASTING_MAPS: [&str; 21] = [
     "OUTPUTS",
     "WINDOWS",
     "FANOUTS",
-    "STRAYS",
+    "RANGES",
+    "UPSTREAM_SOURCES",
+    "REPORTS",
     "RELAY",
 ];
 const RELAY_BYTES: usize = 4 << 20;
+const REPORT_BYTES: usize = 1 << 20;
 
 /// The parts of the program that are off unless they are asked for.
 #[derive(Clone, Copy, Default)]
@@ -116,9 +119,11 @@ fn load_object(
     loader.override_global("MULTICAST", &multicast, true);
     let sizes = [
         ("TREE_INDEX", MAX_TREES),
-        ("TREES", MAX_TREES),
+        ("TREES", MAX_SLOTS),
+        ("UPSTREAM_SOURCES", MAX_TREES),
         ("OUTPUTS", MAX_OUTPUTS),
         ("RELAY", RELAY_BYTES),
+        ("REPORTS", REPORT_BYTES),
     ];
     let windows = features.rtp_merge.then_some(("WINDOWS", MAX_WINDOWS * WINDOW as usize));
     for (name, size) in sizes.into_iter().chain(windows).filter(|_| features.multicast) {

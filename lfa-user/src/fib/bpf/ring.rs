@@ -8,7 +8,7 @@ use std::{
 
 use aya::maps::{MapData, RingBuf};
 use lfa_common::{
-    multicast::{Relayed, Stray},
+    multicast::Handed,
     paths::{HandedBack, Leg},
     session::{Heard, Sent},
     tunnel::Refused,
@@ -62,19 +62,11 @@ impl Ring {
         Some((destination, Leg::unpack(leg)))
     }
 
-    /// Its port, its source and its group.
-    pub fn next_stray(&mut self) -> Option<(u32, IpAddr, IpAddr)> {
-        // SAFETY: as in `next_heard`.
-        let Stray { key, ifindex, is_ipv6 } = unsafe { self.next()? };
-        let family: Family = Family::BOTH[is_ipv6 as usize];
-        Some((ifindex, address(family, &key[..4]), address(family, &key[4..])))
-    }
-
-    pub fn next_relayed(&mut self) -> Option<(Relayed, Vec<u8>)> {
+    /// With its IP packet.
+    pub fn next_handed(&mut self) -> Option<(Handed, Vec<u8>)> {
         let item = self.0.next()?;
-        let (head, packet) = item.split_first_chunk::<{ size_of::<Relayed>() }>()?;
-        // SAFETY: as in `next_heard`.
-        Some((unsafe { head.as_ptr().cast::<Relayed>().read_unaligned() }, packet.to_vec()))
+        let (head, packet) = item.split_first_chunk()?;
+        Some((Handed(u64::from_ne_bytes(*head)), packet.to_vec()))
     }
 
     /// # Safety

@@ -8,18 +8,14 @@ use std::{
 
 use lfa_common::multicast::MAX_TREES;
 
-use super::message::{Change, Message, QUERY_SECONDS, Query, ROBUSTNESS, Record};
+use super::message::{Change, Message, Query, Record, Timers};
 use crate::{
     net,
     protocol::{datagram::Fault, tree::TreeId},
 };
 
-const QUERY_INTERVAL: Duration = Duration::from_secs(QUERY_SECONDS as u64);
-const RESPONSE: Duration = Duration::from_secs(10);
 /// Also the time to answer the first queries, so that a restarted router learns fast.
 const LAST_MEMBER_INTERVAL: Duration = Duration::from_secs(1);
-const MEMBERSHIP: Duration = Duration::from_secs(ROBUSTNESS as u64 * QUERY_SECONDS as u64 + 10);
-const OTHER_QUERIER: Duration = Duration::from_secs(ROBUSTNESS as u64 * QUERY_SECONDS as u64 + 5);
 
 struct Member {
     until: Instant,
@@ -40,6 +36,8 @@ pub struct Querier {
     startup: u8,
     /// A router with a lower address has been heard, and `next_query` is when it counts as gone.
     is_silenced: bool,
+    /// That router's, for as long as it queries.
+    adopted: Timers,
     members: BTreeMap<TreeId, Member>,
     timers: BTreeSet<(Instant, TreeId)>,
     /// The trees that gained or lost their receivers.
@@ -52,7 +50,8 @@ impl Querier {
         Self {
             address,
             next_query: now,
-            startup: ROBUSTNESS,
+            startup: Timers::DEFAULT.robustness,
+            adopted: Timers::DEFAULT,
             is_silenced: false,
             members,
             timers,
@@ -62,6 +61,12 @@ impl Querier {
 
     pub fn has(&self, tree: TreeId) -> bool {
         self.members.contains_key(&tree)
+    }
+
+    /// What receivers want of one group.
+    pub fn of_group(&self, group: IpAddr) -> impl Iterator<Item = TreeId> {
+        let later = self.members.range(TreeId::shared(group)..).map(|(tree, _)| *tree);
+        later.take_while(move |tree| tree.group == group)
     }
 
     pub fn trees(&self) -> impl Iterator<Item = TreeId> {
@@ -82,8 +87,8 @@ impl Querier {
     }
 
     /// The tree goes soon, unless a receiver speaks up.
-    fn doubt(&mut self, tree: TreeId, now: Instant) {
-        let until: Instant = now + LAST_MEMBER_INTERVAL * ROBUSTNESS.into();
+    fn doubt(&mut self, tree: TreeId, response: Duration, now: Instant) {
+        let until: Instant = now + response * self.adopted.robustness.into();
         if self.members.get(&tree).is_some_and(|member| member.until > until) {
             self.set(tree, Member { until, query: (!self.is_silenced).then_some(now) });
         }
@@ -93,7 +98,13 @@ impl Querier {
         match message {
             // A switch that queries in a router's place has no address.
             Message::Query(query) if from < self.address && !from.is_unspecified() => {
-                (self.is_silenced, self.startup, self.next_query) = (true, 0, now + OTHER_QUERIER);
+                // A query for one group has the time to answer that one.
+                let is_general: bool = query.group.is_unspecified();
+                let response: Duration =
+                    if is_general { query.timers.response } else { self.adopted.response };
+                self.adopted = Timers { response, ..query.timers };
+                (self.is_silenced, self.startup) = (true, 0);
+                self.next_query = now + self.rounds() + response / 2;
                 let group = query.sources.is_empty().then_some(None);
                 let sources = query
                     .sources
@@ -102,7 +113,9 @@ impl Querier {
                     .map(Some)
                     .chain(group)
                     .filter(|_| !query.suppress);
-                sources.for_each(|source| self.doubt(TreeId { group: query.group, source }, now));
+                sources.for_each(|source| {
+                    self.doubt(TreeId { group: query.group, source }, query.timers.response, now)
+                });
                 Ok(())
             }
             Message::Query(_) => Ok(()),
@@ -111,6 +124,11 @@ impl Querier {
                 records.iter().map(|record| self.record(record, now)).fold(Ok(()), Result::and)
             }
         }
+    }
+
+    /// The time of as many general queries as may be lost.
+    fn rounds(&self) -> Duration {
+        self.adopted.interval * self.adopted.robustness.into()
     }
 
     fn record(&mut self, record: &Record, now: Instant) -> Result<(), Fault> {
@@ -122,27 +140,23 @@ impl Querier {
             .collect();
         let (wanted, doubted): (BTreeSet<TreeId>, BTreeSet<TreeId>) = match record.change {
             Change::Allow => (named, BTreeSet::new()),
-            Change::All if shared.is_source_specific() => return Err(Fault::Unsupported),
             Change::All => ([shared].into(), BTreeSet::new()),
             Change::Block => (BTreeSet::new(), named),
             Change::Only => {
-                let all = self
-                    .members
-                    .range(shared..)
-                    .map(|(tree, _)| *tree)
-                    .take_while(|tree| tree.group == record.group);
+                let all = self.of_group(record.group);
                 let others: BTreeSet<TreeId> = all.filter(|tree| !named.contains(tree)).collect();
                 (named, others)
             }
         };
         if !self.is_silenced {
-            doubted.into_iter().for_each(|tree| self.doubt(tree, now));
+            doubted.into_iter().for_each(|tree| self.doubt(tree, LAST_MEMBER_INTERVAL, now));
         }
         for tree in wanted.into_iter().filter(|tree| tree.is_routable()) {
             if self.members.len() >= MAX_TREES && !self.has(tree) {
                 return Err(Fault::OverLimit);
             }
-            self.set(tree, Member { until: now + MEMBERSHIP, query: None });
+            let until: Instant = now + self.rounds() + self.adopted.response;
+            self.set(tree, Member { until, query: None });
         }
         Ok(())
     }
@@ -151,16 +165,19 @@ impl Querier {
     pub fn advance(&mut self, now: Instant) -> Vec<(IpAddr, Vec<u8>)> {
         let mut queries: Vec<(IpAddr, Vec<u8>)> = Vec::new();
         let mut ask = |group: IpAddr, source: Option<IpAddr>, response: Duration| {
+            let timers: Timers = Timers { response, ..Timers::DEFAULT };
             let query: Query =
-                Query { group, sources: source.into_iter().collect(), suppress: false };
-            queries.push((query.destination(), query.to_bytes(response)));
+                Query { group, sources: source.into_iter().collect(), suppress: false, timers };
+            queries.push((query.destination(), query.to_bytes()));
         };
         if now >= self.next_query {
-            let response: Duration = if self.startup > 0 { LAST_MEMBER_INTERVAL } else { RESPONSE };
+            self.adopted = Timers::DEFAULT;
+            let response: Duration =
+                if self.startup > 0 { LAST_MEMBER_INTERVAL } else { self.adopted.response };
             ask(net::address(net::family(self.address), 0), None, response);
             (self.is_silenced, self.startup) = (false, self.startup.saturating_sub(1));
             self.next_query =
-                now + if self.startup > 0 { LAST_MEMBER_INTERVAL } else { QUERY_INTERVAL };
+                now + if self.startup > 0 { LAST_MEMBER_INTERVAL } else { self.adopted.interval };
         }
         while let Some(&(due, tree)) = self.timers.first().filter(|(due, _)| now >= *due) {
             let Member { until, query } = self.members[&tree];
@@ -189,6 +206,8 @@ mod tests {
     use crate::net::Family;
 
     const SECOND: Duration = Duration::from_secs(1);
+    const MEMBERSHIP: Duration = Duration::from_secs(260);
+    const OTHER_QUERIER: Duration = Duration::from_secs(255);
 
     fn report(querier: &mut Querier, kind: u8, sources: &[u8], now: Instant) {
         let mut bytes =
@@ -234,12 +253,31 @@ mod tests {
             group: [239, 1, 1, 1].into(),
             sources: vec![[192, 0, 2, 1].into()],
             suppress: false,
+            timers: Timers { response: SECOND, ..Timers::DEFAULT },
         };
-        let parsed = Message::parse(&query.to_bytes(SECOND), Family::V4).unwrap();
+        let parsed = Message::parse(&query.to_bytes(), Family::V4).unwrap();
         querier.receive([10, 0, 0, 4].into(), parsed, now).unwrap();
         assert!(
             querier.advance(now + OTHER_QUERIER - SECOND).is_empty() && trees(&querier).is_empty()
         );
         assert_eq!(querier.advance(now + OTHER_QUERIER).len(), 1);
+    }
+
+    #[test]
+    fn a_router_that_is_not_the_querier_keeps_receivers_for_as_long_as_the_querier_does() {
+        // Three times 608 s, with 20.8 s to answer; and three times 10 s, with 2 s.
+        for (response, interval, seconds) in [(0x8a, 0xa3, 1844), (20, 10, 31)] {
+            let (mut querier, now) = started();
+            let query = [0x11, response, 0, 0, 0, 0, 0, 0, 3, interval, 0, 0];
+            let parsed = Message::parse(&query, Family::V4).unwrap();
+            querier.receive([10, 0, 0, 4].into(), parsed, now).unwrap();
+            report(&mut querier, 5, &[1], now);
+            let silent_for = Duration::from_secs(if interval == 10 { 30 } else { 1834 });
+            assert!(querier.advance(now + silent_for).is_empty());
+            assert_eq!(querier.advance(now + SECOND * seconds).len(), 1);
+            assert_eq!(trees(&querier).len(), 1);
+            querier.advance(now + SECOND * (seconds + 1));
+            assert!(trees(&querier).is_empty());
+        }
     }
 }

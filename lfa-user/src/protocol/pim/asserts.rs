@@ -7,14 +7,15 @@ use std::{
     time::{Duration, Instant},
 };
 
+use super::message::Claim;
+
 const ASSERT_TIME: Duration = Duration::from_secs(180);
 const OVERRIDE: Duration = Duration::from_secs(3);
+/// The least time between two Asserts that packets cause.
+const PACE: Duration = Duration::from_millis(100);
 pub const RP_BIT: u64 = 1 << 63;
 /// The metric with which a winner gives up.
 pub const CANCEL: u64 = u64::MAX;
-
-/// A metric and the address of the router that has it. The least wins.
-pub type Claim = (u64, Reverse<IpAddr>);
 
 #[derive(Clone, Copy)]
 struct Contest {
@@ -42,13 +43,19 @@ impl Asserts {
     }
 
     /// Claims a port, unless another router has it. Returns whether an Assert is to be sent.
-    pub fn claim(&mut self, port: u32, now: Instant) -> bool {
+    fn claim(&mut self, port: u32, now: Instant) -> bool {
         let is_open: bool = self.winner(port).is_none();
         self.0.extend(
             is_open
                 .then_some((port, Contest { winner: None, until: now + ASSERT_TIME - OVERRIDE })),
         );
         is_open
+    }
+
+    /// The same for a packet that another router has sent there.
+    pub fn provoke(&mut self, port: u32, now: Instant) -> bool {
+        let is_fresh = |contest: &Contest| contest.until + PACE > now + ASSERT_TIME - OVERRIDE;
+        !self.0.get(&port).is_some_and(is_fresh) && self.claim(port, now)
     }
 
     /// `own` is None unless this router could forward there. Returns whether to answer.

@@ -37,6 +37,33 @@ pub struct Rpf {
     pub metric: u64,
     /// The best secondary, and then the best without vectors, or why there is none.
     pub secondaries: [Result<Hop, &'static str>; 2],
+    /// The BGP next hop, where routers on the way may have no route to the address itself.
+    pub next_hop: Option<IpAddr>,
+}
+
+impl Rpf {
+    /// To an address on the link of this port.
+    pub fn attached(ifindex: u32) -> Self {
+        let why: Result<Hop, &'static str> = Err("the source is on one of this router's links");
+        let primary: Hop = Hop { ifindex, ..Hop::default() };
+        Self { primary, metric: 0, secondaries: [why.clone(), why], next_hop: None }
+    }
+
+    /// The same way, for what lies behind the router with this address.
+    pub fn by_next_hop(mut self, address: IpAddr) -> Self {
+        self.primary.addresses.extend(self.primary.addresses.is_empty().then_some(address));
+        Self { next_hop: Some(address), ..self }
+    }
+}
+
+/// What XDP has counted for a tree.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    /// The port whose copy the receivers get now.
+    pub active: u32,
+    /// That port has had a packet.
+    pub has_delivered: bool,
+    pub accepted: u64,
 }
 
 /// What the speaker needs to know of unicast routing and of XDP.
@@ -45,8 +72,7 @@ pub trait Surroundings {
     fn rpf(&self, address: IpAddr) -> Option<Arc<Rpf>>;
     /// The adjacent router that has this address.
     fn adjacent(&self, address: IpAddr) -> Option<Hop>;
-    /// The port whose copy the receivers get now, and the packets that the tree has had.
-    fn progress(&self, tree: TreeId) -> Option<(u32, u64)>;
+    fn progress(&self, tree: TreeId) -> Option<Progress>;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,7 +83,22 @@ pub struct Way {
     pub joined: Option<IpAddr>,
     /// The ports that always get its copy.
     pub feeds: BTreeSet<u32>,
+    /// The receivers that never do, since they have asked for another tree's.
+    pub withheld: BTreeSet<u32>,
     pub metric: u64,
+    /// The stream comes by it without a Join of this tree's.
+    pub is_borrowed: bool,
+}
+
+/// The traffic of a bidirectional tree on its way to the RP.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Ascent {
+    /// The ports where this router is the designated forwarder.
+    pub entries: BTreeSet<u32>,
+    /// The port toward the RP.
+    pub exit: Option<u32>,
+    /// The ports that get a neighbour's secondary although this router is not that forwarder there.
+    pub marked: BTreeSet<u32>,
 }
 
 /// All that XDP and `status` need of a tree.
@@ -71,50 +112,90 @@ pub struct Flow {
     pub is_leaf: bool,
     /// Why there is no secondary, or not the best one.
     pub reason: Option<&'static str>,
+    /// Why the stream cannot come at all.
+    pub obstacle: Option<&'static str>,
+    /// The ports that get the active copy once another router fails, each with that router.
+    pub standby: BTreeMap<u32, IpAddr>,
+    /// The port whose copy is active at first, if that is not the primary's.
+    pub first: Option<u32>,
+    /// The speaker wants to see the packets that it accepts.
+    pub is_watched: bool,
+    pub ascent: Option<Ascent>,
 }
 
 /// Who wants a tree.
 #[derive(Default)]
 pub struct Demand {
     pub plain: BTreeSet<u32>,
+    /// Those of them that have hosts who do, and no router between.
+    pub members: BTreeSet<u32>,
+    /// Those of them that another router serves for now.
+    pub standby: BTreeMap<u32, IpAddr>,
     pub is_leaf: bool,
+    /// The BGP next hop that plain Joins name, for a root that this router has no route to.
+    pub next_hop: Option<IpAddr>,
+    /// As [`Ascent::marked`].
+    pub marked: BTreeSet<u32>,
     /// Those of the plain Join from the lowest address.
     pub attributes: Vec<Attribute>,
     /// The Joins with vectors, each with its port, from the highest address to the lowest.
     pub steered: Vec<(u32, Vec<Attribute>)>,
 }
 
+pub const NO_ROUTE: &str = "there is no route to its root";
+
+impl Demand {
+    pub fn is_empty(&self) -> bool {
+        self.plain.is_empty() && self.steered.is_empty()
+    }
+
+    /// The way to the root of its tree.
+    pub fn rpf(&self, root: IpAddr, around: &impl Surroundings) -> Option<Arc<Rpf>> {
+        let by = |address: IpAddr| Some(Rpf::clone(&*around.rpf(address)?).by_next_hop(address));
+        around.rpf(root).or_else(|| self.next_hop.and_then(by).map(Arc::new))
+    }
+}
+
 impl Flow {
-    pub fn new(root: IpAddr, demand: &Demand, ports: &Ports, around: &impl Surroundings) -> Self {
-        let family: Family = net::family(root);
-        let mut flow: Self =
-            Self { receivers: demand.plain.clone(), is_leaf: demand.is_leaf, ..Self::default() };
-        let rpf: Option<Arc<Rpf>> = around.rpf(root).filter(|_| !demand.plain.is_empty());
-        if let Some(rpf) = &rpf {
-            flow.add(
-                Hop { attributes: demand.attributes.clone(), ..rpf.primary.clone() },
-                Role::Primary,
-                rpf.metric,
-            );
+    /// `rpf` is the way to the root, or why there is none. Without either, only vectors are followed.
+    pub fn new(
+        family: Family,
+        rpf: Option<Result<Arc<Rpf>, &'static str>>,
+        demand: &Demand,
+        ports: &Ports,
+        around: &impl Surroundings,
+    ) -> Self {
+        let mut flow: Self = Self {
+            receivers: demand.plain.clone(),
+            standby: demand.standby.clone(),
+            is_leaf: demand.is_leaf,
+            ..Self::default()
+        };
+        let vectored = |hop: &Hop, rpf: &Rpf| {
+            let mut hop: Hop = hop.clone();
+            hop.attributes.extend(rpf.next_hop.map(Attribute::Loose));
+            hop
+        };
+        if let Some(Ok(rpf)) = &rpf {
+            let hop: Hop = Hop { attributes: demand.attributes.clone(), ..rpf.primary.clone() };
+            flow.add(vectored(&hop, rpf), Role::Primary, rpf.metric);
         }
         flow.steer(demand, ports, around);
         let can_steer =
             |hop: &Hop| ports.get(&(hop.ifindex, family)).is_none_or(Port::takes_attributes);
-        flow.reason = match rpf.as_deref() {
-            _ if !demand.is_leaf => None,
-            None if around.is_own(root) => Some("this router is the root of the tree"),
-            None => Some("there is no route to its root"),
-            Some(Rpf { secondaries: [Ok(best), plain], metric, .. })
-                if !best.attributes.is_empty() && !can_steer(best) =>
-            {
-                if let Ok(plain) = plain {
-                    flow.add_secondary(plain, *metric);
+        flow.reason = match rpf.as_ref().filter(|_| demand.is_leaf) {
+            None => None,
+            Some(Err(why)) => Some(*why),
+            Some(Ok(rpf)) => match &rpf.secondaries {
+                [Ok(best), plain] if !best.attributes.is_empty() && !can_steer(best) => {
+                    if let Ok(plain) = plain {
+                        flow.add_secondary(&vectored(plain, rpf), rpf.metric);
+                    }
+                    Some("a router on the secondary's link does not announce Join attributes")
                 }
-                Some("a router on the secondary's link does not announce Join attributes")
-            }
-            Some(Rpf { secondaries: [best, _], metric, .. }) => best
-                .as_ref()
-                .map_or_else(|why| Some(*why), |best| flow.add_secondary(best, *metric)),
+                [Ok(best), _] => flow.add_secondary(&vectored(best, rpf), rpf.metric),
+                [Err(why), _] => Some(*why),
+            },
         };
         for way in &mut flow.ways {
             way.joined = ports
@@ -122,7 +203,20 @@ impl Flow {
                 .and_then(|port| port.find(&way.hop.addresses));
             way.hop.attributes.truncate(if can_steer(&way.hop) { usize::MAX } else { 0 });
         }
+        let is_barred = |way: &Way| way.joined.is_none() && !way.hop.addresses.is_empty();
+        flow.obstacle = match rpf {
+            Some(Err(NO_ROUTE)) => Some(NO_ROUTE),
+            Some(Ok(_)) if flow.ways.iter().all(is_barred) => {
+                Some("no router on the way to its root is a PIM neighbour")
+            }
+            _ => None,
+        };
         flow
+    }
+
+    /// The ports that get some copy.
+    pub fn outgoing(&self) -> BTreeSet<u32> {
+        self.ways.iter().flat_map(|way| &way.feeds).chain(&self.receivers).copied().collect()
     }
 
     pub fn way(&self, ifindex: u32) -> Option<&Way> {
@@ -154,10 +248,11 @@ impl Flow {
     }
 
     /// A port carries one copy, so a later way on the same port shares the earlier one's Join.
-    fn add(&mut self, hop: Hop, role: Role, metric: u64) -> &mut Way {
+    pub(super) fn add(&mut self, hop: Hop, role: Role, metric: u64) -> &mut Way {
         let at: usize =
             self.ways.iter().position(|way| way.hop.ifindex == hop.ifindex).unwrap_or_else(|| {
-                self.ways.push(Way { hop, role, joined: None, feeds: BTreeSet::new(), metric });
+                let (joined, feeds, withheld, is_borrowed) = Default::default();
+                self.ways.push(Way { hop, role, joined, feeds, withheld, metric, is_borrowed });
                 self.ways.len() - 1
             });
         self.ways[at].role = self.ways[at].role.max(role);

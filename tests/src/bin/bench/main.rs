@@ -4,6 +4,7 @@ mod baseline;
 mod daemons;
 mod figures;
 mod firewall;
+mod last_hop;
 mod mirror;
 mod outage;
 mod packet;
@@ -32,6 +33,7 @@ enum Benchmark {
     Tunnels,
     Steadiness,
     Multicast,
+    LastHop,
     Daemons,
     Transits,
     Mirror,
@@ -73,6 +75,7 @@ fn main() {
             }
             Benchmark::Steadiness => steadiness::run(),
             Benchmark::Multicast => repairs::multicast(),
+            Benchmark::LastHop => last_hop::run(),
             Benchmark::Load => router::load(),
             Benchmark::Daemons => daemons::run(),
             Benchmark::Transits => transits::run(prefixes),

@@ -1,7 +1,13 @@
 //! The trees of one router. Messages and timers mark trees, and [`Speaker::advance`] works each
 //! marked one out anew, and sends what differs.
 
+mod bidirectional;
+mod contest;
+mod demand;
+mod packets;
 mod receive;
+mod register;
+mod source;
 mod tree;
 
 use std::{
@@ -10,13 +16,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ipnet::IpNet;
 use lfa_common::multicast::MAX_TREES;
 
-use self::tree::Tree;
+use self::{bidirectional::Standing, register::Pace, tree::Tree};
 use super::{
-    message::{Entry, Hello, JoinPrune},
-    port::Port,
+    config::Config,
+    message::{Entry, Hello, JoinPrune, Routed},
+    port::{Port, Site},
     upstream::{Flow, Ports, Surroundings},
 };
 use crate::{
@@ -30,28 +36,8 @@ use crate::{
 const JOIN_PERIOD: Duration = Duration::from_secs(60);
 const JOIN_HOLDTIME: u16 = 210;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Config {
-    /// Each RP, with its groups.
-    pub rendezvous: Vec<(IpNet, IpAddr)>,
-    /// Trees that a port gets whatever its receivers say.
-    pub statics: BTreeSet<(TreeId, u32)>,
-    /// The ports that are not links of the network.
-    pub edges: BTreeSet<u32>,
-    pub priority: u32,
-    /// No tree gets a secondary.
-    pub is_single: bool,
-}
-
-impl Config {
-    fn rp(&self, group: IpAddr) -> Option<IpAddr> {
-        let serving = self.rendezvous.iter().filter(|(groups, _)| groups.contains(&group));
-        serving
-            .max_by_key(|(groups, _)| groups.prefix_len())
-            .map(|(_, rp)| *rp)
-            .filter(|_| !TreeId::shared(group).is_source_specific())
-    }
-}
+/// The ports that are up, in each family.
+pub type Sites = BTreeMap<(u32, Family), Site>;
 
 pub struct Speaker {
     config: Config,
@@ -63,12 +49,20 @@ pub struct Speaker {
     joins: usize,
     /// Trees that receivers want and that there was no room for.
     is_overfull: bool,
+    /// The Joins that no tree can serve, by port: why, and until when each holds.
+    refused: BTreeMap<(TreeId, u32), (&'static str, Instant)>,
+    /// By the RP of bidirectional trees.
+    standings: BTreeMap<IpAddr, Standing>,
+    registers: Pace,
     random: fastrand::Rng,
     /// What is to go to each neighbour, by port.
     pending: BTreeMap<(u32, IpAddr), BTreeMap<TreeId, Entry>>,
     pub faults: BTreeMap<Fault, u64>,
     /// IP packets to send, each with its port.
     pub outbox: Vec<(u32, Vec<u8>)>,
+    pub routed: Vec<Routed>,
+    /// Packets of streams to send in XDP's place, each with its port.
+    pub forwarded: Vec<(u32, Vec<u8>)>,
     /// The trees whose [`Flow`] has changed.
     pub changed: BTreeSet<TreeId>,
 }
@@ -84,10 +78,15 @@ impl Speaker {
             next_refresh: now + JOIN_PERIOD,
             joins: 0,
             is_overfull: false,
+            refused: BTreeMap::new(),
+            standings: BTreeMap::new(),
+            registers: Pace::new(now),
             random: fastrand::Rng::with_seed(seed),
             pending: BTreeMap::new(),
             faults: BTreeMap::new(),
             outbox: Vec::new(),
+            routed: Vec::new(),
+            forwarded: Vec::new(),
             changed: BTreeSet::new(),
         }
     }
@@ -108,27 +107,22 @@ impl Speaker {
     pub fn reconsider(&mut self) {
         self.marked
             .extend(self.trees.keys().chain(self.config.statics.iter().map(|(tree, _)| tree)));
-        self.marked.extend(self.ports.values().flat_map(|port| port.querier.trees()));
+        let asked = self.ports.values().flat_map(|port| port.querier.trees());
+        self.marked.extend(asked.flat_map(|asked| self.config.policy.serving(asked)));
     }
 
-    /// `ports` are those that are up, each with its addresses in one family.
-    pub fn configure(
-        &mut self,
-        config: Config,
-        ports: &BTreeMap<(u32, Family), Vec<IpAddr>>,
-        now: Instant,
-    ) {
+    pub fn configure(&mut self, config: Config, sites: &Sites, now: Instant) {
         let mut old: Ports = std::mem::take(&mut self.ports);
-        for (&key, addresses) in ports {
-            let Some(mut port) = Port::new(addresses, config.priority, self.random.u32(..), now)
-            else {
-                continue;
+        for (&key, site) in sites {
+            let Some(address) = Port::source(site) else { continue };
+            let is_same = |_: &_, kept: &mut Port| {
+                (kept.address, kept.is_passive()) == (address, site.is_passive)
             };
-            if old.get(&key).is_some_and(|kept| kept.address == port.address) {
-                let fresh: Port =
-                    std::mem::replace(&mut port, old.remove(&key).expect("it is there"));
-                port.renumber(fresh, now);
-            }
+            let kept: Option<Port> =
+                old.extract_if(key..=key, is_same).next().map(|(_, port)| port);
+            let mut port: Port =
+                kept.unwrap_or_else(|| Port::new(address, self.random.u32(..), now));
+            port.configure(site, &config.policy, now);
             self.ports.insert(key, port);
         }
         for (id, tree) in &mut self.trees {
@@ -140,12 +134,25 @@ impl Speaker {
         self.reconsider();
     }
 
+    /// What BFD says of a neighbour.
+    pub fn set_silent(&mut self, ifindex: u32, neighbor: IpAddr, is_silent: bool, now: Instant) {
+        let port: Option<&mut Port> = self.ports.get_mut(&(ifindex, net::family(neighbor)));
+        if port.is_some_and(|port| port.set_silent(neighbor, is_silent, now)) {
+            self.neighbor_changed(ifindex, neighbor);
+        }
+    }
+
+    fn count(&mut self, outcome: Result<(), Fault>) {
+        outcome.err().into_iter().for_each(|fault| *self.faults.entry(fault).or_default() += 1);
+    }
+
     fn send(&mut self, port: u32, family: Family, message: &[u8]) {
         let destination: IpAddr = match family {
             Family::V4 => [224, 0, 0, 13].into(),
             Family::V6 => [0xff02, 0, 0, 0, 0, 0, 0, 0xd_u16].into(),
         };
-        if let Some(&Port { address: source, .. }) = self.ports.get(&(port, family)) {
+        let speaking: Option<&Port> = self.ports.get(&(port, family)).filter(|it| !it.is_passive());
+        if let Some(&Port { address: source, .. }) = speaking {
             self.outbox.push((
                 port,
                 Datagram { source, destination, protocol: PIM, payload: message }.to_bytes(),
@@ -166,7 +173,9 @@ impl Speaker {
         for key in self.ports.keys().copied().collect::<Vec<(u32, Family)>>() {
             self.advance_port(key, now);
         }
+        self.elect(around, now);
         if now >= self.next_refresh {
+            self.refused.retain(|_, (_, until)| now < *until);
             self.next_refresh = now + JOIN_PERIOD;
             self.trees.values_mut().for_each(|tree| tree.repeat = true);
             self.reconsider();
@@ -183,11 +192,10 @@ impl Speaker {
             }
         }
         for ((port, upstream), entries) in std::mem::take(&mut self.pending) {
-            let message: JoinPrune = JoinPrune {
-                upstream,
-                holdtime: JOIN_HOLDTIME,
-                entries: entries.into_values().collect(),
-            };
+            let entries =
+                entries.into_values().flat_map(|entry| self.with_prunes(entry, (port, upstream)));
+            let message: JoinPrune =
+                JoinPrune { upstream, holdtime: JOIN_HOLDTIME, entries: entries.collect() };
             message
                 .to_messages()
                 .iter()
@@ -206,11 +214,14 @@ impl Speaker {
             };
             self.outbox.push((ifindex, query.to_bytes()));
         }
-        self.marked.extend(port.querier.changed.drain(..));
+        let asked = port.querier.changed.drain(..);
+        self.marked.extend(asked.flat_map(|asked| self.config.policy.serving(asked)));
         let gone: Vec<IpAddr> = port.expire(now);
+        self.marked.extend(port.follow_designation(&self.config.policy, now));
         if let Some(is_early) = port.take_hello(now) {
             let hello: Vec<u8> = port.hello.to_bytes();
             self.send(ifindex, family, &hello);
+            self.announce_wins(ifindex, family);
             for (id, tree) in self
                 .trees
                 .iter_mut()
@@ -230,6 +241,8 @@ impl Speaker {
                 self.pending.entry(key).or_default().insert(id, Entry { is_join: false, ..join });
             }
         }
+        self.config.is_uninformed = true;
+        self.standings.clear();
         (self.marked, self.timers, self.next_refresh) =
             (BTreeSet::new(), BTreeSet::new(), now + JOIN_PERIOD);
         self.advance(around, now);

@@ -1,6 +1,6 @@
-//! What each message, and each packet on a wrong port, does to the trees.
+//! What each message on a link does to the trees.
 
-use std::{cmp::Reverse, net::IpAddr, time::Instant};
+use std::{collections::BTreeSet, net::IpAddr, time::Instant};
 
 use lfa_common::multicast::MAX_TREES;
 
@@ -14,8 +14,8 @@ use crate::{
         datagram::{self, Datagram, Fault, MEMBERSHIP},
         membership,
         pim::{
-            asserts::{CANCEL, RP_BIT},
-            message::{Assert, Entry, Hello, Message},
+            config::Rendezvous,
+            message::{Entry, Hello, JoinPrune, Message},
             port,
             upstream::Surroundings,
         },
@@ -25,13 +25,31 @@ use crate::{
 
 /// Joins from neighbours, over all trees.
 const MAX_JOINS: usize = 16 * MAX_TREES;
+/// Of the Joins that no tree can serve, those that are remembered.
+const MAX_REFUSED: usize = 1024;
+const NO_RP: &str = "it is for any source, and its group has no RP; give --rp";
+const NO_SOURCE: &str =
+    "it is for any source, and its group is source-specific; give --ssm-map for older hosts";
 
 impl Speaker {
     /// An IP packet of PIM, IGMP or MLD.
     pub fn receive(&mut self, port: u32, bytes: &[u8], around: &impl Surroundings, now: Instant) {
-        if let Err(fault) = self.dispatch(port, bytes, around, now) {
-            *self.faults.entry(fault).or_default() += 1;
-        }
+        let outcome: Result<(), Fault> = self.dispatch(port, bytes, around, now);
+        self.count(outcome);
+    }
+
+    /// What receivers and neighbours ask for and cannot get: the tree, their port, and why.
+    pub fn unserved(&self, now: Instant) -> BTreeSet<(TreeId, u32, &'static str)> {
+        let asked = (self.ports.iter())
+            .flat_map(|(&(ifindex, _), port)| port.querier.trees().map(move |id| (id, ifindex)))
+            .filter(|(id, _)| self.config.policy.serving(*id).is_empty())
+            .map(|(id, port)| (id, port, if id.is_source_specific() { NO_SOURCE } else { NO_RP }));
+        let joined = (self.refused.iter().filter(|(_, (_, until))| now < *until))
+            .map(|(&(id, port), (why, _))| (id, port, *why));
+        let barred = self.flows().filter_map(|(id, flow)| Some((id, flow, flow.obstacle?)));
+        let barred = barred
+            .flat_map(|(id, flow, why)| flow.receivers.iter().map(move |&port| (id, port, why)));
+        asked.chain(joined).chain(barred).collect()
     }
 
     fn dispatch(
@@ -44,7 +62,9 @@ impl Speaker {
         let datagram: Datagram<'_> = Datagram::parse(bytes).ok_or(Fault::Malformed)?;
         let (from, family): (IpAddr, Family) = (datagram.source, net::family(datagram.source));
         let Some(port) = self.ports.get_mut(&(ifindex, family)) else { return Ok(()) };
-        if !datagram.destination.is_multicast() || around.is_own(from) && !net::is_link_local(from)
+        let is_local: bool = self.config.local == Some(ifindex);
+        if !datagram.destination.is_multicast()
+            || around.is_own(from) && !net::is_link_local(from) && !is_local
         {
             return Ok(());
         } else if datagram::checksum(&datagram) != 0 {
@@ -53,22 +73,22 @@ impl Speaker {
             // A host reports from no address while it checks its own.
             return if from.is_unspecified() { Ok(()) } else { Err(Fault::NotNeighbor) };
         } else if datagram.protocol == MEMBERSHIP[family as usize] {
-            return port.querier.receive(
-                from,
-                membership::Message::parse(datagram.payload, family)?,
-                now,
-            );
+            return match membership::Message::parse(datagram.payload, family)? {
+                membership::Message::Query(_)
+                    if !port.is_on_link(from) && !from.is_unspecified() =>
+                {
+                    Err(Fault::OffLink)
+                }
+                message => port.querier.receive(from, message, now),
+            };
         }
         match Message::parse(datagram.payload, family)? {
+            _ if port.is_passive() => Err(Fault::NotNeighbor),
+            Message::Hello(_) if !port.is_on_link(from) => Err(Fault::OffLink),
             Message::Hello(hello) => self.hello(ifindex, from, hello, now),
-            _ if !port.is_neighbor(from) => Err(Fault::NotNeighbor),
+            _ if !port.is_known(from) => Err(Fault::NotNeighbor),
             Message::JoinPrune(message) if port.owns(message.upstream) => {
-                let until: Instant = port::expiry(message.holdtime, now);
-                let outcomes = message
-                    .entries
-                    .into_iter()
-                    .map(|entry| self.join_or_prune(ifindex, from, entry, until, now));
-                outcomes.fold(Ok(()), Result::and)
+                self.hear_joins(ifindex, from, message, now)
             }
             Message::JoinPrune(message) => {
                 let upstream: Option<IpAddr> = port.find(&[message.upstream]);
@@ -77,6 +97,7 @@ impl Speaker {
                 Ok(())
             }
             Message::Assert(assert) => self.hear_assert(ifindex, from, assert, around, now),
+            Message::Ballot(ballot) => self.hear_ballot(ifindex, from, ballot, now),
         }
     }
 
@@ -112,12 +133,63 @@ impl Speaker {
     }
 
     /// Creates and marks it, if there is room.
-    fn open(&mut self, id: TreeId) -> Result<&mut Tree, Fault> {
+    pub(super) fn open(&mut self, id: TreeId) -> Result<&mut Tree, Fault> {
         if self.trees.len() >= MAX_TREES && !self.trees.contains_key(&id) {
             return Err(Fault::OverLimit);
         }
         self.marked.insert(id);
         Ok(self.trees.entry(id).or_default())
+    }
+
+    /// One bad entry does not spoil the others.
+    fn hear_joins(
+        &mut self,
+        port: u32,
+        from: IpAddr,
+        message: JoinPrune,
+        now: Instant,
+    ) -> Result<(), Fault> {
+        let until: Instant = port::expiry(message.holdtime, now);
+        let pruned = message.entries.iter().filter(|entry| entry.is_rpt && !entry.is_join);
+        let pruned: BTreeSet<TreeId> = pruned.map(|entry| entry.tree).collect();
+        let hear = |entry: Entry| -> Result<(), Fault> {
+            let id: TreeId = entry.tree;
+            self.refused.remove(&(id, port));
+            if !id.is_routable() {
+                return Err(Fault::Unsupported);
+            } else if let Some(why) = self.refusal(&entry) {
+                let is_noted: bool = entry.is_join && self.refused.len() < MAX_REFUSED;
+                self.refused.extend(is_noted.then_some(((id, port), (why, until))));
+                return Err(Fault::Unsupported);
+            } else if entry.is_rpt {
+                return self.prune_source(port, id, (!entry.is_join).then_some(until), now);
+            } else if entry.is_join && id.source.is_none() {
+                self.restore_sources(port, id.group, &pruned);
+            }
+            self.join_or_prune(port, from, entry, until, now)
+        };
+        message.entries.into_iter().map(hear).fold(Ok(()), Result::and)
+    }
+
+    /// Why no tree can serve an entry.
+    fn refusal(&self, entry: &Entry) -> Option<&'static str> {
+        let rp: Option<Rendezvous> = self.config.policy.rendezvous(entry.tree.group);
+        let is_bidirectional: bool = rp.is_some_and(|rp| rp.is_bidirectional);
+        match (entry.tree.source, rp) {
+            _ if entry.is_bidirectional && !is_bidirectional => {
+                Some("it is for a bidirectional tree, and its group has no --bidir-rp")
+            }
+            (Some(_), _) if is_bidirectional => {
+                Some("it names a source, and its group is bidirectional")
+            }
+            (Some(_), None) if entry.is_rpt => Some(NO_RP),
+            _ if !entry.is_join => None,
+            (None, None) => Some(if entry.tree.is_source_specific() { NO_SOURCE } else { NO_RP }),
+            (None, Some(rp)) if rp.address != entry.root => {
+                Some("it names another RP than this router's")
+            }
+            _ => None,
+        }
     }
 
     fn join_or_prune(
@@ -129,14 +201,6 @@ impl Speaker {
         now: Instant,
     ) -> Result<(), Fault> {
         let id: TreeId = entry.tree;
-        if entry.is_rpt
-            || !id.is_routable()
-            || (id.source.is_none()
-                && entry.is_join
-                && self.config.rp(id.group) != Some(entry.root))
-        {
-            return Err(Fault::Unsupported);
-        }
         if entry.is_join {
             let is_full: bool = self.joins >= MAX_JOINS;
             let tree: &mut Tree = self.open(id)?;
@@ -167,79 +231,6 @@ impl Speaker {
                 tree.repeat = true;
                 self.marked.insert(id);
             }
-        }
-    }
-
-    pub(super) fn send_assert(&mut self, port: u32, id: TreeId, metric: u64) {
-        let source: IpAddr = id.source.unwrap_or(net::address(id.family(), 0));
-        self.send(port, id.family(), &Assert { group: id.group, source, metric }.to_bytes());
-    }
-
-    fn hear_assert(
-        &mut self,
-        port: u32,
-        from: IpAddr,
-        assert: Assert,
-        around: &impl Surroundings,
-        now: Instant,
-    ) -> Result<(), Fault> {
-        let (shared, own): (TreeId, TreeId) = (
-            TreeId::shared(assert.group),
-            TreeId { group: assert.group, source: Some(assert.source) },
-        );
-        let is_shared: bool = assert.metric & RP_BIT != 0;
-        if !is_shared
-            && own.is_routable()
-            && self.trees.contains_key(&shared)
-            && !self.trees.contains_key(&own)
-        {
-            // The shared tree may lose the port for this source alone.
-            self.open(own)?.asserts.hear(port, (assert.metric, Reverse(from)), None, now);
-            self.update(own, around, now);
-        }
-        let is_lost_source: bool = assert.metric == CANCEL
-            && self.trees.get(&own).is_some_and(|tree| tree.asserts.winner(port).is_some());
-        let has_source: bool = self
-            .trees
-            .get(&own)
-            .is_some_and(|tree| tree.claims.get(&port).is_some_and(|claim| claim.0 & RP_BIT == 0));
-        let id: TreeId = if !is_shared || has_source || is_lost_source { own } else { shared };
-        let Some(tree) = self.trees.get_mut(&id) else { return Ok(()) };
-        let claim = tree.claims.get(&port).copied();
-        self.marked.insert(id);
-        if tree.asserts.hear(port, (assert.metric, Reverse(from)), claim, now) {
-            claim.into_iter().for_each(|(metric, _)| self.send_assert(port, id, metric));
-        }
-        Ok(())
-    }
-
-    /// A packet of a tree has come in on a port where none is expected.
-    pub fn stray(
-        &mut self,
-        port: u32,
-        source: IpAddr,
-        group: IpAddr,
-        around: &impl Surroundings,
-        now: Instant,
-    ) {
-        let own: TreeId = TreeId { group, source: Some(source) };
-        let id: TreeId = if self.trees.contains_key(&own) { own } else { TreeId::shared(group) };
-        let is_attached = || {
-            around
-                .rpf(source)
-                .is_some_and(|rpf| rpf.primary.ifindex == port && rpf.primary.addresses.is_empty())
-        };
-        if own.is_routable()
-            && self.config.rp(group).is_some_and(|rp| around.is_own(rp))
-            && is_attached()
-        {
-            self.open(own).into_iter().for_each(|tree| tree.hear_source(now));
-        } else if let Some(tree) = self.trees.get_mut(&id)
-            && let Some(&(metric, _)) = tree.claims.get(&port)
-            && tree.asserts.claim(port, now)
-        {
-            self.marked.insert(id);
-            self.send_assert(port, id, metric);
         }
     }
 }

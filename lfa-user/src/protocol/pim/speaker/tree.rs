@@ -1,21 +1,20 @@
 //! One tree's state, and how it follows from who wants it.
 
 use std::{
-    cmp::Reverse,
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     net::IpAddr,
     time::{Duration, Instant},
 };
 
 use lfa_common::multicast::{MAX_TREES, Role};
 
-use super::Speaker;
+use super::{Speaker, source::Source};
 use crate::protocol::{
     datagram::Fault,
     pim::{
-        asserts::{Asserts, Claim, RP_BIT},
-        message::{Attribute, Entry},
-        upstream::{Demand, Flow, Surroundings, Way},
+        asserts::Asserts,
+        message::{Attribute, Claim, Entry},
+        upstream::{Demand, Flow, NO_ROUTE, Progress, Surroundings, Way},
     },
     tree::TreeId,
 };
@@ -23,9 +22,8 @@ use crate::protocol::{
 /// How long the stream may take to come by a new way before the old one is pruned all the same.
 /// It covers one lost Join.
 const MAKE_BEFORE_BREAK: Duration = Duration::from_secs(65);
+/// How often XDP is asked whether the stream has come by a new way.
 const CHECK: Duration = Duration::from_millis(500);
-/// How long an RP keeps the tree of a source on its own links that has fallen silent.
-const KEEPALIVE: Duration = Duration::from_secs(210);
 
 pub struct Joined {
     pub until: Instant,
@@ -37,6 +35,8 @@ pub struct Joined {
 pub struct Tree {
     /// By neighbour and port, which is the order in which conflicts are decided.
     pub joins: BTreeMap<(IpAddr, u32), Joined>,
+    /// As [`Demand::members`].
+    pub members: BTreeSet<u32>,
     pub asserts: Asserts,
     /// For each port that it would forward to, what it would assert there.
     pub claims: BTreeMap<u32, Claim>,
@@ -45,10 +45,10 @@ pub struct Tree {
     pub sent: BTreeMap<(u32, IpAddr), Entry>,
     /// They are to be sent again.
     pub repeat: bool,
+    /// A shared tree has nothing here.
+    pub source: Source,
     /// When the way that is being left goes at the latest.
     leaving: Option<Instant>,
-    /// For a source on the RP's own link: when to look at its count of packets, and that count.
-    source: Option<(Instant, u64)>,
     timer: Option<Instant>,
 }
 
@@ -58,10 +58,6 @@ impl Tree {
         self.asserts.forget(port);
         self.sent.retain(|(other, _), _| *other != port);
         self.joins.extract_if(.., |(_, other), _| *other == port).count()
-    }
-
-    pub fn hear_source(&mut self, now: Instant) {
-        self.source.get_or_insert((now + KEEPALIVE, 0));
     }
 
     /// Keeps the way that the receivers are on until XDP has moved them to a new one.
@@ -76,53 +72,61 @@ impl Tree {
     }
 
     fn deadline(&self, now: Instant) -> Option<Instant> {
-        let own = [
-            self.asserts.deadline(),
-            self.leaving.map(|_| now + CHECK),
-            self.source.map(|(due, _)| due),
-        ];
+        let is_moving: bool = self.leaving.is_some() || self.source.is_switching();
+        let own =
+            [self.asserts.deadline(), is_moving.then_some(now + CHECK), self.source.deadline(now)];
         self.joins.values().map(|joined| joined.until).chain(own.into_iter().flatten()).min()
     }
 }
 
 impl Speaker {
-    /// Adds those who ask for exactly this tree. Vectors count only if they lead to its root.
-    fn add_demand(
+    /// The trees of a group's sources.
+    pub(super) fn sources(&self, group: IpAddr) -> impl Iterator<Item = (TreeId, &Tree)> {
+        let later = self.trees.range(TreeId::shared(group)..).map(|(id, tree)| (*id, tree));
+        later.take_while(move |(id, _)| id.group == group).filter(|(id, _)| id.source.is_some())
+    }
+
+    /// The source, or the RP.
+    fn root(&self, id: TreeId) -> Option<IpAddr> {
+        id.source.or_else(|| Some(self.config.policy.rendezvous(id.group)?.address))
+    }
+
+    /// For a tree whose root is an RP.
+    pub(super) fn shared_flow(
+        &self,
+        rp: IpAddr,
+        demand: &Demand,
+        around: &impl Surroundings,
+    ) -> Flow {
+        let rpf = (!demand.plain.is_empty()).then(|| {
+            let is_own: bool = around.is_own(rp);
+            let why: &str = if is_own { "this router is the root of the tree" } else { NO_ROUTE };
+            demand.rpf(rp, around).ok_or(why)
+        });
+        Flow::new(crate::net::family(rp), rpf, demand, &self.ports, around)
+    }
+
+    /// None if there is to be no such tree.
+    fn plan(
         &self,
         id: TreeId,
-        tree: Option<&Tree>,
-        follows: bool,
-        demand: &mut Demand,
+        tree: &mut Tree,
         around: &impl Surroundings,
-    ) {
-        let is_responsible = |ifindex: u32, port: &super::Port| {
-            port.designated() == port.address
-                || tree.is_some_and(|tree| tree.asserts.has_won(ifindex))
-        };
-        let members = self
-            .ports
-            .iter()
-            .filter(|((ifindex, _), port)| port.querier.has(id) && is_responsible(*ifindex, port));
-        let statics = self.config.statics.range((id, 0)..=(id, u32::MAX)).map(|(_, port)| *port);
-        for port in members.map(|((ifindex, _), _)| *ifindex).chain(statics) {
-            demand.plain.insert(port);
-            demand.is_leaf = true;
-        }
-        for (&(_, port), joined) in tree.iter().flat_map(|tree| &tree.joins).rev() {
-            let mut attributes: Vec<Attribute> =
-                if follows { joined.attributes.clone() } else { Vec::new() };
-            let mut is_leading: bool = true;
-            attributes.retain(|attribute| {
-                is_leading &= attribute.vector().is_none_or(|address| around.is_own(address));
-                !is_leading || attribute.vector().is_none()
-            });
-            if is_leading {
-                demand.plain.insert(port);
-                demand.is_leaf |= self.config.edges.contains(&port);
-                demand.attributes = attributes;
-            } else {
-                demand.steered.push((port, attributes));
-            }
+        now: Instant,
+    ) -> Option<Flow> {
+        let (root, policy) = (self.root(id)?, &self.config.policy);
+        let demand: Demand = self.demand(id, root, tree, around);
+        tree.members = demand.members.clone();
+        match (id.source, policy.is_bidirectional(id.group)) {
+            (Some(_), true) => None,
+            (Some(source), false) => self.source_flow(id, source, tree, demand, around, now),
+            // A Join may come just before this router wins its link.
+            (None, true) => (!demand.is_empty() || !tree.joins.is_empty())
+                .then(|| self.bidirectional_flow(root, &demand, around)),
+            (None, false) => (!demand.is_empty()).then(|| Flow {
+                is_watched: self.seeks_sources(tree),
+                ..self.shared_flow(root, &demand, around)
+            }),
         }
     }
 
@@ -133,49 +137,30 @@ impl Speaker {
         if let Some(due) = tree.timer.take() {
             self.timers.remove(&(due, id));
         }
-        let progress: Option<(u32, u64)> = around.progress(id);
-        self.expire(id, &mut tree, progress.map_or(0, |(_, packets)| packets), now);
-
-        let (mut demand, shared): (Demand, TreeId) = (Demand::default(), TreeId::shared(id.group));
-        self.add_demand(id, Some(&tree), true, &mut demand, around);
-        let is_wanted: bool =
-            !demand.plain.is_empty() || !demand.steered.is_empty() || tree.source.is_some();
-        let parent: Option<&Tree> = self.trees.get(&shared);
-        if parent.is_some() {
-            self.add_demand(shared, parent, !is_wanted, &mut demand, around);
-        }
-        demand.is_leaf &= !self.config.is_single;
-        // Unless it is wanted itself, a source's tree is the shared one without the ports it lost.
-        let is_kept: bool = is_wanted || (parent.is_some() && !tree.asserts.is_empty());
-        let root: Option<IpAddr> = id
-            .source
-            .filter(|_| is_wanted)
-            .or_else(|| self.config.rp(id.group))
-            .filter(|_| is_kept);
-        if is_full && root.is_some() {
+        let progress: Option<Progress> = around.progress(id);
+        self.expire(id, &mut tree, now);
+        tree.source.expire(progress.unwrap_or_default().accepted, now);
+        let pruned: BTreeSet<(u32, IpAddr)> = std::mem::take(&mut tree.source.pruned_upstream);
+        let planned: Option<Flow> = self.plan(id, &mut tree, around, now);
+        let is_kept: bool = planned.is_some();
+        if is_full && is_kept {
             self.is_overfull = true;
-            *self.faults.entry(Fault::OverLimit).or_default() += 1;
-            return;
+            return self.count(Err(Fault::OverLimit));
         }
-        let mut flow: Flow =
-            root.map(|root| Flow::new(root, &demand, &self.ports, around)).unwrap_or_default();
-        if root.is_some() {
-            tree.make_before_break(&mut flow, progress.map(|(port, _)| port), now);
-        }
-        self.contest(id, &mut tree, &mut flow, root != id.source, parent.is_some(), now);
-        self.signal(id, &mut tree, &flow, root.filter(|_| is_wanted));
-        if flow != tree.flow || root.is_none() {
+        let mut flow: Flow = planned.unwrap_or_default();
+        tree.make_before_break(&mut flow, progress.map(|progress| progress.active), now);
+        self.contest(id, &mut tree, &mut flow, now);
+        self.signal(id, &mut tree, &flow);
+        self.signal_prunes(id.group, &pruned ^ &tree.source.pruned_upstream);
+        self.probe(id, &mut tree, now);
+        if flow != tree.flow || !is_kept {
             self.changed.insert(id);
         }
-        if id == shared {
-            let sources = self
-                .trees
-                .range(id..)
-                .map(|(id, _)| *id)
-                .take_while(|other| other.group == id.group);
+        if id.source.is_none() {
+            let sources: Vec<TreeId> = self.sources(id.group).map(|(id, _)| id).collect();
             self.marked.extend(sources);
         }
-        if root.is_none() {
+        if !is_kept {
             self.joins -= tree.joins.len();
             return;
         }
@@ -184,7 +169,7 @@ impl Speaker {
         self.trees.insert(id, tree);
     }
 
-    fn expire(&mut self, id: TreeId, tree: &mut Tree, packets: u64, now: Instant) {
+    fn expire(&mut self, id: TreeId, tree: &mut Tree, now: Instant) {
         let ended: Vec<((IpAddr, u32), Joined)> =
             tree.joins.extract_if(.., |_, joined| now >= joined.until).collect();
         self.joins -= ended.len();
@@ -192,78 +177,27 @@ impl Speaker {
             // An echo, for a router whose override was lost.
             if let Some(port) =
                 self.ports.get(&(*ifindex, id.family())).filter(|port| port.is_lan())
-                && let Some(root) = id.source.or_else(|| self.config.rp(id.group))
+                && let Some(root) = self.root(id)
                 && tree.joins.keys().all(|(_, other)| other != ifindex)
             {
-                let echo: Entry =
-                    Entry { tree: id, root, is_join: false, is_rpt: false, attributes: Vec::new() };
-                self.pending.entry((*ifindex, port.address)).or_default().insert(id, echo);
+                let echoes = self.pending.entry((*ifindex, port.address)).or_default();
+                echoes.insert(id, Entry::prune(id, root));
             }
         }
-        if let Some((_, before)) = tree.source.take_if(|(due, _)| now >= *due) {
-            tree.source = (packets != before).then_some((now + KEEPALIVE, packets));
-        }
-    }
-
-    /// Takes away the ports where another router forwards, and turns Joins to Assert winners.
-    fn contest(
-        &mut self,
-        id: TreeId,
-        tree: &mut Tree,
-        flow: &mut Flow,
-        is_shared: bool,
-        has_parent: bool,
-        now: Instant,
-    ) {
-        let port = |ifindex: u32| self.ports.get(&(ifindex, id.family()));
-        // Both trees of a ring may cross one link, in opposite directions. A LAN carries one copy.
-        let incoming: Vec<u32> = flow.ways.iter().map(|way| way.hop.ifindex).collect();
-        let is_open = |ifindex: &u32| {
-            port(*ifindex).is_some_and(|port| !(port.is_lan() && incoming.contains(ifindex)))
-        };
-        flow.receivers.retain(is_open);
-        flow.ways.iter_mut().for_each(|way| way.feeds.retain(is_open));
-        let served = flow.ways.iter().rev().flat_map(|way| {
-            way.feeds.iter().chain(&flow.receivers).map(|ifindex| (*ifindex, way.metric))
-        });
-        let claim = |(ifindex, metric): (u32, u64)| {
-            Some((
-                ifindex,
-                (metric | if is_shared { RP_BIT } else { 0 }, Reverse(port(ifindex)?.address)),
-            ))
-        };
-        tree.claims =
-            served.filter(|(ifindex, _)| !incoming.contains(ifindex)).filter_map(claim).collect();
-        let due: Vec<(u32, u64)> =
-            tree.asserts.advance(|ifindex| tree.claims.get(&ifindex).copied(), now);
-        let parent: Option<&Tree> =
-            self.trees.get(&TreeId::shared(id.group)).filter(|_| has_parent && is_shared);
-        let winner =
-            |ifindex: u32| tree.asserts.winner(ifindex).or_else(|| parent?.asserts.winner(ifindex));
-        flow.receivers.retain(|&ifindex| winner(ifindex).is_none());
-        for way in &mut flow.ways {
-            way.feeds.retain(|&ifindex| winner(ifindex).is_none());
-            // The winner may not know the way to a vector (RFC 5496 section 3.3.3).
-            if let Some(winner) = winner(way.hop.ifindex)
-                .filter(|&winner| way.joined.is_some_and(|own| own != winner))
-            {
-                (way.joined, way.hop.attributes) = (Some(winner), Vec::new());
-            }
-        }
-        due.into_iter().for_each(|(port, metric)| self.send_assert(port, id, metric));
     }
 
     /// Sends the Joins that are new or due, and prunes those that no longer stand.
-    fn signal(&mut self, id: TreeId, tree: &mut Tree, flow: &Flow, root: Option<IpAddr>) {
+    fn signal(&mut self, id: TreeId, tree: &mut Tree, flow: &Flow) {
+        let root: Option<IpAddr> = self.root(id);
         let join = |way: &Way| {
-            let attributes: Vec<Attribute> = way.hop.attributes.clone();
             Some((
                 (way.hop.ifindex, way.joined?),
-                Entry { tree: id, root: root?, is_join: true, is_rpt: false, attributes },
+                Entry::join(id, root?, way.hop.attributes.clone()),
             ))
         };
+        let own = flow.ways.iter().filter(|way| !way.is_borrowed);
         let mut old: BTreeMap<(u32, IpAddr), Entry> =
-            std::mem::replace(&mut tree.sent, flow.ways.iter().filter_map(join).collect());
+            std::mem::replace(&mut tree.sent, own.filter_map(join).collect());
         let repeat: bool = std::mem::take(&mut tree.repeat);
         for (key, entry) in &tree.sent {
             if old.remove(key).as_ref() != Some(entry) || repeat {
@@ -271,10 +205,7 @@ impl Speaker {
             }
         }
         for (key, entry) in old {
-            self.pending
-                .entry(key)
-                .or_default()
-                .insert(id, Entry { is_join: false, attributes: Vec::new(), ..entry });
+            self.pending.entry(key).or_default().insert(id, Entry::prune(id, entry.root));
         }
     }
 }

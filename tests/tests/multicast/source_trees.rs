@@ -1,56 +1,19 @@
-//! Multicast trees between real routers and hosts.
+//! Source-specific trees: their vectors, their switching, and bad messages.
 
 use lfa_tests::{
     assert_has, eventually,
     frames::mac,
-    lfa::{Files, Router, fail, json, lfa},
-    mesh::{Mesh, host},
+    lfa::{Files, fail, json, lfa},
+    mesh::Mesh,
     namespace::succeed,
     network::{Igp, Network},
     rig::Rig,
-    streams::{Receiver, Sender, group},
     tshark::decode,
     wire::Wire,
 };
-use serde_json::{Value, json};
+use serde_json::json;
 
-/// The two networks of RFC 9860.
-const FIRST: &str = r#"link = [
-    { ends = ["R1", "R2"] }, { ends = ["R1", "R4"], metric = 20 }, { ends = ["R4", "R3"] }, { ends = ["R2", "R3"] },
-    { ends = ["R2", "R5"] }, { ends = ["R5", "R6"], metric = 100 }, { ends = ["R6", "R7"] }, { ends = ["R7", "R3"] },
-]"#;
-const SECOND: &str = r#"link = [
-    { ends = ["R1", "R2"] }, { ends = ["R3", "R2"] }, { ends = ["R4", "R3"], metric = 100 },
-    { ends = ["R5", "R4"] }, { ends = ["R6", "R5"] }, { ends = ["R2", "R6"] },
-]"#;
-const SQUARE: &str = r#"link = [{ ends = ["S", "A"] }, { ends = ["A", "R"] }, { ends = ["S", "B"] }, { ends = ["B", "R"], metric = 15 }]"#;
-
-fn start(mesh: &Mesh, options: &[&str]) -> Vec<Router> {
-    mesh.start(|_| ["--multicast"].iter().chain(options).map(|&option| option.to_owned()).collect())
-}
-
-fn stream(mesh: &Mesh, from: &str, to: &str, ipv6: bool) -> (Sender, Receiver) {
-    let (from, source) = (mesh.find(from), host(mesh.find(from), ipv6));
-    (
-        Sender::new(&mesh.hosts[from], source, group(ipv6)),
-        Receiver::new(&mesh.hosts[mesh.find(to)], Some(source), group(ipv6)),
-    )
-}
-
-fn trees(router: &Router) -> Vec<Value> {
-    router.status()["multicast"]["trees"].as_array().unwrap().clone()
-}
-
-/// Sends until every tree of a router has had packets by both its ways, and is on the primary.
-fn wait_for_both(router: &Router, sender: &mut Sender) {
-    eventually("both trees deliver", || {
-        sender.send(5);
-        let tree = trees(router).into_iter().find(|tree| tree["group"] == sender.group.to_string());
-        tree.is_some_and(|tree| {
-            tree["secondary"]["packets"].as_u64() > Some(0) && tree["active"] == "primary"
-        })
-    });
-}
+use crate::{FIRST, SECOND, SQUARE, start, stream, trees, wait_for_both};
 
 #[test]
 fn the_plan_has_the_vectors_of_both_networks() {
@@ -284,46 +247,6 @@ fn a_remote_failure_switches_by_flow_and_a_pause_or_a_new_topology_loses_nothing
         arrived.len() >= sent.len()
     });
     assert_eq!(arrived, sent);
-}
-
-#[test]
-fn a_ring_with_receivers_everywhere_survives_each_failure_on_a_shared_tree() {
-    let mesh = Mesh::of(
-        r#"link = [{ ends = ["S", "A"] }, { ends = ["A", "B"] }, { ends = ["B", "C"] }, { ends = ["C", "D"] }, { ends = ["D", "S"] }]"#,
-        None,
-    );
-    // The source's checksums are unfinished, so its router's controller relays the stream.
-    mesh.hosts[0].sh("ethtool -K eth0 tx on");
-    let mode = |name: &str| if name == "D" { "--xdp-mode=generic" } else { "--xdp-mode=auto" };
-    let routers = mesh.start(|name| {
-        [
-            "--multicast",
-            "--repair=ti-lfa",
-            "--rp=10.9.0.1",
-            "--rp=fd09::1",
-            "--silence=20ms",
-            mode(name),
-        ]
-        .map(String::from)
-        .into()
-    });
-    for group in ["239.1.1.1", "ff0e::1"].map(|text| text.parse::<std::net::IpAddr>().unwrap()) {
-        let mut sender = Sender::new(&mesh.hosts[0], host(0, group.is_ipv6()), group);
-        let receivers: Vec<_> =
-            mesh.hosts[1..].iter().map(|host| Receiver::new(host, None, group)).collect();
-        for link in 0..mesh.links.len() {
-            routers[1..].iter().for_each(|router| wait_for_both(router, &mut sender));
-            for up in [false, true] {
-                mesh.set_link(link, up);
-                sender.assert_reaches(&receivers.iter().collect::<Vec<_>>());
-            }
-        }
-    }
-    assert!(
-        routers[0].packets("relayed") > 0
-            && routers[1].packets("multicast") > 0
-            && routers[1].packets("relayed") == 0
-    );
 }
 
 #[test]

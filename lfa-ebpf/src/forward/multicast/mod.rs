@@ -1,22 +1,24 @@
 //! Multicast: check the incoming port, choose among the copies, and replicate.
 
+mod bidirectional;
+mod controller;
+
 use core::hint::black_box;
 
 use aya_ebpf::{
     Global,
-    bindings::{BPF_F_BROADCAST, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
+    bindings::{BPF_F_BROADCAST, BPF_F_EXCLUDE_INGRESS, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
     btf_maps::{ArrayOfMaps, DevMap},
-    helpers::{bpf_ktime_get_ns, bpf_redirect, bpf_xdp_load_bytes},
+    helpers::{bpf_ktime_get_ns, bpf_redirect},
     macros::{btf_map, map},
-    maps::{Array, HashMap, PerCpuArray, RingBuf},
+    maps::{Array, HashMap, LpmTrie, lpm_trie},
 };
 use lfa_common::{
-    board::{Board, DOORBELL_BYTES, LinkSlot, NextHop, PeerSlot, Port},
+    board::{Board, LinkSlot, NextHop, PeerSlot, Port, Silence},
     multicast::{
-        self, Arrival, Key, MAX_OUTPUTS, MAX_PORTS, MAX_RELAYED, MAX_WAYS, OutputSlot, Relayed,
-        Role, Stray, TreeSlot, WINDOW, WaySlot,
+        self, Arrival, Handed, Key, MAX_OUTPUTS, MAX_PORTS, MAX_RANGES, MAX_WAYS, OutputSlot, Role,
+        TreeSlot, WINDOW, WaySlot,
     },
-    trie::Family,
     verdict::Verdict,
     word::Word,
 };
@@ -36,6 +38,9 @@ static MULTICAST: Global<u8> = Global::new(0);
 #[map]
 static TREE_INDEX: HashMap<Key, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
+static RANGES: LpmTrie<[u32; 4], u32> =
+    LpmTrie::with_max_entries(MAX_RANGES as u32, BPF_F_NO_PREALLOC);
+#[map]
 static TREES: Array<TreeSlot> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static OUTPUTS: Array<OutputSlot> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -44,17 +49,7 @@ static WINDOWS: Array<Word> = Array::with_max_entries(1, 0);
 /// The ports of each output that has several.
 #[btf_map]
 static FANOUTS: ArrayOfMaps<DevMap<MAX_PORTS>, MAX_OUTPUTS> = ArrayOfMaps::new();
-#[map]
-static STRAYS: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
-#[map]
-static RELAY: RingBuf = RingBuf::with_byte_size(DOORBELL_BYTES, 0);
-#[map]
-static SCRATCH: PerCpuArray<Record> = PerCpuArray::with_max_entries(1, 0);
 
-#[repr(C)]
-struct Record(Relayed, [u8; MAX_RELAYED]);
-
-const REPORT_GAP_NS: u64 = 100_000_000;
 const UDP_HEADER: usize = 8;
 const RTP_HEADER: usize = 12;
 
@@ -68,17 +63,29 @@ pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdict> {
     }
 }
 
+/// That of its source, of its group, or of its group's range.
+#[inline(always)]
+fn find<P: Packet>(key: &Key) -> Option<&'static TreeSlot> {
+    let [.., a, b, c, d]: Key = *key;
+    let slot: u32 = match TREE_INDEX
+        .get_ptr(key)
+        .or_else(|| TREE_INDEX.get_ptr(maps::unzeroed([0, 0, 0, 0, a, b, c, d])))
+    {
+        // SAFETY: the pointer is to a value that outlives this run of the program.
+        Some(slot) => unsafe { *slot },
+        None if multicast::is_any_source(P::FAMILY, u32::from_be(a)) => {
+            *RANGES.get(&lpm_trie::Key::new(128, maps::unzeroed([a, b, c, d])))?
+        }
+        None => return None,
+    };
+    TREES.get(slot)
+}
+
 #[inline(always)]
 fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdict> {
     let packet: P = P::of(frame).ok_or(Verdict::Malformed)?;
     let key: Key = maps::unzeroed(packet.source_and_group());
-    let [_, _, _, _, a, b, c, d]: Key = key;
-    let found = TREE_INDEX
-        .get_ptr(key)
-        .or_else(|| TREE_INDEX.get_ptr(maps::unzeroed([0, 0, 0, 0, a, b, c, d])));
-    // SAFETY: the pointer is to a value that outlives this run of the program.
-    let tree: &TreeSlot =
-        found.and_then(|slot| TREES.get(unsafe { *slot })).ok_or(Verdict::NoTree)?;
+    let tree: &TreeSlot = find::<P>(&key).ok_or(Verdict::NoTree)?;
     if !frame.port.has(Port::replicating(P::FORWARD)) {
         return Err(Verdict::Guarded);
     }
@@ -88,48 +95,82 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
     }
     // SAFETY: the helper has no arguments.
     let now: u64 = unsafe { bpf_ktime_get_ns() };
-    let Some(way) = (0..MAX_WAYS).find(|&way| tree.way(way).ifindex() == frame.ifindex) else {
-        if now >= tree.next_report.get() {
-            tree.next_report.set(now + REPORT_GAP_NS);
-            let is_ipv6: u32 = (P::FAMILY == Family::V6).into();
-            STRAYS.output::<Stray>(Stray { key, ifindex: frame.ifindex, is_ipv6 }, 0).ok();
-        }
-        return Err(Verdict::WrongPort);
-    };
-    let id: u32 = choose(frame, board, tree, packet, black_box(way), now);
-    let output: &OutputSlot = OUTPUTS.get(id).filter(|_| id != 0).ok_or(Verdict::Standby)?;
     let is_unfinished: bool =
         frame.port.has(Port::OFFLOADED_CHECKSUMS) && packet.checksum_is_unfinished(frame);
+    let flags: u64 = black_box(u64::from(is_unfinished) * Handed::UNFINISHED);
+    let is_bidirectional: bool = tree.has(TreeSlot::BIDIRECTIONAL);
+    let id: u32 = if is_bidirectional && bidirectional::sets_out(frame, tree, &key, now) {
+        tree.upstream[1].get() as u32
+    } else {
+        let Some(way) = (0..MAX_WAYS).find(|&way| tree.way(way).ifindex() == frame.ifindex) else {
+            if !is_bidirectional && controller::is_sampled(&key, now) {
+                hand_over(frame, packet, 0, flags);
+            }
+            return Err(Verdict::WrongPort);
+        };
+        let way: usize = black_box(way);
+        if is_bidirectional && bidirectional::is_echo(tree, way, &key, now) {
+            return Err(Verdict::Standby);
+        }
+        let own: &WaySlot = tree.way(way);
+        if accepts(frame, board, tree, packet, way, now) {
+            if tree.has(TreeSlot::WATCHED) && controller::is_watched(tree, &key, now) {
+                hand_over(frame, packet, 0, flags | Handed::ACCEPTED);
+            }
+            let forwarder: &Word = board.silence(PeerSlot(tree.forwarder.get() as u16));
+            let stands_in: bool = forwarder.get() == Silence::Failed as u64;
+            if stands_in { own.outputs[2].get() as u32 } else { own.outputs[1].get() as u32 }
+        } else {
+            own.outputs[0].get() as u32
+        }
+    };
+    let unwanted: Verdict =
+        if tree.has(TreeSlot::IDLE) { Verdict::NoTree } else { Verdict::Standby };
+    let output: &OutputSlot = OUTPUTS.get(id).filter(|_| id != 0).ok_or(unwanted)?;
+    // One output serves all the ports where a bidirectional tree's packets set out.
+    if output.ports[0].get() as u32 == frame.ifindex && output.ports[1].get() == 0 {
+        return Err(Verdict::NoTree);
+    }
     packet.decrement_ttl();
     let hop: NextHop = NextHop { destination: packet.group_mac(), ..output.hop.load() };
-    if is_unfinished
+    if flags != 0
         || packet.length() > usize::from(hop.mtu)
         || packet.length() > frame.linear_length()
         || egress::check(frame, &hop, packet.length()).is_err()
     {
-        let head: Relayed = Relayed { output: id, is_unfinished: is_unfinished.into() };
-        return Err(relay(frame, head, packet.length()).unwrap_or(Verdict::RelayFull));
+        let is_taken: bool = hand_over(frame, packet, id, flags | Handed::RELAYED);
+        return Err(if is_taken { Verdict::Relayed } else { Verdict::RelayFull });
     }
     egress::reframe(frame, &hop, 0, 0, P::ETHER_TYPE)?;
     if hop.ifindex != 0 {
         // SAFETY: the helper takes any ifindex, and without flags it cannot fail.
         unsafe { bpf_redirect(hop.ifindex, 0) };
     } else {
-        FANOUTS.get(id).ok_or(Verdict::Standby)?.redirect(0, BPF_F_BROADCAST.into()).ok();
+        // By its tag, a frame may have come from one VLAN of a device and go to another.
+        let is_back: bool = is_bidirectional && bidirectional::has_port(id, frame.ifindex) != 0;
+        let manner: u32 = BPF_F_BROADCAST | if is_back { BPF_F_EXCLUDE_INGRESS } else { 0 };
+        FANOUTS.get(id).ok_or(Verdict::Standby)?.redirect(0, manner.into()).ok();
     }
     Ok(Verdict::Multicast)
 }
 
-/// The output for this copy.
+/// Whether there was room for the controller's copy.
 #[inline(always)]
-fn choose<P: Packet>(
+fn hand_over<P: Packet>(frame: Frame<'_>, packet: P, output: u32, flags: u64) -> bool {
+    let head: Handed = Handed::new(frame.ifindex, output, flags);
+    controller::hand_over(frame.ctx.ctx, frame.tag, packet.length(), head.0) != 0
+}
+
+/// Whether the receivers get this copy.
+#[inline(always)]
+fn accepts<P: Packet>(
     frame: Frame<'_>,
     board: &Board,
     tree: &TreeSlot,
     packet: P,
     way: usize,
     now: u64,
-) -> u32 {
+) -> bool {
     let is_live = |way: &WaySlot| -> bool {
         let (link, peer): (LinkSlot, PeerSlot) = way.liveness();
         board.is_live(link, peer)
@@ -155,7 +196,7 @@ fn choose<P: Packet>(
     {
         is_accepted = multicast::is_first_copy(entry, copy);
     }
-    own.outputs[usize::from(is_accepted)].get() as u32
+    is_accepted
 }
 
 /// Exported, so that the verifier walks it once.
@@ -183,22 +224,4 @@ fn identify<P: Packet>(frame: Frame<'_>, packet: P) -> (u64, Option<u32>) {
     let signature: u64 =
         flow::mix(flow::mix(stream, rtp.get(ETHERNET)), packet.identification().into());
     (signature, is_rtp.then_some(sequence))
-}
-
-/// Hands the packet to the controller. None if there is no room.
-#[inline(always)]
-fn relay(frame: Frame<'_>, head: Relayed, length: usize) -> Option<Verdict> {
-    // SAFETY: the value is this CPU's own, and XDP programs do not preempt each other.
-    let record: &mut Record = unsafe { &mut *SCRATCH.get_ptr_mut(0)? };
-    let last: usize = Some(black_box(length.wrapping_sub(1))).filter(|&last| last < MAX_RELAYED)?;
-    record.0 = head;
-    // SAFETY: the record has room for that many bytes after its head, and any bytes are valid.
-    let bytes: &[u8] = unsafe {
-        let start: u32 = (ETHERNET + frame.tag) as u32;
-        (bpf_xdp_load_bytes(frame.ctx.ctx, start, record.1.as_mut_ptr().cast(), last as u32 + 1)
-            == 0)
-            .then_some(())?;
-        core::slice::from_raw_parts((&raw const *record).cast(), size_of::<Relayed>() + last + 1)
-    };
-    RELAY.output::<[u8]>(bytes, 0).ok().map(|()| Verdict::Relayed)
 }

@@ -4,16 +4,21 @@
 //! at a switch. Merging, which must be exact, uses an atomic exchange.
 
 use crate::{
-    board::{LinkSlot, NextHopSlot, PeerSlot},
+    board::{LinkSlot, Mac, NextHopSlot, PeerSlot},
+    trie::Family,
     word::Word,
 };
 
 pub const MAX_TREES: usize = 1 << 14;
+/// Ranges of groups with an RP. Each has a slot, for the groups that have no tree.
+pub const MAX_RANGES: usize = 1 << 8;
+pub const MAX_SLOTS: usize = MAX_TREES + MAX_RANGES;
 /// Different sets of outgoing ports.
 pub const MAX_OUTPUTS: usize = 1 << 12;
 pub const MAX_PORTS: usize = 64;
-/// A primary, a secondary, one that a neighbour's vectors ask for, and one that is being left.
-pub const MAX_WAYS: usize = 4;
+/// A primary, a secondary, one that a neighbour's vectors ask for, and one that is being left. A
+/// source's tree may have those of the shared tree besides.
+pub const MAX_WAYS: usize = 8;
 /// Trees whose copies are merged.
 pub const MAX_WINDOWS: usize = 1 << 10;
 /// By how many packets one copy may lag behind another.
@@ -24,10 +29,43 @@ const MAX_LAG: u64 = 1 << 11;
 pub const MAX_RELAYED: usize = 9216;
 /// A stream with gaps longer than the silence time switches once the active way has missed this
 /// many. Fewer would take the copies of one packet, on either side of a pause, for a failure.
-const MISSES: u64 = 3;
+pub const MISSES: u64 = 3;
+/// A rate limit lets so many ns' worth pass at once.
+const BURST: u64 = 1_000_000_000;
+/// How the source MAC address of a bidirectional tree's secondary copy starts. Such a copy may cross
+/// a link toward its designated forwarder, which must not take it for traffic on its way to the RP.
+pub const SECONDARY_MARK: u32 = u32::from_le_bytes(*b"nlfa");
 
 /// A source, or zeros for any, and a group, in the order of the wire.
 pub type Key = [u32; 8];
+
+/// Whether a group reaches beyond one link and is not source-specific (RFC 4607). `first` is its
+/// first 32 bits.
+#[inline(always)]
+pub fn is_any_source(family: Family, first: u32) -> bool {
+    match family {
+        Family::V4 => first >> 28 == 0xe && first >> 8 != 0xe0_0000 && first >> 24 != 232,
+        Family::V6 => {
+            first >> 24 == 0xff && first >> 16 & 15 > 2 && first & 0xfff0_ffff != 0xff30_0000
+        }
+    }
+}
+
+/// The source address of secondary copies from the machine with this stamp.
+pub fn marked_mac(stamp: u64) -> Mac {
+    Mac(stamp >> 48 << 32 | u64::from(SECONDARY_MARK))
+}
+
+/// A rate limit of one in each `gap` of ns. `due` is when it would have caught up.
+#[inline(always)]
+pub fn admits(due: &Word, now: u64, gap: u64) -> bool {
+    let next: u64 = due.get().max(now) + gap;
+    let is_admitted: bool = next <= now + BURST;
+    if is_admitted {
+        due.set(next);
+    }
+    is_admitted
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u64)]
@@ -45,14 +83,16 @@ pub struct WaySlot {
     /// The ifindex, zero in a free slot, and the words that say whether the neighbour is alive.
     port: Word,
     pub role: Word,
-    /// Where its packets go while another way is active, and while it is. Zero is nowhere.
-    pub outputs: [Word; 2],
+    /// Where its packets go while another way is active, while it is, and while it is and the tree's
+    /// `forwarder` has failed. Zero is nowhere.
+    pub outputs: [Word; 3],
     pub packets: Word,
-    heard: Word,
+    /// When its latest packet came.
+    pub heard: Word,
     /// Since when it has delivered without a break.
     since: Word,
     /// The tree's `accepted` at its latest packet.
-    mark: Word,
+    pub mark: Word,
     /// Nonzero once it was left because it failed.
     has_failed: Word,
 }
@@ -71,7 +111,8 @@ impl WaySlot {
 
     pub fn set_port(&self, ifindex: u32, link: LinkSlot, peer: PeerSlot) {
         if ifindex != self.ifindex() {
-            [&self.packets, &self.heard, &self.has_failed].iter().for_each(|word| word.set(0));
+            let words: [&Word; 4] = [&self.packets, &self.heard, &self.mark, &self.has_failed];
+            words.iter().for_each(|word| word.set(0));
         }
         self.port.set(u64::from(ifindex) | u64::from(link.0) << 32 | u64::from(peer.0) << 48);
     }
@@ -90,7 +131,13 @@ pub struct TreeSlot {
     pub restore_after: Word,
     /// Nonzero if copies are merged.
     pub window: Word,
-    /// When a packet on a wrong port may next be reported.
+    pub flags: Word,
+    /// The peer slot of the router that this one stands by for, or zero.
+    pub forwarder: Word,
+    /// Of a bidirectional tree: the output that lists the ports where packets set out for the RP,
+    /// and the output that they take.
+    pub upstream: [Word; 2],
+    /// The rate limit of a watched source's tree.
     pub next_report: Word,
     /// Since when only another way has delivered, or zero.
     doubt: Word,
@@ -112,6 +159,21 @@ pub struct Arrival {
 }
 
 impl TreeSlot {
+    /// The controller gets a copy of each packet that is accepted.
+    pub const WATCHED: u64 = 1;
+    /// It is for any source.
+    pub const SHARED: u64 = 1 << 1;
+    /// It forwards nothing, so the kernel gets what it accepts.
+    pub const IDLE: u64 = 1 << 2;
+    pub const BIDIRECTIONAL: u64 = 1 << 3;
+    /// Its primary follows vectors, and so may bring back what this router has sent to the RP.
+    pub const STEERED: u64 = 1 << 4;
+
+    #[inline(always)]
+    pub fn has(&self, flag: u64) -> bool {
+        self.flags.get() & flag != 0
+    }
+
     #[inline(always)]
     pub fn way(&self, index: usize) -> &WaySlot {
         &self.ways[index % MAX_WAYS]
@@ -176,14 +238,16 @@ impl TreeSlot {
 #[inline(always)]
 pub fn is_first_copy(entry: &Word, copy: Arrival) -> bool {
     const TIME: u64 = 0xff_ffff;
+    /// One for each way whose copies can be merged.
+    const TRIES: usize = 4;
     let (bit, time): (u64, u64) = (1 << (copy.way % MAX_WAYS), copy.now >> 20 & TIME);
-    for _ in 0..MAX_WAYS {
+    for _ in 0..TRIES {
         let old: u64 = entry.get();
         // Another CPU's clock reading may be a little later than ours.
-        let age: u64 = (time + MAX_LAG).wrapping_sub(old >> 4) & TIME;
+        let age: u64 = (time + MAX_LAG).wrapping_sub(old >> 8) & TIME;
         let is_first: bool =
-            (old ^ copy.signature) >> 28 != 0 || old & bit != 0 || age > 2 * MAX_LAG;
-        let new: u64 = if is_first { copy.signature >> 28 << 28 | time << 4 } else { old };
+            (old ^ copy.signature) >> 32 != 0 || old & bit != 0 || age > 2 * MAX_LAG;
+        let new: u64 = if is_first { copy.signature >> 32 << 32 | time << 8 } else { old };
         if entry.exchange(old, new | bit) {
             return is_first;
         }
@@ -196,135 +260,47 @@ pub fn is_first_copy(entry: &Word, copy: Arrival) -> bool {
 pub struct OutputSlot {
     /// The port, or what all of them have in common.
     pub hop: NextHopSlot,
-    /// Their ifindexes, and then zeros.
+    /// Their ifindexes, and then zeros. Some have [`OutputSlot::MARKED`] besides.
     pub ports: [Word; MAX_PORTS],
 }
 
-/// The head of a packet that XDP has accepted and cannot replicate.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub struct Relayed {
-    pub output: u32,
-    /// Nonzero if its UDP checksum is unfinished.
-    pub is_unfinished: u32,
+impl OutputSlot {
+    /// The port's copies come from a [`marked_mac`].
+    pub const MARKED: u64 = 1 << 32;
 }
 
-/// A packet of a tree on a port where it is not expected.
-#[repr(C)]
-pub struct Stray {
-    pub key: Key,
-    pub ifindex: u32,
-    pub is_ipv6: u32,
+/// The head of a packet that XDP hands to the controller: where it came in, the output that it is
+/// for, and flags.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Handed(pub u64);
+
+impl Handed {
+    /// Its UDP checksum is unfinished.
+    pub const UNFINISHED: u64 = 1;
+    /// XDP has accepted it and cannot replicate it, so the relay is to. Without this it is a report.
+    pub const RELAYED: u64 = 1 << 1;
+    /// It is reported although its tree has accepted it.
+    pub const ACCEPTED: u64 = 1 << 2;
+
+    #[inline(always)]
+    pub fn new(ifindex: u32, output: u32, flags: u64) -> Self {
+        Self(u64::from(ifindex) << 32 | u64::from(output) << 16 | flags)
+    }
+
+    pub fn ifindex(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    pub fn output(self) -> u16 {
+        (self.0 >> 16) as u16
+    }
+
+    #[inline(always)]
+    pub fn has(self, flag: u64) -> bool {
+        self.0 & flag != 0
+    }
 }
 
 #[cfg(test)]
-mod tests {
-    extern crate std;
-
-    use std::vec::Vec;
-
-    use super::*;
-
-    const MS: u64 = 1_000_000;
-
-    fn tree() -> TreeSlot {
-        let tree = TreeSlot::default();
-        tree.way(0).role.set(Role::Primary as u64);
-        tree.way(1).role.set(Role::Secondary as u64);
-        tree.silence.set(5 * MS);
-        tree.restore_after.set(100 * MS);
-        tree
-    }
-
-    fn copy(way: usize, now: u64, number: u64) -> Arrival {
-        let signature = (number + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        Arrival { way, now: 1000 * MS + now, signature, is_live: true, active_is_live: true }
-    }
-
-    /// Sends a packet every `gap` on the ways that `ways` names, and returns the numbers lost.
-    fn lost(
-        tree: &TreeSlot,
-        gap: u64,
-        count: u64,
-        ways: impl Fn(u64) -> &'static [usize],
-    ) -> Vec<u64> {
-        let is_lost = |&number: &u64| {
-            let accepted = ways(number)
-                .iter()
-                .filter(|&&way| tree.accepts(copy(way, number * gap, number)))
-                .count();
-            assert!(accepted <= 1, "{number} is repeated");
-            accepted == 0 && !ways(number).is_empty()
-        };
-        (0..count).filter(is_lost).collect()
-    }
-
-    #[test]
-    fn a_silent_primary_costs_the_silence_time_and_returns_after_the_wait_without_a_repeat() {
-        for (count, active) in [(150, 1), (151, 0)] {
-            let tree = tree();
-            let ways = |number| if (20..50).contains(&number) { &[1][..] } else { &[1, 0] };
-            assert_eq!(lost(&tree, MS, count, ways), [20, 21, 22, 23, 24]);
-            assert_eq!((tree.active.get(), tree.switches.get()), (active, 1));
-        }
-    }
-
-    #[test]
-    fn a_primary_that_breaks_again_waits_again() {
-        let tree = tree();
-        lost(
-            &tree,
-            MS,
-            200,
-            |number| if number % 80 >= 20 && number % 80 < 40 { &[1] } else { &[0, 1] },
-        );
-        assert_eq!((tree.active.get(), tree.switches.get()), (1, 1));
-    }
-
-    #[test]
-    fn a_source_that_pauses_causes_no_switch_whichever_copy_comes_first() {
-        let tree = tree();
-        let ways = |number| match number % 40 {
-            0 => &[1, 0][..],
-            1..10 => &[0, 1],
-            _ => &[],
-        };
-        assert_eq!((lost(&tree, MS, 400, ways).len(), tree.switches.get()), (0, 0));
-    }
-
-    #[test]
-    fn a_slow_stream_switches_after_a_few_packets() {
-        assert_eq!(
-            lost(&tree(), 50 * MS, 20, |number| if number < 10 { &[0, 1] } else { &[1] }),
-            [10, 11]
-        );
-    }
-
-    #[test]
-    fn a_dead_link_switches_at_once_but_never_to_a_passive_way() {
-        let tree = tree();
-        assert!(!tree.accepts(Arrival { active_is_live: false, ..copy(2, 0, 0) }));
-        assert!(tree.accepts(Arrival { active_is_live: false, ..copy(1, 0, 0) }));
-    }
-
-    #[test]
-    fn merging_is_exact_across_a_wrap_a_lag_losses_and_a_sender_that_starts_over() {
-        let window: Vec<Word> = (0..WINDOW).map(|_| Word::default()).collect();
-        let mut now = 0;
-        for (count, lag) in [(70_000, u64::from(WINDOW) - 1), (100, 3), (100, 3)] {
-            let mut copies = std::vec![0; count as usize];
-            for step in 0..count + lag {
-                now += 10_000;
-                for (way, number) in [(0, step), (1, step.wrapping_sub(lag))] {
-                    let is_lost = count > 100 && number % 7 == way as u64;
-                    if number < count && !is_lost {
-                        let entry = &window[(number as u16 as u32 % WINDOW) as usize];
-                        copies[number as usize] +=
-                            u32::from(is_first_copy(entry, copy(way, now, number)));
-                    }
-                }
-            }
-            assert!(copies.iter().all(|&copies| copies == 1));
-        }
-    }
-}
+mod tests;

@@ -1,0 +1,7 @@
+mod bench;
+mod damage;
+mod election;
+mod last_hop;
+mod networks;
+mod sparse;
+mod trees;

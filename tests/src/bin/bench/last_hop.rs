@@ -1,0 +1,94 @@
+//! The outage on a LAN of receivers when its designated router loses its port, against BFD's
+//! detection time.
+
+use std::{
+    collections::BTreeSet,
+    thread,
+    time::{Duration, Instant},
+};
+
+use lfa_tests::{
+    eventually,
+    lfa::Router,
+    mesh::{Mesh, host},
+    streams::{Receiver, Sender, group},
+};
+use serde_json::{Value, json};
+
+use crate::figures::{Samples, heading};
+
+/// B has the higher address on the LAN.
+const TRIANGLE: &str =
+    r#"link = [{ ends = ["S", "A"] }, { ends = ["S", "B"] }, { ends = ["A", "B"] }]"#;
+const CUTS: usize = 21;
+const GAP: Duration = Duration::from_micros(100);
+/// Of the default session, 10 ms × 3.
+const DETECTION_MS: f64 = 30.0;
+
+/// Streams while the switch sets a port up or down. Returns the packets that were lost and repeated.
+fn stream(
+    mesh: &Mesh,
+    sender: &mut Sender,
+    receiver: &Receiver,
+    change: &str,
+    time: Duration,
+) -> [usize; 2] {
+    receiver.drain();
+    let sent: usize = thread::scope(|scope| {
+        scope.spawn(|| {
+            thread::sleep(Duration::from_millis(100));
+            mesh.switch.sh(&format!("ip link set {change}"));
+        });
+        let start: Instant = Instant::now();
+        let times = (0..).map(|number| GAP * number).take_while(|due| *due < time);
+        let send = |due: Duration| {
+            while start.elapsed() < due {}
+            sender.send_one()
+        };
+        times.map(send).count()
+    });
+    thread::sleep(Duration::from_millis(20));
+    let arrived: Vec<u32> = receiver.drain();
+    let distinct: usize = arrived.iter().collect::<BTreeSet<_>>().len();
+    [sent - distinct, arrived.len() - distinct]
+}
+
+pub fn run() {
+    let mesh: Mesh = Mesh::of(TRIANGLE, None);
+    let lan = mesh.share_lan(&["A", "B"]);
+    let routers: Vec<Router> = mesh.start(|name| {
+        let own = ["--interface=lan", "--bfd"].into_iter().filter(|_| name != "S");
+        own.chain(["--multicast"]).map(String::from).collect()
+    });
+    let mut sender: Sender = Sender::new(&mesh.hosts[0], host(0, false), group(false));
+    let receiver: Receiver = Receiver::new(&lan, Some(host(0, false)), group(false));
+    let [mut outages, mut lost, mut repeated]: [Samples; 3] = Default::default();
+    for _ in 0..CUTS {
+        eventually("A stands by", || {
+            sender.assert_reaches(&[&receiver]);
+            let status: Value = routers[1].status()["multicast"].take();
+            let mut ports = status["interfaces"].as_array().into_iter().flatten();
+            status["trees"][0]["standby"] == json!(["lan"])
+                && ports.any(|it| it["bfd"] == json!(["10.7.0.3"]))
+        });
+        // A session that has just come up is still at its slow pace.
+        thread::sleep(Duration::from_millis(1500));
+        let [missed, _] =
+            stream(&mesh, &mut sender, &receiver, "lan3 down", Duration::from_millis(400));
+        outages.add((GAP * missed as u32).as_secs_f64() * 1e3);
+        let [missed, twice] =
+            stream(&mesh, &mut sender, &receiver, "lan3 up", Duration::from_secs(4));
+        lost.add(missed as f64);
+        repeated.add(twice as f64);
+    }
+    heading(
+        &format!("The designated router loses its port, over {CUTS} cuts"),
+        &[
+            "Outage, ms",
+            "Median over the detection time",
+            "Lost on its return",
+            "Repeated on its return",
+        ],
+    );
+    println!("| {outages:.1} | {:.2} | {lost} | {repeated} |", outages.median() / DETECTION_MS);
+}
