@@ -129,10 +129,11 @@ impl MulticastArguments {
                 })
             });
         let rendezvous: Vec<Rendezvous> = rendezvous.collect();
-        let clash = self.bidirectional.iter().find(|(groups, address)| {
-            let is_other = |rp: &Rendezvous| !rp.is_bidirectional || rp.address != *address;
-            rendezvous.iter().any(|rp| rp.groups == *groups && is_other(rp))
-        });
+        let clash: Option<&(IpNet, IpAddr)> =
+            self.bidirectional.iter().find(|(groups, address)| {
+                let is_other = |rp: &Rendezvous| !rp.is_bidirectional || rp.address != *address;
+                rendezvous.iter().any(|rp| rp.groups == *groups && is_other(rp))
+            });
         let period: Duration = self.hello_interval;
         let holdtime: f64 = self.hello_holdtime.unwrap_or(period.mul_f64(3.5)).as_secs_f64().ceil();
         if let Some((groups, _)) = clash {

@@ -171,7 +171,8 @@ impl Options {
                 Source::Kernel { igp, stated: Stated::default(), bgp, hold_down, repair_limit }
             }
         };
-        let multicast = self.multicast.clone().map(MulticastOptions::fixed);
+        let multicast: Option<MulticastOptions> =
+            self.multicast.clone().map(MulticastOptions::fixed);
         format!("{:?}", Self { source, multicast, ..self.clone() })
     }
 }

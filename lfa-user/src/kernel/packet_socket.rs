@@ -55,7 +55,7 @@ impl PacketSocket {
 
     /// One that hears nothing, and sends frames with their link header.
     pub fn for_frames() -> Result<Self> {
-        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None);
+        let socket: io::Result<Socket> = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None);
         socket.map(Self).context("cannot open a packet socket")
     }
 

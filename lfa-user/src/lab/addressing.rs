@@ -107,10 +107,11 @@ impl Addressing {
                 .rev()
                 .map(|stub| Prefix::new(stub.host.trunc(), vec![Origin::new(stub.on, Metric(0))])),
         );
-        let rp = (options.multicast.filter(|lab| lab.kind != TreeKind::Ssm))
-            .map(|lab| subnets.stub(family, lab.rp.unwrap_or(hosts[0].on)))
-            .transpose()?
-            .map(|stub| (stub.on, stub.router.addr()));
+        let rp: Option<(RouterId, IpAddr)> =
+            (options.multicast.filter(|lab| lab.kind != TreeKind::Ssm))
+                .map(|lab| subnets.stub(family, lab.rp.unwrap_or(hosts[0].on)))
+                .transpose()?
+                .map(|stub| (stub.on, stub.router.addr()));
         topology.prefixes.extend(
             rp.map(|(on, address)| Prefix::new(address.into(), vec![Origin::new(on, Metric(0))])),
         );

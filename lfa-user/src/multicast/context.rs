@@ -5,8 +5,13 @@ use std::net::IpAddr;
 use lfa_common::board::{LinkSlot, NextHop, PeerSlot};
 
 use crate::{
-    adjacency::Adjacencies, detect::bfd::Bfd, fib::bpf::Bpf, kernel::interfaces::Interfaces,
-    model::Adjacency, net::Family, rib::Rib,
+    adjacency::Adjacencies,
+    detect::bfd::Bfd,
+    fib::bpf::Bpf,
+    kernel::interfaces::{Interface, Interfaces},
+    model::Adjacency,
+    net::Family,
+    rib::Rib,
 };
 
 #[derive(Clone, Copy)]
@@ -26,7 +31,7 @@ impl Context<'_> {
     }
 
     pub fn name(&self, ifindex: u32) -> String {
-        let interface = self.interfaces.get(&ifindex);
+        let interface: Option<&Interface> = self.interfaces.get(&ifindex);
         interface.map_or_else(|| ifindex.to_string(), |interface| interface.name.clone())
     }
 

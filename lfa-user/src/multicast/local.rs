@@ -23,7 +23,8 @@ pub const QUERIERS: [IpAddr; 2] =
 
 /// The end of the named device that is the router's.
 pub fn port<'a>(all: &'a Interfaces, name: &str) -> Result<&'a Interface> {
-    let device = all.values().find(|it| it.name == name && it.kind == Some(InfoKind::Veth));
+    let device: Option<&Interface> =
+        all.values().find(|it| it.name == name && it.kind == Some(InfoKind::Veth));
     device.and_then(|device| all.get(&device.parent?)).ok_or_else(|| {
         bad_input!(
             "--local-device {name} is not a veth with both ends here; make one with `ip link add {name} up type veth peer name PEER`, and set PEER up"

@@ -61,7 +61,7 @@ impl Outputs {
             .keys()
             .filter_map(|&ifindex| Some(context.bpf.ports.get(ifindex)?.egress(*family)))
             .collect();
-        let common = hops.iter().copied().reduce(|a, b| NextHop {
+        let common: Option<NextHop> = hops.iter().copied().reduce(|a, b| NextHop {
             ifindex: 0,
             flags: if a.vlan == b.vlan { a.flags & b.flags } else { 0 },
             mtu: a.mtu.min(b.mtu),

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeSet, net::IpAddr, time::Instant};
 
+use anyhow::Result;
 use ipnet::IpNet;
 use itertools::Itertools;
 use lfa_common::multicast::MAX_PORTS;
@@ -18,7 +19,7 @@ impl Multicast {
     /// The port of `--local-device`. A new one is made ready.
     fn local_port(&mut self, context: Context<'_>) -> Option<u32> {
         let name: &str = self.options.local.as_deref()?;
-        let found = local::port(context.interfaces, name).and_then(|port| {
+        let found: Result<u32> = local::port(context.interfaces, name).and_then(|port| {
             if self.configured.0.local != Some(port.index) {
                 local::prepare(name)?;
             }
@@ -58,8 +59,11 @@ impl Multicast {
         self.foreign.retain(|_, until| now < *until);
         let mut sites: Sites = Sites::new();
         let attached = context.interfaces.values().filter(|interface| {
-            let port = context.bpf.ports.get(interface.index);
-            port.is_some_and(|port| port.role >= Role::Edge && port.mode.is_some())
+            context
+                .bpf
+                .ports
+                .get(interface.index)
+                .is_some_and(|port| port.role >= Role::Edge && port.mode.is_some())
         });
         for (count, interface) in attached.enumerate().filter(|(_, interface)| interface.carrier) {
             for family in Family::BOTH {
@@ -88,7 +92,7 @@ impl Multicast {
     fn config(&mut self, local: Option<u32>, context: Context<'_>) -> Config {
         let (options, ports) = (&self.options, &context.bpf.ports);
         let find = |name: &String| {
-            let named =
+            let named: Option<u32> =
                 ports.iter().find(|(_, port)| port.name == *name).map(|(ifindex, _)| ifindex);
             if options.local.as_ref() == Some(name) { local } else { named }
         };

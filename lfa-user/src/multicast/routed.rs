@@ -47,7 +47,8 @@ fn open(domain: Domain) -> io::Result<Socket> {
 
 /// None if nothing waits, and within that None for what is no message.
 fn receive(socket: &Socket, buffer: &mut [u8]) -> Option<Option<Routed>> {
-    let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(libc::in6_pktinfo));
+    let (mut parts, mut control): ([IoSliceMut<'_>; 1], Vec<u8>) =
+        ([IoSliceMut::new(buffer)], nix::cmsg_space!(libc::in6_pktinfo));
     let message = recvmsg::<SockaddrStorage>(
         socket.as_raw_fd(),
         &mut parts,
@@ -55,11 +56,15 @@ fn receive(socket: &Socket, buffer: &mut [u8]) -> Option<Option<Routed>> {
         MsgFlags::empty(),
     )
     .ok()?;
-    let source = message.address.and_then(|address| Some(address.as_sockaddr_in6()?.ip()));
-    let destination = message.cmsgs().into_iter().flatten().find_map(|control| match control {
-        ControlMessageOwned::Ipv6PacketInfo(info) => Some(Ipv6Addr::from(info.ipi6_addr.s6_addr)),
-        _ => None,
-    });
+    let source: Option<Ipv6Addr> =
+        message.address.and_then(|address| Some(address.as_sockaddr_in6()?.ip()));
+    let destination: Option<Ipv6Addr> =
+        message.cmsgs().into_iter().flatten().find_map(|control| match control {
+            ControlMessageOwned::Ipv6PacketInfo(info) => {
+                Some(Ipv6Addr::from(info.ipi6_addr.s6_addr))
+            }
+            _ => None,
+        });
     let length: usize = message.bytes;
     let bytes: &[u8] = &buffer[..length];
     // Only IPv4 comes with its header.

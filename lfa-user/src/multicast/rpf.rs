@@ -3,11 +3,12 @@
 use std::{cell::RefCell, collections::HashMap, net::IpAddr, sync::Arc};
 
 use itertools::Itertools;
+use lfa_common::multicast::{TreeSlot, WaySlot};
 
 use super::{MulticastOptions, context::Context, table::Table};
 use crate::{
     kernel::interfaces::Interfaces,
-    model::{Adjacency, Destination, Forwarding, Gateway, Leg, Origin, Protocol, RpfPlan},
+    model::{self, Adjacency, Destination, Forwarding, Gateway, Leg, Origin, Protocol, RpfPlan},
     net::{self, Family},
     plan::{Backup, Primary, Route, Segment},
     protocol::{
@@ -65,8 +66,8 @@ impl View<'_> {
             }),
             Recipe::Group(_, _, Class::Bgp(learnt)) => {
                 let gateway: &Gateway = &list.legs.first()?.primary.gateway;
-                let exits = self.context.rib.protection().exits_behind(gateway, learnt);
-                let (address, exit) = exits.into_iter().exactly_one().ok()?;
+                let exits = self.context.rib.protection().exits_behind(gateway, learnt).into_iter();
+                let (address, exit) = exits.exactly_one().ok()?;
                 matches!(exit.reach, Reach::Planned | Reach::Unplanned).then_some(address)
             }
             _ => None,
@@ -75,11 +76,7 @@ impl View<'_> {
     }
 
     /// That of a route which is not a plan's own. `route` is the kernel's.
-    fn foreign_preference(
-        &self,
-        list: &PathList,
-        route: Option<&crate::model::Route>,
-    ) -> Option<u32> {
+    fn foreign_preference(&self, list: &PathList, route: Option<&model::Route>) -> Option<u32> {
         let is_internal = || {
             let leg: Option<&Leg> = list.legs.first();
             leg.is_some_and(|leg| self.context.rib.protection().is_neighbor(&leg.primary.gateway))
@@ -227,10 +224,11 @@ impl View<'_> {
         let (legs, exit): (&[Leg], Option<&str>) =
             list.map(|list| (&list.legs[..], self.exit(list))).unwrap_or_default();
         let (rib, network) = (self.context.rib, found.map(|(network, _)| network));
-        let route = network.and_then(|it| rib.table(Origin::Kernel).get(it)).map(Arc::as_ref);
-        let installer = network.and_then(|network| rib.protection().planned(network, route));
+        let route: Option<&model::Route> =
+            network.and_then(|it| rib.table(Origin::Kernel).get(it)).map(Arc::as_ref);
         let preference: Option<u32> = list.and_then(|list| self.foreign_preference(list, route));
-        let own = installer.and_then(|(_, instance, _)| instance.rpf.as_ref());
+        let own: Option<&RpfPlan> =
+            network.and_then(|network| rib.protection().planned(network, route)?.1.rpf.as_ref());
         let mut plans = self.plans().filter(|&plan| own.is_none_or(|own| std::ptr::eq(own, plan)));
         let planned = plans.find_map(|plan| match plan.owners.get(&address) {
             Some(&router) => self.planned(plan, plan.to_router(router, family)?, &[], family, None),
@@ -295,8 +293,8 @@ impl Surroundings for View<'_> {
     }
 
     fn progress(&self, tree: TreeId) -> Option<Progress> {
-        let slot = self.table.slot(tree)?;
-        let way = slot.way(slot.active.get() as usize);
+        let slot: &TreeSlot = self.table.slot(tree)?;
+        let way: &WaySlot = slot.way(slot.active.get() as usize);
         Some(Progress {
             active: way.ifindex(),
             has_delivered: way.packets.get() > 0,

@@ -146,7 +146,8 @@ impl Multicast {
         let active: Option<&Way> =
             slot.and_then(|slot| flow.way(slot.way(slot.active.get() as usize).ifindex()));
         let is_lagging: bool = slot.is_some_and(|slot| self.lags.is_lagging(id, slot, now));
-        let lag = is_lagging.then_some("the secondary does not deliver what the primary does");
+        let lag: Option<&str> =
+            is_lagging.then_some("the secondary does not deliver what the primary does");
         let impairment: Option<&str> = flow.obstacle.filter(|_| flow.is_leaf).or(lag);
         let tree: TreeStatus = TreeStatus {
             state: String::new(),

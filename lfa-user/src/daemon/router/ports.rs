@@ -10,7 +10,7 @@ use tracing::warn;
 use super::Router;
 use crate::{
     fib::{bpf::Demands, kernel_path::MAX_PREFIXES},
-    kernel::surveyor::Order,
+    kernel::{interfaces::Interface, surveyor::Order},
     model::{LinkName, Role},
     multicast::local,
 };
@@ -25,8 +25,10 @@ impl Router {
         let edges = self.system.interfaces.values().filter(|port| {
             self.options.interfaces.contains(&port.name) && self.system.is_home(port)
         });
-        let local = self.options.multicast.as_ref().and_then(|options| options.local.as_ref());
-        let local = local.and_then(|name| local::port(&self.system.interfaces, name).ok());
+        let device: Option<&str> =
+            self.options.multicast.as_ref().and_then(|options| options.local.as_deref());
+        let local: Option<&Interface> =
+            device.and_then(|name| local::port(&self.system.interfaces, name).ok());
         let mut roles: BTreeMap<u32, Role> =
             edges.chain(local).map(|interface| (interface.index, Role::Edge)).collect();
         for (ifindex, role) in

@@ -31,8 +31,7 @@ impl MulticastMaps {
             unsafe { (Shared::new(ebpf, "TREES")?, Shared::new(ebpf, "OUTPUTS")?) };
         let (index, fanouts) =
             (take_map(ebpf, "TREE_INDEX")?.try_into()?, take_map(ebpf, "FANOUTS")?.try_into()?);
-        let ranges = take_map(ebpf, "RANGES")?.try_into()?;
-        Ok(Self { trees, outputs, index, ranges, fanouts })
+        Ok(Self { trees, outputs, index, ranges: take_map(ebpf, "RANGES")?.try_into()?, fanouts })
     }
 
     pub fn index(&mut self, key: Key, slot: Option<u16>) -> Result<()> {
@@ -44,7 +43,8 @@ impl MulticastMaps {
     }
 
     pub fn index_range(&mut self, groups: IpNet, slot: Option<u16>) -> Result<()> {
-        let key = lpm_trie::Key::new(groups.prefix_len().into(), address_words(groups.addr()));
+        let key: lpm_trie::Key<[u32; 4]> =
+            lpm_trie::Key::new(groups.prefix_len().into(), address_words(groups.addr()));
         match slot {
             Some(slot) => self.ranges.insert(&key, u32::from(slot), 0),
             None => self.ranges.remove(&key),

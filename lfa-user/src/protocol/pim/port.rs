@@ -150,7 +150,7 @@ impl Port {
     pub(super) fn find(&self, addresses: &[IpAddr]) -> Option<IpAddr> {
         let is_listed =
             |(_, hello): &(IpAddr, &Hello)| hello.addresses.iter().any(|it| addresses.contains(it));
-        let direct = self.neighbors().find(|address| addresses.contains(address));
+        let direct: Option<IpAddr> = self.neighbors().find(|address| addresses.contains(address));
         direct.or_else(|| self.living().find(is_listed).map(|(address, _)| address))
     }
 
@@ -208,7 +208,8 @@ impl Port {
             let trees = self.querier.trees().flat_map(|asked| policy.serving(asked));
             self.handover = Some((now + HANDOVER, trees.collect()));
         }
-        let ended = self.handover.take_if(|(until, _)| is_designated || now >= *until);
+        let ended: Option<(Instant, BTreeSet<TreeId>)> =
+            self.handover.take_if(|(until, _)| is_designated || now >= *until);
         ended.map(|(_, trees)| trees).unwrap_or_default()
     }
 
@@ -219,7 +220,7 @@ impl Port {
         }
         let old: Option<&Neighbor> = self.neighbors.get(&from);
         let is_new: bool = old.is_none_or(|old| old.hello != hello);
-        let (until, is_silent) =
+        let (until, is_silent): (Instant, bool) =
             (expiry(hello.holdtime, now), old.is_some_and(|old| old.is_silent));
         self.neighbors.insert(from, Neighbor { hello, until, is_silent });
         if is_new {

@@ -11,6 +11,7 @@ use lfa_tests::{
     eventually,
     lfa::Router,
     mesh::{Mesh, host},
+    namespace::Namespace,
     streams::{Receiver, Sender, group},
 };
 use serde_json::{Value, json};
@@ -55,7 +56,7 @@ fn stream(
 
 pub fn run() {
     let mesh: Mesh = Mesh::of(TRIANGLE, None);
-    let lan = mesh.share_lan(&["A", "B"]);
+    let lan: Namespace = mesh.share_lan(&["A", "B"]);
     let routers: Vec<Router> = mesh.start(|name| {
         let own = ["--interface=lan", "--bfd"].into_iter().filter(|_| name != "S");
         own.chain(["--multicast"]).map(String::from).collect()

@@ -44,7 +44,8 @@ impl Speaker {
     fn locate(&self, rp: IpAddr, around: &impl Surroundings) -> (Option<Hop>, u64) {
         let has_it =
             |subnet: &IpNet| subnet.contains(&rp) && subnet.prefix_len() < subnet.max_prefix_len();
-        let link = self.ports.iter().find(|(_, port)| port.site.subnets.iter().any(has_it));
+        let link: Option<(&(u32, Family), &Port)> =
+            self.ports.iter().find(|(_, port)| port.site.subnets.iter().any(has_it));
         match (link, around.rpf(rp)) {
             (Some((&(ifindex, _), _)), _) => (Some(Rpf::attached(ifindex).primary), 0),
             (None, Some(rpf)) => (Some(rpf.primary.clone()), rpf.metric.min(INFINITE - 1)),
@@ -115,7 +116,7 @@ impl Speaker {
         now: Instant,
     ) -> Result<(), Fault> {
         let port: Option<&mut Port> = self.ports.get_mut(&(ifindex, net::family(rp)));
-        let election =
+        let election: &mut Election =
             port.and_then(|port| port.elections.get_mut(&rp)).ok_or(Fault::Unsupported)?;
         if let Some(answer) = election.hear((metric, Reverse(from)), vote, now) {
             self.vote(ifindex, rp, answer);

@@ -9,7 +9,7 @@ use crate::{
         datagram::Fault,
         pim::{
             asserts::{CANCEL, RP_BIT},
-            message::Assert,
+            message::{Assert, Claim},
             upstream::{Flow, Surroundings},
         },
         tree::TreeId,
@@ -46,7 +46,8 @@ impl Speaker {
         let winner = |ifindex: u32| tree.asserts.winner(ifindex);
         for ifindex in flow.receivers.extract_if(.., |&ifindex| winner(ifindex).is_some()) {
             // A winner that BFD holds dead all the same is none to stand by for.
-            let living = winner(ifindex).and_then(|winner| port(ifindex)?.find(&[winner]));
+            let living: Option<IpAddr> =
+                winner(ifindex).and_then(|winner| port(ifindex)?.find(&[winner]));
             let is_next = |_: &IpAddr| {
                 port(ifindex).is_some_and(|it| it.is_designated() || it.stands_by_for() == living)
             };
@@ -82,7 +83,7 @@ impl Speaker {
 
     /// The source's tree if that would assert on a port as such, and otherwise the shared one.
     fn contender(&self, port: u32, own: TreeId) -> TreeId {
-        let claim = self.trees.get(&own).and_then(|tree| tree.claims.get(&port));
+        let claim: Option<&Claim> = self.trees.get(&own).and_then(|tree| tree.claims.get(&port));
         if claim.is_some_and(|claim| claim.0 & RP_BIT == 0) {
             own
         } else {
@@ -121,7 +122,7 @@ impl Speaker {
             && self.trees.get(&own).is_some_and(|tree| tree.asserts.winner(port).is_some());
         let id: TreeId = if !is_shared || is_lost_source { own } else { self.contender(port, own) };
         let Some(tree) = self.trees.get_mut(&id) else { return Ok(()) };
-        let claim = tree.claims.get(&port).copied();
+        let claim: Option<Claim> = tree.claims.get(&port).copied();
         self.marked.insert(id);
         if tree.asserts.hear(port, (assert.metric, Reverse(from)), claim, now) {
             claim.into_iter().for_each(|(metric, _)| self.send_assert(port, id, metric));

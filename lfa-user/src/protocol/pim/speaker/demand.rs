@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use super::{Speaker, tree::Tree};
 use crate::protocol::{
     pim::{
+        config::Policy,
         message::Attribute,
         port::Port,
         upstream::{Demand, Surroundings},
@@ -57,7 +58,7 @@ impl Speaker {
         demand: &mut Demand,
         around: &impl Surroundings,
     ) {
-        let policy = &self.config.policy;
+        let policy: &Policy = &self.config.policy;
         let statics = self.config.statics.range((id, 0)..=(id, u32::MAX)).map(|(_, port)| *port);
         demand.members.extend(statics);
         for (&(ifindex, _), port) in

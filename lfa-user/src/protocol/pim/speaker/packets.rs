@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, net::IpAddr, time::Instant};
 
 use lfa_common::multicast::MAX_TREES;
 
-use super::{Speaker, register::Native};
+use super::{Speaker, register::Native, source::Source, tree::Tree};
 use crate::protocol::{datagram::Fault, pim::upstream::Surroundings, stream::Packet, tree::TreeId};
 
 /// Any host can send to new groups, and must not take the room of the trees that are asked for.
@@ -38,7 +38,7 @@ impl Speaker {
         now: Instant,
     ) -> Result<(), Fault> {
         let id: TreeId = packet.tree;
-        let shared = self.trees.get(&TreeId::shared(id.group));
+        let shared: Option<&Tree> = self.trees.get(&TreeId::shared(id.group));
         let rp: Option<IpAddr> = self.config.policy.sparse_rp(id.group);
         let source: Option<IpAddr> = id.source.filter(|_| rp.is_some());
         let is_rp: bool = rp.is_some_and(|rp| around.is_own(rp));
@@ -79,7 +79,7 @@ impl Speaker {
         if self.trees.len() >= MAX_FOR_SENDERS && !self.trees.contains_key(&id) {
             return Err(Fault::OverLimit);
         }
-        let source = &mut self.trees.entry(id).or_default().source;
+        let source: &mut Source = &mut self.trees.entry(id).or_default().source;
         let was_alive: bool = source.is_alive();
         source.keep_alive(around.progress(id).unwrap_or_default().accepted, now);
         if !was_alive {

@@ -125,7 +125,8 @@ impl Speaker {
         packet: Packet<'_>,
         now: Instant,
     ) -> Result<(), Fault> {
-        let registration = self.trees.get(&packet.tree).and_then(|tree| tree.source.registration);
+        let registration: Option<Registration> =
+            self.trees.get(&packet.tree).and_then(|tree| tree.source.registration);
         if let Some(Registration { rp, state: State::Sending }) = registration
             && let Some(from) = self.registering_address(port, packet.tree)
         {
@@ -141,8 +142,9 @@ impl Speaker {
         match *state {
             State::Stopped(until) if now >= until => {
                 *state = State::Probing(now + PROBE_TIME);
-                let port = tree.flow.ways.first().map(|way| way.hop.ifindex);
-                let ends = port.and_then(|port| self.registering_address(port, id)).zip(id.source);
+                let port: Option<u32> = tree.flow.ways.first().map(|way| way.hop.ifindex);
+                let ends: Option<(IpAddr, IpAddr)> =
+                    port.and_then(|port| self.registering_address(port, id)).zip(id.source);
                 self.routed
                     .extend(ends.map(|(from, source)| Routed::probe(from, *rp, source, id.group)));
             }

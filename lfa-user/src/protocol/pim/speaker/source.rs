@@ -176,7 +176,7 @@ impl Speaker {
     ) -> Option<Flow> {
         let parent: Option<&Tree> = self.trees.get(&TreeId::shared(id.group));
         let shared: Flow = parent.map(|it| tree.source.inherit(it, now)).unwrap_or_default();
-        let (attached, rp) =
+        let (attached, rp): (Option<u32>, Option<IpAddr>) =
             (self.attached(source, around), self.config.policy.sparse_rp(id.group));
         let is_rp: bool = rp.is_some_and(|rp| around.is_own(rp));
         let is_first_hop: bool = rp.is_some() && attached.is_some();
@@ -198,7 +198,7 @@ impl Speaker {
         // An RP is the last router that can protect the way from the source.
         let is_end: bool = shared.is_leaf || is_rp && !self.config.policy.is_single;
         demand.is_leaf |= is_end && !shared.receivers.is_empty();
-        let rpf = is_joined.then(|| match attached {
+        let rpf: Option<Result<Arc<Rpf>, &str>> = is_joined.then(|| match attached {
             Some(port) => Ok(Arc::new(Rpf::attached(port))),
             None if around.is_own(source) => Err("this router is the root of the tree"),
             None => demand.rpf(source, around).ok_or(NO_ROUTE),
@@ -233,10 +233,12 @@ impl Speaker {
         state.pruned_upstream = borrow(&mut flow, &shared, stage);
         (state.stage, state.inherited) = (stage, shared.receivers);
         state.native.take_if(|_| !is_joined);
-        let registers_with = rp.filter(|_| !is_rp && state.is_alive()).filter(|_| {
-            let port = attached.and_then(|port| self.ports.get(&(port, id.family())));
-            port.is_some_and(|port| port.is_designated())
-        });
+        let registers_with: Option<IpAddr> =
+            rp.filter(|_| !is_rp && state.is_alive()).filter(|_| {
+                attached
+                    .and_then(|port| self.ports.get(&(port, id.family())))
+                    .is_some_and(|port| port.is_designated())
+            });
         state.registration = registers_with.map(|rp| Registration::resume(state.registration, rp));
         flow.is_watched = if is_first_hop {
             !state.is_alive() || state.registration.is_some_and(Registration::is_sending)
@@ -257,7 +259,7 @@ impl Speaker {
         now: Instant,
     ) -> Result<(), Fault> {
         let from: Instant = now + self.ports[&(port, id.family())].prune_delay();
-        let pruned = &mut self.open(id)?.source.pruned;
+        let pruned: &mut BTreeMap<u32, (Instant, Instant)> = &mut self.open(id)?.source.pruned;
         match until {
             Some(until) => pruned.entry(port).or_insert((from, until)).1 = until,
             None => drop(pruned.remove(&port)),

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -14,7 +15,7 @@ use crate::protocol::{
     pim::{
         asserts::Asserts,
         message::{Attribute, Claim, Entry},
-        upstream::{Demand, Flow, NO_ROUTE, Progress, Surroundings, Way},
+        upstream::{Demand, Flow, NO_ROUTE, Progress, Rpf, Surroundings, Way},
     },
     tree::TreeId,
 };
@@ -73,7 +74,7 @@ impl Tree {
 
     fn deadline(&self, now: Instant) -> Option<Instant> {
         let is_moving: bool = self.leaving.is_some() || self.source.is_switching();
-        let own =
+        let own: [Option<Instant>; 3] =
             [self.asserts.deadline(), is_moving.then_some(now + CHECK), self.source.deadline(now)];
         self.joins.values().map(|joined| joined.until).chain(own.into_iter().flatten()).min()
     }
@@ -98,7 +99,7 @@ impl Speaker {
         demand: &Demand,
         around: &impl Surroundings,
     ) -> Flow {
-        let rpf = (!demand.plain.is_empty()).then(|| {
+        let rpf: Option<Result<Arc<Rpf>, &str>> = (!demand.plain.is_empty()).then(|| {
             let is_own: bool = around.is_own(rp);
             let why: &str = if is_own { "this router is the root of the tree" } else { NO_ROUTE };
             demand.rpf(rp, around).ok_or(why)
@@ -180,7 +181,8 @@ impl Speaker {
                 && let Some(root) = self.root(id)
                 && tree.joins.keys().all(|(_, other)| other != ifindex)
             {
-                let echoes = self.pending.entry((*ifindex, port.address)).or_default();
+                let echoes: &mut BTreeMap<TreeId, Entry> =
+                    self.pending.entry((*ifindex, port.address)).or_default();
                 echoes.insert(id, Entry::prune(id, root));
             }
         }
