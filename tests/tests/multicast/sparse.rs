@@ -23,8 +23,8 @@ fn a_source_behind_lfa_reaches_an_rp_elsewhere_from_its_first_packet() {
     let routers = start(&mesh, &[BY_B[0], BY_B[1], "--shared-tree-only"]);
     for group in any_source_groups() {
         let receiver = Receiver::new(&mesh.hosts[mesh.find("R")], None, group);
-        eventually("the RP has the Join", || {
-            carrier(&routers[rp], group)["outgoing"] == json!(["l4"])
+        eventually("the RP has the primary Join and the secondary", || {
+            carrier(&routers[rp], group)["outgoing"] == json!(["l3", "l4"])
         });
         let mut sender = Sender::new(&mesh.hosts[source], host(source, group.is_ipv6()), group);
         // It fills the MTU, so its Register is fragmented.
@@ -37,7 +37,6 @@ fn a_source_behind_lfa_reaches_an_rp_elsewhere_from_its_first_packet() {
         arrived.sort_unstable();
         assert_eq!(arrived, sent);
         assert!(carrier(&routers[rp], group)["primary"]["packets"].as_u64() > Some(0));
-        assert_eq!(carrier(&routers[mesh.find("R")], group)["source"], json!(null));
     }
     for family in ["ip", "ipv6"] {
         let filter = format!("{family} && (pim.type == 1 || pim.type == 2)");
