@@ -82,8 +82,11 @@ impl TreeStatus {
     /// another router's to protect or starts here.
     pub fn state(&self) -> &'static str {
         let has_upstream: bool = self.primary.as_ref().is_some_and(|way| way.neighbor.is_some());
+        // XDP switches with the next packet, which a silent source does not send.
+        let has_left_primary: bool = self.active.as_deref() == Some("secondary")
+            || has_upstream && self.primary.as_ref().is_some_and(|way| !way.joined);
         match &self.secondary {
-            Some(_) if self.active.as_deref() == Some("secondary") => "repaired",
+            Some(way) if way.joined && has_left_primary => "repaired",
             _ if self.impaired => "open",
             Some(way) if way.joined => "protected",
             _ if has_upstream && (self.secondary.is_some() || self.reason.is_some()) => "open",

@@ -142,6 +142,19 @@ fn a_tree_is_open_while_its_secondary_delivers_nothing_or_only_a_part() {
 }
 
 #[test]
+fn a_silent_source_s_tree_is_not_protected_once_its_primary_has_failed() {
+    let mesh = Mesh::of(SQUARE, None);
+    let routers = start(&mesh, &[]);
+    let (leaf, (mut sender, _receiver)) =
+        (&routers[mesh.find("R")], stream(&mesh, "S", "R", false));
+    wait_for_both(leaf, &mut sender);
+    for (neighbor, state) in [("A", "repaired"), ("B", "open")] {
+        mesh.set_link(mesh.link(neighbor, "R"), false);
+        eventually(&format!("the tree is {state}"), || trees(leaf)[0]["state"] == state);
+    }
+}
+
+#[test]
 fn older_hosts_get_their_mapped_source_and_other_joins_are_explained_until_a_reload_serves_them() {
     let mesh = Mesh::of(r#"link = [{ ends = ["S", "R"] }]"#, None);
     mesh.hosts[1]
