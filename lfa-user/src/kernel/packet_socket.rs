@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W, SKF_AD_OFF};
+use libc::{BPF_ABS, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_LD, BPF_RET, BPF_W, SKF_AD_OFF};
 use rustix::{io::Errno, net::sockopt::set_socket_recv_buffer_size_force};
 use socket2::{Domain, SockAddrStorage, SockFilter, Socket, Type};
 
@@ -30,6 +30,10 @@ pub fn ancillary(field: i32) -> SockFilter {
 
 pub fn skip_if(value: u32, equal: u8, unequal: u8) -> SockFilter {
     SockFilter::new((BPF_JMP | BPF_JEQ) as u16, equal, unequal, value)
+}
+
+pub fn skip_if_below(value: u32, count: u8) -> SockFilter {
+    SockFilter::new((BPF_JMP | BPF_JGE) as u16, 0, count, value)
 }
 
 #[derive(Clone, Copy)]

@@ -7,7 +7,7 @@ use lfa_common::board::Mac;
 use libc::{BPF_B, SKF_AD_PROTOCOL, SKF_AD_VLAN_TAG_PRESENT};
 
 use crate::{
-    kernel::packet_socket::{DROP, KEEP, PacketSocket, ancillary, load, skip_if},
+    kernel::packet_socket::{DROP, KEEP, PacketSocket, ancillary, load, skip_if, skip_if_below},
     net::Family,
     protocol::datagram::{self, MEMBERSHIP, PIM},
     wire::Cursor,
@@ -16,17 +16,22 @@ use crate::{
 /// Room for the Joins of every tree at once.
 const BACKLOG: usize = 8 << 20;
 
-/// A frame that still has its tag comes again on its own interface.
+/// It hears only what is sent to a group, so neither Registers nor their fragments. A frame that
+/// still has its tag comes again on its own interface.
 pub fn open() -> Result<PacketSocket> {
     let socket: PacketSocket = PacketSocket::open(&[
         ancillary(SKF_AD_VLAN_TAG_PRESENT),
-        skip_if(0, 0, 12),
+        skip_if(0, 0, 16),
         ancillary(SKF_AD_PROTOCOL),
-        skip_if(libc::ETH_P_IP as u32, 0, 3),
+        skip_if(libc::ETH_P_IP as u32, 0, 5),
+        load(BPF_B, 16),
+        skip_if_below(224, 12),
         load(BPF_B, 9),
-        skip_if(PIM.into(), 7, 0),
-        skip_if(MEMBERSHIP[0].into(), 6, 7),
-        skip_if(libc::ETH_P_IPV6 as u32, 0, 6),
+        skip_if(PIM.into(), 9, 0),
+        skip_if(MEMBERSHIP[0].into(), 8, 9),
+        skip_if(libc::ETH_P_IPV6 as u32, 0, 8),
+        load(BPF_B, 24),
+        skip_if(0xff, 0, 6),
         load(BPF_B, 6),
         skip_if(PIM.into(), 3, 0),
         // MLD comes after a hop-by-hop header.

@@ -95,7 +95,7 @@ impl<'a> Datagram<'a> {
     }
 
     /// For one link: with the message's checksum filled in, and a router alert unless it is PIM.
-    pub fn to_bytes(&self) -> Vec<u8> {
+    pub fn to_bytes(self) -> Vec<u8> {
         let (is_alert, is_ipv4): (bool, bool) = (self.protocol != PIM, self.source.is_ipv4());
         let option: &[u8] = match (is_alert, is_ipv4) {
             (false, _) => &[],
@@ -125,7 +125,7 @@ impl<'a> Datagram<'a> {
             let sum: u16 = wire::checksum(&[&header]);
             header[10..12].copy_from_slice(&sum.to_be_bytes());
         }
-        [&header, &self.payload[..2], &checksum(self).to_be_bytes(), &self.payload[4..]].concat()
+        [&header, &self.payload[..2], &checksum(&self).to_be_bytes(), &self.payload[4..]].concat()
     }
 }
 

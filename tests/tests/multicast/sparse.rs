@@ -47,7 +47,9 @@ fn a_source_behind_lfa_reaches_an_rp_elsewhere_from_its_first_packet() {
         );
         assert!(kinds[0] == "1 1" && kinds.contains(&"2 1".to_owned()), "{kinds:?}");
     }
-    assert!(routers.iter().all(|router| router.status()["multicast"]["dropped"] == json!({})));
+    for router in &routers {
+        assert_eq!(router.status()["multicast"]["dropped"], json!({}));
+    }
 }
 
 #[test]
