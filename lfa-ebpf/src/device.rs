@@ -4,7 +4,7 @@ use aya_ebpf::{Global, helpers::bpf_probe_read_kernel, macros::map, maps::DevMap
 use lfa_common::device::{self, Access, CAST_PLACEHOLDER, Reader};
 
 /// Bits of `state`, from `enum netdev_state_t`.
-const START: u64 = 1;
+pub const START: u64 = 1;
 const NOCARRIER: u64 = 1 << 2;
 const DORMANT: u64 = 1 << 4;
 
@@ -43,13 +43,18 @@ pub fn read<T>(address: u64) -> Option<T> {
 /// Whether it is up, with carrier, and not dormant. The reader must not be [`Reader::None`].
 #[inline(always)]
 pub fn has_carrier(device: u64) -> bool {
+    state(device) & (START | NOCARRIER | DORMANT) == START
+}
+
+/// The reader must not be [`Reader::None`].
+#[inline(always)]
+pub fn state(device: u64) -> u64 {
     let offset: u64 = access(|all| &all.state).into();
-    let state: u64 = if access(|all| &all.reader) == Reader::Kfunc {
+    if access(|all| &all.reader) == Reader::Kfunc {
         load_state(device)
     } else {
         read(device + offset).unwrap_or(0)
-    };
-    state & (START | NOCARRIER | DORMANT) == START
+    }
 }
 
 /// The word at the offset of a device's `state`. The reader must be [`Reader::Kfunc`].

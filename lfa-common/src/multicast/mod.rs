@@ -260,13 +260,23 @@ pub fn is_first_copy(entry: &Word, copy: Arrival) -> bool {
 pub struct OutputSlot {
     /// The port, or what all of them have in common.
     pub hop: NextHopSlot,
-    /// Their ifindexes, and then zeros. Some have [`OutputSlot::MARKED`] besides.
+    /// A word for each port, made by [`OutputSlot::port`], and then zeros.
     pub ports: [Word; MAX_PORTS],
 }
 
 impl OutputSlot {
     /// The port's copies come from a [`marked_mac`].
     pub const MARKED: u64 = 1 << 32;
+
+    /// The low half is the ifindex. A port that is no link of the network has [`LinkSlot::DEAD`].
+    pub fn port(ifindex: u32, link: LinkSlot, is_marked: bool) -> u64 {
+        u64::from(ifindex) | (u64::from(is_marked) * Self::MARKED) | u64::from(link.0) << 48
+    }
+
+    #[inline(always)]
+    pub fn link(port: u64) -> LinkSlot {
+        LinkSlot((port >> 48) as u16)
+    }
 }
 
 /// The head of a packet that XDP hands to the controller: where it came in, the output that it is

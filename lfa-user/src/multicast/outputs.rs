@@ -83,7 +83,7 @@ impl Outputs {
         }
         let slot: &OutputSlot = &maps.outputs[usize::from(id)];
         let words = set.iter().map(|(&port, &is_marked)| {
-            u64::from(port) | (u64::from(is_marked) * OutputSlot::MARKED)
+            OutputSlot::port(port, context.liveness(port, &[]).0, is_marked)
         });
         slot.ports.iter().zip(words.chain([0])).for_each(|(word, port)| word.set(port));
         slot.hop.store(common);

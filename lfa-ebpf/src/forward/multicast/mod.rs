@@ -137,6 +137,7 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
         || packet.length() > usize::from(hop.mtu)
         || packet.length() > frame.linear_length()
         || egress::check(frame, &hop, packet.length()).is_err()
+        || hop.ifindex == 0 && !frame.port.has(Port::NATIVE) && has_port_down(id) != 0
     {
         let is_taken: bool = hand_over(frame, packet, id, flags | Handed::RELAYED);
         return Err(if is_taken { Verdict::Relayed } else { Verdict::RelayFull });
@@ -205,6 +206,17 @@ fn accepts<P: Packet>(
 #[inline(never)]
 pub extern "C" fn link_works(link: u32) -> u32 {
     maps::board().is_some_and(|board| carrier::take(board, LinkSlot(link as u16))).into()
+}
+
+/// In generic mode, the kernel ends a broadcast at the first port that has been set down, and the
+/// ports after it get nothing. Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn has_port_down(output: u32) -> u32 {
+    let Some((output, board)) = OUTPUTS.get(output).zip(maps::board()) else { return 0 };
+    let ports = output.ports.iter().map(Word::get).take_while(|&port| port != 0);
+    ports.map(OutputSlot::link).any(|link| carrier::is_set_down(board, link)).into()
 }
 
 /// What tells a packet from others, and for RTP (RFC 3550) its place in the window.
