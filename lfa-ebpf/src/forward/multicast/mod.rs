@@ -74,7 +74,7 @@ fn find<P: Packet>(key: &Key) -> Option<&'static TreeSlot> {
         // SAFETY: the pointer is to a value that outlives this run of the program.
         Some(slot) => unsafe { *slot },
         None if multicast::is_any_source(P::FAMILY, u32::from_be(a)) => {
-            *RANGES.get(&lpm_trie::Key::new(128, maps::unzeroed([a, b, c, d])))?
+            *RANGES.get(lpm_trie::Key::new(128, maps::unzeroed([a, b, c, d])))?
         }
         None => return None,
     };
