@@ -35,6 +35,7 @@ fn stream(
     time: Duration,
 ) -> [usize; 2] {
     receiver.drain();
+    let mut arrived: Vec<u32> = Vec::new();
     let sent: usize = thread::scope(|scope| {
         scope.spawn(|| {
             thread::sleep(Duration::from_millis(100));
@@ -43,13 +44,15 @@ fn stream(
         let start: Instant = Instant::now();
         let times = (0..).map(|number| GAP * number).take_while(|due| *due < time);
         let send = |due: Duration| {
+            // The socket's buffer would not hold the whole stream.
+            arrived.extend(receiver.drain());
             while start.elapsed() < due {}
             sender.send_one()
         };
         times.map(send).count()
     });
     thread::sleep(Duration::from_millis(20));
-    let arrived: Vec<u32> = receiver.drain();
+    arrived.extend(receiver.drain());
     let distinct: usize = arrived.iter().collect::<BTreeSet<_>>().len();
     [sent - distinct, arrived.len() - distinct]
 }
