@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, time::Duration};
 use anyhow::Result;
 use tracing::warn;
 
-use super::Options;
+use super::{Options, TreeKind};
 use crate::{
     error::bad_input,
     net::Family,
@@ -151,7 +151,11 @@ impl Scenario {
             |router: RouterId| primaries_for(&plans, Destination::exit(topology, router, family));
         if let Some(lab) = options.multicast {
             let root: RouterId = lab.rp.filter(|_| lab.stays_shared()).unwrap_or(scenario.to);
-            scenario.turn_to_multicast(topology, &choice.failure, &toward(root))?;
+            let primaries: Primaries<'_> = toward(root);
+            scenario.turn_to_multicast(topology, &choice.failure, &primaries)?;
+            if lab.kind == TreeKind::Bidir {
+                scenario.check_descent(topology, &primaries)?;
+            }
             return Ok(scenario);
         }
         if !options.schedule.is_plain() {
@@ -260,6 +264,20 @@ impl Scenario {
         self.helpers = topology.router_ids().filter(|&router| router != self.to).collect();
         if let Err(why) = self.primary.backup {
             warn!("{} has no secondary tree: {}", topology.name(self.to), why.reason());
+        }
+        Ok(())
+    }
+
+    /// A bidirectional tree's secondary carries only what comes from the RP's side. `primaries` lead
+    /// to the RP.
+    fn check_descent(&self, topology: &Topology, primaries: &Primaries<'_>) -> Result<()> {
+        let next = |at: &RouterId| Some(primaries[at.index()].first()?.hop.neighbor);
+        if std::iter::successors(Some(self.from), next).any(|router| router == self.to) {
+            return Err(bad_input!(
+                "{} gets the stream of {} on its way to the RP, which no secondary protects; name another --rp",
+                topology.name(self.to),
+                topology.name(self.from)
+            ));
         }
         Ok(())
     }

@@ -1,8 +1,8 @@
 //! Any-source streams: Registers, the shared tree, and the switch to the source's.
 
 use lfa_tests::{
-    eventually,
-    lfa::{Files, json, lfa},
+    assert_has, eventually,
+    lfa::{Files, fail, json, lfa},
     mesh::{Mesh, host},
     streams::{Receiver, Sender},
     tshark::decode,
@@ -221,5 +221,14 @@ fn each_kind_of_tree_fails_over_in_the_lab_without_a_repeat() {
             [&json!(true), &json!(0), &json!(after)],
             "{options}"
         );
+    }
+}
+
+#[test]
+fn an_rp_that_leaves_the_receiver_nothing_to_repair_is_refused() {
+    let files = Files::default();
+    for (rp, cause) in [("--rp=A", "A has no way to the RP"), ("--rp=R", "on its way to the RP")] {
+        let mut lab = lfa(&["lab", &files.write("net.toml", SQUARE), "--multicast", rp]);
+        assert_has(&fail(lab.args(["--from=S", "--to=A", "--tree=bidir"]), 2), &[cause]);
     }
 }
