@@ -32,9 +32,9 @@ pub const MAX_RELAYED: usize = 9216;
 pub const MISSES: u64 = 3;
 /// A rate limit lets so many ns' worth pass at once.
 const BURST: u64 = 1_000_000_000;
-/// How the source MAC address of a bidirectional tree's secondary copy starts. Such a copy may cross
-/// a link toward its designated forwarder, which must not take it for traffic on its way to the RP.
-pub const SECONDARY_MARK: u32 = u32::from_le_bytes(*b"nlfa");
+/// How the source MAC address starts in a bidirectional tree's copies from the RP. A secondary's may
+/// reach a link's designated forwarder, which must not take them for traffic on its way to the RP.
+pub const DOWNSTREAM_MARK: u32 = u32::from_le_bytes(*b"nlfa");
 
 /// A source, or zeros for any, and a group, in the order of the wire.
 pub type Key = [u32; 8];
@@ -51,9 +51,9 @@ pub fn is_any_source(family: Family, first: u32) -> bool {
     }
 }
 
-/// The source address of secondary copies from the machine with this stamp.
+/// The source address of marked copies from the machine with this stamp.
 pub fn marked_mac(stamp: u64) -> Mac {
-    Mac(stamp >> 48 << 32 | u64::from(SECONDARY_MARK))
+    Mac(stamp >> 48 << 32 | u64::from(DOWNSTREAM_MARK))
 }
 
 /// A rate limit of one in each `gap` of ns. `due` is when it would have caught up.

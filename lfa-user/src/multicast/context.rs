@@ -35,6 +35,13 @@ impl Context<'_> {
         interface.map_or_else(|| ifindex.to_string(), |interface| interface.name.clone())
     }
 
+    /// Whether some adjacency works.
+    pub fn is_connected(&self) -> bool {
+        self.adjacencies
+            .iter()
+            .any(|adjacency| !self.adjacencies.neighbor_state(adjacency).is_down())
+    }
+
     /// Whether streams may leave by a port without the kernel's say.
     pub fn is_open(&self, port: u32, family: Family) -> bool {
         self.bpf.ports.get(port).is_some_and(|port| port.egress(family).has(NextHop::OPEN))

@@ -113,6 +113,10 @@ pub struct Multicast {
     listening: BTreeSet<u32>,
     /// Where another daemon has sent PIM, and until when that counts.
     foreign: BTreeMap<(u32, Family), Instant>,
+    /// Some adjacency worked when they were last looked at.
+    is_connected: bool,
+    /// As [`Config::is_cut_off`].
+    is_cut_off: bool,
     /// The unicast routes may have changed since they were last checked.
     is_outdated: bool,
     checked: Instant,
@@ -156,6 +160,8 @@ impl Multicast {
             in_kernel: Vec::new(),
             listening: BTreeSet::new(),
             foreign: BTreeMap::new(),
+            is_connected: false,
+            is_cut_off: false,
             is_outdated: false,
             checked: now,
             warm_at: now + WARM_UP,
@@ -225,7 +231,11 @@ impl Multicast {
         {
             self.warm_at = self.warm_at.max(now + ELECTION);
         }
-        if has_other_ports || context.is_informed == self.configured.0.is_uninformed {
+        let was_connected: bool = std::mem::replace(&mut self.is_connected, context.is_connected());
+        self.is_cut_off = !self.is_connected && (was_connected || self.is_cut_off);
+        let Config { is_uninformed, is_cut_off, .. } = self.configured.0;
+        if has_other_ports || (context.is_informed, self.is_cut_off) != (!is_uninformed, is_cut_off)
+        {
             self.follow_system(context, now);
         }
         if self.receive(context, now) {

@@ -40,7 +40,7 @@ pub fn next_packet(ring: &mut Ring) -> Option<(Handed, Vec<u8>)> {
     Some((head, packet))
 }
 
-/// `marked` is the source address of a bidirectional tree's secondary copies.
+/// `marked` is the source address of a bidirectional tree's copies from the RP.
 pub fn start(mut ring: Ring, outputs: SharedOutputs, marked: Mac) -> Result<Helper<()>> {
     let (socket, framed) = (PacketSocket::open(&[DROP])?, PacketSocket::for_frames()?);
     Helper::start("lfa-relay", move |inbox| {

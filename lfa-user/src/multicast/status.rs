@@ -152,6 +152,9 @@ impl Multicast {
         let lag: Option<&str> =
             is_lagging.then_some("the secondary does not deliver what the primary does");
         let impairment: Option<&str> = flow.obstacle.filter(|_| flow.is_leaf).or(lag);
+        let is_unjoined = |way: &Way| way.role == Role::Secondary && way.joined.is_none();
+        let unjoined: Option<&str> = (flow.ways.iter().any(is_unjoined))
+            .then_some("the secondary's next router is down or does not speak PIM");
         let tree: TreeStatus = TreeStatus {
             state: String::new(),
             bidirectional: flow.ascent.is_some(),
@@ -165,7 +168,7 @@ impl Multicast {
             active: active
                 .map(|way| ["other", "secondary", "primary"][way.role as usize].to_owned()),
             outgoing: flow.outgoing().into_iter().map(|port| context.name(port)).sorted().collect(),
-            reason: impairment.or(flow.reason).map(str::to_owned),
+            reason: impairment.or(flow.reason).or(unjoined).map(str::to_owned),
             merged: slot.is_some_and(|slot| slot.window.get() != 0),
             switches: slot.map_or(0, |slot| slot.switches.get()),
         };

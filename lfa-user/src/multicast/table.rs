@@ -86,22 +86,24 @@ fn port_sets(
     context: Context<'_>,
 ) -> Vec<PortSet> {
     let Ascent { entries, exit, marked } = flow.ascent.clone().unwrap_or_default();
-    // One mark more does no harm, but on the way to the RP. So XDP can mostly send all copies.
-    let set = |mut ports: BTreeSet<u32>, unmarked: Option<u32>| -> PortSet {
+    let set = |mut ports: BTreeSet<u32>, is_marked: &dyn Fn(u32) -> bool| -> PortSet {
         ports.retain(|&port| context.is_open(port, family));
-        let has_mark: bool = ports.intersection(&marked).any(|&port| Some(port) != unmarked);
-        (family, ports.into_iter().map(|port| (port, has_mark && Some(port) != unmarked)).collect())
+        (family, ports.into_iter().map(|port| (port, is_marked(port))).collect())
     };
+    // One mark more does no harm, but on the way to the RP. So XDP can mostly send all copies.
+    let has_mark: bool =
+        marked.iter().any(|&port| Some(port) != exit && context.is_open(port, family));
     let upward = flow.ascent.iter().flat_map(|_| flow.outgoing()).chain(exit);
     let mut sets: Vec<PortSet> = vec![
         (family, entries.into_iter().map(|port| (port, false)).collect()),
-        set(upward.collect(), exit),
+        set(upward.collect(), &|port| has_mark && Some(port) != exit),
     ];
     for way in &flow.ways {
         let active: BTreeSet<u32> = &way.feeds | &(&flow.receivers - &way.withheld);
         for mut ports in [way.feeds.clone(), active.clone(), &active | standby] {
             ports.remove(&way.hop.ifindex);
-            sets.push(set(ports, None));
+            // All that comes from the RP is marked, or it would loop while a link has two forwarders.
+            sets.push(set(ports, &|_| flow.ascent.is_some()));
         }
     }
     sets

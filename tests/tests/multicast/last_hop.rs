@@ -89,6 +89,26 @@ fn bfd_has_the_standby_router_take_over_a_lan_and_give_it_back() {
 }
 
 #[test]
+fn a_designated_router_that_is_cut_off_leaves_the_lan_to_the_other_on_each_kind_of_tree() {
+    let mesh = Mesh::of(TRIANGLE, None);
+    let lan = mesh.share_lan(&["A", "B"]);
+    let routers = start_on_lan(&mesh, &["--bidir-rp=10.9.0.1,239.2.0.0/16"]);
+    let source = host(0, false);
+    for (text, named) in [("232.1.1.1", Some(source)), ("239.1.1.1", None), ("239.2.1.1", None)] {
+        let group = text.parse().unwrap();
+        let (mut sender, receiver) =
+            (Sender::new(&mesh.hosts[0], source, group), Receiver::new(&lan, named, group));
+        for (up, forwarder) in [(true, 2), (false, 1)] {
+            ["S", "A"].iter().for_each(|name| mesh.set_link(mesh.link(name, "B"), up));
+            eventually(&format!("router {forwarder} forwards {group}"), || {
+                sender.assert_reaches(&[&receiver]);
+                carrier(&routers[forwarder], group)["outgoing"].to_string().contains("lan")
+            });
+        }
+    }
+}
+
+#[test]
 fn without_bfd_the_standby_router_says_so_and_waits_for_the_hello_that_was_set() {
     let mesh = Mesh::of(TRIANGLE, None);
     let lan = mesh.share_lan(&["A", "B"]);

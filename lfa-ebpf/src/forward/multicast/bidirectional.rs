@@ -2,7 +2,7 @@
 //! those on their way from it.
 
 use aya_ebpf::{macros::map, maps::LruHashMap};
-use lfa_common::multicast::{Key, Role, SECONDARY_MARK, TreeSlot};
+use lfa_common::multicast::{DOWNSTREAM_MARK, Key, Role, TreeSlot};
 
 use super::OUTPUTS;
 use crate::{
@@ -22,7 +22,7 @@ static UPSTREAM_SOURCES: LruHashMap<Key, u64> = LruHashMap::with_max_entries(1, 
 #[inline(always)]
 pub fn sets_out(frame: Frame<'_>, tree: &TreeSlot, key: &Key, now: u64) -> bool {
     let is_marked: bool = View::<ETHERNET>::of(frame.ctx)
-        .is_none_or(|ethernet| u32::from_le(ethernet.get(SOURCE_MAC)) == SECONDARY_MARK);
+        .is_none_or(|ethernet| u32::from_le(ethernet.get(SOURCE_MAC)) == DOWNSTREAM_MARK);
     if is_marked || has_port(tree.upstream[0].get() as u32, frame.ifindex) == 0 {
         return false;
     }

@@ -54,6 +54,8 @@ pub struct Config {
     /// The unicast routes are not known yet. An election on wrong metrics could leave a link with
     /// two forwarders, while a predecessor's program still runs.
     pub is_uninformed: bool,
+    /// It has lost its last adjacency, and leaves its LANs to any router that has not.
+    pub is_cut_off: bool,
 }
 
 impl Policy {

@@ -2,7 +2,7 @@
 //!
 //! It departs from the RFC's tables where those assume a path to the RP. Between two routers without
 //! one, neither's offer is the better, or they would answer each other for ever. And a router without
-//! one does not take a Pass.
+//! one does not take a Pass. A router whose only neighbour has failed waits for no other offers.
 
 use std::{
     cmp::Reverse,
@@ -158,6 +158,14 @@ impl Election {
     pub fn lose_forwarder(&mut self, now: Instant) {
         if self.forwarder.take().is_some() && self.state == State::Lose {
             self.offer_soon(now);
+        }
+    }
+
+    /// The link's last other router has failed, so no Offer would be answered.
+    pub fn conclude(&mut self, now: Instant) {
+        if !self.has_won() {
+            (self.state, self.forwarder) = (State::Offer, None);
+            (self.timer, self.count) = (Some(now), ROBUSTNESS);
         }
     }
 

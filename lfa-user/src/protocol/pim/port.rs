@@ -8,7 +8,11 @@ use std::{
 
 use ipnet::IpNet;
 
-use super::{config::Policy, election::Election, message::Hello};
+use super::{
+    config::{Config, Policy},
+    election::Election,
+    message::Hello,
+};
 use crate::{
     net,
     protocol::{datagram::Fault, membership::Querier, tree::TreeId},
@@ -87,11 +91,12 @@ impl Port {
     }
 
     /// The neighbours are told of what is new.
-    pub(super) fn configure(&mut self, site: &Site, policy: &Policy, now: Instant) {
+    pub(super) fn configure(&mut self, site: &Site, config: &Config, now: Instant) {
+        let policy: &Policy = &config.policy;
         let hello: Hello = Hello {
             holdtime: policy.holdtime,
             prune_delay: None,
-            priority: Some(policy.priority),
+            priority: Some(if config.is_cut_off { 0 } else { policy.priority }),
             generation: self.hello.generation,
             addresses: site.addresses.iter().copied().filter(|&it| it != self.address).collect(),
             takes_attributes: true,
@@ -233,16 +238,28 @@ impl Port {
     pub(super) fn set_silent(&mut self, address: IpAddr, is_silent: bool, now: Instant) -> bool {
         let is_news: bool = (self.neighbors.get_mut(&address))
             .is_some_and(|it| std::mem::replace(&mut it.is_silent, is_silent) != is_silent);
-        if is_news && !is_silent {
+        if is_news && is_silent {
+            self.conclude_if_alone(now);
+        } else if is_news {
             self.next_hello = now;
         }
         is_news
     }
 
+    fn conclude_if_alone(&mut self, now: Instant) {
+        if self.living().next().is_none() {
+            self.elections.values_mut().for_each(|election| election.conclude(now));
+        }
+    }
+
     /// Returns the neighbours that are gone.
     pub(super) fn expire(&mut self, now: Instant) -> Vec<IpAddr> {
         let gone = self.neighbors.extract_if(.., |_, neighbor| now >= neighbor.until);
-        gone.map(|(address, _)| address).collect()
+        let gone: Vec<IpAddr> = gone.map(|(address, _)| address).collect();
+        if !gone.is_empty() {
+            self.conclude_if_alone(now);
+        }
+        gone
     }
 
     /// If a Hello is due, whether it is one of the first.

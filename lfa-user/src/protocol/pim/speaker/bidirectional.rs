@@ -1,6 +1,6 @@
 //! Bidirectional trees (RFC 5015): each link's designated forwarder, and the way toward the RP.
 //!
-//! A secondary carries only traffic from the RP's side. Its copies are marked where they cross a
+//! A secondary carries only traffic from the RP's side. Its copies are marked, since they may cross a
 //! link toward the designated forwarder, and XDP drops those of streams that it has itself sent
 //! toward the RP. So nothing goes up twice, and nothing that went up comes down again.
 
@@ -46,7 +46,7 @@ impl Speaker {
             |subnet: &IpNet| subnet.contains(&rp) && subnet.prefix_len() < subnet.max_prefix_len();
         let link: Option<(&(u32, Family), &Port)> =
             self.ports.iter().find(|(_, port)| port.site.subnets.iter().any(has_it));
-        match (link, around.rpf(rp)) {
+        match (link, around.rpf(rp).filter(|_| !self.config.is_cut_off)) {
             (Some((&(ifindex, _), _)), _) => (Some(Rpf::attached(ifindex).primary), 0),
             (None, Some(rpf)) => (Some(rpf.primary.clone()), rpf.metric.min(INFINITE - 1)),
             (None, None) => (None, if around.is_own(rp) { 0 } else { INFINITE }),

@@ -39,6 +39,8 @@ impl Speaker {
         let claim = |(ifindex, metric): (u32, u64)| {
             Some((ifindex, (metric | kind, Reverse(port(ifindex)?.address))))
         };
+        // A router that cannot get the stream must not keep another from forwarding it.
+        let served = served.filter(|_| flow.obstacle.is_none());
         tree.claims =
             served.filter(|(ifindex, _)| !incoming.contains(ifindex)).filter_map(claim).collect();
         let due: Vec<(u32, u64)> =

@@ -122,7 +122,7 @@ impl Speaker {
                 old.extract_if(key..=key, is_same).next().map(|(_, port)| port);
             let mut port: Port =
                 kept.unwrap_or_else(|| Port::new(address, self.random.u32(..), now));
-            port.configure(site, &config.policy, now);
+            port.configure(site, &config, now);
             self.ports.insert(key, port);
         }
         for (id, tree) in &mut self.trees {

@@ -132,6 +132,18 @@ fn each_change_of_metric_does_in_each_state_what_the_tables_say() {
 }
 
 #[test]
+fn a_router_that_is_left_alone_wins_at_once_if_it_has_a_path() {
+    for (metric, expected) in [(5, "Win none - 3 Winner"), (INFINITE, "- none - 3")] {
+        let failure = |election: &mut Election, now| {
+            election.set_metric(metric, now);
+            election.conclude(now);
+            election.advance(now)
+        };
+        assert_eq!(outcome(State::Lose, failure), expected);
+    }
+}
+
+#[test]
 fn the_timer_does_in_each_state_what_the_tables_say() {
     for (state, count, metric, expected) in [
         (State::Offer, 2, 5, "- - low 3 Offer"),

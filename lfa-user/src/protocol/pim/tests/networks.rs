@@ -244,7 +244,7 @@ impl Network {
                 };
                 for out in ports.into_iter().filter(|&out| out != port && Some(out) != cut) {
                     let is_marked =
-                        ascent.marked.contains(&out) && !(sets_out && Some(out) == ascent.exit);
+                        !sets_out || !ascent.marked.is_empty() && Some(out) != ascent.exit;
                     match self.graph.links.get(out as usize - 1) {
                         None => *copies.entry(at).or_default() += 1,
                         Some((ends, _)) => arrivals.extend(
