@@ -3,9 +3,12 @@
 use std::net::IpAddr;
 
 use lfa_tests::{
-    assert_has, eventually,
+    assert_has,
+    bgp::{Peer, Speaker},
+    eventually,
     lfa::{Files, Router, fail},
     mesh::{Mesh, host},
+    network::{Igp, Network},
     streams::{Receiver, Sender, group},
 };
 use serde_json::json;
@@ -117,4 +120,35 @@ fn a_join_crosses_a_core_without_the_source_s_route_by_a_vector_to_the_next_hop(
     assert_eq!(routers[mesh.find("R2")].route("10.8.1.2"), json!(null));
     mesh.set_link(mesh.link("R2", "R6"), false);
     streams.iter_mut().for_each(|(sender, receiver)| sender.assert_reaches(&[receiver]));
+}
+
+#[test]
+fn beside_a_live_igp_both_joins_name_the_next_hop_of_a_bgp_route_that_the_core_lacks() {
+    for igp in [Igp::FrrOspf, Igp::BirdOspf] {
+        let links = [(&[1, 2][..], 10, 0), (&[2, 4], 10, 0), (&[1, 3], 10, 0), (&[3, 4], 15, 0)];
+        let mut network = Network::new(igp, &links);
+        for router in 1..=4 {
+            let prefixes =
+                if router == 4 { vec!["198.18.1.0/24", "2001:db8:1::/48"] } else { vec![] };
+            let edge = Speaker { prefixes, ..Speaker::home(&[Peer::internal(5 - router, None)]) };
+            network.start_with_bgp(router, [1, 4].contains(&router).then_some(&edge));
+        }
+        let options = [
+            "--multicast",
+            "--join=198.18.1.1,232.1.1.1,host",
+            "--join=2001:db8:1::1,ff3e::8000:1,host",
+        ];
+        let routers: Vec<_> = (1..=4)
+            .map(|at| network.protect(at, &options[..if at == 1 { 3 } else { 1 }]))
+            .collect();
+        for (ipv6, next_hop) in [(false, "10.9.0.4"), (true, "fd09::4")] {
+            eventually(&format!("both Joins reach {next_hop} beside {igp:?}"), || {
+                carrier(&routers[3], group(ipv6))["outgoing"] == json!(["l2", "l4"])
+            });
+            let tree = carrier(&routers[0], group(ipv6));
+            let vectors = json!([{ "type": 0, "address": next_hop }]);
+            assert_eq!([&tree["primary"]["vectors"], &tree["secondary"]["vectors"]], [&vectors; 2]);
+        }
+        assert_eq!(routers[1].route("198.18.1.1"), json!(null));
+    }
 }
