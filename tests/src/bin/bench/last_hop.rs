@@ -3,6 +3,7 @@
 
 use std::{
     collections::BTreeSet,
+    net::{IpAddr, Ipv4Addr},
     thread,
     time::{Duration, Instant},
 };
@@ -12,7 +13,7 @@ use lfa_tests::{
     lfa::Router,
     mesh::{Mesh, host},
     namespace::Namespace,
-    streams::{Receiver, Sender, group},
+    streams::{Receiver, Sender},
 };
 use serde_json::{Value, json};
 
@@ -21,6 +22,11 @@ use crate::figures::{Samples, heading};
 /// B has the higher address on the LAN.
 const TRIANGLE: &str =
     r#"link = [{ ends = ["S", "A"] }, { ends = ["S", "B"] }, { ends = ["A", "B"] }]"#;
+const KINDS: [(&str, IpAddr); 3] = [
+    ("Source-specific", IpAddr::V4(Ipv4Addr::new(232, 1, 1, 1))),
+    ("Any-source", IpAddr::V4(Ipv4Addr::new(239, 1, 1, 1))),
+    ("Bidirectional", IpAddr::V4(Ipv4Addr::new(239, 2, 1, 1))),
+];
 const CUTS: usize = 21;
 const GAP: Duration = Duration::from_micros(100);
 /// Of the default session, 10 ms × 3.
@@ -57,42 +63,56 @@ fn stream(
     [sent - distinct, arrived.len() - distinct]
 }
 
+/// Prints the row of one kind of tree.
+fn measure(mesh: &Mesh, lan: &Namespace, routers: &[Router], kind: &str, group: IpAddr) {
+    let source: IpAddr = host(0, false);
+    let mut sender: Sender = Sender::new(&mesh.hosts[0], source, group);
+    let receiver: Receiver =
+        Receiver::new(lan, Some(source).filter(|_| group == KINDS[0].1), group);
+    let [mut outages, mut lost, mut repeated]: [Samples; 3] = Default::default();
+    let forwards = |status: &Value| {
+        let mut trees = status["trees"].as_array().into_iter().flatten();
+        trees.any(|it| it["group"] == json!(group) && it["outgoing"].to_string().contains("lan"))
+    };
+    for _ in 0..CUTS {
+        eventually("A has left the LAN to B, and has a session with it", || {
+            sender.assert_reaches(&[&receiver]);
+            let status: Value = routers[1].status()["multicast"].take();
+            let mut ports = status["interfaces"].as_array().into_iter().flatten();
+            !forwards(&status) && ports.any(|it| it["bfd"] == json!(["10.7.0.3"]))
+        });
+        // A session that has just come up is still at its slow pace.
+        thread::sleep(Duration::from_millis(1500));
+        let [missed, _]: [usize; 2] =
+            stream(mesh, &mut sender, &receiver, "lan3 down", Duration::from_millis(400));
+        outages.add((GAP * missed as u32).as_secs_f64() * 1e3);
+        let [missed, twice]: [usize; 2] =
+            stream(mesh, &mut sender, &receiver, "lan3 up", Duration::from_secs(4));
+        lost.add(missed as f64);
+        repeated.add(twice as f64);
+    }
+    let ratio: f64 = outages.median() / DETECTION_MS;
+    println!("| {kind} | {outages:.1} | {ratio:.2} | {lost} | {repeated} |");
+}
+
 pub fn run() {
     let mesh: Mesh = Mesh::of(TRIANGLE, None);
     let lan: Namespace = mesh.share_lan(&["A", "B"]);
     let routers: Vec<Router> = mesh.start(|name| {
         let own = ["--interface=lan", "--bfd"].into_iter().filter(|_| name != "S");
-        own.chain(["--multicast"]).map(String::from).collect()
+        own.chain(["--multicast", "--rp=10.9.0.1", "--bidir-rp=10.9.0.1,239.2.0.0/16"])
+            .map(String::from)
+            .collect()
     });
-    let mut sender: Sender = Sender::new(&mesh.hosts[0], host(0, false), group(false));
-    let receiver: Receiver = Receiver::new(&lan, Some(host(0, false)), group(false));
-    let [mut outages, mut lost, mut repeated]: [Samples; 3] = Default::default();
-    for _ in 0..CUTS {
-        eventually("A stands by", || {
-            sender.assert_reaches(&[&receiver]);
-            let status: Value = routers[1].status()["multicast"].take();
-            let mut ports = status["interfaces"].as_array().into_iter().flatten();
-            status["trees"][0]["standby"] == json!(["lan"])
-                && ports.any(|it| it["bfd"] == json!(["10.7.0.3"]))
-        });
-        // A session that has just come up is still at its slow pace.
-        thread::sleep(Duration::from_millis(1500));
-        let [missed, _] =
-            stream(&mesh, &mut sender, &receiver, "lan3 down", Duration::from_millis(400));
-        outages.add((GAP * missed as u32).as_secs_f64() * 1e3);
-        let [missed, twice] =
-            stream(&mesh, &mut sender, &receiver, "lan3 up", Duration::from_secs(4));
-        lost.add(missed as f64);
-        repeated.add(twice as f64);
-    }
     heading(
         &format!("The designated router loses its port, over {CUTS} cuts"),
         &[
+            "Tree",
             "Outage, ms",
             "Median over the detection time",
             "Lost on its return",
             "Repeated on its return",
         ],
     );
-    println!("| {outages:.1} | {:.2} | {lost} | {repeated} |", outages.median() / DETECTION_MS);
+    KINDS.into_iter().for_each(|(kind, group)| measure(&mesh, &lan, &routers, kind, group));
 }
