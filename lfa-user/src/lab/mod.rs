@@ -31,6 +31,7 @@ pub mod scratch;
 pub mod sweep;
 mod taps;
 mod transits;
+mod trees;
 mod trial;
 mod wiring;
 
@@ -53,12 +54,12 @@ use self::{
 pub use self::{
     flow::Report,
     igp::IgpOptions,
-    multicast::{MulticastLab, TreeKind},
     network::HOST_MTU,
     probes::{MAX_PROBES, least_size},
     scenario::{Choice, Silence},
     schedule::{Event, Schedule},
     transits::{Intake, topology as two_transits},
+    trees::{MulticastLab, TreeKind},
 };
 use crate::{
     daemon::DetectorChoice,

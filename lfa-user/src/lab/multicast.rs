@@ -1,15 +1,9 @@
 //! The lab's multicast mode: streams from the source to a socket that has joined their groups.
 //! Every router runs `lfa`, and the one at the receiver is the one that repairs.
 
-use std::{
-    collections::BTreeMap,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
-    thread,
-    time::Duration,
-};
+use std::{collections::BTreeMap, net::IpAddr, thread, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use clap::ValueEnum;
 use socket2::{Domain, Socket, Type};
 use tracing::info;
 
@@ -21,6 +15,7 @@ use super::{
     network::{HOST_PORT, LOOPBACK, Network},
     routing,
     scenario::Scenario,
+    trees::{MulticastLab, TreeKind},
     trial::Trial,
     wiring::Port,
 };
@@ -28,7 +23,6 @@ use crate::{
     daemon::status::Status,
     kernel::socket::join_group,
     multicast::status::{TreeStatus, UpstreamStatus},
-    net::Family,
     topology::{RouterId, Topology},
 };
 
@@ -36,61 +30,18 @@ use crate::{
 const GROUPS_PER_SOCKET: usize = 20;
 const PATIENCE: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum TreeKind {
-    /// The receiver names the source
-    Ssm,
-    /// Any source: by the RP at first, and then by the source's own tree
-    Sparse,
-    /// Any source, always by the RP
-    Shared,
-    /// Any source, on a bidirectional tree
-    Bidir,
-}
-
-#[derive(Clone, Copy)]
-pub struct MulticastLab {
-    pub kind: TreeKind,
-    /// By default it is the source's router.
-    pub rp: Option<RouterId>,
-    pub trees: u32,
-    pub silence: Duration,
-    pub merges: bool,
-    /// Also measure without a secondary tree.
-    pub compare_single: bool,
-}
-
-impl MulticastLab {
-    /// Whether the receiver's Joins end at the RP.
-    pub fn stays_shared(self) -> bool {
-        matches!(self.kind, TreeKind::Shared | TreeKind::Bidir)
-    }
-
-    pub fn groups(self, family: Family) -> Vec<IpAddr> {
-        let (v4, v6): (u32, u128) =
-            if self.kind == TreeKind::Ssm { (232, 0xff3e) } else { (239, 0xff1e) };
-        let group = |number: u32| match family {
-            Family::V4 => IpAddr::V4(Ipv4Addr::from_bits(v4 << 24 | 1 << 16 | number)),
-            Family::V6 => {
-                IpAddr::V6(Ipv6Addr::from_bits(v6 << 112 | 0x8000_0000 | u128::from(number)))
-            }
-        };
-        (1..=self.trees).map(group).collect()
-    }
-
-    /// Those for every router.
-    fn arguments(self, network: &Network<'_>) -> Vec<String> {
-        let option: &str = if self.kind == TreeKind::Bidir { "--bidir-rp" } else { "--rp" };
-        let all: [Option<String>; 6] = [
-            Some("--multicast".to_owned()),
-            Some("--microloop-delay=0s".to_owned()),
-            Some(format!("--silence={}ns", self.silence.as_nanos())),
-            self.merges.then(|| "--rtp-merge".to_owned()),
-            network.addressing.rp.map(|(_, address)| format!("{option}={address}")),
-            (self.kind == TreeKind::Shared).then(|| "--shared-tree-only".to_owned()),
-        ];
-        all.into_iter().flatten().collect()
-    }
+/// The options of `lfa run` on every router.
+fn arguments(lab: MulticastLab, network: &Network<'_>) -> Vec<String> {
+    let option: &str = if lab.kind == TreeKind::Bidir { "--bidir-rp" } else { "--rp" };
+    let all: [Option<String>; 6] = [
+        Some("--multicast".to_owned()),
+        Some("--microloop-delay=0s".to_owned()),
+        Some(format!("--silence={}ns", lab.silence.as_nanos())),
+        lab.merges.then(|| "--rtp-merge".to_owned()),
+        network.addressing.rp.map(|(_, address)| format!("{option}={address}")),
+        (lab.kind == TreeKind::Shared).then(|| "--shared-tree-only".to_owned()),
+    ];
+    all.into_iter().flatten().collect()
 }
 
 /// The memberships last as long as the sockets.
@@ -258,7 +209,7 @@ pub fn run(
             .add_addresses(&[address.into()])?;
     }
     let _memberships: Vec<Socket> = join(trial.network, lab)?;
-    let mut more: Vec<String> = lab.arguments(trial.network);
+    let mut more: Vec<String> = arguments(lab, trial.network);
     let (both, status): (Measurement, Status) =
         Routers::start(trial, options, lab, &more)?.measure(trial, options, false)?;
     if !lab.compare_single {

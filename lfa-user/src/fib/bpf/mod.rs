@@ -13,6 +13,7 @@ mod dispatcher;
 mod drops;
 mod guards;
 mod hosts;
+mod keys;
 pub mod loops;
 mod mapping;
 mod multicast;
@@ -48,13 +49,14 @@ pub use self::{
     devices::Devices,
     guards::Guards,
     hosts::Work,
+    keys::address_words,
     mapping::{Mapping, SharedBoard, SharedSessions},
     multicast::{MulticastMaps, SharedOutputs},
     next_hops::NextHops,
     placement::{Placement, monitor_warning},
     ports::{Demands, Ports},
     predecessor::{Predecessor, TRUSTED_FOR},
-    program::{Features, Logger, Program, address_words, wait_for_packets},
+    program::{Features, Logger, Program, wait_for_packets},
     ring::{Clock, Ring},
     tc::TcPrograms,
 };

@@ -10,8 +10,8 @@ use ipnet::IpNet;
 use lfa_common::multicast::{Key, MAX_OUTPUTS, MAX_PORTS, MAX_SLOTS, OutputSlot, TreeSlot};
 
 use super::{
+    keys::address_words,
     mapping::{Shared, take_map},
-    program::address_words,
 };
 
 pub type SharedOutputs = Shared<[OutputSlot; MAX_OUTPUTS]>;

@@ -33,7 +33,7 @@ use super::{
     ring::{self, Ring},
     tc::TcPrograms,
 };
-use crate::{kernel::mounts::PrivateMount, net};
+use crate::kernel::mounts::PrivateMount;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_XDP_OBJECT"));
 /// The maps that outlive a change of program. An array cannot grow, so a larger arena takes one.
@@ -352,9 +352,4 @@ pub fn wait_for_packets() {
     if membarrier(MembarrierCommand::Global).is_err() {
         thread::sleep(Duration::from_millis(100));
     }
-}
-
-/// An address as a key of the index has it.
-pub fn address_words(address: IpAddr) -> [u32; 4] {
-    std::array::from_fn(|at| ((net::bits(address) >> (96 - 32 * at)) as u32).to_be())
 }

@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, net::IpAddr, time::Instant};
 
-use super::{Speaker, tree::Tree};
+use super::{Speaker, state::Tree};
 use crate::{
     net,
     protocol::{

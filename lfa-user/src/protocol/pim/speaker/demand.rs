@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{Speaker, tree::Tree};
+use super::{Speaker, state::Tree};
 use crate::protocol::{
     pim::{
         config::Policy,

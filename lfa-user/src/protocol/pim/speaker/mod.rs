@@ -7,7 +7,9 @@ mod demand;
 mod packets;
 mod receive;
 mod register;
+mod registration;
 mod source;
+mod state;
 mod tree;
 
 use std::{
@@ -18,7 +20,7 @@ use std::{
 
 use lfa_common::multicast::MAX_TREES;
 
-use self::{bidirectional::Standing, register::Pace, tree::Tree};
+use self::{bidirectional::Standing, register::Pace, state::Tree};
 use super::{
     config::Config,
     message::{Entry, Hello, JoinPrune, Routed},

@@ -4,7 +4,11 @@ use std::{collections::BTreeSet, net::IpAddr, time::Instant};
 
 use lfa_common::multicast::MAX_TREES;
 
-use super::{Speaker, register::Native, source::Source, tree::Tree};
+use super::{
+    Speaker,
+    registration::Native,
+    state::{Source, Tree},
+};
 use crate::protocol::{datagram::Fault, pim::upstream::Surroundings, stream::Packet, tree::TreeId};
 
 /// Any host can send to new groups, and must not take the room of the trees that are asked for.

@@ -6,7 +6,7 @@ use lfa_common::multicast::MAX_TREES;
 
 use super::{
     Speaker,
-    tree::{Joined, Tree},
+    state::{Joined, Tree},
 };
 use crate::{
     net::{self, Family},

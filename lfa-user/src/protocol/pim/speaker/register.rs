@@ -1,14 +1,18 @@
 //! Registers, at a source's designated router and at the RP (RFC 7761 section 4.4).
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::BTreeSet,
     net::IpAddr,
     time::{Duration, Instant},
 };
 
 use lfa_common::{multicast::admits, word::Word};
 
-use super::{Speaker, tree::Tree};
+use super::{
+    Speaker,
+    registration::{Registration, State},
+    state::Tree,
+};
 use crate::{
     net,
     protocol::{
@@ -26,8 +30,6 @@ const SUPPRESSION: Duration = Duration::from_secs(60);
 const PROBE_TIME: Duration = Duration::from_secs(5);
 /// Between two Registers of any source, in each direction.
 const GAP: Duration = Duration::from_micros(100);
-/// How long after a stream has come natively a Register may still hold an earlier packet.
-const OVERLAP: Duration = Duration::from_millis(200);
 
 /// The rate limits of the Registers that are sent, and of those that are taken in.
 pub struct Pace {
@@ -44,65 +46,6 @@ impl Pace {
     fn admit(&self, due: &Word, now: Instant) -> Result<(), Fault> {
         let [now, gap] = [now - self.start, GAP].map(|time| time.as_nanos() as u64);
         admits(due, now, gap).then_some(()).ok_or(Fault::RateLimited)
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum State {
-    Sending,
-    /// Until it asks the RP again.
-    Stopped(Instant),
-    /// Until it takes the RP's silence for a yes.
-    Probing(Instant),
-}
-
-#[derive(Clone, Copy)]
-pub struct Registration {
-    rp: IpAddr,
-    state: State,
-}
-
-impl Registration {
-    /// It starts over with another RP.
-    pub fn resume(old: Option<Self>, rp: IpAddr) -> Self {
-        old.filter(|old| old.rp == rp).unwrap_or(Self { rp, state: State::Sending })
-    }
-
-    pub fn is_sending(self) -> bool {
-        self.state == State::Sending
-    }
-
-    pub fn deadline(self) -> Option<Instant> {
-        match self.state {
-            State::Sending => None,
-            State::Stopped(until) | State::Probing(until) => Some(until),
-        }
-    }
-}
-
-/// The first packets of a source that have reached the RP natively.
-///
-/// Registers are slower, so those of earlier packets may still be on their way. The RFC drops them.
-/// Here they are forwarded, up to the first that holds one of these.
-pub struct Native {
-    until: Instant,
-    digests: HashSet<u64>,
-}
-
-impl Native {
-    pub fn new(now: Instant) -> Self {
-        Self { until: now + OVERLAP, digests: HashSet::new() }
-    }
-
-    pub fn note(&mut self, packet: Packet<'_>) {
-        self.digests.insert(packet.digest());
-    }
-
-    fn has_missed(&mut self, packet: Packet<'_>, now: Instant) -> bool {
-        if now >= self.until || self.digests.contains(&packet.digest()) {
-            (self.until, self.digests) = (now, HashSet::new());
-        }
-        now < self.until
     }
 }
 

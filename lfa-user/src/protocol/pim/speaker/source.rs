@@ -7,15 +7,15 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
     sync::Arc,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use lfa_common::multicast::Role;
 
 use super::{
     Speaker,
-    register::{Native, Registration},
-    tree::Tree,
+    registration::Registration,
+    state::{Source, Stage, Tree},
 };
 use crate::protocol::{
     datagram::Fault,
@@ -25,80 +25,6 @@ use crate::protocol::{
     },
     tree::TreeId,
 };
-
-/// How long a source that has fallen silent keeps its tree.
-const KEEPALIVE: Duration = Duration::from_secs(210);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Stage {
-    /// Only the shared tree brings its stream, or a neighbour's vectors.
-    #[default]
-    Unjoined,
-    Switching,
-    /// The RFC's SPT bit.
-    Switched,
-}
-
-#[derive(Default)]
-pub struct Source {
-    stage: Stage,
-    /// While it sends: when to look at its count of packets, and that count.
-    keepalive: Option<(Instant, u64)>,
-    /// The ports that have pruned it off the shared tree, from when and until when.
-    pruned: BTreeMap<u32, (Instant, Instant)>,
-    /// The shared tree's Joins that prune it, by port and neighbour.
-    pub pruned_upstream: BTreeSet<(u32, IpAddr)>,
-    /// The ports that want it as part of the shared tree.
-    pub inherited: BTreeSet<u32>,
-    pub registration: Option<Registration>,
-    pub native: Option<Native>,
-}
-
-impl Source {
-    pub fn keep_alive(&mut self, accepted: u64, now: Instant) {
-        self.keepalive = Some((now + KEEPALIVE, accepted));
-    }
-
-    pub fn is_alive(&self) -> bool {
-        self.keepalive.is_some()
-    }
-
-    pub fn is_switching(&self) -> bool {
-        self.stage == Stage::Switching
-    }
-
-    pub fn is_on_shared_tree(&self) -> bool {
-        self.stage != Stage::Switched && !self.inherited.is_empty()
-    }
-
-    pub fn expire(&mut self, accepted: u64, now: Instant) {
-        self.pruned.retain(|_, (_, until)| now < *until);
-        if self.keepalive.take_if(|(due, _)| now >= *due).is_some_and(|(_, old)| old != accepted) {
-            self.keep_alive(accepted, now);
-        }
-    }
-
-    pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let prunes =
-            self.pruned.values().map(|&(from, until)| if now < from { from } else { until });
-        (prunes.chain(self.keepalive.map(|(due, _)| due)))
-            .chain(self.registration.and_then(Registration::deadline))
-            .min()
-    }
-
-    /// The shared tree as this source has it, with its standby ports among the receivers.
-    fn inherit(&self, shared: &Tree, now: Instant) -> Flow {
-        let is_wanted = |port: &u32| {
-            shared.members.contains(port)
-                || self.pruned.get(port).is_none_or(|(from, _)| now < *from)
-        };
-        let mut flow: Flow = shared.flow.clone();
-        flow.receivers.extend(flow.standby.keys());
-        flow.receivers.retain(is_wanted);
-        flow.ways.iter_mut().for_each(|way| way.feeds.retain(is_wanted));
-        flow
-    }
-}
 
 /// Whether the active copy is known to be that of the source's own tree (RFC 7761 section 4.2.2).
 /// `own` has no borrowed way yet.

@@ -1,84 +1,26 @@
-//! One tree's state, and how it follows from who wants it.
+//! How one tree follows from who wants it.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
     sync::Arc,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
-use lfa_common::multicast::{MAX_TREES, Role};
+use lfa_common::multicast::MAX_TREES;
 
-use super::{Speaker, source::Source};
+use super::{
+    Speaker,
+    state::{Joined, Tree},
+};
 use crate::protocol::{
     datagram::Fault,
     pim::{
-        asserts::Asserts,
-        message::{Attribute, Claim, Entry},
+        message::Entry,
         upstream::{Demand, Flow, NO_ROUTE, Progress, Rpf, Surroundings, Way},
     },
     tree::TreeId,
 };
-
-/// How long the stream may take to come by a new way before the old one is pruned all the same.
-/// It covers one lost Join.
-const MAKE_BEFORE_BREAK: Duration = Duration::from_secs(65);
-/// How often XDP is asked whether the stream has come by a new way.
-const CHECK: Duration = Duration::from_millis(500);
-
-pub struct Joined {
-    pub until: Instant,
-    pub attributes: Vec<Attribute>,
-    pub is_pruned: bool,
-}
-
-#[derive(Default)]
-pub struct Tree {
-    /// By neighbour and port, which is the order in which conflicts are decided.
-    pub joins: BTreeMap<(IpAddr, u32), Joined>,
-    /// As [`Demand::members`].
-    pub members: BTreeSet<u32>,
-    pub asserts: Asserts,
-    /// For each port that it would forward to, what it would assert there.
-    pub claims: BTreeMap<u32, Claim>,
-    pub flow: Flow,
-    /// The Joins that stand, by port and neighbour.
-    pub sent: BTreeMap<(u32, IpAddr), Entry>,
-    /// They are to be sent again.
-    pub repeat: bool,
-    /// A shared tree has nothing here.
-    pub source: Source,
-    /// When the way that is being left goes at the latest.
-    leaving: Option<Instant>,
-    timer: Option<Instant>,
-}
-
-impl Tree {
-    /// Returns how many Joins went with it.
-    pub fn forget_port(&mut self, port: u32) -> usize {
-        self.asserts.forget(port);
-        self.sent.retain(|(other, _), _| *other != port);
-        self.joins.extract_if(.., |(_, other), _| *other == port).count()
-    }
-
-    /// Keeps the way that the receivers are on until XDP has moved them to a new one.
-    fn make_before_break(&mut self, flow: &mut Flow, active: Option<u32>, now: Instant) {
-        let left: Option<&Way> =
-            active.filter(|&port| flow.way(port).is_none()).and_then(|port| self.flow.way(port));
-        let until: Instant = self.leaving.take().unwrap_or(now + MAKE_BEFORE_BREAK);
-        if let Some(way) = left.filter(|_| now < until && !flow.receivers.is_empty()) {
-            flow.ways.push(Way { role: Role::Passive, feeds: Default::default(), ..way.clone() });
-            self.leaving = Some(until);
-        }
-    }
-
-    fn deadline(&self, now: Instant) -> Option<Instant> {
-        let is_moving: bool = self.leaving.is_some() || self.source.is_switching();
-        let own: [Option<Instant>; 3] =
-            [self.asserts.deadline(), is_moving.then_some(now + CHECK), self.source.deadline(now)];
-        self.joins.values().map(|joined| joined.until).chain(own.into_iter().flatten()).min()
-    }
-}
 
 impl Speaker {
     /// The trees of a group's sources.
