@@ -270,8 +270,9 @@ fn a_route_inherits_its_exit_s_alternate_and_survives_the_neighbour_s_death() {
         router.wait_until_calm();
         assert_eq!(router.route(ADDRESSES[0])["primaries"], router.route("10.9.0.4")["primaries"]);
         probe.wait_for(&ADDRESSES, 5);
-        // FRR's IGP converges, and its BGP has not by the end of the hold-down.
-        let stall = Duration::from_secs(if igp == Igp::BirdOspf { 3 } else { 13 });
+        // FRR's IGP converges, and its BGP has not by the end of the hold-down. BIRD's OSPF
+        // stalls too, and its neighbours must not reach their dead interval.
+        let stall = Duration::from_secs(if igp == Igp::BirdOspf { 2 } else { 13 });
         let lost = probe.losses(&ADDRESSES, || {
             pause(&network, Signal::STOP);
             network.router(2).sh("ip link set l1 down; ip link set l2 down");
