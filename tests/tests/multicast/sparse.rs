@@ -15,6 +15,20 @@ use crate::{RING, SECOND, SQUARE, any_source_groups, carrier, start, trees, wait
 /// The RP is B, which is not on the shortest path from S to R.
 const BY_B: [&str; 2] = ["--rp=10.9.0.4", "--rp=fd09::4"];
 
+/// One packet at a time, so that a stalled controller delays a packet and exceeds no rate limit.
+#[track_caller]
+fn assert_each_arrives_once(sender: &mut Sender, receiver: &Receiver, is_done: impl Fn() -> bool) {
+    eventually("the stream comes natively", || {
+        let (sent, mut arrived) = (sender.send(1), Vec::new());
+        eventually(&format!("{sent:?} has arrived"), || {
+            arrived.extend(receiver.drain());
+            !arrived.is_empty()
+        });
+        assert_eq!(arrived, sent);
+        is_done()
+    });
+}
+
 #[test]
 fn a_source_behind_lfa_reaches_an_rp_elsewhere_from_its_first_packet() {
     let mesh = Mesh::of(SQUARE, None);
@@ -29,14 +43,9 @@ fn a_source_behind_lfa_reaches_an_rp_elsewhere_from_its_first_packet() {
         let mut sender = Sender::new(&mesh.hosts[source], host(source, group.is_ipv6()), group);
         // It fills the MTU, so its Register is fragmented.
         sender.size = if group.is_ipv6() { 1452 } else { 1472 };
-        let (sent, mut arrived) = (sender.send(100), Vec::new());
-        eventually("all has arrived", || {
-            arrived.extend(receiver.drain());
-            arrived.len() >= sent.len()
+        assert_each_arrives_once(&mut sender, &receiver, || {
+            carrier(&routers[rp], group)["primary"]["packets"].as_u64() > Some(20)
         });
-        arrived.sort_unstable();
-        assert_eq!(arrived, sent);
-        assert!(carrier(&routers[rp], group)["primary"]["packets"].as_u64() > Some(0));
     }
     for family in ["ip", "ipv6"] {
         let filter = format!("{family} && (pim.type == 1 || pim.type == 2)");
@@ -125,13 +134,9 @@ fn a_restarted_rp_finds_the_sources_that_it_had_stopped() {
     command.arg("--multicast").args(options);
     routers[1].replace(command);
     receiver.drain();
-    let (sent, mut arrived) = (sender.send(30), Vec::new());
-    eventually("all has arrived", || {
-        arrived.extend(receiver.drain());
-        arrived.len() >= sent.len()
+    assert_each_arrives_once(&mut sender, &receiver, || {
+        carrier(&routers[1], group)["primary"]["packets"].as_u64() > Some(20)
     });
-    arrived.sort_unstable();
-    assert_eq!(arrived, sent);
 }
 
 #[test]
