@@ -45,6 +45,7 @@ use crate::{
     protocol::{
         datagram::{Datagram, PIM},
         pim::{Config, Flow, Policy, Routed, Sites, Speaker},
+        stream,
         tree::TreeId,
     },
     thread::Helper,
@@ -113,10 +114,8 @@ pub struct Multicast {
     listening: BTreeSet<u32>,
     /// Where another daemon has sent PIM, and until when that counts.
     foreign: BTreeMap<(u32, Family), Instant>,
-    /// Some adjacency worked when they were last looked at.
-    is_connected: bool,
-    /// As [`Config::is_cut_off`].
-    is_cut_off: bool,
+    /// Some adjacency has worked since the start.
+    was_connected: bool,
     /// The unicast routes may have changed since they were last checked.
     is_outdated: bool,
     checked: Instant,
@@ -160,8 +159,7 @@ impl Multicast {
             in_kernel: Vec::new(),
             listening: BTreeSet::new(),
             foreign: BTreeMap::new(),
-            is_connected: false,
-            is_cut_off: false,
+            was_connected: false,
             is_outdated: false,
             checked: now,
             warm_at: now + WARM_UP,
@@ -231,10 +229,11 @@ impl Multicast {
         {
             self.warm_at = self.warm_at.max(now + ELECTION);
         }
-        let was_connected: bool = std::mem::replace(&mut self.is_connected, context.is_connected());
-        self.is_cut_off = !self.is_connected && (was_connected || self.is_cut_off);
-        let Config { is_uninformed, is_cut_off, .. } = self.configured.0;
-        if has_other_ports || (context.is_informed, self.is_cut_off) != (!is_uninformed, is_cut_off)
+        self.was_connected = self.was_connected || context.is_connected();
+        let told: &Config = &self.configured.0;
+        if has_other_ports
+            || told.is_uninformed == context.is_informed
+            || told.is_cut_off != self.is_cut_off(context)
         {
             self.follow_system(context, now);
         }
@@ -263,6 +262,11 @@ impl Multicast {
         let trees = std::mem::take(&mut self.speaker.changed).into_iter().map(Entry::Tree);
         self.write(trees.chain(ranges.copied().map(Entry::Range)).collect(), context);
         self.flush(context);
+    }
+
+    /// As [`Config::is_cut_off`].
+    fn is_cut_off(&self, context: Context<'_>) -> bool {
+        self.was_connected && !context.is_connected()
     }
 
     /// Brings these up to date in XDP.
@@ -301,7 +305,7 @@ impl Multicast {
 
     fn flush(&mut self, context: Context<'_>) {
         let forwarded = self.speaker.forwarded.drain(..).filter(|(port, packet)| {
-            context.is_open(*port, if packet[0] >> 4 == 4 { Family::V4 } else { Family::V6 })
+            stream::addressed(packet).is_some_and(|tree| context.is_open(*port, tree.family()))
         });
         for (ifindex, packet) in forwarded.chain(self.speaker.outbox.drain(..)) {
             wire::send(&self.socket, ifindex, &packet);

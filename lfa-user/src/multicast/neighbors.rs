@@ -14,7 +14,7 @@ pub fn stand_in(flow: &Flow, peers: &BTreeMap<(u32, IpAddr), PeerSlot>) -> Stand
         .standby
         .iter()
         .filter_map(|(&port, &router)| Some((port, *peers.get(&(port, router))?)));
-    known.take(1).map(|(port, peer)| (peer, [port].into())).next().unwrap_or_default()
+    known.map(|(port, peer)| (peer, [port].into())).next().unwrap_or_default()
 }
 
 impl Multicast {

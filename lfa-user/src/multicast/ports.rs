@@ -115,7 +115,7 @@ impl Multicast {
             edges: edges.map(|(ifindex, _)| ifindex).collect(),
             local,
             is_uninformed: !context.is_informed,
-            is_cut_off: self.is_cut_off,
+            is_cut_off: self.is_cut_off(context),
         }
     }
 
