@@ -130,6 +130,9 @@ fn run_programs(nextest: &Path, selection: &Selection, has_daemons: bool) -> Res
         if !is_root() {
             command.arg("--preserve-env").arg(nextest);
         }
+        if let Some(seed) = std::env::var_os("LFA_FUZZ_SEED") {
+            command.env("PROPTEST_RNG_SEED", seed);
+        }
         command.current_dir(workspace()).args(["nextest", "run"]).args(options);
         command.arg("--binaries-metadata").arg(&binaries).arg("--cargo-metadata").arg(&metadata);
         run(command.args(&selection.filters).args(&selection.options))

@@ -1,5 +1,4 @@
-//! Every codec on damaged packets, and what it reads on its state machine. `PROPTEST_CASES` makes a
-//! longer run.
+//! Every codec on damaged packets, and what it reads on its state machine.
 
 use std::time::{Duration, Instant};
 
@@ -46,7 +45,7 @@ const IP: &[&str] = &[
 ];
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(ProptestConfig::default().cases.max(10_000)))]
+    #![proptest_config(ProptestConfig::with_cases(10_000))]
 
     #[test]
     fn a_bgp_table_counts_its_paths_through_any_updates(

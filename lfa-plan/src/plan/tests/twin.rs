@@ -355,7 +355,7 @@ fn check_network(topology: &Topology, method: Method) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 1500, failure_persistence: None, max_shrink_iters: 0, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 1500, max_shrink_iters: 0, ..ProptestConfig::default() })]
 
     #[test]
     fn alternates_are_safe_and_none_is_missed(seed: u64) {

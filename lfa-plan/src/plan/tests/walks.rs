@@ -41,7 +41,7 @@ fn next_hops(plans: &[Plan], from: RouterId, to: RouterId) -> Vec<Hop> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 200, failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig::with_cases(200))]
 
     #[test]
     fn the_planner_s_own_plans_read_back_and_hold(seed: u64) {

@@ -1,5 +1,4 @@
-//! Every decoder on damaged messages, and what it reads on the speaker. `PROPTEST_CASES` makes a
-//! longer run.
+//! Every decoder on damaged messages, and what it reads on the speaker.
 
 use std::{cmp::Reverse, net::IpAddr, time::Duration};
 
@@ -108,7 +107,7 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(ProptestConfig::default().cases.max(20_000)))]
+    #![proptest_config(ProptestConfig::with_cases(20_000))]
 
     #[test]
     fn what_a_register_holds_is_a_whole_packet_of_its_family(payload in damaged(routed_messages()), ipv6: bool) {
