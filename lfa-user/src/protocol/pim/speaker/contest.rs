@@ -2,6 +2,8 @@
 
 use std::{cmp::Reverse, net::IpAddr, time::Instant};
 
+use lfa_common::multicast::Role;
+
 use super::{Speaker, state::Tree};
 use crate::{
     net,
@@ -10,15 +12,52 @@ use crate::{
         pim::{
             asserts::{CANCEL, RP_BIT},
             message::{Assert, Claim},
-            upstream::{Flow, Surroundings},
+            upstream::{Flow, Surroundings, Way},
         },
         tree::TreeId,
     },
 };
 
+/// Whether a secondary's only receiver on its own LAN is its upstream router, whose secondary is in
+/// turn this router. If both gave way, each would withdraw the Join that had made the other do so.
+fn is_mutual_secondary(way: &Way, flow: &Flow, tree: &Tree) -> bool {
+    let port: u32 = way.hop.ifindex;
+    let primary: Option<&Way> = flow.ways.iter().find(|way| way.role == Role::Primary);
+    // Without vectors of its own, the upstream router's shortest path does not lead back here.
+    let is_loop_free: bool = (way.hop.attributes.iter())
+        .all(|attribute| primary.is_some_and(|it| it.hop.attributes.contains(attribute)));
+    way.role == Role::Secondary
+        && is_loop_free
+        && !tree.members.contains(&port)
+        && !tree.source.inherited.contains(&port)
+        && tree.joins.keys().all(|&(from, other)| other != port || Some(from) == way.joined)
+}
+
 impl Speaker {
+    /// A LAN carries one copy of a stream. Where this router is to send that copy, it gives up a
+    /// secondary, a neighbour's vectors or an old way that would come in by the same LAN.
+    fn keep_lans_served(&self, id: TreeId, tree: &Tree, flow: &mut Flow) {
+        let is_served_lan = |ifindex: u32| {
+            flow.receivers.contains(&ifindex)
+                && !flow.standby.contains_key(&ifindex)
+                && self.ports.get(&(ifindex, id.family())).is_some_and(|port| port.is_lan())
+        };
+        let given_up: Vec<u32> = (flow.ways.iter())
+            .filter(|way| way.role != Role::Primary && !way.is_borrowed)
+            .filter(|way| is_served_lan(way.hop.ifindex) && !is_mutual_secondary(way, flow, tree))
+            .map(|way| way.hop.ifindex)
+            .collect();
+        for way in flow.ways.extract_if(.., |way| given_up.contains(&way.hop.ifindex)) {
+            if way.role == Role::Secondary {
+                flow.reason =
+                    Some("the alternate is on a LAN that this router sends the stream to");
+            }
+        }
+    }
+
     /// Takes away the ports where another router forwards, and turns Joins to Assert winners.
     pub(super) fn contest(&mut self, id: TreeId, tree: &mut Tree, flow: &mut Flow, now: Instant) {
+        self.keep_lans_served(id, tree, flow);
         let port = |ifindex: u32| self.ports.get(&(ifindex, id.family()));
         // Both trees of a ring may cross one link, in opposite directions. A LAN carries one copy.
         let incoming: Vec<u32> = flow.ways.iter().map(|way| way.hop.ifindex).collect();

@@ -291,6 +291,29 @@ fn graphs() -> impl Strategy<Value = Graph> {
     })
 }
 
+/// Router 6 is the designated forwarder of the LAN, which router 2's secondary would cross to reach it.
+#[test]
+fn a_secondary_s_vectors_do_not_keep_a_designated_forwarder_from_serving_its_lan() {
+    let links: [(&[usize], u64); 10] = [
+        (&[0, 1], 3),
+        (&[0, 2], 2),
+        (&[3], 8),
+        (&[3, 4], 1),
+        (&[2, 5], 3),
+        (&[5, 6], 1),
+        (&[0, 1], 4),
+        (&[1, 4, 6], 4),
+        (&[5, 6], 4),
+        (&[2, 6], 1),
+    ];
+    let links = links.map(|(ends, metric)| (ends.iter().copied().collect(), metric)).into();
+    let mut network =
+        Network::new(Graph { routers: 7, links }, [2, 3, 5].into(), 1_398_547_441_950_569_475);
+    network.run(13, 0);
+    network.assert_one_forwarder_on_each_link();
+    network.assert_each_member_gets_each_packet_once();
+}
+
 proptest! {
     #[test]
     fn each_link_gets_its_best_forwarder_and_no_packet_loops_or_repeats(

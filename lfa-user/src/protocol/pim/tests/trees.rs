@@ -80,6 +80,34 @@ fn prunes_on_a_lan_are_overridden_in_both_roles() {
 }
 
 #[test]
+fn a_secondary_gives_way_while_a_router_on_its_lan_joins_the_stream_here() {
+    // Router 1 is the secondary's own next hop, whose shortest path leads back here.
+    for from in [1, 9] {
+        let mut bench = Bench::new(&[tree()]);
+        bench.hello(2, 9, true, 1);
+        let mut bench = bench.calm();
+        bench.join(2, [from, 5], true, &[]);
+        assert_eq!(bench.after(0), ["prune 10.0.2.1 []"]);
+        assert_eq!(bench.receivers(tree()), [2, 5]);
+        assert!(bench.speaker.flow(tree()).unwrap().reason.unwrap().contains("on a LAN"));
+        bench.join(2, [from, 5], false, &[]);
+        bench.after(0);
+        assert!(bench.after(3).contains(&BOTH[1].to_owned()));
+    }
+}
+
+#[test]
+fn two_routers_that_are_each_other_s_alternate_on_a_lan_keep_their_joins() {
+    let mut bench = Bench::new(&[tree()]);
+    [2, 3].into_iter().for_each(|port| bench.hello(port, 9, false, 1));
+    let mut bench = bench.calm();
+    bench.join(3, [1, 5], true, &[]);
+    assert_eq!(bench.after(0), NOTHING);
+    bench.join(3, [9, 5], true, &[]);
+    assert_eq!(bench.after(0), ["prune 10.0.3.1 []"]);
+}
+
+#[test]
 fn the_better_assert_forwards_and_gets_the_joins() {
     let mut bench = Bench::new(&[tree()]).calm();
     let assert =
