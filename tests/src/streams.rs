@@ -85,7 +85,7 @@ impl Sender {
     }
 }
 
-pub struct Receiver(UdpSocket);
+pub struct Receiver { socket: UdpSocket, interface: u32, group: IpAddr }
 
 impl Receiver {
     pub fn new(host: &Namespace, source: Option<IpAddr>, group: IpAddr) -> Self {
@@ -95,24 +95,38 @@ impl Receiver {
     pub fn on(host: &Namespace, interface: &str, source: Option<IpAddr>, group: IpAddr) -> Self {
         let socket: UdpSocket =
             host.udp(if group.is_ipv4() { "0.0.0.0" } else { "::" }.parse().unwrap(), port(group));
+        let interface: u32 = name_to_index(&socket, interface).unwrap();
+        set_socket_recv_buffer_size_force(&socket, 64 << 20).unwrap();
+        let receiver = Self { socket, interface, group };
+        match source {
+            Some(source) => receiver.request(libc::MCAST_JOIN_SOURCE_GROUP, source),
+            // A request without a source is the start of one with.
+            None => receiver.request(libc::MCAST_JOIN_GROUP, group),
+        }
+        receiver
+    }
+
+    /// Excludes a source from a membership for any source, or takes that back.
+    pub fn set_excluded(&self, source: IpAddr, is_excluded: bool) {
+        self.request(if is_excluded { libc::MCAST_BLOCK_SOURCE } else { libc::MCAST_UNBLOCK_SOURCE }, source);
+    }
+
+    fn request(&self, name: i32, source: IpAddr) {
         let storage = |address: IpAddr| -> libc::sockaddr_storage {
             let mut storage = SockAddr::from(SocketAddr::new(address, 0)).as_storage();
             // SAFETY: that is the type of the storage.
             *unsafe { storage.view_as() }
         };
-        // A request without a source is the start of one with.
         let request: libc::group_source_req = libc::group_source_req {
-            gsr_interface: name_to_index(&socket, interface).unwrap(),
-            gsr_group: storage(group),
-            gsr_source: storage(source.unwrap_or(group)),
+            gsr_interface: self.interface,
+            gsr_group: storage(self.group),
+            gsr_source: storage(source),
         };
-        let level: i32 = if group.is_ipv4() { libc::SOL_IP } else { libc::SOL_IPV6 };
-        let name: i32 =
-            if source.is_some() { libc::MCAST_JOIN_SOURCE_GROUP } else { libc::MCAST_JOIN_GROUP };
+        let level: i32 = if self.group.is_ipv4() { libc::SOL_IP } else { libc::SOL_IPV6 };
         // SAFETY: the pointer and the length are those of `request`.
         let outcome: i32 = unsafe {
             libc::setsockopt(
-                socket.as_raw_fd(),
+                self.socket.as_raw_fd(),
                 level,
                 name,
                 (&raw const request).cast(),
@@ -120,13 +134,11 @@ impl Receiver {
             )
         };
         assert_eq!(outcome, 0);
-        set_socket_recv_buffer_size_force(&socket, 64 << 20).unwrap();
-        Self(socket)
     }
 
     pub fn drain(&self) -> Vec<u32> {
         let mut number: [u8; 4] = [0; 4];
-        std::iter::from_fn(|| self.0.recv(&mut number).ok().map(|_| u32::from_be_bytes(number)))
+        std::iter::from_fn(|| self.socket.recv(&mut number).ok().map(|_| u32::from_be_bytes(number)))
             .collect()
     }
 }

@@ -275,8 +275,15 @@ impl Multicast {
             Entry::Tree(id) => self.speaker.flow(id),
             Entry::Range(groups) => self.ranges.get(&groups),
         };
-        // Those that go make room for those that come.
-        for entry in entries.into_iter().sorted_by_key(|&entry| flow(entry).is_some()) {
+        // Entries that go make room for those that come. But a source's entry may keep its packets
+        // from ports of the shared tree, so it is written before that tree and removed after it.
+        let turn = |&entry: &Entry| match (entry, flow(entry)) {
+            (Entry::Tree(TreeId { source: Some(_), .. }), Some(_)) => 1,
+            (_, Some(_)) => 2,
+            (Entry::Tree(id), None) if self.speaker.flow(TreeId::shared(id.group)).is_some() => 3,
+            (_, None) => 0,
+        };
+        for entry in entries.into_iter().sorted_by_cached_key(turn) {
             let outcome: Result<()> = match flow(entry) {
                 Some(flow) => {
                     self.table.set(entry, flow, neighbors::stand_in(flow, &self.peers), context)

@@ -1,6 +1,7 @@
 //! Multicast trees between real routers and hosts.
 
 mod bidirectional;
+mod exclusion;
 mod last_hop;
 mod source_trees;
 mod sparse;

@@ -41,7 +41,13 @@ pub enum Change {
     Allow,
     /// These and no others.
     Only,
+    /// All sources but these are wanted, as before.
+    StillAllBut,
+    /// All sources but these are wanted from now on.
+    AllBut,
+    /// All sources are wanted, by a host of an older version that cannot name any.
     All,
+    /// These sources are no longer wanted.
     Block,
 }
 
@@ -103,8 +109,9 @@ fn report(mut cursor: Cursor<'_>, family: Family) -> Option<Message> {
         cursor.bytes(4 * usize::from(auxiliary))?;
         let change: Change = match kind {
             1 | 5 => Change::Allow,
-            2 | 4 => Change::All,
+            2 => Change::StillAllBut,
             3 => Change::Only,
+            4 => Change::AllBut,
             6 => Change::Block,
             _ => continue,
         };

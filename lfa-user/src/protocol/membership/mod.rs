@@ -1,7 +1,10 @@
-//! A router's side of IGMPv3 and MLDv2 (RFC 3376, RFC 3810), in the lightweight form of RFC 5790:
-//! a receiver that excludes some sources is taken to want all.
+//! A router's side of IGMPv3 and MLDv2 (RFC 3376, RFC 3810).
 
+mod exclusions;
 mod message;
 mod querier;
+#[cfg(test)]
+mod tests;
+mod timetable;
 
 pub use self::{message::Message, querier::Querier};

@@ -1,33 +1,22 @@
-//! The receivers on one port, in one family.
+//! The receivers on one port, in one family (RFC 3376 section 6).
+//!
+//! It departs from the RFC's tables in two ways. A source that a receiver has asked for by name keeps
+//! that entry when another receiver asks for all sources, since its group may have no shared tree.
+//! And when a receiver leaves, the sources that the remaining ones exclude are asked about at once.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     net::IpAddr,
     time::{Duration, Instant},
 };
 
 use lfa_common::multicast::MAX_TREES;
 
-use super::message::{Change, Message, Query, Record, Timers};
+use super::{exclusions::Exclusions, message::{Change, Message, Query, Record, Timers}, timetable::{LAST_MEMBER_INTERVAL, Timer, Timetable}};
 use crate::{
     net,
     protocol::{datagram::Fault, tree::TreeId},
 };
-
-/// Also the time to answer the first queries, so that a restarted router learns fast.
-const LAST_MEMBER_INTERVAL: Duration = Duration::from_secs(1);
-
-struct Member {
-    until: Instant,
-    /// When it is asked whether anyone still wants it.
-    query: Option<Instant>,
-}
-
-impl Member {
-    fn deadline(&self) -> Instant {
-        self.query.unwrap_or(self.until)
-    }
-}
 
 pub struct Querier {
     address: IpAddr,
@@ -38,15 +27,16 @@ pub struct Querier {
     is_silenced: bool,
     /// That router's, for as long as it queries.
     adopted: Timers,
-    members: BTreeMap<TreeId, Member>,
-    timers: BTreeSet<(Instant, TreeId)>,
-    /// The trees that gained or lost their receivers.
-    pub changed: Vec<TreeId>,
+    /// What receivers have asked for. A group with an entry for any source is in EXCLUDE mode.
+    members: Timetable,
+    exclusions: Exclusions,
+    /// The members that have come or gone.
+    changed: Vec<TreeId>,
 }
 
 impl Querier {
     pub fn new(address: IpAddr, now: Instant) -> Self {
-        let (members, timers, changed) = Default::default();
+        let (members, exclusions, changed) = Default::default();
         Self {
             address,
             next_query: now,
@@ -54,43 +44,66 @@ impl Querier {
             adopted: Timers::DEFAULT,
             is_silenced: false,
             members,
-            timers,
+            exclusions,
             changed,
         }
     }
 
     pub fn has(&self, tree: TreeId) -> bool {
-        self.members.contains_key(&tree)
+        self.members.has(tree)
+    }
+
+    /// Whether receivers want a group, and all of them exclude this source of it.
+    pub fn excludes(&self, tree: TreeId) -> bool {
+        self.exclusions.blocks(tree) && !self.has(tree)
     }
 
     /// What receivers want of one group.
     pub fn of_group(&self, group: IpAddr) -> impl Iterator<Item = TreeId> {
-        let later = self.members.range(TreeId::shared(group)..).map(|(tree, _)| *tree);
-        later.take_while(move |tree| tree.group == group)
+        self.members.of_group(group)
+    }
+
+    /// The sources of a group that receivers ask for by name or exclude.
+    pub fn named_sources(&self, group: IpAddr) -> impl Iterator<Item = TreeId> {
+        let wanted = self.of_group(group).filter(|tree| tree.source.is_some());
+        wanted.chain(self.exclusions.of_group(group))
     }
 
     pub fn trees(&self) -> impl Iterator<Item = TreeId> {
-        self.members.keys().copied()
+        self.members.trees()
+    }
+
+    /// The trees that may have gained or lost their receivers since the last call.
+    pub fn take_changed(&mut self) -> Vec<TreeId> {
+        self.changed.drain(..).chain(self.exclusions.changed.drain(..)).collect()
     }
 
     pub fn deadline(&self) -> Instant {
-        self.timers.first().map_or(self.next_query, |&(due, _)| due.min(self.next_query))
+        let timers = self.members.deadline().into_iter().chain(self.exclusions.deadline());
+        timers.fold(self.next_query, Instant::min)
     }
 
-    fn set(&mut self, tree: TreeId, member: Member) {
-        let deadline: Instant = member.deadline();
-        match self.members.insert(tree, member) {
-            Some(old) => drop(self.timers.remove(&(old.deadline(), tree))),
-            None => self.changed.push(tree),
-        }
-        self.timers.insert((deadline, tree));
+    /// When the queries that start now have all gone unanswered.
+    fn end_of_queries(&self, response: Duration, now: Instant) -> Instant {
+        now + response * self.adopted.robustness.into()
     }
 
-    /// The tree goes soon, unless a receiver speaks up.
-    fn doubt(&mut self, tree: TreeId, response: Duration, now: Instant) {
-        let until: Instant = now + response * self.adopted.robustness.into();
-        if self.members.get(&tree).is_some_and(|member| member.until > until) {
-            self.set(tree, Member { until, query: (!self.is_silenced).then_some(now) });
+    /// The port loses a group or a source soon, unless a receiver speaks up.
+    fn shorten(&mut self, tree: TreeId, response: Duration, now: Instant) {
+        let timer = Timer {
+            until: self.end_of_queries(response, now),
+            query: (!self.is_silenced).then_some(now),
+        };
+        self.members.shorten(tree, timer);
+        self.exclusions.pending.shorten(tree, timer);
+    }
+
+    /// The RFC's "Send Q". A router that is not the querier waits to hear that query.
+    fn ask_about(&mut self, trees: &BTreeSet<TreeId>, now: Instant) {
+        if !self.is_silenced {
+            for &tree in trees {
+                self.shorten(tree, LAST_MEMBER_INTERVAL, now);
+            }
         }
     }
 
@@ -114,7 +127,7 @@ impl Querier {
                     .chain(group)
                     .filter(|_| !query.suppress);
                 sources.for_each(|source| {
-                    self.doubt(TreeId { group: query.group, source }, query.timers.response, now)
+                    self.shorten(TreeId { group: query.group, source }, query.timers.response, now)
                 });
                 Ok(())
             }
@@ -131,34 +144,93 @@ impl Querier {
         self.adopted.interval * self.adopted.robustness.into()
     }
 
+    /// When what a receiver reports now has to have been reported again.
+    fn end_of_membership(&self, now: Instant) -> Instant {
+        now + self.rounds() + self.adopted.response
+    }
+
+    /// Section 6.4.
     fn record(&mut self, record: &Record, now: Instant) -> Result<(), Fault> {
         let shared: TreeId = TreeId::shared(record.group);
-        let named: BTreeSet<TreeId> = record
-            .sources
-            .iter()
-            .map(|&source| TreeId { source: Some(source), ..shared })
-            .collect();
-        let (wanted, doubted): (BTreeSet<TreeId>, BTreeSet<TreeId>) = match record.change {
-            Change::Allow => (named, BTreeSet::new()),
-            Change::All => ([shared].into(), BTreeSet::new()),
-            Change::Block => (BTreeSet::new(), named),
-            Change::Only => {
-                let all = self.of_group(record.group);
-                let others: BTreeSet<TreeId> = all.filter(|tree| !named.contains(tree)).collect();
-                (named, others)
-            }
-        };
-        if !self.is_silenced {
-            doubted.into_iter().for_each(|tree| self.doubt(tree, LAST_MEMBER_INTERVAL, now));
+        if !shared.is_routable() {
+            return Ok(());
         }
-        for tree in wanted.into_iter().filter(|tree| tree.is_routable()) {
-            if self.members.len() >= MAX_TREES && !self.has(tree) {
+        let named: BTreeSet<TreeId> = (record.sources.iter())
+            .map(|&source| TreeId { source: Some(source), ..shared })
+            .filter(|tree| tree.is_routable())
+            .collect();
+        let until: Instant = self.end_of_membership(now);
+        match record.change {
+            Change::Allow => self.include(&named, until),
+            Change::Only => {
+                let pending = self.exclusions.pending.of_group(record.group);
+                let known: BTreeSet<TreeId> = self.of_group(record.group).chain(pending).collect();
+                self.ask_about(&(&known - &named), now);
+                self.include(&named, until)
+            }
+            Change::Block => {
+                let is_excluding: bool = self.has(shared);
+                let outcome: Result<(), Fault> = (named.iter().filter(|_| is_excluding))
+                    .try_for_each(|&tree| self.exclusions.add(tree, Some(until)));
+                self.ask_about(&named, now);
+                outcome
+            }
+            Change::AllBut | Change::StillAllBut => {
+                let soon: Instant = self.end_of_queries(LAST_MEMBER_INTERVAL, now);
+                let follows_leave: bool = self.members.until(shared).is_some_and(|end| end <= soon);
+                let outcome: Result<(), Fault> = self.exclude(shared, &named, until);
+                if record.change == Change::AllBut || follows_leave {
+                    self.ask_about(&named, now);
+                }
+                outcome
+            }
+            Change::All => {
+                self.exclude(shared, &named, until)?;
+                self.exclusions.older_hosts.hold(shared, until);
+                Ok(())
+            }
+        }
+    }
+
+    fn hold(&mut self, tree: TreeId, until: Instant) -> Result<(), Fault> {
+        if !self.has(tree) {
+            if self.members.len() >= MAX_TREES {
                 return Err(Fault::OverLimit);
             }
-            let until: Instant = now + self.rounds() + self.adopted.response;
-            self.set(tree, Member { until, query: None });
+            self.changed.push(tree);
         }
+        self.members.hold(tree, until);
         Ok(())
+    }
+
+    /// A receiver wants these sources.
+    fn include(&mut self, sources: &BTreeSet<TreeId>, until: Instant) -> Result<(), Fault> {
+        let include_one = |&tree: &TreeId| {
+            self.exclusions.free(tree);
+            self.hold(tree, until)?;
+            if self.has(TreeId::shared(tree.group)) {
+                self.exclusions.add(tree, Some(until))?;
+            }
+            Ok(())
+        };
+        sources.iter().map(include_one).fold(Ok(()), Result::and)
+    }
+
+    /// A receiver wants all of a group's sources but these.
+    fn exclude(
+        &mut self,
+        shared: TreeId,
+        sources: &BTreeSet<TreeId>,
+        until: Instant,
+    ) -> Result<(), Fault> {
+        let was_excluding: bool = self.has(shared);
+        self.hold(shared, until)?;
+        self.exclusions.free_all_but(shared.group, sources);
+        sources.iter().try_for_each(|&tree| {
+            // In INCLUDE mode, every source that another receiver wants is known by name.
+            let start = if was_excluding { Some(until) } else { self.members.until(tree) };
+            self.exclusions.add(tree, start)
+        })
     }
 
     /// Forgets the receivers that are gone. Returns the queries to send, each with its destination.
@@ -179,105 +251,17 @@ impl Querier {
             self.next_query =
                 now + if self.startup > 0 { LAST_MEMBER_INTERVAL } else { self.adopted.interval };
         }
-        while let Some(&(due, tree)) = self.timers.first().filter(|(due, _)| now >= *due) {
-            let Member { until, query } = self.members[&tree];
-            if query.is_some() {
-                ask(tree.group, tree.source, LAST_MEMBER_INTERVAL);
-                self.set(
-                    tree,
-                    Member {
-                        until,
-                        query: Some(due + LAST_MEMBER_INTERVAL).filter(|&next| next < until),
-                    },
-                );
-            } else {
-                self.timers.pop_first();
-                self.members.remove(&tree);
-                self.changed.push(tree);
+        let mut due: BTreeSet<TreeId> = BTreeSet::new();
+        for tree in self.members.advance(&mut due, now) {
+            self.changed.push(tree);
+            if tree.source.is_none() {
+                self.exclusions.forget(tree.group);
             }
         }
-        queries
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::net::Family;
-
-    const SECOND: Duration = Duration::from_secs(1);
-    const MEMBERSHIP: Duration = Duration::from_secs(260);
-    const OTHER_QUERIER: Duration = Duration::from_secs(255);
-
-    fn report(querier: &mut Querier, kind: u8, sources: &[u8], now: Instant) {
-        let mut bytes =
-            vec![0x22, 0, 0, 0, 0, 0, 0, 1, kind, 0, 0, sources.len() as u8, 239, 1, 1, 1];
-        bytes.extend(sources.iter().flat_map(|&last| [192, 0, 2, last]));
-        querier
-            .receive([10, 0, 0, 9].into(), Message::parse(&bytes, Family::V4).unwrap(), now)
-            .unwrap();
-    }
-
-    fn trees(querier: &Querier) -> Vec<String> {
-        querier.trees().map(|tree| tree.to_string().replace(",239.1.1.1", "")).collect()
-    }
-
-    fn started() -> (Querier, Instant) {
-        let start = Instant::now();
-        let mut querier = Querier::new([10, 0, 0, 5].into(), start);
-        assert_eq!([0, 1, 2].map(|at| querier.advance(start + SECOND * at).len()), [1, 1, 0]);
-        (querier, start + SECOND * 2)
-    }
-
-    #[test]
-    fn a_leave_is_asked_about_twice_and_another_receiver_can_answer() {
-        let (mut querier, now) = started();
-        report(&mut querier, 5, &[1, 2, 3], now);
-        report(&mut querier, 4, &[], now);
-        report(&mut querier, 3, &[1], now);
-        assert_eq!(querier.advance(now).len(), 3);
-        report(&mut querier, 1, &[2], now);
-        assert_eq!(querier.advance(now + SECOND).len(), 2);
-        assert_eq!(trees(&querier).len(), 4);
-        querier.advance(now + SECOND * 2);
-        assert_eq!(trees(&querier), ["192.0.2.1", "192.0.2.2"]);
-        querier.advance(now + MEMBERSHIP);
-        assert!(trees(&querier).is_empty());
-    }
-
-    #[test]
-    fn a_lower_address_takes_over_the_queries_until_it_falls_silent() {
-        let (mut querier, now) = started();
-        report(&mut querier, 5, &[1], now);
-        let query = Query {
-            group: [239, 1, 1, 1].into(),
-            sources: vec![[192, 0, 2, 1].into()],
-            suppress: false,
-            timers: Timers { response: SECOND, ..Timers::DEFAULT },
-        };
-        let parsed = Message::parse(&query.to_bytes(), Family::V4).unwrap();
-        querier.receive([10, 0, 0, 4].into(), parsed, now).unwrap();
-        assert!(
-            querier.advance(now + OTHER_QUERIER - SECOND).is_empty() && trees(&querier).is_empty()
-        );
-        assert_eq!(querier.advance(now + OTHER_QUERIER).len(), 1);
-    }
-
-    #[test]
-    fn a_router_that_is_not_the_querier_keeps_receivers_for_as_long_as_the_querier_does() {
-        // Three times 608 s, with 20.8 s to answer; and three times 10 s, with 2 s.
-        for (response, interval, seconds) in [(0x8a, 0xa3, 1844), (20, 10, 31)] {
-            let (mut querier, now) = started();
-            let query = [0x11, response, 0, 0, 0, 0, 0, 0, 3, interval, 0, 0];
-            let parsed = Message::parse(&query, Family::V4).unwrap();
-            querier.receive([10, 0, 0, 4].into(), parsed, now).unwrap();
-            report(&mut querier, 5, &[1], now);
-            let silent_for = Duration::from_secs(if interval == 10 { 30 } else { 1834 });
-            assert!(querier.advance(now + silent_for).is_empty());
-            assert_eq!(querier.advance(now + SECOND * seconds).len(), 1);
-            assert_eq!(trees(&querier).len(), 1);
-            querier.advance(now + SECOND * (seconds + 1));
-            assert!(trees(&querier).is_empty());
+        self.exclusions.advance(&mut due, now);
+        for tree in due {
+            ask(tree.group, tree.source, LAST_MEMBER_INTERVAL);
         }
+        queries
     }
 }

@@ -91,6 +91,6 @@ impl Policy {
     pub(super) fn is_wanted(&self, tree: TreeId, querier: &Querier) -> bool {
         let first: Option<TreeId> = querier.of_group(tree.group).next();
         let mut asked = first.into_iter().chain(querier.has(tree).then_some(tree));
-        asked.any(|asked| self.serving(asked).contains(&tree))
+        asked.any(|asked| self.serving(asked).contains(&tree)) && !querier.excludes(tree)
     }
 }

@@ -14,7 +14,7 @@ use std::{
 use ipnet::IpNet;
 use lfa_common::multicast::Role;
 
-use super::Speaker;
+use super::{Speaker, state::Tree};
 use crate::{
     net::{self, Family},
     protocol::{
@@ -25,6 +25,7 @@ use crate::{
             port::Port,
             upstream::{Ascent, Demand, Flow, Hop, Rpf, Surroundings, Way},
         },
+        tree::TreeId,
     },
 };
 
@@ -137,6 +138,31 @@ impl Speaker {
             (rp.groups, if rp.is_bidirectional { flow(rp.address) } else { Flow::default() })
         })
         .collect()
+    }
+
+    /// Takes the ports out of a tree's flow whose hosts want only the sources that they have named.
+    pub(super) fn set_selective_aside(&self, id: TreeId, tree: &mut Tree, flow: &mut Flow) {
+        let listeners: BTreeSet<u32> = self.listeners(id, tree);
+        let is_selective = |port: &u32| !listeners.contains(port) && !tree.is_joined_on(*port);
+        tree.selective = flow.receivers.extract_if(.., is_selective).collect();
+    }
+
+    /// The flow of a source that hosts here name or exclude, if it differs from its group's. PIM
+    /// cannot prune one source off a bidirectional tree, so this sends no Joins and only filters.
+    pub(super) fn filtered_flow(
+        &self,
+        id: TreeId,
+        tree: &Tree,
+        around: &impl Surroundings,
+        now: Instant,
+    ) -> Option<Flow> {
+        let shared: &Tree = self.trees.get(&TreeId::shared(id.group))?;
+        let mut flow: Flow = tree.source.inherit(shared, &self.listeners(id, shared), now);
+        for way in &mut flow.ways {
+            way.is_borrowed = true;
+        }
+        flow.first = around.progress(TreeId::shared(id.group)).map(|it| it.active);
+        (flow.receivers != shared.flow.receivers).then_some(flow)
     }
 
     pub(super) fn bidirectional_flow(

@@ -1,6 +1,6 @@
 //! Who wants a tree: hosts, the operator, and neighbours with or without vectors.
 
-use std::net::IpAddr;
+use std::{collections::BTreeSet, net::IpAddr};
 
 use super::{Speaker, state::Tree};
 use crate::protocol::{
@@ -42,6 +42,19 @@ impl Speaker {
         self.add_joins(id, root, tree, &mut demand, around);
         demand.is_leaf &= !self.config.policy.is_single;
         demand
+    }
+
+    /// The ports of a shared tree whose hosts want one of its sources: `pim_include(*,G)` without
+    /// `pim_exclude(S,G)` in RFC 7761. Given the shared tree's own id, those that want any source.
+    pub(super) fn listeners(&self, id: TreeId, shared: &Tree) -> BTreeSet<u32> {
+        let any_source: TreeId = TreeId::shared(id.group);
+        let listens = |&ifindex: &u32| {
+            self.config.statics.contains(&(any_source, ifindex))
+                || self.ports.get(&(ifindex, id.family())).is_some_and(|Port { querier, .. }| {
+                    querier.has(id) || querier.has(any_source) && !querier.excludes(id)
+                })
+        };
+        shared.members.iter().copied().filter(listens).collect()
     }
 
     /// Whether it is this router's part to forward a tree to a port. Only a bidirectional one

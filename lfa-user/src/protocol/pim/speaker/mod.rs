@@ -216,7 +216,7 @@ impl Speaker {
             };
             self.outbox.push((ifindex, query.to_bytes()));
         }
-        let asked = port.querier.changed.drain(..);
+        let asked = port.querier.take_changed().into_iter();
         self.marked.extend(asked.flat_map(|asked| self.config.policy.serving(asked)));
         let gone: Vec<IpAddr> = port.expire(now);
         self.marked.extend(port.follow_designation(&self.config.policy, now));

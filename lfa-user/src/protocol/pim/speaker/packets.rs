@@ -53,7 +53,7 @@ impl Speaker {
             && !self.trees.contains_key(&id)
             && source.and_then(|it| around.rpf(it)).is_some_and(|rpf| rpf.primary.ifindex == port);
         let is_sought: bool =
-            is_accepted && shared.is_some_and(|shared| self.seeks_sources(shared));
+            is_accepted && shared.is_some_and(|shared| self.seeks_source(id, shared));
         if is_first_hop || is_forgotten || is_sought {
             self.hear_source(id, around, now)?;
         } else if !is_accepted {

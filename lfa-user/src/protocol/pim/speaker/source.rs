@@ -85,9 +85,10 @@ impl Speaker {
         }
     }
 
-    /// Whether a shared tree's hosts are to move to the trees of its sources.
-    pub(super) fn seeks_sources(&self, shared: &Tree) -> bool {
-        !self.config.policy.stays_shared && !shared.members.is_empty()
+    /// Whether a shared tree's hosts are to move to this source's tree, or given the shared tree's
+    /// own id, to the trees of its sources.
+    pub(super) fn seeks_source(&self, id: TreeId, shared: &Tree) -> bool {
+        !self.config.policy.stays_shared && !self.listeners(id, shared).is_empty()
     }
 
     /// None if there is to be no such tree. `demand` is that for this tree alone.
@@ -101,14 +102,18 @@ impl Speaker {
         now: Instant,
     ) -> Option<Flow> {
         let parent: Option<&Tree> = self.trees.get(&TreeId::shared(id.group));
-        let shared: Flow = parent.map(|it| tree.source.inherit(it, now)).unwrap_or_default();
+        let listeners: BTreeSet<u32> = parent.map(|it| self.listeners(id, it)).unwrap_or_default();
+        let shared: Flow =
+            parent.map(|it| tree.source.inherit(it, &listeners, now)).unwrap_or_default();
         let (attached, rp): (Option<u32>, Option<IpAddr>) =
             (self.attached(source, around), self.config.policy.sparse_rp(id.group));
         let is_rp: bool = rp.is_some_and(|rp| around.is_own(rp));
         let is_first_hop: bool = rp.is_some() && attached.is_some();
         tree.source.keepalive.take_if(|_| parent.is_none() && !is_rp && !is_first_hop);
-        let is_excepted: bool = !tree.asserts.is_empty() || !tree.source.pruned.is_empty();
-        if demand.is_empty() && !tree.source.is_alive() && !(parent.is_some() && is_excepted) {
+        let is_excepted: bool = parent.is_some_and(|parent| {
+            !tree.asserts.is_empty() || !tree.source.pruned.is_empty() || listeners != parent.members
+        });
+        if demand.is_empty() && !tree.source.is_alive() && !is_excepted {
             return None;
         }
 
@@ -171,7 +176,7 @@ impl Speaker {
         } else if is_rp {
             is_joined && state.native.is_none()
         } else {
-            !state.is_alive() && parent.is_some_and(|parent| self.seeks_sources(parent))
+            !state.is_alive() && parent.is_some_and(|parent| self.seeks_source(id, parent))
         };
         Some(flow)
     }

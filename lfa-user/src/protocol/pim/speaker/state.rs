@@ -35,6 +35,9 @@ pub struct Tree {
     pub joins: BTreeMap<(IpAddr, u32), Joined>,
     /// As [`Demand::members`].
     pub members: BTreeSet<u32>,
+    /// The receivers of a bidirectional tree that get only the sources which their hosts have named.
+    /// They are not in its flow.
+    pub selective: BTreeSet<u32>,
     pub asserts: Asserts,
     /// For each port that it would forward to, what it would assert there.
     pub claims: BTreeMap<u32, Claim>,
@@ -51,6 +54,11 @@ pub struct Tree {
 }
 
 impl Tree {
+    /// Whether some neighbour on a port has joined it.
+    pub fn is_joined_on(&self, port: u32) -> bool {
+        self.joins.keys().any(|(_, other)| *other == port)
+    }
+
     /// Returns how many Joins went with it.
     pub fn forget_port(&mut self, port: u32) -> usize {
         self.asserts.forget(port);
@@ -135,13 +143,16 @@ impl Source {
     }
 
     /// The shared tree as this source has it, with its standby ports among the receivers.
-    pub fn inherit(&self, shared: &Tree, now: Instant) -> Flow {
+    /// `listeners` are the ports whose hosts want this source.
+    pub fn inherit(&self, shared: &Tree, listeners: &BTreeSet<u32>, now: Instant) -> Flow {
         let is_wanted = |port: &u32| {
-            shared.members.contains(port)
-                || self.pruned.get(port).is_none_or(|(from, _)| now < *from)
+            listeners.contains(port)
+                || shared.is_joined_on(*port)
+                    && self.pruned.get(port).is_none_or(|(from, _)| now < *from)
         };
         let mut flow: Flow = shared.flow.clone();
-        flow.receivers.extend(flow.standby.keys());
+        flow.receivers.extend(flow.standby.keys().chain(&shared.selective));
+        flow.standby.retain(|port, _| is_wanted(port));
         flow.receivers.retain(is_wanted);
         flow.ways.iter_mut().for_each(|way| way.feeds.retain(is_wanted));
         flow

@@ -61,13 +61,13 @@ impl Speaker {
         let demand: Demand = self.demand(id, root, tree, around);
         tree.members = demand.members.clone();
         match (id.source, policy.is_bidirectional(id.group)) {
-            (Some(_), true) => None,
+            (Some(_), true) => self.filtered_flow(id, tree, around, now),
             (Some(source), false) => self.source_flow(id, source, tree, demand, around, now),
             // A Join may come just before this router wins its link.
             (None, true) => (!demand.is_empty() || !tree.joins.is_empty())
                 .then(|| self.bidirectional_flow(root, &demand, around)),
             (None, false) => (!demand.is_empty()).then(|| Flow {
-                is_watched: self.seeks_sources(tree),
+                is_watched: self.seeks_source(id, tree),
                 ..self.shared_flow(root, &demand, around)
             }),
         }
@@ -93,6 +93,9 @@ impl Speaker {
         let mut flow: Flow = planned.unwrap_or_default();
         tree.make_before_break(&mut flow, progress.map(|progress| progress.active), now);
         self.contest(id, &mut tree, &mut flow, now);
+        if id.source.is_none() && flow.ascent.is_some() {
+            self.set_selective_aside(id, &mut tree, &mut flow);
+        }
         self.signal(id, &mut tree, &flow);
         self.signal_prunes(id.group, &pruned ^ &tree.source.pruned_upstream);
         self.probe(id, &mut tree, now);
@@ -101,7 +104,8 @@ impl Speaker {
         }
         if id.source.is_none() {
             let sources: Vec<TreeId> = self.sources(id.group).map(|(id, _)| id).collect();
-            self.marked.extend(sources);
+            let named = self.ports.values().flat_map(|port| port.querier.named_sources(id.group));
+            self.marked.extend(named.chain(sources));
         }
         if !is_kept {
             self.joins -= tree.joins.len();
@@ -121,7 +125,7 @@ impl Speaker {
             if let Some(port) =
                 self.ports.get(&(*ifindex, id.family())).filter(|port| port.is_lan())
                 && let Some(root) = self.root(id)
-                && tree.joins.keys().all(|(_, other)| other != ifindex)
+                && !tree.is_joined_on(*ifindex)
             {
                 let echoes: &mut BTreeMap<TreeId, Entry> =
                     self.pending.entry((*ifindex, port.address)).or_default();

@@ -129,6 +129,16 @@ impl Bench {
         self.speaker.receive(port, &report.to_bytes(), &self.world, self.now);
     }
 
+    /// An IGMPv3 report with one record of this type, which names the tree's source if it has one.
+    pub fn record(&mut self, port: u32, kind: u8, tree: TreeId) {
+        let head = vec![0x22, 0, 0, 0, 0, 0, 0, 1, kind, 0, 0, tree.source.is_some().into()];
+        let source = tree.source.map(net::octets).unwrap_or_default();
+        let payload = &[head, net::octets(tree.group), source].concat();
+        let destination = [224, 0, 0, 22].into();
+        let report = Datagram { source: host(port, 99), destination, protocol: 2, payload };
+        self.speaker.receive(port, &report.to_bytes(), &self.world, self.now);
+    }
+
     pub fn see(&mut self, port: u32, tree: TreeId, number: u8, is_accepted: bool) {
         self.speaker.observe(port, &packet(tree, number), is_accepted, &self.world, self.now);
     }

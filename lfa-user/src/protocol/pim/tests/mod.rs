@@ -1,6 +1,7 @@
 mod bench;
 mod damage;
 mod election;
+mod exclusion;
 mod last_hop;
 mod networks;
 mod sparse;
