@@ -116,7 +116,7 @@ fn running() -> Machine {
 
 #[test]
 fn the_state_follows_the_facts_through_any_sequence_of_events_and_each_change_is_reported() {
-    for seed in 0..200 {
+    proptest::proptest!(proptest::test_runner::Config::with_cases(200), |(seed: u64)| {
         let (mut machine, mut rng) = (running(), fastrand::Rng::with_seed(seed));
         // For each port: carrier, BFD and answers, and when one of the first two last came back.
         let mut facts = [([true; 3], None::<Instant>); 4];
@@ -156,7 +156,7 @@ fn the_state_follows_the_facts_through_any_sequence_of_events_and_each_change_is
                 assert!(!(old.is_trusted() && new.is_down()) || failovers.count() == 1, "{at}");
             }
         }
-    }
+    });
 }
 
 #[test]

@@ -261,7 +261,7 @@ fn after_any_sequence_of_events_repairs_are_kept_and_the_rib_ends_as_one_that_sa
     let plans = [(true, 50), (false, 50), (true, 5)]
         .map(|(has_link, metric)| tables(has_link, metric).instance);
     let plan = |at: usize| Update::Instance(INSTANCE.to_owned(), plans.get(at).cloned());
-    for seed in 0..150 {
+    proptest::proptest!(proptest::test_runner::Config::with_cases(150), |(seed: u64)| {
         let (mut world, mut rng) =
             (World::new(BESIDE_A_DAEMON, [backups()]), fastrand::Rng::with_seed(seed));
         let (mut groups, mut routes, mut latest): ([Vec<u32>; 4], [Option<u64>; 8], usize) =
@@ -333,7 +333,7 @@ fn after_any_sequence_of_events_repairs_are_kept_and_the_rib_ends_as_one_that_sa
             (twin.lists.len(), twin.rib.needs(), None),
             "seed {seed}"
         );
-    }
+    });
 }
 
 #[test]

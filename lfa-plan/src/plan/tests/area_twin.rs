@@ -1,7 +1,7 @@
 //! Plans for random OSPF networks of several areas, held against routers that each build their own
 //! table as RFC 2328 section 16 says, and pass a packet on by it.
 
-use std::{cmp::Reverse, collections::BTreeSet};
+use std::{cell::Cell, cmp::Reverse, collections::BTreeSet};
 
 use fastrand::Rng;
 use itertools::Itertools;
@@ -253,8 +253,8 @@ impl<'a> Ospf<'a> {
 
 #[test]
 fn primaries_are_the_routers_own_and_no_backup_returns_through_any_area() {
-    let (mut protected, mut refused) = (0, 0);
-    for seed in 0..600 {
+    let (protected, refused) = (Cell::new(0), Cell::new(0));
+    proptest::proptest!(proptest::test_runner::Config::with_cases(600), |(seed: u64)| {
         let topology = random_network(seed);
         let (ospf, root) = (Ospf::new(&topology), RouterId(0));
         for method in Method::ALL {
@@ -269,14 +269,15 @@ fn primaries_are_the_routers_own_and_no_backup_returns_through_any_area() {
                 for primary in &route.primaries {
                     assert!(entry.next.contains(&primary.hop), "{place}");
                     let Ok(backup) = &primary.backup else {
-                        refused += 1;
+                        refused.update(|count| count + 1);
                         continue;
                     };
                     assert!(!ospf.passed_by(backup, route.destination).contains(&root), "{place}");
-                    protected += 1;
+                    protected.update(|count| count + 1);
                 }
             }
         }
-    }
+    });
+    let (protected, refused) = (protected.get(), refused.get());
     assert!(protected > 2 * refused, "{protected} protected, {refused} not");
 }

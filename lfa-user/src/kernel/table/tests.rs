@@ -183,8 +183,8 @@ fn dump(parts: [&Kernel; 3]) -> Table {
     table
 }
 
-/// How many of the replays were in doubt. All others must have been right.
-fn doubts(protocol: u8, rounds: u64) -> u64 {
+/// The share of the replays that were in doubt. All others must have been right.
+fn doubts(protocol: u8, rounds: u32) -> f64 {
     let is_in_doubt = |seed: &u64| {
         let mut rng = Rng::with_seed(*seed);
         let mut kernel = Kernel { protocol, ..Kernel::default() };
@@ -207,18 +207,23 @@ fn doubts(protocol: u8, rounds: u64) -> u64 {
         );
         changes.in_doubt
     };
-    (0..rounds).filter(is_in_doubt).count() as u64
+    let outcomes = std::cell::RefCell::new(Vec::new());
+    proptest::proptest!(proptest::test_runner::Config::with_cases(rounds), |(seed: u64)| {
+        outcomes.borrow_mut().push(f64::from(is_in_doubt(&seed)));
+    });
+    let outcomes = outcomes.into_inner();
+    outcomes.iter().sum::<f64>() / outcomes.len() as f64
 }
 
 #[test]
 fn a_replay_over_a_torn_dump_is_right_or_in_doubt() {
     let doubts = doubts(libc::RTPROT_BOOT, 20_000);
-    assert!(doubts < 12_000, "{doubts}");
+    assert!(doubts < 0.6, "{doubts}");
 }
 
 #[test]
 fn a_daemon_s_churn_never_calls_for_another_dump() {
-    assert_eq!(doubts(BGP, 5_000), 0);
+    assert_eq!(doubts(BGP, 5_000), 0.0);
 }
 
 #[test]
