@@ -21,6 +21,16 @@ pub fn group(ipv6: bool) -> IpAddr {
     if ipv6 { "ff3e::8000:1" } else { "232.1.1.1" }.parse().unwrap()
 }
 
+fn set_option<T: ?Sized>(socket: &UdpSocket, group: IpAddr, name: i32, value: &T) {
+    let level: i32 = if group.is_ipv4() { libc::SOL_IP } else { libc::SOL_IPV6 };
+    let length: u32 = size_of_val(value) as u32;
+    // SAFETY: the pointer and the length are those of `value`.
+    let outcome: i32 = unsafe {
+        libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const *value).cast(), length)
+    };
+    assert_eq!(outcome, 0);
+}
+
 pub struct Sender {
     socket: UdpSocket,
     pub group: IpAddr,
@@ -55,6 +65,11 @@ impl Sender {
         self
     }
 
+    /// Sets one of its socket's options at the level of its IP version.
+    pub fn set_option(&self, name: i32, value: &[u8]) {
+        set_option(&self.socket, self.group, name, value);
+    }
+
     /// Sends the next packet, and returns its number.
     pub fn send_one(&mut self) -> u32 {
         let mut payload: Vec<u8> = self.next.to_be_bytes().into();
@@ -85,7 +100,11 @@ impl Sender {
     }
 }
 
-pub struct Receiver { socket: UdpSocket, interface: u32, group: IpAddr }
+pub struct Receiver {
+    socket: UdpSocket,
+    interface: u32,
+    group: IpAddr,
+}
 
 impl Receiver {
     pub fn new(host: &Namespace, source: Option<IpAddr>, group: IpAddr) -> Self {
@@ -108,7 +127,10 @@ impl Receiver {
 
     /// Excludes a source from a membership for any source, or takes that back.
     pub fn set_excluded(&self, source: IpAddr, is_excluded: bool) {
-        self.request(if is_excluded { libc::MCAST_BLOCK_SOURCE } else { libc::MCAST_UNBLOCK_SOURCE }, source);
+        self.request(
+            if is_excluded { libc::MCAST_BLOCK_SOURCE } else { libc::MCAST_UNBLOCK_SOURCE },
+            source,
+        );
     }
 
     fn request(&self, name: i32, source: IpAddr) {
@@ -122,23 +144,14 @@ impl Receiver {
             gsr_group: storage(self.group),
             gsr_source: storage(source),
         };
-        let level: i32 = if self.group.is_ipv4() { libc::SOL_IP } else { libc::SOL_IPV6 };
-        // SAFETY: the pointer and the length are those of `request`.
-        let outcome: i32 = unsafe {
-            libc::setsockopt(
-                self.socket.as_raw_fd(),
-                level,
-                name,
-                (&raw const request).cast(),
-                size_of_val(&request) as u32,
-            )
-        };
-        assert_eq!(outcome, 0);
+        set_option(&self.socket, self.group, name, &request);
     }
 
     pub fn drain(&self) -> Vec<u32> {
         let mut number: [u8; 4] = [0; 4];
-        std::iter::from_fn(|| self.socket.recv(&mut number).ok().map(|_| u32::from_be_bytes(number)))
-            .collect()
+        std::iter::from_fn(|| {
+            self.socket.recv(&mut number).ok().map(|_| u32::from_be_bytes(number))
+        })
+        .collect()
     }
 }

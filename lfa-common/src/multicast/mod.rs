@@ -267,10 +267,19 @@ pub struct OutputSlot {
 impl OutputSlot {
     /// The port's copies come from a [`marked_mac`].
     pub const MARKED: u64 = 1 << 32;
+    /// What fits in a port's word, which is more than [`MAX_RELAYED`].
+    const MAX_MTU: u64 = (1 << 15) - 1;
 
     /// The low half is the ifindex. A port that is no link of the network has [`LinkSlot::DEAD`].
-    pub fn port(ifindex: u32, link: LinkSlot, is_marked: bool) -> u64 {
-        u64::from(ifindex) | (u64::from(is_marked) * Self::MARKED) | u64::from(link.0) << 48
+    pub fn port(ifindex: u32, link: LinkSlot, is_marked: bool, mtu: u16) -> u64 {
+        u64::from(ifindex)
+            | (u64::from(is_marked) * Self::MARKED)
+            | u64::from(mtu).min(Self::MAX_MTU) << 33
+            | u64::from(link.0) << 48
+    }
+
+    pub fn mtu(port: u64) -> u16 {
+        (port >> 33 & Self::MAX_MTU) as u16
     }
 
     #[inline(always)]
@@ -286,7 +295,7 @@ impl OutputSlot {
 pub struct Handed(pub u64);
 
 impl Handed {
-    /// Its UDP checksum is unfinished.
+    /// Its UDP checksum may be unfinished.
     pub const UNFINISHED: u64 = 1;
     /// XDP has accepted it and cannot replicate it, so the relay is to. Without this it is a report.
     pub const RELAYED: u64 = 1 << 1;

@@ -8,6 +8,7 @@ pub mod captures;
 pub mod driver;
 pub mod ethtool;
 mod generic;
+pub mod icmp;
 pub mod interfaces;
 pub mod mounts;
 pub mod multipath;

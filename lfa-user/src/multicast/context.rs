@@ -47,6 +47,11 @@ impl Context<'_> {
         self.bpf.ports.get(port).is_some_and(|port| port.egress(family).has(NextHop::OPEN))
     }
 
+    /// Zero for an interface that is no port.
+    pub fn mtu(&self, port: u32, family: Family) -> u16 {
+        self.bpf.ports.get(port).map_or(0, |port| port.egress(family).mtu)
+    }
+
     /// BFD's word for the neighbour that has one of these addresses on an interface.
     pub fn peer(&self, ifindex: u32, addresses: &[IpAddr]) -> Option<PeerSlot> {
         addresses.iter().find_map(|&address| self.bfd?.peer_on(ifindex, address))

@@ -3,6 +3,7 @@
 //! XDP alone chooses between the copies of a stream, so nothing here has a part in a failover.
 
 mod context;
+mod fitting;
 mod lag;
 pub mod local;
 mod neighbors;
@@ -32,6 +33,7 @@ use lfa_common::{
 
 pub use self::context::Context;
 use self::{
+    fitting::Fitter,
     lag::Lags,
     routed::{BATCH, RoutedSockets},
     rpf::{Cache, View},
@@ -100,6 +102,7 @@ pub struct Multicast {
     routed: RoutedSockets,
     reports: Ring,
     lags: Lags,
+    fitter: Fitter,
     _relay: Helper<()>,
     /// What the speaker was last told of.
     configured: (Config, Sites),
@@ -152,6 +155,7 @@ impl Multicast {
             routed: RoutedSockets::open()?,
             reports: program.take_ring("REPORTS")?,
             lags: Lags::new(),
+            fitter: Fitter::default(),
             ranges: BTreeMap::new(),
             peers: BTreeMap::new(),
             configured: Default::default(),
@@ -311,10 +315,15 @@ impl Multicast {
     }
 
     fn flush(&mut self, context: Context<'_>) {
-        let forwarded = self.speaker.forwarded.drain(..).filter(|(port, packet)| {
-            stream::addressed(packet).is_some_and(|tree| context.is_open(*port, tree.family()))
-        });
-        for (ifindex, packet) in forwarded.chain(self.speaker.outbox.drain(..)) {
+        for (port, packet) in self.speaker.forwarded.drain(..) {
+            if let Some(family) = stream::addressed(&packet).map(TreeId::family)
+                && context.is_open(port, family)
+            {
+                let send = |bytes: &[u8]| wire::send(&self.socket, port, bytes);
+                self.fitter.fit(&packet, context.mtu(port, family), send);
+            }
+        }
+        for (ifindex, packet) in self.speaker.outbox.drain(..) {
             wire::send(&self.socket, ifindex, &packet);
         }
         self.speaker.routed.drain(..).for_each(|message| self.routed.send(&message));

@@ -54,21 +54,21 @@ pub struct Datagram<'a> {
 
 /// The sum over a message, which in IPv6 and for UDP covers the addresses too.
 pub fn checksum(datagram: &Datagram<'_>) -> u16 {
-    let Datagram { source, destination, protocol, payload } = *datagram;
+    let Datagram { source, protocol, payload, .. } = *datagram;
     if source.is_ipv4() && i32::from(protocol) != libc::IPPROTO_UDP {
         return wire::checksum(&[payload]);
     }
-    let length: [u8; 4] = (payload.len() as u32).to_be_bytes();
-    wire::checksum(&[
-        &net::octets(source),
-        &net::octets(destination),
-        &length,
-        &[0, protocol],
-        payload,
-    ])
+    wire::checksum(&[&datagram.pseudo_header(), payload])
 }
 
 impl<'a> Datagram<'a> {
+    /// What a checksum covers besides the payload.
+    pub fn pseudo_header(&self) -> Vec<u8> {
+        let length: [u8; 4] = (self.payload.len() as u32).to_be_bytes();
+        let addresses: [Vec<u8>; 2] = [self.source, self.destination].map(net::octets);
+        [&addresses.concat()[..], &length, &[0, self.protocol]].concat()
+    }
+
     /// None for a fragment too.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let mut cursor: Cursor<'a> = Cursor(bytes);

@@ -59,7 +59,8 @@ fn assert_the_lan_gets_only_the_sources_that_some_host_wants(options: &[&str], i
         };
         streams.iter().map(count).collect()
     };
-    let mut wait_for = |what: &str, [s, p]: [usize; 2]| eventually(what, || counts() == [s, s, p, p]);
+    let mut wait_for =
+        |what: &str, [s, p]: [usize; 2]| eventually(what, || counts() == [s, s, p, p]);
     let set_excluded = |receivers: &[Receiver; 2], is_excluded: bool| {
         for (receiver, group) in receivers.iter().zip(groups) {
             receiver.set_excluded(source(0, group), is_excluded);
@@ -95,15 +96,24 @@ fn assert_the_lan_gets_only_the_sources_that_some_host_wants(options: &[&str], i
 
 #[test]
 fn an_excluded_source_stays_off_a_lan_on_source_trees() {
-    assert_the_lan_gets_only_the_sources_that_some_host_wants(&["--rp=10.9.0.2", "--rp=fd09::2"], true);
+    assert_the_lan_gets_only_the_sources_that_some_host_wants(
+        &["--rp=10.9.0.2", "--rp=fd09::2"],
+        true,
+    );
 }
 
 #[test]
 fn an_excluded_source_stays_off_a_lan_on_a_shared_tree() {
-    assert_the_lan_gets_only_the_sources_that_some_host_wants(&["--rp=10.9.0.2", "--rp=fd09::2", "--shared-tree-only"], true);
+    assert_the_lan_gets_only_the_sources_that_some_host_wants(
+        &["--rp=10.9.0.2", "--rp=fd09::2", "--shared-tree-only"],
+        true,
+    );
 }
 
 #[test]
 fn an_excluded_source_stays_off_a_lan_on_a_bidirectional_tree() {
-    assert_the_lan_gets_only_the_sources_that_some_host_wants(&["--bidir-rp=10.9.0.2", "--bidir-rp=fd09::2"], false);
+    assert_the_lan_gets_only_the_sources_that_some_host_wants(
+        &["--bidir-rp=10.9.0.2", "--bidir-rp=fd09::2"],
+        false,
+    );
 }

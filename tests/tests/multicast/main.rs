@@ -3,6 +3,7 @@
 mod bidirectional;
 mod exclusion;
 mod last_hop;
+mod packets;
 mod source_trees;
 mod sparse;
 mod vpn;

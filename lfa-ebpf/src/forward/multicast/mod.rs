@@ -50,6 +50,7 @@ static WINDOWS: Array<Word> = Array::with_max_entries(1, 0);
 #[btf_map]
 static FANOUTS: ArrayOfMaps<DevMap<MAX_PORTS>, MAX_OUTPUTS> = ArrayOfMaps::new();
 
+const IGMP: u8 = 2;
 const UDP_HEADER: usize = 8;
 const RTP_HEADER: usize = 12;
 
@@ -89,15 +90,20 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
     if !frame.port.has(Port::replicating(P::FORWARD)) {
         return Err(Verdict::Guarded);
     }
-    packet.check_header()?;
+    // The kernel would not forward a packet with options, so the relay checks and sends it.
+    let has_options: bool = match packet.check_header() {
+        Ok(()) => false,
+        Err(Verdict::Options) if packet.ttl() > 1 && packet.protocol() != IGMP => true,
+        Err(verdict) => return Err(verdict),
+    };
     if packet.length() > frame.length() {
         return Err(Verdict::Malformed);
     }
     // SAFETY: the helper has no arguments.
     let now: u64 = unsafe { bpf_ktime_get_ns() };
-    let is_unfinished: bool =
-        frame.port.has(Port::OFFLOADED_CHECKSUMS) && packet.checksum_is_unfinished(frame);
-    let flags: u64 = black_box(u64::from(is_unfinished) * Handed::UNFINISHED);
+    let may_be_unfinished: bool = has_options
+        || frame.port.has(Port::OFFLOADED_CHECKSUMS) && packet.checksum_is_unfinished(frame);
+    let flags: u64 = black_box(u64::from(may_be_unfinished) * Handed::UNFINISHED);
     let is_bidirectional: bool = tree.has(TreeSlot::BIDIRECTIONAL);
     let id: u32 = if is_bidirectional && bidirectional::sets_out(frame, tree, &key, now) {
         tree.upstream[1].get() as u32

@@ -12,7 +12,11 @@ use std::{
 
 use lfa_common::multicast::MAX_TREES;
 
-use super::{exclusions::Exclusions, message::{Change, Message, Query, Record, Timers}, timetable::{LAST_MEMBER_INTERVAL, Timer, Timetable}};
+use super::{
+    exclusions::Exclusions,
+    message::{Change, Message, Query, Record, Timers},
+    timetable::{LAST_MEMBER_INTERVAL, Timer, Timetable},
+};
 use crate::{
     net,
     protocol::{datagram::Fault, tree::TreeId},

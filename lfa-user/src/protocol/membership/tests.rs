@@ -1,83 +1,83 @@
 use std::time::{Duration, Instant};
 
-use super::{Message, Querier, message::{Query, Timers}};
+use super::{
+    Message, Querier,
+    message::{Query, Timers},
+};
 use crate::net::Family;
 
-    const SECOND: Duration = Duration::from_secs(1);
-    const MEMBERSHIP: Duration = Duration::from_secs(260);
-    const OTHER_QUERIER: Duration = Duration::from_secs(255);
+const SECOND: Duration = Duration::from_secs(1);
+const MEMBERSHIP: Duration = Duration::from_secs(260);
+const OTHER_QUERIER: Duration = Duration::from_secs(255);
 
-    fn report(querier: &mut Querier, kind: u8, sources: &[u8], now: Instant) {
-        let mut bytes =
-            vec![0x22, 0, 0, 0, 0, 0, 0, 1, kind, 0, 0, sources.len() as u8, 239, 1, 1, 1];
-        bytes.extend(sources.iter().flat_map(|&last| [192, 0, 2, last]));
-        querier
-            .receive([10, 0, 0, 9].into(), Message::parse(&bytes, Family::V4).unwrap(), now)
-            .unwrap();
-    }
+fn report(querier: &mut Querier, kind: u8, sources: &[u8], now: Instant) {
+    let mut bytes = vec![0x22, 0, 0, 0, 0, 0, 0, 1, kind, 0, 0, sources.len() as u8, 239, 1, 1, 1];
+    bytes.extend(sources.iter().flat_map(|&last| [192, 0, 2, last]));
+    querier
+        .receive([10, 0, 0, 9].into(), Message::parse(&bytes, Family::V4).unwrap(), now)
+        .unwrap();
+}
 
-    fn trees(querier: &Querier) -> Vec<String> {
-        querier.trees().map(|tree| tree.to_string().replace(",239.1.1.1", "")).collect()
-    }
+fn trees(querier: &Querier) -> Vec<String> {
+    querier.trees().map(|tree| tree.to_string().replace(",239.1.1.1", "")).collect()
+}
 
-    fn started() -> (Querier, Instant) {
-        let start = Instant::now();
-        let mut querier = Querier::new([10, 0, 0, 5].into(), start);
-        assert_eq!([0, 1, 2].map(|at| querier.advance(start + SECOND * at).len()), [1, 1, 0]);
-        (querier, start + SECOND * 2)
-    }
+fn started() -> (Querier, Instant) {
+    let start = Instant::now();
+    let mut querier = Querier::new([10, 0, 0, 5].into(), start);
+    assert_eq!([0, 1, 2].map(|at| querier.advance(start + SECOND * at).len()), [1, 1, 0]);
+    (querier, start + SECOND * 2)
+}
 
-    #[test]
-    fn a_leave_is_asked_about_twice_and_another_receiver_can_answer() {
+#[test]
+fn a_leave_is_asked_about_twice_and_another_receiver_can_answer() {
+    let (mut querier, now) = started();
+    report(&mut querier, 5, &[1, 2, 3], now);
+    report(&mut querier, 4, &[], now);
+    report(&mut querier, 3, &[1], now);
+    assert_eq!(querier.advance(now).len(), 3);
+    report(&mut querier, 1, &[2], now);
+    assert_eq!(querier.advance(now + SECOND).len(), 2);
+    assert_eq!(trees(&querier).len(), 4);
+    querier.advance(now + SECOND * 2);
+    assert_eq!(trees(&querier), ["192.0.2.1", "192.0.2.2"]);
+    querier.advance(now + MEMBERSHIP);
+    assert!(trees(&querier).is_empty());
+}
+
+#[test]
+fn a_lower_address_takes_over_the_queries_until_it_falls_silent() {
+    let (mut querier, now) = started();
+    report(&mut querier, 5, &[1], now);
+    let query = Query {
+        group: [239, 1, 1, 1].into(),
+        sources: vec![[192, 0, 2, 1].into()],
+        suppress: false,
+        timers: Timers { response: SECOND, ..Timers::DEFAULT },
+    };
+    let parsed = Message::parse(&query.to_bytes(), Family::V4).unwrap();
+    querier.receive([10, 0, 0, 4].into(), parsed, now).unwrap();
+    assert!(querier.advance(now + OTHER_QUERIER - SECOND).is_empty() && trees(&querier).is_empty());
+    assert_eq!(querier.advance(now + OTHER_QUERIER).len(), 1);
+}
+
+#[test]
+fn a_router_that_is_not_the_querier_keeps_receivers_for_as_long_as_the_querier_does() {
+    // Three times 608 s, with 20.8 s to answer; and three times 10 s, with 2 s.
+    for (response, interval, seconds) in [(0x8a, 0xa3, 1844), (20, 10, 31)] {
         let (mut querier, now) = started();
-        report(&mut querier, 5, &[1, 2, 3], now);
-        report(&mut querier, 4, &[], now);
-        report(&mut querier, 3, &[1], now);
-        assert_eq!(querier.advance(now).len(), 3);
-        report(&mut querier, 1, &[2], now);
-        assert_eq!(querier.advance(now + SECOND).len(), 2);
-        assert_eq!(trees(&querier).len(), 4);
-        querier.advance(now + SECOND * 2);
-        assert_eq!(trees(&querier), ["192.0.2.1", "192.0.2.2"]);
-        querier.advance(now + MEMBERSHIP);
+        let query = [0x11, response, 0, 0, 0, 0, 0, 0, 3, interval, 0, 0];
+        let parsed = Message::parse(&query, Family::V4).unwrap();
+        querier.receive([10, 0, 0, 4].into(), parsed, now).unwrap();
+        report(&mut querier, 5, &[1], now);
+        let silent_for = Duration::from_secs(if interval == 10 { 30 } else { 1834 });
+        assert!(querier.advance(now + silent_for).is_empty());
+        assert_eq!(querier.advance(now + SECOND * seconds).len(), 1);
+        assert_eq!(trees(&querier).len(), 1);
+        querier.advance(now + SECOND * (seconds + 1));
         assert!(trees(&querier).is_empty());
     }
-
-    #[test]
-    fn a_lower_address_takes_over_the_queries_until_it_falls_silent() {
-        let (mut querier, now) = started();
-        report(&mut querier, 5, &[1], now);
-        let query = Query {
-            group: [239, 1, 1, 1].into(),
-            sources: vec![[192, 0, 2, 1].into()],
-            suppress: false,
-            timers: Timers { response: SECOND, ..Timers::DEFAULT },
-        };
-        let parsed = Message::parse(&query.to_bytes(), Family::V4).unwrap();
-        querier.receive([10, 0, 0, 4].into(), parsed, now).unwrap();
-        assert!(
-            querier.advance(now + OTHER_QUERIER - SECOND).is_empty() && trees(&querier).is_empty()
-        );
-        assert_eq!(querier.advance(now + OTHER_QUERIER).len(), 1);
-    }
-
-    #[test]
-    fn a_router_that_is_not_the_querier_keeps_receivers_for_as_long_as_the_querier_does() {
-        // Three times 608 s, with 20.8 s to answer; and three times 10 s, with 2 s.
-        for (response, interval, seconds) in [(0x8a, 0xa3, 1844), (20, 10, 31)] {
-            let (mut querier, now) = started();
-            let query = [0x11, response, 0, 0, 0, 0, 0, 0, 3, interval, 0, 0];
-            let parsed = Message::parse(&query, Family::V4).unwrap();
-            querier.receive([10, 0, 0, 4].into(), parsed, now).unwrap();
-            report(&mut querier, 5, &[1], now);
-            let silent_for = Duration::from_secs(if interval == 10 { 30 } else { 1834 });
-            assert!(querier.advance(now + silent_for).is_empty());
-            assert_eq!(querier.advance(now + SECOND * seconds).len(), 1);
-            assert_eq!(trees(&querier).len(), 1);
-            querier.advance(now + SECOND * (seconds + 1));
-            assert!(trees(&querier).is_empty());
-        }
-    }
+}
 
 const IS_IN: u8 = 1;
 const IS_EX: u8 = 2;
@@ -88,7 +88,8 @@ const BLOCK: u8 = 6;
 
 /// The last bytes of the sources that the port does not get, although it has a receiver of any source.
 fn excluded(querier: &Querier) -> Vec<u8> {
-    let is_excluded = |last: &u8| querier.excludes(format!("192.0.2.{last},239.1.1.1").parse().unwrap());
+    let is_excluded =
+        |last: &u8| querier.excludes(format!("192.0.2.{last},239.1.1.1").parse().unwrap());
     (1..=4).filter(is_excluded).collect()
 }
 

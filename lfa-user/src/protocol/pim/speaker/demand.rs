@@ -50,9 +50,11 @@ impl Speaker {
         let any_source: TreeId = TreeId::shared(id.group);
         let listens = |&ifindex: &u32| {
             self.config.statics.contains(&(any_source, ifindex))
-                || self.ports.get(&(ifindex, id.family())).is_some_and(|Port { querier, .. }| {
-                    querier.has(id) || querier.has(any_source) && !querier.excludes(id)
-                })
+                || self.ports.get(&(ifindex, id.family())).is_some_and(
+                    |Port { querier, .. }| {
+                        querier.has(id) || querier.has(any_source) && !querier.excludes(id)
+                    },
+                )
         };
         shared.members.iter().copied().filter(listens).collect()
     }

@@ -111,7 +111,9 @@ impl Speaker {
         let is_first_hop: bool = rp.is_some() && attached.is_some();
         tree.source.keepalive.take_if(|_| parent.is_none() && !is_rp && !is_first_hop);
         let is_excepted: bool = parent.is_some_and(|parent| {
-            !tree.asserts.is_empty() || !tree.source.pruned.is_empty() || listeners != parent.members
+            !tree.asserts.is_empty()
+                || !tree.source.pruned.is_empty()
+                || listeners != parent.members
         });
         if demand.is_empty() && !tree.source.is_alive() && !is_excepted {
             return None;

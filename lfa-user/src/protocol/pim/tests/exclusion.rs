@@ -28,7 +28,10 @@ fn a_source_that_every_host_excludes_is_pruned_off_the_shared_tree_until_one_all
     assert_eq!(bench.after(0), PRUNED);
     assert_eq!((bench.receivers(shared()), bench.receivers(unwanted())), (vec![6], vec![]));
     bench.record(5, TO_EX, shared());
-    assert_eq!((bench.after(0), bench.receivers(unwanted())), (JOINS.map(String::from).into(), vec![5]));
+    assert_eq!(
+        (bench.after(0), bench.receivers(unwanted())),
+        (JOINS.map(String::from).into(), vec![5])
+    );
     bench.record(6, TO_EX, shared());
     bench.after(0);
     assert!(bench.speaker.flow(unwanted()).is_none());

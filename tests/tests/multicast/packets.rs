@@ -1,0 +1,42 @@
+//! Packets that XDP cannot send as they are, and that a Linux router delivers.
+
+use lfa_tests::mesh::Mesh;
+
+use crate::{start, stream};
+
+const PAIR: &str = r#"link = [{ ends = ["S", "R"] }]"#;
+
+#[test]
+fn a_stream_passes_a_narrow_port_in_fragments_of_the_router_s_or_of_its_sender_s() {
+    let mesh = Mesh::of(PAIR, None);
+    mesh.routers[0].sh("ip link set l1 mtu 1300");
+    let _routers = start(&mesh, &[]);
+    for ipv6 in [false, true] {
+        let (mut sender, receiver) = stream(&mesh, "S", "R", ipv6);
+        if !ipv6 {
+            sender.set_option(libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT.to_ne_bytes());
+        }
+        // The second size leaves its host in fragments already.
+        for size in [1400, 4000] {
+            sender.size = size;
+            sender.assert_reaches(&[&receiver]);
+        }
+    }
+}
+
+#[test]
+fn packets_with_ip_options_are_forwarded_with_finished_checksums() {
+    let mesh = Mesh::of(PAIR, None);
+    let _routers = start(&mesh, &[]);
+    for (ipv6, name, padding) in [
+        (false, libc::IP_OPTIONS, &[1, 1, 1, 0][..]),
+        (true, libc::IPV6_HOPOPTS, &[0, 0, 1, 4, 0, 0, 0, 0]),
+    ] {
+        let (mut sender, receiver) = stream(&mesh, "S", "R", ipv6);
+        sender.set_option(name, padding);
+        for offload in ["off", "on"] {
+            mesh.hosts[0].sh(&format!("ethtool -K eth0 tx {offload}"));
+            sender.assert_reaches(&[&receiver]);
+        }
+    }
+}
