@@ -89,12 +89,17 @@ fn receivers_move_to_the_source_s_tree_which_leaves_the_shared_one_and_is_protec
         );
         (sender, receiver)
     });
-    let frames = tap.drain();
-    for family in ["ip", "ipv6"] {
-        let filter = format!("{family} && pim.numprunes == 1 && pim.numjoins >= 1");
-        let flags =
-            decode(&frames, &filter, &["pim.source_addr.flags.r", "pim.source_addr.flags.w"]);
-        assert!(flags.contains(&"1,1 1,0".to_owned()), "no (S,G,rpt) Prune is among {flags:?}");
+    let mut frames = Vec::new();
+    for (ipv6, field) in [(false, "pim.prune_ip"), (true, "pim.prune_ip6")] {
+        let filter = format!("pim.numprunes == 1 && {field} == {}", host(0, ipv6));
+        // The RPT bits and the wildcard bits of the (*,G) Join and then of the Prune. The secondary's
+        // (S,G) Join stands between them if it is repeated at that moment, as after an early Hello.
+        let expected = ["1,1 1,0", "1,0,1 1,0,0"];
+        eventually("the source has an (S,G,rpt) Prune beside the shared tree's Join", || {
+            frames.extend(tap.drain());
+            let fields = ["pim.source_addr.flags.r", "pim.source_addr.flags.w"];
+            decode(&frames, &filter, &fields).iter().any(|flags| expected.contains(&flags.as_str()))
+        });
     }
     for (name, up) in [("R", false), ("R", true), ("S", false), ("S", true)] {
         mesh.set_link(mesh.link(name, "A"), up);
