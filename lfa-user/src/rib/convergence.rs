@@ -161,8 +161,10 @@ impl Convergence {
         began: Instant,
         brief: Duration,
     ) {
-        let repairing =
-            lists.iter().filter(|(_, list)| list.hold.is_none() && list.legs.iter().any(&repairs));
+        // The IGP's new way, which stands in for a dead route, is repaired like any other primary.
+        let is_free = |hold: Option<&Hold>| hold.is_none_or(|hold| hold.basis == Basis::Converged);
+        let repairing = (lists.iter())
+            .filter(|(_, list)| is_free(list.hold.as_ref()) && list.legs.iter().any(&repairs));
         let holds = repairing.map(|(id, list)| {
             let basis: Basis =
                 Basis::of(&list.recipe, list.legs.iter().filter(|leg| repairs(leg)), protection);

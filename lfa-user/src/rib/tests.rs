@@ -118,6 +118,20 @@ fn a_repair_outlives_its_route_and_waits_for_the_neighbours_from_when_the_databa
 }
 
 #[test]
+fn the_igp_s_new_way_is_repaired_too_while_it_stands_in_for_a_dead_route() {
+    for withdrawal in [None, Some(route(0, None))] {
+        let mut world = beside_a_daemon();
+        world.machine.set_carrier(1, false);
+        world.step([plan(false, 50)]);
+        world.wait(HOLD_DOWN);
+        assert_eq!(world.links(0), "p2>p3");
+        world.machine.set_carrier(2, false);
+        world.step(withdrawal);
+        assert_eq!(world.links(0), "p2>p3");
+    }
+}
+
+#[test]
 fn another_change_or_a_second_failure_ends_the_delay_at_once() {
     let endings: [fn(&mut World); 2] = [
         |world| _ = world.step([plan(false, 51)]),
