@@ -7,7 +7,13 @@ use std::{
     time::Duration,
 };
 
-use crate::{eventually, network::Network};
+use serde_json::Value;
+
+use crate::{
+    eventually,
+    lfa::binary,
+    network::{Igp, Network},
+};
 
 /// The AS of the routers under test.
 pub const HOME: u32 = 64500;
@@ -15,6 +21,24 @@ const PORT: u16 = 5000;
 const FAMILIES: [&str; 2] = ["ipv4", "ipv6"];
 /// Bounds a stream at two minutes.
 const MAX_PROBES: usize = 60_000;
+
+/// What `lfa check` on the first router finds of BGP.
+pub fn check(network: &Network, options: &[&str]) -> Value {
+    let mut command = network.router(1).command(binary());
+    let output = command.args(["check", "--json"]).args(options).output().unwrap();
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    report["findings"].as_array().unwrap().last().unwrap().clone()
+}
+
+/// The lines that `lfa check` asks the first router's daemon for, while that is not running.
+pub fn session_lines(network: &Network) -> String {
+    let finding: Value = check(network, &["--bgp=10.9.0.1"]);
+    assert_eq!(finding["level"], "error");
+    let title: &str = if network.igp == Igp::BirdOspf { "# BIRD\n" } else { "# FRR\n" };
+    let mut parts = finding["remedy"].as_str().unwrap().split("\n\n");
+    let lines: &str = parts.find_map(|part| part.strip_prefix(title)).unwrap();
+    lines.replace("YOUR-AS", &HOME.to_string()) + "\n"
+}
 
 #[derive(Clone, Copy)]
 pub struct Peer {

@@ -52,6 +52,8 @@ impl Release {
 #[derive(Default)]
 pub struct Services {
     pub release: Release,
+    /// For each BIRD that is started from now on.
+    pub bird_options: &'static [&'static str],
     files: Files,
     /// Each is `timeout`, which passes the test's end on to a daemon that is no longer root.
     wrappers: Vec<Child>,
@@ -82,6 +84,7 @@ impl Services {
             format!("{home}/{daemon}.{}", if daemon == "bird" { "ctl" } else { "vty" });
         if daemon == "bird" {
             command.args(["bird", "-f", "-c", &file, "-s", &socket, "-P", &pid]);
+            command.args(self.bird_options);
         } else {
             succeed(Command::new("chown").args(["frr:", &home]));
             let named = config.lines().find_map(|line| line.strip_prefix("hostname "));
@@ -101,6 +104,14 @@ impl Services {
     pub fn signal(&self, router: &Namespace, daemon: &str, signal: Signal) {
         let pid: String = self.files.read(&format!("{}/{daemon}.pid", router.name));
         kill_process(Pid::from_raw(pid.trim().parse().unwrap()).unwrap(), signal).unwrap();
+    }
+
+    pub fn birdc(&self, router: &Namespace, command: &str) -> String {
+        succeed(Command::new("birdc").args([
+            "-s",
+            &format!("{}/bird.ctl", self.home(router)),
+            command,
+        ]))
     }
 
     pub fn vtysh(&self, router: &Namespace, commands: &[&str]) -> String {

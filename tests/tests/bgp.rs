@@ -5,7 +5,7 @@ use std::{os::unix::fs::symlink, thread, time::Duration};
 
 use lfa_tests::{
     STATEFUL_FIREWALL, assert_has,
-    bgp::{HOME, Peer, Probe, Speaker},
+    bgp::{HOME, Peer, Probe, Speaker, check, session_lines},
     eventually,
     lfa::{Files, Router, binary},
     namespace::succeed,
@@ -18,23 +18,6 @@ const DAEMONS: [Igp; 2] = [Igp::FrrOspf, Igp::BirdOspf];
 const PREFIXES: [&str; 2] = ["198.18.1.0/24", "2001:db8:1::/48"];
 const ADDRESSES: [&str; 2] = ["198.18.1.1", "2001:db8:1::1"];
 const SESSION: &str = "--bgp=10.9.0.1";
-
-/// What `lfa check` finds of BGP.
-fn check(network: &Network, options: &[&str]) -> Value {
-    let output = network
-        .router(1)
-        .command(binary())
-        .args(["check", "--json"])
-        .args(options)
-        .output()
-        .unwrap();
-    serde_json::from_slice::<Value>(&output.stdout).unwrap()["findings"]
-        .as_array()
-        .unwrap()
-        .last()
-        .unwrap()
-        .clone()
-}
 
 /// For a daemon with BGP and no IGP.
 fn assert_says_what_to_do(network: &Network, line: &str) {
@@ -57,16 +40,7 @@ fn assert_says_what_to_do(network: &Network, line: &str) {
 /// Starts every router. The first gets the lines that `lfa check` asks for.
 fn start(igp: Igp, links: &[Link], mut speakers: Vec<Option<Speaker>>) -> Network {
     let mut network = Network::new(igp, links);
-    let finding = check(&network, &[SESSION]);
-    assert_eq!(finding["level"], "error");
-    let title = if igp == Igp::BirdOspf { "# BIRD\n" } else { "# FRR\n" };
-    let lines = finding["remedy"]
-        .as_str()
-        .unwrap()
-        .split("\n\n")
-        .find_map(|part| part.strip_prefix(title))
-        .unwrap();
-    speakers[0].as_mut().unwrap().more += &(lines.replace("YOUR-AS", &HOME.to_string()) + "\n");
+    speakers[0].as_mut().unwrap().more += &session_lines(&network);
     (1..)
         .zip(&speakers)
         .for_each(|(router, speaker)| network.start_with_bgp(router, speaker.as_ref()));

@@ -51,9 +51,16 @@ fn path(port: u8, origin: u8) -> Vec<u8> {
 }
 
 fn accept(listener: &TcpListener, ports: &[u8]) -> TcpStream {
+    accept_with(listener, &[], ports)
+}
+
+/// The OPEN has one more capability.
+fn accept_with(listener: &TcpListener, capability: &[u8], ports: &[u8]) -> TcpStream {
     let (mut stream, from) = listener.accept().unwrap();
     assert_eq!(from.ip().to_string(), "127.0.0.2");
-    send(&mut stream, 1, &[4, 0xfb, 0xf4, 0, 0, 10, 9, 0, 1, 8, 2, 6, 69, 4, 0, 1, 1, 2]);
+    let more = capability.len() as u8;
+    let open = [4, 0xfb, 0xf4, 0, 0, 10, 9, 0, 1, 8 + more, 2, 6 + more, 69, 4, 0, 1, 1, 2];
+    send(&mut stream, 1, &[&open, capability].concat());
     send(&mut stream, 4, &[]);
     ports.iter().for_each(|&port| send(&mut stream, 2, &path(port, 0)));
     send(&mut stream, 2, &END_OF_RIB);
@@ -98,8 +105,9 @@ fn whatever_the_session_does_forwarding_goes_on_and_stale_backups_end() {
 
     send(&mut stream, 2, &[0, 0, 0, 0, 0, 0, 0, 1, 33]);
     let messages = heard(stream);
-    assert_eq!(messages.iter().map(|(kind, _)| *kind).collect::<Vec<_>>(), [1, 4, 3]);
-    assert_eq!([&messages[0].1[1..3], &messages[2].1], [[0xfb, 0xf4], [3, 10]]);
+    assert_eq!(messages.iter().map(|(kind, _)| *kind).collect::<Vec<_>>(), [1, 4, 2, 3]);
+    assert_eq!(messages[2].1, END_OF_RIB);
+    assert_eq!([&messages[0].1[1..3], &messages[3].1], [[0xfb, 0xf4], [3, 10]]);
     wait_for_warning("BGP's paths are stale");
     assert_eq!(router.status()["bgp"]["stale"], true);
     assert_eq!(router.route(V4)["primaries"][0]["backup"]["link"], "p3");
@@ -114,6 +122,29 @@ fn whatever_the_session_does_forwarding_goes_on_and_stale_backups_end() {
     wait_for_warning("more than 3 paths");
     rig.cut(1);
     assert_eq!(rig.route(&Packet::to(V4)), 2);
+}
+
+#[test]
+fn a_restarting_daemon_s_paths_stay_until_it_has_sent_new_ones_and_a_notification_ends_that() {
+    let rig = Rig::new(&[10, 20, 30]);
+    rig.router.sh("ip route add 192.0.2.0/24 via 10.0.1.2 proto bgp");
+    let listener = rig.router.enter(|| TcpListener::bind("127.0.0.1:1179").unwrap());
+    let mut command = rig.router.command(binary());
+    command.args(["run", "--bgp=127.0.0.1:1179", "--stale-after=100ms", "--igp-socket=absent"]);
+    let mut router = Router::spawn(command, Files::default());
+    // It has restarted, takes up to an hour to come back, and forwards IPv4 meanwhile.
+    let graceful = [64, 6, 0x8e, 0x10, 0, 1, 1, 0x80];
+    let stream = accept_with(&listener, &graceful, &[1, 2]);
+    router.wait_until_ready();
+    router.wait_for_route(V4, "p1>p2");
+    drop(stream);
+    let mut stream = accept_with(&listener, &graceful, &[]);
+    eventually("the session is back", || router.status()["bgp"]["state"] == "loading");
+    assert_eq!(router.route(V4)["primaries"][0]["backup"]["link"], "p2");
+    [1, 3].into_iter().for_each(|port| send(&mut stream, 2, &path(port, 0)));
+    router.wait_for_route(V4, "p1>p3");
+    send(&mut stream, 3, &[6, 2]);
+    router.wait_for_route(V4, "p1>-");
 }
 
 #[test]

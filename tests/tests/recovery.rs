@@ -126,7 +126,7 @@ fn a_primary_that_stops_answering_is_repaired_also_after_a_restart() {
     let rig = Rig::new(&[10, 20]);
     rig.router.sysctl(&["ipv4/neigh/p1/retrans_time_ms=100"]);
     let mut router = rig.start(&[]);
-    rig.peers[1].sysctl(&["ipv4/conf/eth0/arp_ignore=8"]);
+    rig.peers[1].sysctl(&["ipv4/conf/eth0/arp_ignore=8", "ipv4/icmp_echo_ignore_all=1"]);
     router.wait_for("N1", false);
     assert_has(&router.status()["failovers"].to_string(), &["10.0.1.2 has not answered"]);
     // The kernel now takes a minute to give up, so only the predecessor can have told.

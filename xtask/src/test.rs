@@ -19,8 +19,8 @@ use crate::{
 };
 
 /// The files with tests that start a routing daemon.
-const DAEMON_TARGETS: [&str; 9] =
-    ["agreement", "bfd", "bfd_restart", "bgp", "claims", "fuzz", "guest", "igp", "lab"];
+const DAEMON_TARGETS: [&str; 10] =
+    ["agreement", "bfd", "bfd_restart", "bgp", "claims", "fuzz", "graceful", "guest", "igp", "lab"];
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Daemons {

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     kernel::{
         interfaces::{Interface, Interfaces},
-        neighbors::{Neighbor, NeighborKey},
+        neighbors::{Gateway, Neighbor, NeighborKey},
     },
     model::{Adjacency, Link},
 };
@@ -66,6 +66,8 @@ pub struct GatewayState {
     /// The kernel forgets its neighbours with their link, and carrier can return long before they
     /// answer again. So from a failure until the next answer, no MAC address means down.
     pub is_doubted: bool,
+    /// The kernel still has its MAC address, but it answers none of `lfa`'s requests.
+    pub is_silent: bool,
     pub bfd: Damping,
 }
 
@@ -129,6 +131,7 @@ impl LinkState {
                     State::Resolving
                 }
             }
+            Some(GatewayState { is_silent: true, .. }) => State::Down(Fault::Unanswered(address)),
             _ => State::Up,
         }
     }
@@ -158,14 +161,19 @@ impl LinkState {
     }
 
     /// The gateways to keep resolved, if the kernel can ask on this link.
-    pub fn askable(&self) -> impl Iterator<Item = (NeighborKey, Neighbor)> {
+    pub fn askable(&self) -> impl Iterator<Item = Gateway> {
         let port = self
             .port
             .as_ref()
             .ok()
             .filter(|port| port.is_ethernet && port.is_running && self.carrier.is_up());
         self.gateways.iter().filter_map(move |(&address, gateway)| {
-            Some((NeighborKey { ifindex: port?.ifindex, address }, gateway.neighbor?))
+            Some(Gateway {
+                key: NeighborKey { ifindex: port?.ifindex, address },
+                neighbor: gateway.neighbor?,
+                is_down: self.neighbor_state(address).is_down(),
+                carrier_losses: port?.carrier_losses,
+            })
         })
     }
 

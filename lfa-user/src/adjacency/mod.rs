@@ -216,7 +216,10 @@ impl Adjacencies {
     }
 
     /// Follows the kernel's cache. An entry that is gone is a default [`Neighbor`].
-    pub fn set_neighbor(&mut self, key: NeighborKey, neighbor: Neighbor) {
+    pub fn set_neighbor(&mut self, key: NeighborKey, mut neighbor: Neighbor) {
+        // The kernel confirms an address by unicast, which some gateways ignore. If that fails, it
+        // broadcasts for the next packet, and only the failure of that is the gateway's.
+        neighbor.has_failed &= self.neighbors.get(&key).is_none_or(|old| old.mac.is_none());
         if neighbor == Neighbor::default() {
             self.neighbors.remove(&key);
         } else {
@@ -228,8 +231,8 @@ impl Adjacencies {
             let Some(known) = gateway.and_then(|gateway| gateway.neighbor.as_mut()) else {
                 continue;
             };
-            // Each probe changes these, which says nothing about traffic.
-            (known.hands_off, known.is_stale) = (neighbor.hands_off, neighbor.is_stale);
+            // This changes with each confirmation, and says nothing about traffic.
+            known.is_stale = neighbor.is_stale;
             if *known != neighbor {
                 self.change(&name, |link| {
                     link.gateways
@@ -240,7 +243,22 @@ impl Adjacencies {
         }
     }
 
-    pub fn set_neighbors(&mut self, neighbors: HashMap<NeighborKey, Neighbor>, now: Instant) {
+    /// The verdict of `lfa`'s own probes on a gateway.
+    pub fn set_silent(&mut self, key: NeighborKey, is_silent: bool) {
+        for name in self.links_on(key.ifindex).to_vec() {
+            self.change(&name, |link| {
+                if let Some(gateway) = link.gateways.get_mut(&key.address) {
+                    gateway.is_silent = is_silent;
+                }
+            });
+        }
+    }
+
+    /// A dump does not tell how an entry has failed, so only a failure that was known counts.
+    pub fn set_neighbors(&mut self, mut neighbors: HashMap<NeighborKey, Neighbor>, now: Instant) {
+        for (key, neighbor) in &mut neighbors {
+            neighbor.has_failed &= self.neighbors.get(key).is_some_and(|old| old.has_failed);
+        }
         self.neighbors = neighbors;
         self.reconcile(now);
     }
@@ -255,10 +273,11 @@ impl Adjacencies {
         );
         edit(link);
         let own: State = link.own_state();
-        for GatewayState { neighbor, is_doubted, .. } in link.gateways.values_mut() {
+        for GatewayState { neighbor, is_doubted, is_silent, .. } in link.gateways.values_mut() {
             *is_doubted = neighbor.is_some_and(|Neighbor { mac, has_failed, .. }| {
-                own.is_down() || mac.is_none() && (*is_doubted || has_failed)
+                own.is_down() || mac.is_none() && (*is_doubted || *is_silent || has_failed)
             });
+            *is_silent &= neighbor.is_some_and(|known| known.mac.is_some() && !known.is_fixed);
         }
         if (&before.0, &before.1, &before.2, before.3)
             == (&link.port, &link.carrier, &link.gateways, link.is_drained)

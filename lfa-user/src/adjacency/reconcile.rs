@@ -166,7 +166,7 @@ impl Adjacencies {
                 bfd.recover(now);
                 let is_doubted: bool =
                     inherited.as_mut().is_some_and(|memory| memory.unanswered.remove(&address));
-                GatewayState { neighbor: None, is_doubted, bfd }
+                GatewayState { neighbor: None, is_doubted, is_silent: is_doubted, bfd }
             });
             let cached = known
                 .ifindex()

@@ -4,7 +4,7 @@ use std::{fmt, net::IpAddr, time::Instant};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fault {
-    /// The gateway has not answered since its link failed, or the kernel has given up asking it.
+    /// The gateway has not answered since its link failed, or has stopped answering.
     Unanswered(IpAddr),
     Bfd(IpAddr),
     NoCarrier,

@@ -65,8 +65,11 @@ impl Machine {
             has_failed: !answers,
             ..Neighbor::default()
         };
-        self.adjacencies
-            .set_neighbor(NeighborKey { ifindex: port, address: gateway(port).address }, neighbor);
+        // The kernel gives up twice on a gateway that is gone: by unicast, and then by broadcast.
+        for _ in 0..2 {
+            let key = NeighborKey { ifindex: port, address: gateway(port).address };
+            self.adjacencies.set_neighbor(key, neighbor);
+        }
     }
 
     /// The detector reports a loss at once, and a return waits for a survey.

@@ -18,7 +18,7 @@ use crate::{
         kernel_path::Installed,
         linux::Progress,
     },
-    kernel::{surveyor::Survey, table::Dump},
+    kernel::{neighbors::NeighborKey, surveyor::Survey, table::Dump},
     model::Instance,
     source::{bgp::BgpNews, igp::News},
 };
@@ -30,6 +30,8 @@ pub enum Event {
     Wake,
     Tick,
     Surveyed(Survey),
+    /// A gateway has stopped answering, with `true`, or answers again.
+    Silence((NeighborKey, bool)),
     /// The detector has already moved the traffic.
     CarrierLost(Vec<Watch>),
     /// XDP has kept these packets from looping.

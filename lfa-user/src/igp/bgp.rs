@@ -13,12 +13,17 @@ use std::{
 
 use anyhow::Result;
 use ipnet::IpNet;
+use itertools::Itertools;
 
 use super::{
     Daemon, Kind, bird, frr,
-    speaker::{Peering, Scans, Speaker},
+    speaker::{Peering, Restart, Scans, Speaker},
 };
-use crate::{model::BgpPeers, net::Family, protocol::bgp::PORT};
+use crate::{
+    model::BgpPeers,
+    net::Family,
+    protocol::bgp::{Open, PORT},
+};
 
 /// A peer that gets more prefixes is taken to get all.
 const MAX_ANNOUNCED: usize = 20_000;
@@ -96,6 +101,35 @@ impl Daemon {
     pub fn asn(&self) -> Option<String> {
         speaker(self).ok()??.asn()
     }
+
+    /// Whether a session from `lfa`'s address `own` would disturb the daemon's start, since no real
+    /// peer has come yet. BIRD waits for each of its peers, so it is never disturbed.
+    pub fn awaits_first_peer(&self, own: IpAddr) -> bool {
+        self.bgpd()
+            .is_some_and(|mut vty| frr::bgp::awaits_first_peer(&mut vty, own).unwrap_or(false))
+    }
+
+    /// Whether a start of the daemon would wait for a stopped `lfa` at the address `own`. `open` is
+    /// what the daemon sends to that address, where that is known.
+    pub fn would_wait_for(&self, own: IpAddr, open: Option<&Open>) -> bool {
+        match self.bgpd() {
+            Some(mut vty) => frr::bgp::waits_for(&mut vty, own).unwrap_or(false),
+            None => {
+                self.kind == Kind::Bird && open.is_some_and(|open| open.graceful_restart.is_some())
+            }
+        }
+    }
+
+    fn bgpd(&self) -> Option<frr::Vty> {
+        (self.kind == Kind::Frr).then(|| frr::bgp::connect(&self.path()))?.ok()?
+    }
+
+    /// The BGP peers that are established or restarting. Of several sessions with one address, the
+    /// one that is furthest into a restart counts.
+    pub fn bgp_restarts(&self) -> Result<HashMap<IpAddr, Restart>> {
+        let Some(mut speaker) = speaker(self)? else { return Ok(HashMap::new()) };
+        Ok(speaker.restarts(self.vrf.as_deref())?.into_iter().into_grouping_map().max())
+    }
 }
 
 fn speaker(daemon: &Daemon) -> Result<Option<Box<dyn Speaker>>> {
@@ -106,6 +140,10 @@ fn speaker(daemon: &Daemon) -> Result<Option<Box<dyn Speaker>>> {
 }
 
 /// The configuration by which a daemon at `address` sends all its paths to `lfa` at `source`.
+///
+/// A daemon that starts must not wait for an `lfa` that is stopped. BIRD waits for every protocol
+/// that has graceful restart, even as a helper. FRR's `update-delay` waits for every configured
+/// neighbour, and one from a listen range exists only while it is connected.
 pub fn session_lines(kind: Kind, address: SocketAddr, source: IpAddr, asn: &str) -> String {
     let families = ["ipv4", "ipv6"].into_iter();
     if kind == Kind::Bird {
@@ -118,17 +156,18 @@ pub fn session_lines(kind: Kind, address: SocketAddr, source: IpAddr, asn: &str)
             format!(" port {}", address.port())
         };
         return format!(
-            "protocol bgp lfa {{\n  local {}{port} as {asn};\n  neighbor {source} as {asn};\n  passive;\n  rr client;\n{channels}}}",
+            "protocol bgp lfa {{\n  local {}{port} as {asn};\n  neighbor {source} as {asn};\n  passive;\n  rr client;\n  graceful restart off;\n{channels}}}",
             address.ip()
         );
     }
     let settings: String = ["activate", "route-reflector-client", "addpath-tx-all-paths"]
-        .map(|setting| format!("\n  neighbor {source} {setting}"))
+        .map(|setting| format!("\n  neighbor lfa {setting}"))
         .concat();
     let sections: String = families
         .map(|family| format!("\n address-family {family} unicast{settings}\n exit-address-family"))
         .collect();
     format!(
-        "router bgp {asn}\n neighbor {source} remote-as internal\n neighbor {source} passive{sections}"
+        "router bgp {asn}\n neighbor lfa peer-group\n neighbor lfa remote-as internal\n bgp listen range {} peer-group lfa{sections}",
+        IpNet::from(source)
     )
 }

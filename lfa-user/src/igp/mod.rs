@@ -33,6 +33,7 @@ use ipnet::IpNet;
 pub use self::{
     bgp::{BgpReader, session_lines},
     flooded::Flooded,
+    speaker::Restart,
 };
 use self::{database::Database, frr::Silent};
 use crate::{
@@ -186,6 +187,15 @@ impl Daemon {
         };
         let found = || usual.iter().map(PathBuf::from).find(|path| path.exists());
         self.socket.clone().or_else(found).unwrap_or_else(|| usual[0].into())
+    }
+
+    /// The router IDs of the neighbours that an instance helps through a graceful restart
+    /// (RFC 3623, RFC 5187). FRR's IS-IS helps none.
+    pub fn restarting_neighbors(&self, instance: &str) -> Result<Vec<String>> {
+        match self.kind {
+            Kind::Frr => frr::restarting_neighbors(&self.path(), instance, self.vrf.as_deref()),
+            Kind::Bird => bird::restarting_neighbors(&self.path(), instance),
+        }
     }
 
     pub fn read(&self, Memory { silent, flooded }: &mut Memory) -> Result<Reading> {

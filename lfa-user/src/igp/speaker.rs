@@ -27,6 +27,17 @@ pub struct Peering {
     pub activity: String,
 }
 
+/// Where a BGP peer stands with graceful restart (RFC 4724).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Restart {
+    /// The session is established, and the daemon would remove the peer's routes with it.
+    Unable,
+    /// The session is established, and the daemon would keep the peer's routes through a restart.
+    Able,
+    /// The session is down, and the daemon keeps the peer's routes.
+    Underway,
+}
+
 /// A daemon's side of the questions.
 pub trait Speaker {
     /// None until it has a peer.
@@ -34,6 +45,8 @@ pub trait Speaker {
     fn peerings(&mut self) -> Result<Vec<Peering>>;
     fn next_hops(&mut self, peerings: &[Peering], known: &mut Scans) -> Result<BTreeSet<IpAddr>>;
     fn announced(&mut self, peering: &Peering) -> Result<BTreeSet<IpNet>>;
+    /// The peers that are established or restarting. None is the default VRF.
+    fn restarts(&mut self, vrf: Option<&str>) -> Result<Vec<(IpAddr, Restart)>>;
 }
 
 /// For each peering, its activity when its next hops were last looked for, when the search for them

@@ -24,6 +24,7 @@ pub mod routes;
 pub mod rules;
 pub mod side_tables;
 pub mod socket;
+mod solicitor;
 pub mod stacking;
 pub mod surveyor;
 pub mod sysctl;

@@ -63,6 +63,13 @@ impl PacketSocket {
         socket.map(Self).context("cannot open a packet socket")
     }
 
+    /// One that hears nothing, and sends packets to which the kernel adds the link header.
+    pub fn for_packets() -> Result<Self> {
+        let socket: io::Result<Socket> =
+            Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None);
+        socket.map(Self).context("cannot open a packet socket")
+    }
+
     /// While it is paused it hears nothing, and costs forwarded packets nothing.
     pub fn set_paused(&self, is_paused: bool) -> io::Result<()> {
         // Nothing uses this type of DEC's, and a type of zero would keep the old one.

@@ -8,20 +8,15 @@ use std::{
 };
 
 use anyhow::Result;
-use tracing::debug;
 
 use super::{
     interfaces::Vrf,
-    neighbors::{self, Neighbor, NeighborKey},
+    neighbors::{Gateway, NeighborKey},
     netlink::Netlink,
-    sysctl,
+    solicitor::Solicitor,
     system::{Surveyor, System},
-    upkeep::{USUAL_TIMER, Upkeep},
 };
-use crate::{
-    net::Family,
-    thread::{Helper, Inbox},
-};
+use crate::thread::{Helper, Inbox};
 
 /// The least time between two surveys, and the same after one that failed.
 const PAUSE: Duration = Duration::from_millis(10);
@@ -36,14 +31,16 @@ pub enum Order {
     Survey,
     /// Surveys if something has changed for these ports that the kernel does not announce.
     Poll(Vec<u32>),
-    /// Has the kernel resolve or confirm those that are due, of all the gateways on some links.
-    Solicit(Vec<(NeighborKey, Neighbor)>),
+    /// Resolves or confirms those that are due, of all the gateways on some links.
+    Solicit(Vec<Gateway>),
 }
 
-/// Returns the first survey too.
+/// Returns the first survey too. `on_silence` is told when a gateway falls silent, with `true`, and
+/// when it answers again.
 pub fn start(
     vrf: Option<Vrf>,
     report: impl Fn(Survey) + Send + 'static,
+    on_silence: impl Fn((NeighborKey, bool)) + Send + 'static,
 ) -> Result<(Helper<Order>, Arc<System>)> {
     let mut surveyor: Surveyor = Surveyor::open(vrf)?;
     // Listen first and look afterwards, so that no change falls in between.
@@ -54,9 +51,9 @@ pub fn start(
         sockets,
         netlink: Netlink::route()?,
         system: system.clone(),
-        upkeep: Upkeep::default(),
+        solicitor: Solicitor::open()?,
     };
-    Ok((Helper::start("lfa-survey", move |inbox| worker.run(&inbox, report))?, system))
+    Ok((Helper::start("lfa-survey", move |inbox| worker.run(&inbox, report, on_silence))?, system))
 }
 
 struct Worker {
@@ -65,11 +62,16 @@ struct Worker {
     sockets: Vec<Netlink>,
     netlink: Netlink,
     system: Arc<System>,
-    upkeep: Upkeep,
+    solicitor: Solicitor,
 }
 
 impl Worker {
-    fn run(mut self, inbox: &Inbox<Order>, report: impl Fn(Survey)) {
+    fn run(
+        mut self,
+        inbox: &Inbox<Order>,
+        report: impl Fn(Survey),
+        on_silence: impl Fn((NeighborKey, bool)),
+    ) {
         let (mut is_due, mut rested): (bool, Instant) = (false, Instant::now());
         loop {
             let timeout: Option<Duration> =
@@ -89,7 +91,11 @@ impl Worker {
                     Order::Poll(ports) => {
                         is_due = is_due || self.system.is_outdated(&mut self.netlink, &ports)
                     }
-                    Order::Solicit(neighbors) => self.solicit(neighbors),
+                    Order::Solicit(gateways) => {
+                        for verdict in self.solicitor.solicit(gateways, &self.system.interfaces) {
+                            on_silence(verdict);
+                        }
+                    }
                 }
             }
             let began: Instant = Instant::now();
@@ -100,23 +106,6 @@ impl Worker {
                 rested = Instant::now() + if is_due { RETRY } else { PAUSE };
                 report(Survey { began, system });
             }
-        }
-    }
-
-    fn solicit(&mut self, all: Vec<(NeighborKey, Neighbor)>) {
-        let timer = |ifindex: u32, family: Family| {
-            let (name, family) =
-                (&self.system.interfaces.get(&ifindex)?.name, ["ipv4", "ipv6"][family as usize]);
-            let milliseconds: u32 =
-                sysctl::read(&format!("{family}/neigh/{name}/base_reachable_time_ms"))?;
-            Some(Duration::from_millis(milliseconds.into()))
-        };
-        let timer = |ifindex: u32, family: Family| timer(ifindex, family).unwrap_or(USUAL_TIMER);
-        for (key, is_known) in self.upkeep.due(all, timer, Instant::now()) {
-            let ask = if is_known { neighbors::probe } else { neighbors::resolve };
-            // The interface may have just gone. If not, a later round tries again.
-            ask(&mut self.netlink, key)
-                .unwrap_or_else(|error| debug!("cannot solicit {}: {error}", key.address));
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::{
     kernel::{interfaces::Interfaces, system},
     net,
     protocol::bgp::{Error, Open, PORT},
-    source::bgp::Ends,
+    source::bgp::{AWAITING_FIRST_PEER, Ends},
 };
 
 const SUBJECT: &str = "BGP";
@@ -67,10 +67,17 @@ fn lacks_ipv6(address: IpAddr) -> bool {
 impl Findings {
     pub(super) fn session(&mut self, ends: Ends, daemon: Option<&Daemon>, state: &Path) {
         let address: IpAddr = ends.daemon.ip();
-        let open: Option<Result<Open>> = (!is_held(ends, state)).then(|| greeting(ends));
+        let is_starting: bool = daemon.is_some_and(|daemon| daemon.awaits_first_peer(ends.source));
+        let open: Option<Result<Open>> =
+            (!is_starting && !is_held(ends, state)).then(|| greeting(ends));
         let lines: String =
             lines(ends, daemon, open.iter().flatten().next().map(|open| open.asn.to_string()));
+        let would_wait: bool = daemon
+            .is_some_and(|daemon| daemon.would_wait_for(ends.source, open.iter().flatten().next()));
         let outcome: Result<String, String> = match open {
+            None if is_starting => {
+                Ok(format!("{AWAITING_FIRST_PEER}; it then connects to {address}"))
+            }
             None => Ok(format!("the running router has its session with {address}")),
             Some(Err(error)) => Err(format!("no session with {address}: {error:#}")),
             Some(Ok(open)) => match open.best_only().next() {
@@ -91,6 +98,12 @@ impl Findings {
                     "add these lines to the daemon's configuration. {FRR_ADDRESS}{lines}"
                 )),
             }),
+        }
+        if would_wait {
+            self.add(Level::Warning, SUBJECT, &format!(
+                "while lfa is stopped, a start of the daemon waits for its neighbour {}; replace that neighbour with the lines above",
+                ends.source
+            ));
         }
         if daemon.is_none_or(|daemon| daemon.kind == Kind::Frr) && lacks_ipv6(address) {
             self.add(Level::Warning, SUBJECT, &format!(

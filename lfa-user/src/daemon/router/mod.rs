@@ -43,7 +43,7 @@ use crate::{
     },
     kernel::{
         interfaces::Vrf,
-        neighbors::{Neighbor, NeighborKey},
+        neighbors::Gateway,
         surveyor::{Order, Survey},
         system::System,
     },
@@ -126,6 +126,7 @@ impl Router {
             Event::Wake | Event::Stop(_) => {}
             Event::Tick => self.tick(now),
             Event::Surveyed(survey) => self.take_survey(survey, now),
+            Event::Silence((key, is_silent)) => self.adjacencies.set_silent(key, is_silent),
             Event::CarrierLost(watches) => {
                 self.carrier.links_of(&watches).iter().for_each(|link| self.lose_carrier(link, now))
             }
@@ -253,6 +254,9 @@ impl Router {
         match finding {
             Finding::Dump(dump) => self.take_dump(dump, now),
             Finding::Igp(news) => {
+                if let Some(bfd) = &mut self.bfd {
+                    bfd.set_restarting(&news.restarting);
+                }
                 self.igp.as_mut().map_or((), |igp| igp.take(news, &mut self.updates, now))
             }
             Finding::Input(input, reply) => self.reload(*input, reply),
@@ -304,7 +308,7 @@ impl Router {
     }
 
     fn solicit<'a>(&self, links: impl Iterator<Item = &'a LinkState>) {
-        let neighbors: Vec<(NeighborKey, Neighbor)> = links.flat_map(LinkState::askable).collect();
+        let neighbors: Vec<Gateway> = links.flat_map(LinkState::askable).collect();
         if !neighbors.is_empty() {
             self.surveyor.send(Order::Solicit(neighbors));
         }

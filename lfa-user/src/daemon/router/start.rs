@@ -97,7 +97,11 @@ impl Router {
         let (options, now): (Options, Instant) = (input.options.clone(), Instant::now());
         // Listen first and look afterwards, so that no change falls in between.
         let notifications: Notifications = Notifications::open()?;
-        let (surveyor, system) = surveyor::start(options.vrf.clone(), events.of(Event::Surveyed))?;
+        let (surveyor, system) = surveyor::start(
+            options.vrf.clone(),
+            events.of(Event::Surveyed),
+            events.of(Event::Silence),
+        )?;
         let table: TableId = Vrf::table_of(options.vrf.as_ref());
         let memories: Memories = state.memories(attachments.has_predecessor);
         let mut adjacencies: Adjacencies =
@@ -145,8 +149,11 @@ impl Router {
         let (carrier, detector): (Carrier, DetectorStatus) =
             start_detector(program, &options, &events)?;
         let on_news = events.of(|()| Event::Bfd);
+        let bgp_input = bgp.as_ref().map(|bgp| bgp.input.clone());
+        let vrf: Option<String> = options.vrf.as_ref().map(|vrf| vrf.name.clone());
+        let daemon = move || bgp_input.as_ref()?.any_daemon(vrf.clone());
         let bfd: Option<Bfd> = (options.bfd.is_some() || input.tables.is_none())
-            .then(|| Bfd::start(program, options.bfd, move || on_news(())))
+            .then(|| Bfd::start(program, options.bfd, daemon, move || on_news(())))
             .transpose()?;
         let multicast: Option<Multicast> = options
             .multicast

@@ -116,6 +116,21 @@ impl Endpoint {
         }
     }
 
+    /// The session, if it is a daemon's.
+    pub fn watcher(&self) -> Option<&Watcher> {
+        if let Role::Watching(watcher) = &self.role { Some(watcher) } else { None }
+    }
+
+    /// Takes the session's failure back. It then says nothing of the path until it is up again.
+    pub fn forget_failure(&mut self) {
+        match &mut self.role {
+            Role::Listening(_) => {}
+            Role::Own(session, _) => session.health = Health::Unknown,
+            Role::Watching(watcher) => watcher.health = Health::Unknown,
+        }
+        self.has_changed = true;
+    }
+
     /// A packet that this machine sent. If it is a daemon's, the session is left to that.
     pub fn sent(&mut self, packet: Packet, now: Instant) {
         match &mut self.role {
@@ -250,18 +265,26 @@ impl Endpoint {
         true
     }
 
+    pub fn detection_time(&self) -> Option<Duration> {
+        match &self.role {
+            Role::Listening(_) => None,
+            Role::Own(session, _) => session.detection_time(),
+            Role::Watching(watcher) => watcher.detection_time(),
+        }
+    }
+
     pub fn status(&self) -> Option<BfdStatus> {
-        let (owner, detection): (&'static str, Option<Duration>) = match &self.role {
+        let owner: &'static str = match &self.role {
             Role::Listening(_) => return None,
-            Role::Own(session, _) => ("lfa", session.detection_time()),
-            Role::Watching(watcher) => ("daemon", watcher.detection_time()),
+            Role::Own(..) => "lfa",
+            Role::Watching(_) => "daemon",
         };
         let up: bool = self.health() == Health::Up;
         Some(BfdStatus {
             address: self.spec.address.ip,
             owner: owner.into(),
             up,
-            detection_us: detection.filter(|_| up).map(|time| time.as_micros() as u64),
+            detection_us: self.detection_time().filter(|_| up).map(|time| time.as_micros() as u64),
         })
     }
 }

@@ -12,6 +12,7 @@ mod endpoint;
 mod inheritance;
 mod legacy;
 mod record;
+mod restarts;
 mod silence;
 mod socket;
 mod tap;
@@ -19,7 +20,7 @@ mod worker;
 
 use std::{
     borrow::Cow,
-    collections::{HashMap, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     net::IpAddr,
     sync::{Arc, mpsc},
     time::Instant,
@@ -35,11 +36,13 @@ use serde::{Deserialize, Serialize};
 
 use self::{
     inheritance::Inheritance,
+    restarts::Restarts,
     worker::{Order, Report, Task, Worker},
 };
 use crate::{
     adjacency::{Adjacencies, LinkState},
     fib::bpf::{Attachments, Program, SharedBoard, address_words},
+    igp::Daemon,
     kernel::packet_socket::PacketSocket,
     model::{Adjacency, LinkName},
     net::{self, Family},
@@ -105,6 +108,8 @@ pub struct Bfd {
     indexed: HashSet<Address>,
     addresses: HashMap<(Arc<str>, IpAddr), Address>,
     peers: HashMap<(Arc<str>, String), PeerSlot>,
+    /// The neighbours that the worker knows to be restarting.
+    restarting: HashSet<PeerSlot>,
     peer_slots: Slots,
     session_slots: Slots,
 }
@@ -118,13 +123,15 @@ pub fn dismiss(attachments: &Attachments) {
 impl Bfd {
     /// Without `timing`, sessions are only watched. Another thread calls `on_news` when a silence
     /// word or a status has changed. It must not block, and [`Bfd::report`] collects the news.
+    /// `daemon` finds the routing daemon, which knows whether a silent neighbour is restarting.
     pub fn start(
         program: &mut Program,
         timing: Option<Timing>,
+        daemon: impl Fn() -> Option<Daemon> + Send + 'static,
         on_news: impl Fn() + Send + 'static,
     ) -> Result<Self> {
         let (reports, news): (mpsc::Sender<Report>, mpsc::Receiver<Report>) = mpsc::channel();
-        let worker: Worker = Worker::new(program, timing, reports)?;
+        let worker: Worker = Worker::new(program, timing, Restarts::start(daemon)?, reports)?;
         Ok(Self {
             tap: worker.tap.socket.clone(),
             worker: Helper::start("lfa-bfd", move |inbox| worker.run(&inbox, on_news))?,
@@ -139,6 +146,7 @@ impl Bfd {
             indexed: HashSet::new(),
             addresses: HashMap::new(),
             peers: HashMap::new(),
+            restarting: HashSet::new(),
             peer_slots: Slots::new(MAX_PEERS),
             session_slots: Slots::new(MAX_SESSIONS),
         })
@@ -181,6 +189,16 @@ impl Bfd {
             self.neighbors = Some(neighbors);
         }
         Ok(())
+    }
+
+    /// The IGP helps the neighbours with these names through a graceful restart, so the end of their
+    /// sessions is no failure (RFC 5882 section 4.3.2.1).
+    pub fn set_restarting(&mut self, names: &BTreeSet<String>) {
+        let peers = self.peers.iter().filter(|((_, name), _)| names.contains(name));
+        let peers: HashSet<PeerSlot> = peers.map(|(_, &peer)| peer).collect();
+        if std::mem::replace(&mut self.restarting, peers) != self.restarting {
+            self.order(Task::Restarting(self.restarting.clone()));
+        }
     }
 
     /// Tells the adjacencies what the worker has found.

@@ -15,12 +15,13 @@ use super::{
     endpoint::{Context, Endpoint},
     inheritance::Inherited,
     record,
+    restarts::Restarts,
     silence::Silences,
     tap::{Tap, Tapped},
 };
 use crate::{
     fib::bpf::{Clock, Program, Ring},
-    protocol::bfd::{Health, Packet, Timing},
+    protocol::bfd::{Packet, Timing},
     thread::{self, Inbox},
 };
 
@@ -33,6 +34,8 @@ pub enum Task {
     Follow(Vec<(Spec, Option<Inherited>)>),
     /// The predecessor's program is gone, and had heard these packets.
     TakeOver(HashMap<Address, Packet>),
+    /// The IGP helps these neighbours through a graceful restart, and no others.
+    Restarting(HashSet<PeerSlot>),
     /// End every session, and the thread.
     Leave,
 }
@@ -56,6 +59,7 @@ pub struct Worker {
     endpoints: BTreeMap<u16, (Endpoint, Option<BfdStatus>)>,
     slots: HashMap<Address, u16>,
     silences: Silences,
+    restarts: Restarts,
     reports: mpsc::Sender<Report>,
 }
 
@@ -63,6 +67,7 @@ impl Worker {
     pub fn new(
         program: &mut Program,
         timing: Option<Timing>,
+        restarts: Restarts,
         reports: mpsc::Sender<Report>,
     ) -> Result<Self> {
         Ok(Self {
@@ -73,6 +78,7 @@ impl Worker {
             endpoints: BTreeMap::new(),
             slots: HashMap::new(),
             silences: Silences::new(program.board()),
+            restarts,
             reports,
         })
     }
@@ -97,7 +103,9 @@ impl Worker {
             if now >= patient_until && !self.is_deaf {
                 self.endpoints.values_mut().for_each(|(endpoint, _)| endpoint.expire(now));
             }
-            let has_flipped: bool = self.silences.judge(&self.failed_peers());
+            let endpoints = self.endpoints.values_mut().map(|(endpoint, _)| endpoint);
+            let has_flipped: bool =
+                self.silences.judge(&self.restarts.failed_peers(endpoints, now));
             deadline = self.transmit(now).map(|due| due.max(patient_until));
             if self.report() || has_flipped {
                 on_news();
@@ -116,6 +124,7 @@ impl Worker {
                 }
             }
             Task::TakeOver(_) => {}
+            Task::Restarting(peers) => self.restarts.helped = peers,
             Task::Leave => {
                 for (endpoint, _) in self.endpoints.values() {
                     endpoint.say_farewell();
@@ -171,19 +180,12 @@ impl Worker {
         }
     }
 
-    /// A neighbour has failed if any session with it has.
-    fn failed_peers(&self) -> HashSet<PeerSlot> {
-        let endpoints = self.endpoints.values().map(|(endpoint, _)| endpoint);
-        let failed = endpoints.filter(|endpoint| endpoint.health() == Health::Failed);
-        failed.map(|endpoint| endpoint.spec.peer).collect()
-    }
-
     /// Sends what is due, and returns when there is next something to do.
     fn transmit(&mut self, now: Instant) -> Option<Instant> {
         let deadlines = self.endpoints.values_mut().flat_map(|(endpoint, _)| {
             [endpoint.transmit(now), endpoint.expiry().filter(|_| !self.is_deaf)]
         });
-        deadlines.flatten().min()
+        deadlines.flatten().chain(self.restarts.deadline(now)).min()
     }
 
     /// Returns whether there was news.

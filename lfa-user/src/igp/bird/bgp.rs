@@ -15,7 +15,7 @@ use super::Control;
 use crate::{
     igp::{
         session::Ask,
-        speaker::{Peering, Scans, Speaker},
+        speaker::{Peering, Restart, Scans, Speaker},
     },
     net::Family,
 };
@@ -43,6 +43,24 @@ fn field<'a>(lines: &[&'a str], label: &str) -> Option<&'a str> {
     lines.iter().find_map(|line| Some(line.trim().strip_prefix(label)?.trim()))
 }
 
+fn neighbor_address(protocol: &[&str]) -> Option<IpAddr> {
+    field(protocol, "Neighbor address:")?.split('%').next()?.parse().ok()
+}
+
+/// From one protocol's lines of `show protocols all`. None if it has no session and keeps no routes.
+fn restart(protocol: &[&str]) -> Option<Restart> {
+    if field(protocol, "Neighbor graceful restart active").is_some() {
+        return Some(Restart::Underway);
+    }
+    let at: usize = protocol.iter().position(|line| line.trim() == "Neighbor capabilities")?;
+    let (local, neighbor): (&[&str], &[&str]) = protocol.split_at(at);
+    // Only the two kinds of graceful restart have such a list.
+    let mut lists = neighbor.iter().filter_map(|line| line.trim().strip_prefix("AF supported:"));
+    let is_able: bool =
+        field(local, "Graceful restart").is_some() && lists.any(|list| !list.is_empty());
+    Some(if is_able { Restart::Able } else { Restart::Unable })
+}
+
 /// From `show protocols all`, where a protocol's details are indented.
 pub(in crate::igp) fn peerings(text: &str) -> Vec<Peering> {
     let lines: Vec<&str> = text.lines().collect();
@@ -50,8 +68,7 @@ pub(in crate::igp) fn peerings(text: &str) -> Vec<Peering> {
     let established = protocols.filter(|lines| field(lines, "BGP state:") == Some("Established"));
     let channels = |protocol: &[&str]| -> Vec<Peering> {
         let session: &str = field(protocol, "Session:").unwrap_or_default();
-        let address = field(protocol, "Neighbor address:")
-            .and_then(|text| text.split('%').next()?.parse().ok());
+        let address: Option<IpAddr> = neighbor_address(protocol);
         let peering = |channel: &[&str]| {
             let family: Family = match channel[0].trim() {
                 "Channel ipv4" => Family::V4,
@@ -145,5 +162,15 @@ impl Speaker for Bird {
     fn announced(&mut self, Peering { name, .. }: &Peering) -> Result<BTreeSet<IpNet>> {
         let text: String = self.control.ask(&format!("show route export '{name}'"))?;
         Ok(text.lines().filter_map(|line| line.split_whitespace().next()?.parse().ok()).collect())
+    }
+
+    fn restarts(&mut self, vrf: Option<&str>) -> Result<Vec<(IpAddr, Restart)>> {
+        let lines: Vec<&str> = self.protocols.lines().collect();
+        let protocols = lines
+            .chunk_by(|_, next| next.starts_with(' '))
+            .filter(|protocol| field(protocol, "VRF:").filter(|&name| name != "default") == vrf);
+        Ok(protocols
+            .filter_map(|protocol| neighbor_address(protocol).zip(restart(protocol)))
+            .collect())
     }
 }

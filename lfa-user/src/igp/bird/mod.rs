@@ -21,6 +21,9 @@ use super::{
 };
 use crate::model::BgpRoutes;
 
+/// The age of an LSA that has been flushed.
+const MAX_AGE: &str = "3600";
+
 /// A line starts with a code and `-`, or with a space to repeat the code. A code and a space
 /// start the last one.
 struct Control(Session);
@@ -72,6 +75,18 @@ fn vrf_of(control: &mut Control, protocol: &str) -> Result<Option<String>> {
     let text: String = control.ask(&format!("show protocols all '{protocol}'"))?;
     let name: Option<&str> = text.lines().find_map(|line| line.trim().strip_prefix("VRF:"));
     Ok(name.map(str::trim).filter(|&name| name != "default").map(str::to_owned))
+}
+
+/// The originators of the grace-LSAs that have not been flushed.
+pub fn restarting_neighbors(path: &Path, protocol: &str) -> Result<Vec<String>> {
+    let text: String =
+        Control::connect(path)?.ask(&format!("show ospf lsadb link '{protocol}'"))?;
+    let originator = |line: &str| match line.split_whitespace().collect::<Vec<&str>>()[..] {
+        [_, _, _, _, MAX_AGE, _] => None,
+        ["0009", "3.0.0.0", router, ..] | ["000b", _, router, ..] => Some(router.to_owned()),
+        _ => None,
+    };
+    Ok(text.lines().filter_map(originator).collect())
 }
 
 pub fn read(

@@ -185,6 +185,25 @@ pub fn read(
     }
 }
 
+pub fn restarting_neighbors(
+    directory: &Path,
+    daemon: &str,
+    vrf: Option<&str>,
+) -> Result<Vec<String>> {
+    let lead: &str = match daemon {
+        // ospf6d takes no VRF in this command.
+        "ospf6d" if vrf.is_none() => "show ipv6 ospf6",
+        _ if daemon.starts_with("ospfd") => "show ip ospf",
+        _ => return Ok(Vec::new()),
+    };
+    let scoped: &mut Scoped<'_> =
+        &mut Scoped { vty: &mut Vty::connect(directory, daemon)?, number: None, vrf };
+    // FRR 8.4 crashes if it is asked for this as JSON.
+    let text: String = scoped.ask(&format!("{lead} graceful-restart helper detail"))?;
+    let ids = text.lines().filter_map(|line| line.trim().strip_prefix("Routerid : "));
+    Ok(ids.map(str::to_owned).collect())
+}
+
 fn running_config(vty: &mut dyn Ask) -> Result<String> {
     vty.ask("enable")?;
     vty.ask("show running-config")

@@ -8,9 +8,15 @@ const VERSION: u8 = 1;
 const LENGTH: u8 = 24;
 const POLL: u8 = 0x20;
 const FINAL: u8 = 0x10;
+const CONTROL_PLANE_INDEPENDENT: u8 = 8;
 const AUTHENTICATED: u8 = 4;
 const DEMAND: u8 = 2;
 const MULTIPOINT: u8 = 1;
+
+/// Diagnostic codes.
+pub const TIME_EXPIRED: u8 = 1;
+pub const NEIGHBOR_DOWN: u8 = 3;
+pub const ADMINISTRATIVELY_DOWN: u8 = 7;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum State {
@@ -27,6 +33,8 @@ pub struct Packet {
     pub state: State,
     pub poll: bool,
     pub is_final: bool,
+    /// The C bit: the sender's BFD does not share fate with its control plane.
+    pub is_independent: bool,
     pub authenticated: bool,
     pub demand: bool,
     pub multiplier: u8,
@@ -46,6 +54,7 @@ impl Packet {
             state: [State::AdminDown, State::Down, State::Init, State::Up][usize::from(flags >> 6)],
             poll: flags & POLL != 0,
             is_final: flags & FINAL != 0,
+            is_independent: flags & CONTROL_PLANE_INDEPENDENT != 0,
             authenticated: flags & AUTHENTICATED != 0,
             demand: flags & DEMAND != 0,
             multiplier,
@@ -68,6 +77,7 @@ impl Packet {
         let flags: u8 = (self.state as u8) << 6
             | (u8::from(self.poll) * POLL)
             | (u8::from(self.is_final) * FINAL)
+            | (u8::from(self.is_independent) * CONTROL_PLANE_INDEPENDENT)
             | (u8::from(self.demand) * DEMAND);
         let micros = |time: Duration| u32::try_from(time.as_micros()).unwrap_or(u32::MAX);
         let words: [u32; 5] =

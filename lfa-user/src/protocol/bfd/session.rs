@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Health, Packet, Snapshot, State};
+use super::{
+    Health, Packet, Snapshot, State,
+    packet::{ADMINISTRATIVELY_DOWN, NEIGHBOR_DOWN, TIME_EXPIRED},
+};
 
 /// The least gap while the session is not up (section 6.8.3).
 const SLOW: Duration = Duration::from_secs(1);
-const TIME_EXPIRED: u8 = 1;
-const NEIGHBOR_DOWN: u8 = 3;
-const ADMINISTRATIVELY_DOWN: u8 = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timing {

@@ -271,3 +271,24 @@ fn a_resumed_failure_is_abandoned_if_the_daemon_sends_nothing() {
     let watcher = Watcher::resume(Snapshot { health: Health::Failed, local, remote: None }, now);
     assert_eq!((watcher.health, watcher.abandoned_at()), (Health::Failed, now + 30_000 * MS));
 }
+
+#[test]
+fn a_session_that_the_watched_daemon_leaves_is_no_failure_and_a_one_way_failure_is_one() {
+    let (local, remote) = (up(1, 100, 100), up(2, 100, 100));
+    let down = |packet, diagnostic| Packet { state: State::Down, diagnostic, ..packet };
+    // What the daemon sends at 250 ms, and the diagnostic of the neighbour's Down at 300 ms.
+    for (sent, diagnostic, health) in [
+        (None, 1, Health::Unknown),
+        (Some(down(local, 3)), 3, Health::Unknown),
+        (Some(Packet { mine: 7, yours: 0, ..down(local, 0) }), 3, Health::Unknown),
+        (Some(local), 1, Health::Failed),
+        (Some(down(local, 3)), 1, Health::Failed),
+        (Some(down(local, 1)), 3, Health::Failed),
+    ] {
+        let start = Instant::now();
+        let mut watcher = watcher_of(local, remote, start);
+        sent.into_iter().for_each(|packet| watcher.sent(packet, start + 250 * MS));
+        watcher.receive(down(remote, diagnostic), start + 300 * MS);
+        assert_eq!(watcher.health, health, "{sent:?}");
+    }
+}

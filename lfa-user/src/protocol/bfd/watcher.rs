@@ -1,8 +1,14 @@
 //! A routing daemon's session, followed from its packets in both directions.
+//!
+//! A session also goes down when this machine's daemon stops, restarts or deletes it. That says
+//! nothing of the path, so it is no failure.
 
 use std::time::{Duration, Instant};
 
-use super::{Health, Packet, Snapshot, State};
+use super::{
+    Health, Packet, Snapshot, State,
+    packet::{NEIGHBOR_DOWN, TIME_EXPIRED},
+};
 
 /// A daemon that has sent nothing for this long has given the session up. FRR does that when the
 /// adjacency goes, and by then no route is left on it.
@@ -54,8 +60,14 @@ impl Watcher {
 
     /// Only the neighbour's word can bring it up.
     pub fn sent(&mut self, packet: Packet, now: Instant) {
+        let has_restarted: bool = packet.mine != self.local.0.mine;
         (self.local, self.is_inherited[0]) = ((packet, now), false);
-        if packet.state != State::Up {
+        // FRR also deletes a session with this code, so only the neighbour's packet tells the cause.
+        let blames_neighbor: bool =
+            (packet.state, packet.diagnostic) == (State::Down, NEIGHBOR_DOWN);
+        if has_restarted && self.health == Health::Up {
+            self.health = Health::Unknown;
+        } else if packet.state != State::Up && !blames_neighbor {
             self.health = self.health.then(packet.state);
         }
         // Section 6.8.3: a longer interval holds at once, and a shorter one when the poll sequence
@@ -84,6 +96,12 @@ impl Watcher {
         if ![0, local.mine].contains(&packet.yours) {
             return false;
         }
+        if self.health == Health::Up
+            && packet.state == State::Down
+            && self.is_caused_here(packet, now)
+        {
+            self.health = Health::Unknown;
+        }
         (self.remote, self.is_inherited[1]) = (Some((packet, now)), false);
         if packet.is_final && local.poll {
             self.end_poll(now);
@@ -96,6 +114,26 @@ impl Watcher {
             self.health = self.health.then(packet.state);
         }
         self.health == Health::Up && !packet.is_final
+    }
+
+    /// Whether the neighbour sends this Down because the daemon has ended the session or fallen silent.
+    fn is_caused_here(&self, down: Packet, now: Instant) -> bool {
+        let (local, sent): (Packet, Instant) = self.local;
+        // What the neighbour asked for while the session was up.
+        let asked: Option<Duration> =
+            self.remote.and_then(|(packet, _)| requested_interval(packet));
+        // Halfway between the gap of a daemon that runs and the silence that the neighbour notices.
+        let is_silent: bool = asked.is_some_and(|asked| {
+            now > sent + (local.desired_tx.max(asked) + local.detection_time(asked)) / 2
+        });
+        if local.state == State::Up { is_silent } else { down.diagnostic != TIME_EXPIRED }
+    }
+
+    /// Whether the daemon has set the C bit and the neighbour has not. FRR does that for
+    /// `bfd check-control-plane-failure`, and then keeps the routes of a peer that can restart
+    /// gracefully when the session fails (RFC 5882 section 4.3.2).
+    pub fn tolerates_restarts(&self) -> bool {
+        self.local.0.is_independent && self.remote.is_some_and(|(packet, _)| !packet.is_independent)
     }
 
     /// The latest packet came again.

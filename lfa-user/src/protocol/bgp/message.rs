@@ -1,6 +1,6 @@
 //! Framing, OPEN and NOTIFICATION (RFC 4271 section 4).
 
-use std::{fmt, net::Ipv4Addr};
+use std::{fmt, net::Ipv4Addr, time::Duration};
 
 use crate::{net::Family, wire::Cursor};
 
@@ -23,6 +23,9 @@ const ADD_PATH: u8 = 69;
 /// RFC 7911 section 4.
 const RECEIVES: u8 = 1;
 const SENDS: u8 = 2;
+/// The first two bytes of the Graceful Restart capability (RFC 4724 section 3).
+const RESTART_STATE: u16 = 0x8000;
+const RESTART_TIME: u16 = 0x0fff;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -121,6 +124,27 @@ pub fn family(afi: u16, safi: u8) -> Option<Family> {
     Family::BOTH.get(usize::from(afi).checked_sub(1)?).copied().filter(|_| safi == UNICAST)
 }
 
+/// The marker that follows a speaker's first routes of a family (RFC 4724 section 2).
+pub fn end_of_rib(family: Family) -> Vec<u8> {
+    let body: &[u8] = match family {
+        Family::V4 => &[0; 4],
+        // An MP_UNREACH_NLRI attribute that withdraws nothing.
+        Family::V6 => &[0, 0, 0, 6, 0x80, 15, 3, 0, 2, UNICAST],
+    };
+    frame(Kind::Update, body)
+}
+
+/// The Graceful Restart capability (RFC 4724 section 3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct GracefulRestart {
+    /// The Restart State bit: the speaker has just started.
+    pub is_restarting: bool,
+    /// How long the speaker may take to come back after a restart.
+    pub restart_time: Duration,
+    /// By [`Family`], whether the speaker's routes outlive a restart.
+    pub families: [bool; 2],
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Open {
     pub asn: u32,
@@ -131,8 +155,8 @@ pub struct Open {
     pub families: [bool; 2],
     pub sends_path_ids: [bool; 2],
     pub has_four_octet_as: bool,
-    /// It knows graceful restart, and so marks the end of its table (RFC 4724 section 2).
-    pub marks_end: bool,
+    /// A speaker that has this capability marks the end of its table (RFC 4724 section 2).
+    pub graceful_restart: Option<GracefulRestart>,
 }
 
 impl Open {
@@ -157,6 +181,13 @@ impl Open {
         })
     }
 
+    /// For how long the speaker's routes stay valid after its connection is lost. None if it does
+    /// not restart gracefully.
+    pub fn restart_time(&self) -> Option<Duration> {
+        let graceful: GracefulRestart = self.graceful_restart?;
+        graceful.families.contains(&true).then_some(graceful.restart_time)
+    }
+
     fn read(mut body: Cursor<'_>) -> Option<Self> {
         let mut open: Self = Self {
             asn: body.u16()?.into(),
@@ -165,7 +196,7 @@ impl Open {
             families: [false; 2],
             sends_path_ids: [false; 2],
             has_four_octet_as: false,
-            marks_end: false,
+            graceful_restart: None,
         };
         let is_long: bool = body.u8()? > 0 && body.0.first() == Some(&LONG_PARAMETERS);
         body.bytes(if is_long { 3 } else { 0 })?;
@@ -190,7 +221,20 @@ impl Open {
                 let (afi, [_, safi]): (u16, [u8; 2]) = (value.u16()?, value.array()?);
                 family(afi, safi).into_iter().for_each(|of| self.families[of as usize] = true);
             }
-            GRACEFUL_RESTART => self.marks_end = true,
+            GRACEFUL_RESTART => {
+                let (header, mut families): (u16, [bool; 2]) = (value.u16()?, [false; 2]);
+                while !value.is_empty() {
+                    let (afi, [safi, _]): (u16, [u8; 2]) = (value.u16()?, value.array()?);
+                    if let Some(family) = family(afi, safi) {
+                        families[family as usize] = true;
+                    }
+                }
+                self.graceful_restart = Some(GracefulRestart {
+                    is_restarting: header & RESTART_STATE != 0,
+                    restart_time: Duration::from_secs((header & RESTART_TIME).into()),
+                    families,
+                });
+            }
             FOUR_OCTET_AS => (self.asn, self.has_four_octet_as) = (value.u32()?, true),
             ADD_PATH => {
                 while !value.is_empty() {
@@ -206,8 +250,9 @@ impl Open {
     }
 }
 
-/// The OPEN of a speaker that takes all paths of both families. Its graceful restart has no
-/// families, and only asks for the End-of-RIB marker.
+/// The OPEN of a speaker that takes all paths of both families. It has no routes to preserve, so
+/// its Graceful Restart capability lists no families (RFC 4724 section 3). It never sets the Restart
+/// State bit, on which FRR removes the routes that it has kept through a restart of its own.
 pub fn own_open(asn: u32, hold_time: u16, id: Ipv4Addr) -> Vec<u8> {
     let capabilities: [(u8, &[u8]); 6] = [
         (MULTIPROTOCOL, &[0, 1, 0, UNICAST]),

@@ -1,4 +1,5 @@
-//! One connection, from the OPENs on. It announces nothing.
+//! One connection, from the OPENs on. It announces nothing, and says so with an End-of-RIB for each
+//! family, which a daemon that is starting waits for (RFC 4724 section 4.1).
 
 use std::{
     net::Ipv4Addr,
@@ -9,7 +10,7 @@ use super::{
     message::{self, Error, Kind, Open},
     update::Update,
 };
-use crate::wire::Cursor;
+use crate::{net::Family, wire::Cursor};
 
 /// In seconds. The daemon may ask for less.
 const HOLD_TIME: u16 = 180;
@@ -61,7 +62,12 @@ impl Session {
             match (kind, &self.peer) {
                 (Kind::Notification, _) => return Err(Error::Notified(body[0], body[1])),
                 (Kind::Open, None) => self.answer(Open::parse(body)?, now),
-                (Kind::Keepalive, Some(_)) => self.is_established = true,
+                (Kind::Keepalive, Some(_)) if self.is_established => {}
+                (Kind::Keepalive, Some(peer)) => {
+                    let shared = Family::BOTH.into_iter().filter(|&it| peer.families[it as usize]);
+                    self.outbox.extend(shared.flat_map(message::end_of_rib));
+                    self.is_established = true;
+                }
                 (Kind::Update, Some(peer)) if self.is_established => {
                     visit(Update::parse(body, peer)?)?
                 }

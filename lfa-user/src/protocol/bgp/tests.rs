@@ -36,14 +36,15 @@ fn with(id: u8, attributes: &str) -> String {
 }
 
 #[test]
-fn it_answers_in_the_daemon_s_as_and_then_sends_only_keepalives_until_the_hold_time_ends() {
+fn it_answers_in_the_daemon_s_as_and_ends_each_family_and_sends_keepalives_until_the_hold_time_ends()
+ {
     let start = Instant::now();
     let mut session = established(start);
     let open = "04 5ba0 00b4 7f000002 2a 0228 0104 00010001 0104 00020001 0506 000100010002 4002 0000 4104 fa56ea00 4508 00010101 00020101";
     let keepalive = frame(Kind::Keepalive, &[]);
     assert_eq!(
         std::mem::take(&mut session.outbox),
-        [frame(Kind::Open, &bytes(open)), keepalive.clone()].concat()
+        [frame(Kind::Open, &bytes(open)), keepalive.clone(), end_of_rib(0), end_of_rib(1)].concat()
     );
     for seconds in [3, 6] {
         assert_eq!(session.deadline(), Some(start + Duration::from_secs(seconds)));
@@ -51,6 +52,19 @@ fn it_answers_in_the_daemon_s_as_and_then_sends_only_keepalives_until_the_hold_t
         assert_eq!(std::mem::take(&mut session.outbox), keepalive);
     }
     assert_eq!(session.advance(start + Duration::from_secs(9)), Err(Error::HoldTimer));
+}
+
+fn end_of_rib(family: usize) -> Vec<u8> {
+    frame(Kind::Update, &bytes(["0000 0000", "0000 0006 800f03 000201"][family]))
+}
+
+#[test]
+fn only_a_daemon_that_lists_a_family_has_a_restart_time() {
+    let restarting = "04 fbf4 0000 0a090001 0a 0208 4006 8078 00010180";
+    let [restarting, helper] = [restarting, OPEN].map(|text| Open::parse(&bytes(text)).unwrap());
+    assert_eq!(restarting.restart_time(), Some(Duration::from_secs(120)));
+    assert!(restarting.graceful_restart.unwrap().is_restarting);
+    assert_eq!(helper.restart_time(), None);
 }
 
 #[test]

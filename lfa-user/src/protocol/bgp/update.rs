@@ -47,6 +47,13 @@ pub struct Attributes {
     pub is_confederated: bool,
 }
 
+impl Attributes {
+    /// Whether the daemon has the path from a peer, as far as the attributes show.
+    pub fn is_learnt(&self) -> bool {
+        self.as_path_length > 0 || self.originator.is_some() || self.is_confederated
+    }
+}
+
 /// A prefix, and the identifier of one of its paths.
 pub type Nlri = (IpNet, u32);
 

@@ -3,6 +3,9 @@
 //! A new session's paths are reported only once they have all come, so that they replace the old
 //! ones in one step. Later changes gather here while the router is busy, so that they do not keep
 //! its other events waiting.
+//!
+//! The paths of a lost session stay as stale ones (RFC 4724 section 4.2). A daemon that has
+//! restarted may end its table before any peer is back, so such an empty table does not replace them.
 
 use std::{
     os::fd::AsFd,
@@ -10,7 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use ipnet::IpNet;
 
 use super::{
@@ -18,11 +21,14 @@ use super::{
     table::Table,
 };
 use crate::{
+    igp::Daemon,
     model::{BgpPaths, BgpPeers, PrefixMap},
     net::Family,
     protocol::bgp::{Error, Open, Update},
     thread::Inbox,
 };
+
+pub const AWAITING_FIRST_PEER: &str = "lfa waits for the daemon's first peer, since an earlier session would cut the daemon's graceful restart, update-delay or max-med period short";
 
 const RETRY: Duration = Duration::from_secs(1);
 /// The same after the daemon has sent more than the limit, which is likely to happen again.
@@ -49,19 +55,47 @@ pub enum SessionNews {
     Established,
     Table(PrefixMap<Arc<BgpPaths>>, Progress),
     Changes(Vec<(IpNet, Option<Arc<BgpPaths>>)>, Progress),
-    Down(String),
+    /// With the reason, and the time at which the paths that were reported are dropped.
+    Down(String, Instant),
 }
 
 /// The router has got to the latest report of paths.
 pub struct Taken;
 
-pub fn run(ends: Ends, max_paths: usize, inbox: &Inbox<Taken>, report: impl Fn(SessionNews)) {
+pub struct Settings {
+    pub ends: Ends,
+    pub max_paths: usize,
+    /// How long paths outlive their session, unless the daemon's restart time is longer.
+    pub stale_after: Duration,
+}
+
+pub fn run(
+    settings: &Settings,
+    daemon: impl Fn() -> Option<Daemon>,
+    inbox: &Inbox<Taken>,
+    report: impl Fn(SessionNews),
+) {
+    let mut stale_until: Instant = Instant::now();
     loop {
-        let listen =
-            |connection: Connection| Listener::new(max_paths).listen(connection, inbox, &report);
-        let Err(error) = ends.connect().and_then(listen) else { return };
-        let is_full: bool = matches!(error.downcast_ref(), Some(Error::TooManyPaths(_)));
-        report(SessionNews::Down(format!("{error:#}")));
+        let mut listener: Listener = Listener::new(settings.max_paths, stale_until);
+        let mut attempt = || -> Result<()> {
+            ensure!(
+                !daemon().is_some_and(|daemon| daemon.awaits_first_peer(settings.ends.source)),
+                AWAITING_FIRST_PEER
+            );
+            listener.listen(settings.ends.connect()?, inbox, &report)
+        };
+        let Err(error) = attempt() else { return };
+        let cause: Option<&Error> = error.downcast_ref();
+        if listener.loading_since.is_none() {
+            // A session that ends with a NOTIFICATION is no graceful restart (RFC 4724 section 4).
+            let restart_time =
+                listener.peer.filter(|_| cause.is_none()).and_then(|peer| peer.restart_time());
+            stale_until =
+                Instant::now() + settings.stale_after.max(restart_time.unwrap_or_default());
+        }
+        let is_full: bool = matches!(cause, Some(Error::TooManyPaths(_)));
+        report(SessionNews::Down(format!("{error:#}"), stale_until));
         let retry: Instant = Instant::now() + if is_full { RETRY_WHEN_FULL } else { RETRY };
         while let Some(pause) = retry.checked_duration_since(Instant::now()) {
             inbox.wait([], Some(pause));
@@ -74,6 +108,10 @@ pub fn run(ends: Ends, max_paths: usize, inbox: &Inbox<Taken>, report: impl Fn(S
 
 struct Listener {
     max_paths: usize,
+    /// When the paths of an earlier session are dropped.
+    stale_until: Instant,
+    /// The daemon's OPEN, once the session is established.
+    peer: Option<Open>,
     table: Table,
     malformed: Option<(u64, &'static str)>,
     /// For each family, whether the daemon has marked the end of its table.
@@ -88,10 +126,12 @@ struct Listener {
 }
 
 impl Listener {
-    fn new(max_paths: usize) -> Self {
+    fn new(max_paths: usize, stale_until: Instant) -> Self {
         let now: Instant = Instant::now();
         Self {
             max_paths,
+            stale_until,
+            peer: None,
             table: Table::default(),
             malformed: None,
             ended: [false; 2],
@@ -104,18 +144,13 @@ impl Listener {
 
     /// Returns without an error when it is time to stop.
     fn listen(
-        mut self,
+        &mut self,
         mut connection: Connection,
         inbox: &Inbox<Taken>,
         report: &impl Fn(SessionNews),
     ) -> Result<()> {
-        let mut peer: Option<Open> = None;
         loop {
-            let due = peer
-                .iter()
-                .filter_map(|peer| self.due(peer))
-                .chain(connection.session.deadline())
-                .min();
+            let due = self.due().into_iter().chain(connection.session.deadline()).min();
             let [is_readable] = inbox.wait(
                 [connection.as_fd()],
                 due.map(|due| due.saturating_duration_since(Instant::now())),
@@ -127,14 +162,12 @@ impl Listener {
             self.may_report |= !taken.is_empty();
             let now: Instant = Instant::now();
             connection.exchange(is_readable, |update| self.take(&update, now))?;
-            if peer.is_none() && connection.session.is_established {
-                (peer, self.latest) = (connection.session.peer.clone(), now);
+            if self.peer.is_none() && connection.session.is_established {
+                (self.peer, self.latest) = (connection.session.peer.clone(), now);
                 report(SessionNews::Established);
             }
-            if let Some(peer) =
-                peer.as_ref().filter(|peer| self.due(peer).is_some_and(|due| now >= due))
-            {
-                report(self.news(peer));
+            if self.due().is_some_and(|due| now >= due) {
+                report(self.news());
             }
         }
     }
@@ -158,25 +191,31 @@ impl Listener {
     }
 
     /// When there is something to report.
-    fn due(&self, peer: &Open) -> Option<Instant> {
+    fn due(&self) -> Option<Instant> {
+        let peer: &Open = self.peer.as_ref()?;
+        let marks_end: bool = peer.graceful_restart.is_some();
+        // Without the capability, a daemon does not tell whether it has restarted.
+        let may_be_recovering: bool = peer.graceful_restart.is_none_or(|it| it.is_restarting);
         let has_ended: bool =
             peer.families.iter().zip(self.ended).all(|(&has, ended)| ended || !has);
         match (self.loading_since, &self.changed) {
-            (Some(since), _) if has_ended => Some(since),
             (Some(since), _) => {
-                Some((self.latest + QUIET[usize::from(peer.marks_end)]).min(since + LOADING))
+                let quiet: Instant = self.latest + QUIET[usize::from(marks_end)];
+                let complete: Instant = if has_ended { since } else { quiet.min(since + LOADING) };
+                let is_premature: bool = may_be_recovering && !self.table.has_learnt_paths();
+                Some(if is_premature { complete.max(self.stale_until) } else { complete })
             }
             _ if !self.may_report => None,
             (None, changed) => changed.as_ref().map(|(since, _)| *since + BATCH_TIME),
         }
     }
 
-    fn news(&mut self, peer: &Open) -> SessionNews {
+    fn news(&mut self) -> SessionNews {
         let progress: Progress = Progress {
             prefixes: self.table.prefixes(),
             paths: self.table.paths,
             malformed: self.malformed,
-            best_only: peer.best_only().collect(),
+            best_only: self.peer.iter().flat_map(Open::best_only).collect(),
             peers: self.table.peers(),
         };
         (self.loading_since, self.may_report) = (None, false);

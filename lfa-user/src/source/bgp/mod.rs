@@ -17,8 +17,11 @@ use anyhow::Result;
 use humantime::format_duration;
 use serde::{Deserialize, Serialize};
 
-pub use self::connection::{Connection, Ends};
-use self::listener::{Progress, SessionNews, Taken};
+use self::listener::{Progress, SessionNews, Settings, Taken};
+pub use self::{
+    connection::{Connection, Ends},
+    listener::AWAITING_FIRST_PEER,
+};
 use crate::{
     igp::{BgpReader, Daemon, Kind},
     model::{BgpPeers, Update},
@@ -57,6 +60,11 @@ impl BgpInput {
             Some(kind) => Some(Daemon::new(kind, self.socket.clone())),
             None => self.session.and_then(|_| Daemon::find(self.socket.clone())),
         }
+    }
+
+    /// The same for a VRF. Where the operator has named no daemon, it is one in its usual place.
+    pub fn any_daemon(&self, vrf: Option<String>) -> Option<Daemon> {
+        Some(Daemon { vrf, ..self.daemon().or_else(|| Daemon::find(self.socket.clone()))? })
     }
 }
 
@@ -111,7 +119,7 @@ impl<T> Freshness<T> {
 }
 
 pub struct Bgp {
-    input: BgpInput,
+    pub input: BgpInput,
     listener: Option<Helper<Taken>>,
     _poller: Option<Helper<Infallible>>,
     started: Instant,
@@ -142,9 +150,16 @@ impl Bgp {
     ) -> Result<Self> {
         let report = Arc::new(report);
         let listen = |ends: Ends| {
-            let (report, max_paths) = (report.clone(), input.max_paths);
+            let (report, input) = (report.clone(), input.clone());
+            let settings: Settings =
+                Settings { ends, max_paths: input.max_paths, stale_after: input.stale_after };
             Helper::start("lfa-bgp", move |inbox| {
-                listener::run(ends, max_paths, &inbox, |news| report(BgpNews::Session(news)))
+                listener::run(
+                    &settings,
+                    || input.daemon(),
+                    &inbox,
+                    |news| report(BgpNews::Session(news)),
+                )
             })
         };
         let ask = || {
@@ -176,20 +191,21 @@ impl Bgp {
     }
 
     pub fn take(&mut self, news: BgpNews, updates: &mut Vec<Update>, now: Instant) {
-        let until: Instant = now + self.input.stale_after;
         match news {
             BgpNews::Socket(outcome) => {
                 self.has_asked = true;
                 match outcome {
                     Ok(peers) => self.socket = Freshness::fresh(peers),
-                    Err(error) => self.socket.fail(format!("{error:#}"), until),
+                    Err(error) => {
+                        self.socket.fail(format!("{error:#}"), now + self.input.stale_after)
+                    }
                 }
             }
             BgpNews::Session(news) => {
                 self.is_loading = matches!(news, SessionNews::Established);
                 let (update, progress): (Update, Progress) = match news {
                     SessionNews::Established => return,
-                    SessionNews::Down(why) => return self.session.fail(why, until),
+                    SessionNews::Down(why, until) => return self.session.fail(why, until),
                     SessionNews::Table(table, progress) => {
                         (Update::AllPaths(Some(table)), progress)
                     }
@@ -205,7 +221,8 @@ impl Bgp {
 
     /// Drops what has been stale for too long.
     pub fn advance(&mut self, updates: &mut Vec<Update>, now: Instant) {
-        let has_lost_paths: bool = self.session.expire(now);
+        // A new session that is sending its table replaces the stale paths when it has ended that.
+        let has_lost_paths: bool = !self.is_loading && self.session.expire(now);
         updates.extend(has_lost_paths.then_some(Update::AllPaths(None)));
         if self.socket.expire(now) | has_lost_paths {
             self.report_peers(updates);
@@ -230,7 +247,8 @@ impl Bgp {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.session.stale_until.into_iter().chain(self.socket.stale_until).min()
+        let session: Option<Instant> = self.session.stale_until.filter(|_| !self.is_loading);
+        session.into_iter().chain(self.socket.stale_until).min()
     }
 
     /// None without a session.
@@ -257,8 +275,8 @@ impl Bgp {
 
     pub fn warnings(&self) -> Vec<String> {
         let patience = format_duration(self.input.stale_after);
-        let stale = |what: &str, until: Option<Instant>| {
-            until.map(|_| format!("the backups from BGP's {what} are stale, and are dropped after {patience} of that"))
+        let stale = |what: &str, until: Option<Instant>, proviso: &str| {
+            until.map(|_| format!("the backups from BGP's {what} are stale, and are dropped after {patience} of that{proviso}"))
         };
         let down =
             self.input.session.zip(self.session.error.as_ref()).filter(|_| !self.is_loading).map(
@@ -284,9 +302,9 @@ impl Bgp {
             format!("the daemon sends only its best {family} paths, so it gives no backups; add the ADD-PATH line that `lfa check --bgp` prints")
         });
         let all: [Option<String>; 5] = [
-            stale("paths", self.session.stale_until),
+            stale("paths", self.session.stale_until, ", or after a longer graceful restart time"),
             down,
-            stale("next hops", self.socket.stale_until),
+            stale("next hops", self.socket.stale_until, ""),
             unread.map(|why| format!("cannot ask the daemon about its BGP: {why}")),
             malformed,
         ];

@@ -47,6 +47,11 @@ impl Table {
         self.entries.len()
     }
 
+    /// Whether the daemon has any of the paths from a peer.
+    pub fn has_learnt_paths(&self) -> bool {
+        self.indices.keys().any(Attributes::is_learnt)
+    }
+
     pub fn apply(&mut self, update: &Update) {
         update.withdrawn.iter().for_each(|&nlri| self.set(nlri, None));
         for (attributes, prefixes) in update.announced.iter().filter(|(_, all)| !all.is_empty()) {

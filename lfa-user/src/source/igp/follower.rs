@@ -65,6 +65,8 @@ pub struct News {
     /// Those that were read well. One that has not changed is the same `Arc`.
     pub instances: BTreeMap<String, Arc<Instance>>,
     pub bgp: Option<BgpRoutes>,
+    /// The neighbours that the daemon helps through a graceful restart, by name.
+    pub restarting: BTreeSet<String>,
     pub errors: Vec<String>,
     pub warnings: Vec<String>,
 }
@@ -178,6 +180,10 @@ impl Worker {
         news.bgp = Some(bgp);
         self.try_repairs();
         for (name, view) in views {
+            if view.is_ok() {
+                // A daemon that lacks the command helps no neighbour.
+                news.restarting.extend(self.daemon.restarting_neighbors(&name).unwrap_or_default());
+            }
             let warnings = view.iter().flat_map(|view| &view.warnings);
             news.warnings.extend(warnings.map(|warning| format!("{name}: {warning}")));
             match view.and_then(|view| self.plan(&name, view)) {
