@@ -52,6 +52,8 @@ pub struct Board {
     /// For the compressed End.X SIDs and then the End SID, a byte with the length of the block and
     /// one with the length of the whole. Zero where there are none.
     pub csids: Word,
+    /// Where on the stack generic XDP last found a frame's socket buffer. Only packets use it.
+    pub skb_distance: Word,
     /// One for each next hop, written before anything refers to that.
     pub tunnels: [TunnelSlot; MAX_NEXT_HOPS],
 }
@@ -204,14 +206,14 @@ impl Port {
     pub const RPF_STRICT: u32 = 1 << 3;
     /// The program runs in the driver, so a redirect needs the egress driver's help.
     pub const NATIVE: u32 = 1 << 4;
-    /// The sender may have left the transport checksum for hardware to finish.
-    pub const OFFLOADED_CHECKSUMS: u32 = 1 << 5;
+    /// Set for one frame, and never on the board: its sender has left a checksum unfinished.
+    pub const UNFINISHED: u32 = 1 << 5;
     /// It is one of the network's own links, so labels and SIDs are accepted on it.
     pub const CORE: u32 = 1 << 6;
     /// The kernel's routes are `lfa`'s own, and take the same backups.
     pub const OWN_ROUTES: u32 = 1 << 7;
-    /// The sender may have kept a frame's VLAN tag beside the frame, as a veth's peer does.
-    pub const HIDDEN_TAGS: u32 = 1 << 8;
+    /// Only a frame's socket buffer tells whether it has an unfinished checksum or a hidden tag.
+    pub const INSPECTED: u32 = 1 << 8;
     /// The flags that let frames in.
     pub const GATES: u32 = Self::replicating(Self::FORWARD) | Self::FORWARD | Self::CORE;
     pub const FORWARD: u32 = Self::FORWARD_V4 | Self::FORWARD_V6;
@@ -222,6 +224,12 @@ impl Port {
     #[inline(always)]
     pub const fn replicating(forwarding: u32) -> u32 {
         forwarding << 9
+    }
+
+    /// The flags that say that a capture waits for those families' packets.
+    #[inline(always)]
+    pub const fn captured(forwarding: u32) -> u32 {
+        forwarding << 11
     }
 
     /// No frame is addressed to it. Its flags are its driver's, and the [`Port::GATES`] that it
@@ -312,6 +320,16 @@ impl NextHop {
     pub const SRV6: u16 = 1 << 3;
     /// Its tunnel takes packets another way than the gateway's routes would.
     pub const STEERS: u16 = 1 << 4;
+    /// XDP sends by it only what the kernel cannot forward, as when a capture is open there.
+    pub const BY_KERNEL: u16 = 1 << 5;
+    /// It passes on generic XDP's frames with their checksums marked as unfinished.
+    pub const TAKES_UNFINISHED: u16 = 1 << 6;
+    /// The priority bits of its VLAN tag, in the place that they have there.
+    pub const PRIORITY: u16 = Self::priority(7);
+
+    pub const fn priority(bits: u8) -> u16 {
+        (bits as u16) << 13
+    }
 
     #[inline(always)]
     pub const fn has(&self, flag: u16) -> bool {

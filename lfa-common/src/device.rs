@@ -55,28 +55,65 @@ impl Reader {
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct Access {
+    /// How packets read carrier.
     pub reader: Reader,
+    /// How they read anything else. They may do that although the controller polls carrier.
+    pub memory: Reader,
     /// The type id of `struct net_device`, and the offsets of two of its members.
     pub device_type: u32,
     pub state: u32,
     pub ifindex: u32,
+    /// The offsets of its `features`, its `wanted_features` and its driver's private data.
+    pub features: u32,
+    pub wanted_features: u32,
+    pub private: u32,
     /// The offsets of the device and of the value in an entry of a device map.
     pub entry_device: u32,
     pub entry_value: u32,
-    /// The size of `struct xdp_buff`, and the offset of its `data_hard_start`.
+    /// The size of `struct xdp_buff`, and the offsets of its `data_hard_start` and `data`.
     pub buffer_size: u32,
     pub buffer_start: u32,
-    /// The offsets of `head` and `vlan_tci` in `struct sk_buff`.
+    pub buffer_data: u32,
+    /// The offsets of `head`, `data` and `csum_start` in `struct sk_buff`.
     pub skb_head: u32,
-    pub skb_tag: u32,
+    pub skb_data: u32,
+    pub skb_checksum: u32,
+    /// Its bits that are not all zero if it holds a VLAN tag.
+    pub skb_tag: Bits,
+    /// Its `ip_summed`, whose bits are both set if a checksum is unfinished.
+    pub skb_unfinished: Bits,
+    /// Its bit that says that the unfinished checksum is SCTP's CRC.
+    pub skb_crc: Bits,
 }
 
-/// The packet that the program `lfa_locate` is run on. It is given the key, and fills in the rest.
+/// Some bits of the 32 at an offset of a struct.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Bits {
+    pub offset: u32,
+    pub mask: u32,
+}
+
+impl Bits {
+    /// A member of up to 24 bits, at the offset in bits that BTF gives.
+    pub const fn new(offset: u32, width: u32) -> Self {
+        let shift: u32 =
+            if cfg!(target_endian = "little") { offset % 8 } else { 32 - width - offset % 8 };
+        Self { offset: offset / 8, mask: ((1 << width) - 1) << shift }
+    }
+}
+
+/// The packet that the program `lfa_locate` is run on. It is given the first two members,
+/// and fills in the rest.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct Located {
     pub key: u32,
-    pub ifindex: u32,
+    /// Not zero for a veth, whose peer is then looked at too.
+    pub is_veth: u32,
+    pub ifindex: u64,
     pub address: u64,
     pub has_carrier: u64,
+    pub peer_features: u64,
+    pub peer_wanted_features: u64,
 }

@@ -62,7 +62,7 @@ verdicts! {
     SamePort = "same_port",
     /// The egress driver would drop a frame from native XDP.
     EgressUnsupported = "egress_unsupported",
-    /// A veth peer left the checksum unfinished, and a redirect would lose that fact.
+    /// A sender on this machine left a checksum unfinished, and a redirect would lose that fact.
     ChecksumOffloaded = "checksum_offloaded",
     UnknownLabel = "unknown_label",
     /// No controller has renewed the tables in time.

@@ -13,18 +13,8 @@ pub static DEVICES: DevMap = DevMap::with_max_entries(device::CAPACITY, 0);
 
 /// Constants to the verifier, which removes the readers that are not in use.
 #[unsafe(no_mangle)]
-static ACCESS: Global<Access> = Global::new(Access {
-    reader: Reader::None,
-    device_type: 0,
-    state: 0,
-    ifindex: 0,
-    entry_device: 0,
-    entry_value: 0,
-    buffer_size: 0,
-    buffer_start: 0,
-    skb_head: 0,
-    skb_tag: 0,
-});
+// SAFETY: it is made of integers, and of readers whose zero is `Reader::None`.
+static ACCESS: Global<Access> = Global::new(unsafe { core::mem::zeroed() });
 
 /// One member, so that no other is loaded.
 #[inline(always)]
@@ -49,19 +39,29 @@ pub fn has_carrier(device: u64) -> bool {
 /// The reader must not be [`Reader::None`].
 #[inline(always)]
 pub fn state(device: u64) -> u64 {
-    let offset: u64 = access(|all| &all.state).into();
     if access(|all| &all.reader) == Reader::Kfunc {
         load_state(device)
     } else {
-        read(device + offset).unwrap_or(0)
+        read(device + u64::from(access(|all| &all.state))).unwrap_or(0)
     }
 }
 
 /// The word at the offset of a device's `state`. The reader must be [`Reader::Kfunc`].
 #[inline(always)]
-pub fn load_state(device: u64) -> u64 {
+fn load_state(device: u64) -> u64 {
     // SAFETY: the verifier guards a load by this pointer, which gives zero on a fault.
     unsafe { cast(device).byte_add(access(|all| &all.state) as usize).read_volatile() }
+}
+
+/// Any word of the kernel's memory. Zero if it cannot be read.
+#[inline(always)]
+pub fn word(address: u64, offset: u32) -> u64 {
+    let address: u64 = address.wrapping_add(offset.into());
+    match access(|all| &all.memory) {
+        Reader::Kfunc => load_state(address.wrapping_sub(access(|all| &all.state).into())),
+        Reader::Helper => read(address).unwrap_or(0),
+        Reader::None => 0,
+    }
 }
 
 #[inline(always)]

@@ -18,6 +18,7 @@ mod kernel;
 mod lab;
 mod model;
 mod multicast;
+mod ports;
 mod protocol;
 mod rib;
 mod slots;

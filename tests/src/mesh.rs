@@ -113,7 +113,7 @@ impl Mesh {
             self.switch.sh(&format!("ip link add name lan{n} up type bridge mcast_snooping 0"));
             for &end in &self.links[link] {
                 self.switch.sh(&format!(
-                    "ip link add l{n}r{end} master lan{n} up type veth peer name l{n} index {} netns {}; ethtool -K l{n}r{end} gro on",
+                    "ip link add l{n}r{end} master lan{n} up type veth peer name l{n} index {} netns {}; ethtool -K l{n}r{end} gro on tx off",
                     100 + n, self.routers[end].name
                 ));
             }
@@ -135,7 +135,7 @@ impl Mesh {
             names.iter().map(|name| self.find(name)).map(|at| (&self.routers[at], "lan", at + 1));
         for (namespace, port, n) in routers.chain([(&host, "eth0", 99)]) {
             self.switch.sh(&format!(
-                "ip link add lan{n} index {} master shared up type veth peer name {port} netns {}; ethtool -K lan{n} gro on",
+                "ip link add lan{n} index {} master shared up type veth peer name {port} netns {}; ethtool -K lan{n} gro on tx off",
                 500 + n, namespace.name
             ));
             namespace.sh(&format!(

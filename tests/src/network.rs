@@ -110,7 +110,7 @@ impl Network {
                 let (port, far): (String, &str) =
                     (format!("l{link}r{end}"), &self.router(*end).name);
                 self.switch.sh(&format!(
-                    "ip link add {port} type veth peer name l{link} index {} netns {far}; ip link set {port} master lan{link} up; ethtool -K {port} gro on",
+                    "ip link add {port} type veth peer name l{link} index {} netns {far}; ip link set {port} master lan{link} up; ethtool -K {port} gro on tx off",
                     100 + link
                 ));
             }

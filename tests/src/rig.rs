@@ -85,7 +85,7 @@ impl Rig {
         ));
         peer.sh(&format!(
             "ip -batch - <<E\nlink set eth0 address {far}\naddress add 10.0.{port}.2/24 dev eth0
-             address add fd00:{port}::2/64 dev eth0\nlink set eth0 up\nE\nethtool -K eth0 gro on tx off || true"
+             address add fd00:{port}::2/64 dev eth0\nlink set eth0 up\nE\nethtool -K eth0 gro on tx off txvlan off tx-vlan-stag-hw-insert off || true"
         ));
         self.restore(port);
         Wire::open(peer, "eth0", true)

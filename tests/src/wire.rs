@@ -1,9 +1,9 @@
 //! Raw frames on one interface.
 
-use std::io::Read;
+use std::{io::Read, os::fd::AsRawFd};
 
 use rustix::net::{netdevice::name_to_index, sockopt::set_socket_recv_buffer_size_force};
-use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
+use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
 
 use crate::namespace::Namespace;
 
@@ -12,14 +12,44 @@ pub struct Wire(Socket);
 impl Wire {
     /// With `listen`, it receives every frame as well.
     pub fn open(namespace: &Namespace, interface: &str, listen: bool) -> Self {
+        Self::listen(namespace, Some(interface), if listen { libc::ETH_P_ALL } else { 0 }, &[])
+    }
+
+    /// One that only sends, each frame after a `struct virtio_net_hdr`.
+    pub fn open_offloading(namespace: &Namespace, interface: &str) -> Self {
+        let (wire, on): (Self, i32) = (Self::open(namespace, interface, false), 1);
+        // SAFETY: the option takes an integer.
+        let status: i32 = unsafe {
+            libc::setsockopt(
+                wire.0.as_raw_fd(),
+                libc::SOL_PACKET,
+                libc::PACKET_VNET_HDR,
+                (&raw const on).cast(),
+                4,
+            )
+        };
+        assert_eq!(status, 0);
+        wire
+    }
+
+    /// Receives one protocol on one interface or on all, through a filter unless that is empty.
+    pub fn listen(
+        namespace: &Namespace,
+        interface: Option<&str>,
+        protocol: i32,
+        filter: &[SockFilter],
+    ) -> Self {
         let socket: Socket =
             namespace.enter(|| Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).unwrap());
+        if !filter.is_empty() {
+            socket.attach_filter(filter).unwrap();
+        }
         let mut storage: SockAddrStorage = SockAddrStorage::zeroed();
         // SAFETY: `sockaddr_ll` is a socket address, and all zeros is a valid one.
         let link: &mut libc::sockaddr_ll = unsafe { storage.view_as() };
         link.sll_family = libc::AF_PACKET as u16;
-        link.sll_protocol = if listen { (libc::ETH_P_ALL as u16).to_be() } else { 0 };
-        link.sll_ifindex = name_to_index(&socket, interface).unwrap() as i32;
+        link.sll_protocol = (protocol as u16).to_be();
+        link.sll_ifindex = interface.map_or(0, |name| name_to_index(&socket, name).unwrap() as i32);
         // SAFETY: the storage holds an address of that family and length.
         socket
             .bind(&unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32) })

@@ -176,7 +176,7 @@ fn jumbo_frames_are_forwarded_and_a_lowered_mtu_is_honoured() {
 #[test]
 fn a_megabyte_of_tcp_arrives_whole_with_and_without_checksum_offload() {
     let rig = Rig::new(&[10, 20]);
-    let router = rig.start(&[]);
+    let router = rig.start(&["--xdp-mode=native"]);
     let data: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(1 << 20).collect();
     let listener = rig.peers[1].enter(|| TcpListener::bind("[::]:7000").unwrap());
     for (offload, verdict) in [("off", "primary"), ("on", "checksum_offloaded")] {

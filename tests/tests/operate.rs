@@ -11,7 +11,6 @@ use lfa_tests::{
     lfa::{Files, binary, fail, json},
     namespace::succeed,
     rig::{Rig, V4},
-    wire::Wire,
 };
 use serde_json::Value;
 
@@ -95,17 +94,11 @@ fn a_bypass_is_never_advised_and_is_warned_of_where_it_would_do_harm() {
 }
 
 #[test]
-fn a_capture_is_named_while_xdp_passes_it_by_and_one_option_shows_it_every_packet() {
+fn one_option_leaves_all_forwarding_to_the_kernel_and_keeps_the_protection() {
     let rig = Rig::new(&[10, 20]);
-    let capture = Wire::open(&rig.router, "p0", true);
-    assert_has(&succeed(&mut check(&rig, &[])), &["p0: a capture is open", "--kernel-path"]);
-    for (options, named) in [(&[][..], vec!["p0"]), (&["--kernel-path"], vec![])] {
-        let (router, packet) = (rig.start(options), Packet::to(V4));
-        assert_eq!(router.status()["captures"], serde_json::json!(named));
-        assert_eq!(rig.route(&packet), 1);
-        assert_eq!(capture.drain().contains(&packet.arriving(0)), named.is_empty());
-        assert_eq!(router.status()["prefixes"]["protected"], 2);
-    }
+    let router = rig.start(&["--kernel-path"]);
+    assert_eq!((rig.route(&Packet::to(V4)), router.packets("primary")), (1, 0));
+    assert_eq!(router.status()["prefixes"]["protected"], 2);
 }
 
 #[test]

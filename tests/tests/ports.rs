@@ -183,7 +183,13 @@ fn bfd_runs_on_a_port_that_has_no_xdp() {
 /// A bridge takes a frame's tag off, and a veth then passes it on beside the frame.
 #[test]
 fn a_tag_that_xdp_cannot_see_lets_no_frame_of_its_vlan_be_routed() {
-    for kind in ["veth", "macvlan"] {
+    for (kind, options) in [
+        ("veth", &["--xdp-mode=native"][..]),
+        ("veth", &["--xdp-mode=native", "--detector=poll"]),
+        ("veth", &["--xdp-mode=generic"]),
+        ("veth", &["--detector=poll"]),
+        ("macvlan", &[]),
+    ] {
         let switch = Namespace::default();
         let rig = Rig::of_any_kind(&[10, 20], |rig, port| {
             if port != 0 {
@@ -200,7 +206,7 @@ fn a_tag_that_xdp_cannot_see_lets_no_frame_of_its_vlan_be_routed() {
                 rig.router.sh("ip link set under up; ip link add p0 link under type macvlan");
             }
         });
-        let router = rig.start(&[]);
+        let router = rig.start(options);
         rig.wait_for_path(0, 1, (kind == "veth").then_some((&router, "primary")));
         for packet in [V4, V6].map(Packet::to) {
             rig.wires[0].send(&tagged(packet.arriving(0), 99));
@@ -212,7 +218,10 @@ fn a_tag_that_xdp_cannot_see_lets_no_frame_of_its_vlan_be_routed() {
                 arrived.extend(rig.wires[1].drain());
                 arrived.iter().any(|frame| frame.ends_with(&next.payload))
             });
-            assert!(!arrived.iter().any(|frame| frame.ends_with(&packet.payload)), "{kind}");
+            assert!(
+                !arrived.iter().any(|frame| frame.ends_with(&packet.payload)),
+                "{kind} {options:?}"
+            );
         }
     }
 }

@@ -295,7 +295,7 @@ impl OutputSlot {
 pub struct Handed(pub u64);
 
 impl Handed {
-    /// Its UDP checksum may be unfinished.
+    /// It arrived with an unfinished checksum, which XDP finishes in the copy.
     pub const UNFINISHED: u64 = 1;
     /// XDP has accepted it and cannot replicate it, so the relay is to. Without this it is a report.
     pub const RELAYED: u64 = 1 << 1;

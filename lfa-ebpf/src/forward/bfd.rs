@@ -5,6 +5,7 @@
 
 use aya_ebpf::{bindings::xdp_md, helpers::bpf_ktime_get_ns, programs::XdpContext};
 use lfa_common::{
+    board::Port,
     index::Kind,
     session::{Control, FINAL, Heard, MAX_SESSIONS, POLL, SessionSlot},
     verdict::Verdict,
@@ -69,7 +70,7 @@ fn receive(frame: Frame<'_>) -> Option<Verdict> {
         || yours != my_discriminator(session)
         || now < session.quiet_until.get()
     {
-        return Some(Verdict::Bfd);
+        return (!frame.port.has(Port::captured(Port::FORWARD))).then_some(Verdict::Bfd);
     }
     // The gap also ends an exchange between two routers that both answer in this way.
     session.quiet_until.set(now + session.gap.get());

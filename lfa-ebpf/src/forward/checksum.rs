@@ -1,11 +1,20 @@
 //! Internet checksums (RFC 1071). Sums are of words as they lie in memory.
 
+use aya_ebpf::{
+    bindings::xdp_md,
+    helpers::{bpf_xdp_get_buff_len, bpf_xdp_load_bytes, bpf_xdp_store_bytes},
+};
+
 use crate::{
-    flow::{SCTP, TCP, UDP},
     frame::View,
     ip::{fold, v4},
-    link::{Frame, Headers},
+    maps, skb,
 };
+
+/// The bytes that are summed at a time.
+const CHUNK: u32 = 64;
+/// The longest frame whose checksum can be finished.
+const MAX_FRAME: u32 = 1 << 16;
 
 /// Whether a sum that is not zero would fold to 0xffff, as that of a valid header does. Such sums are
 /// the multiples of 0xffff, and its inverse modulo 2^64 maps just those to the lowest numbers.
@@ -27,22 +36,64 @@ pub fn limit_ttl(packet: View<{ v4::END }>, limit: u8) {
     packet.set::<u16>(v4::CHECKSUM, !fold(sum));
 }
 
-/// Whether a local sender left the checksum to hardware, which a veth only pretends to have.
-///
-/// The field then holds the sum of the pseudo-header. So does one finished checksum in 65,535,
-/// and that packet comes to no harm in the kernel. The field ends at `UDP_END` or `TCP_END`.
+/// The checksum that a frame's sender has left unfinished, and its offset in the frame.
 #[inline(always)]
-pub fn is_unfinished<const UDP_END: usize, const TCP_END: usize>(
-    frame: Frame<'_>,
-    protocol: u8,
-    addresses: u64,
-    length: u16,
-) -> bool {
-    let field: Option<u16> = match protocol {
-        UDP => frame.view::<UDP_END>().map(|view| view.get(UDP_END - 2)),
-        TCP => frame.view::<TCP_END>().map(|view| view.get(TCP_END - 2)),
-        _ => return protocol == SCTP,
-    };
-    let rest: u64 = u64::from(u16::from(protocol).to_be()) + u64::from(length.to_be());
-    field.is_some_and(|field| field != 0 && is_valid(addresses + rest + u64::from(!field)))
+pub fn missing(ctx: *mut xdp_md) -> Option<(u16, u32)> {
+    let packed: u32 = missing_checksum(ctx);
+    (packed != 0).then_some((packed as u16, packed >> 16))
+}
+
+/// Does what the sender has left to hardware. The frame must then not go to the kernel, which
+/// would do it again.
+#[inline(always)]
+pub fn finish(ctx: *mut xdp_md) -> Option<()> {
+    let (mut checksum, offset): (u16, u32) = missing(ctx)?;
+    // SAFETY: the helper checks the offset, and reads two bytes.
+    (unsafe { bpf_xdp_store_bytes(ctx, offset, (&raw mut checksum).cast(), 2) } == 0).then_some(())
+}
+
+/// The offset above the checksum, or zero. The sender has put the sum of the pseudo-header in the
+/// field, so any protocol is summed alike, inside any tunnel. Exported, so that the verifier walks
+/// it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn missing_checksum(ctx: *mut xdp_md) -> u32 {
+    let Some((start, field)) = skb::checksum_offsets(ctx) else { return 0 };
+    // SAFETY: the context is the one that the kernel passed in.
+    let end: u32 = unsafe { bpf_xdp_get_buff_len(ctx) } as u32;
+    if end > MAX_FRAME || start >= end || field >= end {
+        return 0;
+    }
+    let mut sum: u64 = 0;
+    for chunk in 0..MAX_FRAME / CHUNK {
+        let Some(part) = Some(sum_chunk(ctx, start, chunk, end)).filter(|&part| part != NO_CHUNK)
+        else {
+            break;
+        };
+        sum += u64::from(part);
+    }
+    // To UDP, zero would mean that there is no checksum.
+    let checksum: u16 = !fold(sum);
+    field << 16 | u32::from(if checksum == 0 { u16::MAX } else { checksum })
+}
+
+const NO_CHUNK: u32 = u32::MAX;
+
+/// The sum of one chunk of the bytes from `start` to `end`. Exported, so that the verifier walks
+/// it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn sum_chunk(ctx: *mut xdp_md, start: u32, chunk: u32, end: u32) -> u32 {
+    let offset: u32 = start.wrapping_add(chunk.wrapping_mul(CHUNK));
+    if offset >= end {
+        return NO_CHUNK;
+    }
+    let mut words: [u32; CHUNK as usize / 4] = maps::unzeroed([0; _]);
+    // The mask changes nothing, and shows the verifier the bounds.
+    let last: u32 = core::hint::black_box((end - offset).min(CHUNK) - 1) & (CHUNK - 1);
+    // SAFETY: the words have room for that many bytes.
+    unsafe { bpf_xdp_load_bytes(ctx, offset, words.as_mut_ptr().cast(), last + 1) };
+    fold(words.iter().map(|&word| u64::from(word)).sum()).into()
 }

@@ -24,6 +24,34 @@ const MIN_PAYLOAD: usize = 46;
 /// The kernel's own default of 1,000 ICMP errors a second.
 const ICMP_GAP_NS: u64 = 1_000_000;
 
+/// For a packet that the kernel can forward too: whether it must, because only the kernel would
+/// finish its checksum, show it to a capture or give it its priority. `forwarding` holds the
+/// [`Port`] flags that let its kind through.
+#[inline(always)]
+pub fn leave_to_kernel(frame: Frame<'_>, hop: &NextHop, forwarding: u32) -> Result<(), Verdict> {
+    if !frame.port.has(Port::UNFINISHED | Port::captured(forwarding))
+        && !hop.has(NextHop::BY_KERNEL)
+    {
+        Ok(())
+    } else if frame.port.has(Port::UNFINISHED) {
+        Err(Verdict::ChecksumOffloaded)
+    } else {
+        Err(Verdict::Guarded)
+    }
+}
+
+/// For a packet that only XDP can forward. In native mode XDP finishes its checksum. In generic
+/// mode the frame stays marked as unfinished, and the driver on the way out must know that mark.
+#[inline(always)]
+pub fn check_unfinished(frame: Frame<'_>, hop: &NextHop) -> Result<(), Verdict> {
+    let stays_marked: bool = frame.port.has(Port::UNFINISHED) && !frame.port.has(Port::NATIVE);
+    if stays_marked && !hop.has(NextHop::TAKES_UNFINISHED) {
+        Err(Verdict::ChecksumOffloaded)
+    } else {
+        Ok(())
+    }
+}
+
 /// `length` is what the packet's header claims.
 #[inline(always)]
 pub fn check(frame: Frame<'_>, hop: &NextHop, length: usize) -> Result<(), Verdict> {
@@ -110,7 +138,7 @@ pub fn reframe<'a>(
         ethernet.set::<u16>(ETHER_TYPE, ether_type);
     } else {
         ethernet.set::<u16>(ETHER_TYPE, ETHER_TYPE_VLAN);
-        ethernet.set::<u16>(ETHERNET, hop.vlan.to_be());
+        ethernet.set::<u16>(ETHERNET, (hop.vlan | hop.flags & NextHop::PRIORITY).to_be());
         ethernet.set::<u16>(ETHER_TYPE + TAG, ether_type);
     }
     Ok(Frame { tag, ..frame })

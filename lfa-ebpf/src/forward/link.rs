@@ -14,7 +14,7 @@ use lfa_common::{
 
 use crate::{
     frame::{ETHER_TYPE, ETHERNET, View},
-    maps, veth,
+    maps, skb,
 };
 
 pub const ETHER_TYPE_VLAN: u16 = 0x8100_u16.to_be();
@@ -76,13 +76,8 @@ impl<'a> Frame<'a> {
             );
         }
         let port: Port = board.port(ifindex).ok_or(Verdict::Guarded)?.through(member);
-        let frame: Self = Self { ctx, tag, ifindex, parent, port };
-        if frame.has_hidden_tag() { Err(Verdict::NotIp) } else { Ok(frame) }
-    }
-
-    #[inline(always)]
-    pub fn has_hidden_tag(self) -> bool {
-        self.port.has(Port::HIDDEN_TAGS) && veth::hides_tag(self.ctx)
+        let flags: u32 = port.flags | skb::inspect(ctx.ctx, port)?;
+        Ok(Self { ctx, tag, ifindex, parent, port: Port { flags, ..port } })
     }
 
     /// In an exported function, which is told only this of its caller's frame.

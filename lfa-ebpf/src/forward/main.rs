@@ -26,11 +26,11 @@ mod parse;
 #[path = "../runtime.rs"]
 mod runtime;
 mod select;
+mod skb;
 mod source;
 mod srv6;
 mod tc;
 mod tunnel;
-mod veth;
 
 use core::hint::black_box;
 
@@ -101,7 +101,7 @@ pub extern "C" fn log_packet(ctx: *mut xdp_md, verdict: u32) -> u32 {
 #[inline(always)]
 fn plain(ctx: &XdpContext, board: &Board) -> Option<Verdict> {
     let frame: Frame<'_> = Frame::untagged(ctx, board)?;
-    (frame.destination()? == frame.port.mac && !frame.has_hidden_tag()).then_some(())?;
+    (frame.destination()? == frame.port.mac && skb::is_plain(ctx.ctx, frame.port)).then_some(())?;
     let outcome: Result<Verdict, Verdict> = match frame.ether_type()? {
         ETHER_TYPE_V4 => forward::<Ipv4>(frame, board, Then::UNTOUCHED),
         ETHER_TYPE_V6 if !srv6::may_be_local(frame.view()?, board) => {
@@ -126,13 +126,22 @@ fn declined(ctx: *mut xdp_md, board: &Board, verdict: Verdict) -> Verdict {
 #[cold]
 #[inline(never)]
 fn general(ctx: *mut xdp_md, board: &Board) -> Verdict {
-    let (Ok(verdict) | Err(verdict)) = dispatch(&XdpContext::new(ctx), board);
+    let (Ok(verdict) | Err(verdict)) = receive(&XdpContext::new(ctx), board);
     verdict
 }
 
 #[inline(always)]
-fn dispatch(ctx: &XdpContext, board: &Board) -> Result<Verdict, Verdict> {
+fn receive(ctx: &XdpContext, board: &Board) -> Result<Verdict, Verdict> {
     let frame: Frame<'_> = Frame::receive(ctx, board)?;
+    let verdict: Verdict = dispatch(frame, board)?;
+    if verdict.is_sent() && frame.port.has(Port::UNFINISHED) && frame.port.has(Port::NATIVE) {
+        checksum::finish(ctx.ctx).ok_or(Verdict::BadTunnelHeader)?;
+    }
+    Ok(verdict)
+}
+
+#[inline(always)]
+fn dispatch(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdict> {
     let to: Mac = frame.destination().ok_or(Verdict::NotIp)?;
     if to != frame.port.mac {
         return if to.0 & 1 == 0 { Err(Verdict::NotIp) } else { multicast::receive(frame, board) };
@@ -177,11 +186,13 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Ver
         return Err(Verdict::Guarded);
     }
     packet.check_header()?;
-    if frame.port.has(Port::OFFLOADED_CHECKSUMS) && packet.checksum_is_unfinished(frame) {
-        return Err(Verdict::ChecksumOffloaded);
-    }
     packet.check_source(board, frame)?;
     let hop: &NextHop = &board.next_hop(chosen.id).load();
+    // The kernel does not know where this router's own SIDs lead.
+    match then.paths() {
+        None => egress::leave_to_kernel(frame, hop, P::FORWARD)?,
+        Some(_) => egress::check_unfinished(frame, hop)?,
+    }
     // A repair is brief, so it draws no redirect and may turn round. So may a tunnel.
     if chosen.verdict == Verdict::Primary
         && then == Then::UNTOUCHED

@@ -145,6 +145,12 @@ fn switch(
         })?;
     let hop: NextHop = board.next_hop(id).load();
     let (length, added): (usize, usize) = (frame.length(), overhead(&hop));
+    // A routing daemon puts its labels in the kernel too. A topology file's are only here.
+    if frame.port.has(Port::OWN_ROUTES) {
+        egress::check_unfinished(frame, &hop)?;
+    } else {
+        egress::leave_to_kernel(frame, &hop, Port::FORWARD)?;
+    }
     egress::check(frame, &hop, length)?;
     if length + added > usize::from(hop.mtu) + LABEL {
         let stack: usize = stack_length(frame).ok_or(Verdict::TunnelTooBig)?;

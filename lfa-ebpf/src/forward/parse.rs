@@ -43,7 +43,6 @@ pub trait Packet: Copy {
     fn check_header(self) -> Result<(), Verdict>;
     /// What its port's settings ask of it: a source that the kernel accepts, and [`check_flow`].
     fn check_source(self, board: &Board, frame: Frame<'_>) -> Result<(), Verdict>;
-    fn checksum_is_unfinished(self, frame: Frame<'_>) -> bool;
     fn flow_hash(self, frame: Frame<'_>, seed: u64) -> u32;
     fn decrement_ttl(self);
     fn ttl(self) -> u8;
@@ -204,17 +203,6 @@ impl Packet for Ipv4 {
     }
 
     #[inline(always)]
-    fn checksum_is_unfinished(self, frame: Frame<'_>) -> bool {
-        !self.is_fragment()
-            && checksum::is_unfinished::<{ v4::END + 8 }, { v4::END + 18 }>(
-                frame,
-                self.0.get(v4::PROTOCOL),
-                self.word(v4::SOURCE) + self.word(v4::DESTINATION),
-                self.length().wrapping_sub(v4::END - ETHERNET) as u16,
-            )
-    }
-
-    #[inline(always)]
     fn flow_hash(self, frame: Frame<'_>, seed: u64) -> u32 {
         let policy: HashPolicy = frame.port.hash_policy(Self::FAMILY);
         flow::flow_hash_v4(frame.ctx.ctx, frame.tag, policy.0.into(), seed)
@@ -237,12 +225,6 @@ impl Ipv6 {
             u64::from(u32::from_be(high)) << 32 | u64::from(u32::from_be(low))
         };
         Key { high: join(a, b), low: join(c, d) }
-    }
-
-    #[inline(always)]
-    fn address_sum(self, offset: usize) -> u64 {
-        let [a, b, c, d]: [u32; 4] = v6::address(self.0, offset);
-        u64::from(a) + u64::from(b) + u64::from(c) + u64::from(d)
     }
 }
 
@@ -332,16 +314,6 @@ impl Packet for Ipv6 {
     fn check_source(self, _: &Board, frame: Frame<'_>) -> Result<(), Verdict> {
         check_flow::<Self>(frame)?;
         source::check_v6(u16::from_be(self.0.get(v6::SOURCE)))
-    }
-
-    #[inline(always)]
-    fn checksum_is_unfinished(self, frame: Frame<'_>) -> bool {
-        checksum::is_unfinished::<{ v6::END + 8 }, { v6::END + 18 }>(
-            frame,
-            self.0.get(v6::NEXT_HEADER),
-            self.address_sum(v6::SOURCE) + self.address_sum(v6::DESTINATION),
-            u16::from_be(self.0.get(v6::PAYLOAD_LENGTH)),
-        )
     }
 
     #[inline(always)]

@@ -1,4 +1,5 @@
-//! Finds the address of a device in the device map. The controller runs it, and attaches it nowhere.
+//! Finds the address of a device in the device map, and the features of a veth's peer. The
+//! controller runs it, and attaches it nowhere.
 
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![no_main]
@@ -16,7 +17,7 @@ use aya_ebpf::{
 };
 use lfa_common::device::Located;
 
-use crate::device::{DEVICES, access, has_carrier, read};
+use crate::device::{DEVICES, access, has_carrier, read, word};
 
 /// Programs that share a device map must agree on `frags`.
 #[xdp(frags)]
@@ -37,7 +38,15 @@ fn locate(record: &mut Located) -> Option<()> {
     let value: u64 = read((&raw const *core::hint::black_box(&(found as u64))) as u64)?;
     let entry: u64 = value.checked_sub(access(|all| &all.entry_value).into())?;
     record.address = read(entry + u64::from(access(|all| &all.entry_device)))?;
-    record.ifindex = read(record.address + u64::from(access(|all| &all.ifindex)))?;
+    record.ifindex = read::<u32>(record.address + u64::from(access(|all| &all.ifindex)))?.into();
     record.has_carrier = has_carrier(record.address).into();
+    if record.is_veth != 0 {
+        // A veth's private data starts with the address of its peer.
+        let peer: u64 = word(record.address, access(|all| &all.private));
+        if word(peer, access(|all| &all.private)) == record.address {
+            record.peer_features = word(peer, access(|all| &all.features));
+            record.peer_wanted_features = word(peer, access(|all| &all.wanted_features));
+        }
+    }
     Some(())
 }

@@ -12,12 +12,10 @@ use super::{
 use crate::{
     daemon::{self, DetectorChoice, Options, Source},
     error::bad_input,
-    fib::{
-        bpf::{Coverage, ModeChoice},
-        kernel_path::{self, Tables},
-    },
+    fib::kernel_path::{self, Tables},
     igp::{Daemon, Kind},
     plan::Method,
+    ports::{Coverage, ModeChoice},
     source::{
         backups::Stated,
         bgp::{BgpInput, Ends},
@@ -71,7 +69,7 @@ pub struct Arguments {
     /// Forward in XDP even past firewall and NAT rules, which then do not see that traffic
     #[arg(long)]
     bypass_firewall: bool,
-    /// Leave all IP forwarding to the kernel, so that captures and conntrack see every packet
+    /// Leave all IP forwarding to the kernel, so that conntrack sees every packet
     #[arg(long, conflicts_with = "bypass_firewall")]
     kernel_path: bool,
     /// The most memory for XDP's table of routes, besides a fixed 8 MiB; the kernel forwards what does not fit

@@ -194,10 +194,7 @@ pub fn render(status: &Status) -> String {
         status.multicast.as_ref().map(multicast::render_status),
         list("Open prefixes", &open),
         list("Ports that forward without lfa", &status.uncovered),
-        list(
-            "Captures that miss what XDP forwards, unless you give --kernel-path",
-            &status.captures,
-        ),
+        list("Ports that the kernel forwards for while a capture is open", &status.captures),
         list("Recent failovers", &failovers),
         list("Packets", &packets),
         list("Left to the kernel", &status.kernel_path),

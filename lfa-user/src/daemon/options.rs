@@ -6,10 +6,7 @@ use anyhow::Result;
 
 use super::state_dir;
 use crate::{
-    fib::{
-        bpf::Coverage,
-        kernel_path::{Numbers, Tables as RouteTables},
-    },
+    fib::kernel_path::{Numbers, Tables as RouteTables},
     kernel::{
         interfaces::{Interfaces, Vrf},
         rules::{self, Rule},
@@ -17,6 +14,7 @@ use crate::{
     multicast::MulticastOptions,
     net::Family,
     plan::tunnels::Repair,
+    ports::Coverage,
     protocol::bfd::Timing,
     source::{
         backups::Stated,

@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     detect::bfd::BfdStatus,
-    fib::bpf::Mode,
     multicast::status::{MulticastStatus, TreeStatus},
     plan::report::PlanReport,
+    ports::Mode,
     source::bgp::BgpStatus,
 };
 
@@ -50,7 +50,7 @@ pub struct Status {
     /// What the kernel forwards takes the backups too.
     pub kernel_repairs: bool,
     pub kernel_repair: KernelRepairStatus,
-    /// The ports that XDP forwards from, on which a capture is open.
+    /// The ports whose traffic the kernel forwards because a capture is open.
     pub captures: Vec<String>,
     /// What XDP leaves to the kernel because of how the machine is set up, and why.
     pub kernel_path: Vec<String>,

@@ -72,17 +72,17 @@ impl<'a> Types<'a> {
         self.all().filter(move |found| found.kind == kind && self.is_named(found.name, name))
     }
 
-    /// In bytes. The members of an anonymous struct or union count as the outer one's.
+    /// In bits. The members of an anonymous struct or union count as the outer one's.
     fn offset_in(&self, outer: &Type<'_>, member: &str) -> Option<u32> {
-        let bytes = |&[.., bits]: &Member| (u32::from_ne_bytes(bits) & 0xff_ffff) / 8;
+        let bits = |&[.., bits]: &Member| u32::from_ne_bytes(bits) & 0xff_ffff;
         let within = |anonymous: &Member| {
             let inner: Type<'_> =
                 self.all().find(|inner| inner.id.to_ne_bytes() == anonymous[1])?;
             [STRUCT, UNION].contains(&inner.kind).then_some(())?;
-            Some(bytes(anonymous) + self.offset_in(&inner, member)?)
+            Some(bits(anonymous) + self.offset_in(&inner, member)?)
         };
         let named = |name| outer.members.iter().filter(move |[own, ..]| self.is_named(*own, name));
-        named(member).next().map(bytes).or_else(|| named("").find_map(within))
+        named(member).next().map(bits).or_else(|| named("").find_map(within))
     }
 
     /// A struct's id and size.
@@ -93,6 +93,10 @@ impl<'a> Types<'a> {
 
     /// In bytes.
     pub fn offset(&self, name: &str, member: &str) -> Result<u32> {
+        Ok(self.bit_offset(name, member)? / 8)
+    }
+
+    pub fn bit_offset(&self, name: &str, member: &str) -> Result<u32> {
         (self.find(STRUCT, name).find_map(|outer| self.offset_in(&outer, member)))
             .with_context(|| format!("the kernel's BTF has no {name}.{member}"))
     }

@@ -16,7 +16,7 @@ use netlink_packet_route::{
 use super::{
     netlink::{self, Message, Netlink},
     routes::TableId,
-    stacking::Stacking,
+    stacking::{Priorities, Stacking},
 };
 
 const LINK_HEADER: usize = 16;
@@ -53,6 +53,7 @@ pub struct Interface {
     pub underlay: Option<u32>,
     /// Of an 802.1Q sub-interface.
     pub vlan: Option<u16>,
+    pub priorities: Priorities,
     pub xdp_program: Option<u32>,
     pub addresses: Vec<IpAddr>,
     /// Those of its addresses.
@@ -80,10 +81,14 @@ impl Interface {
         all.get(&self.parent.filter(|_| is_stacked).or(self.underlay)?)
     }
 
+    /// Itself, and the interfaces that all its frames pass, from the top down.
+    pub fn stack<'a>(&'a self, all: &'a Interfaces) -> impl Iterator<Item = &'a Self> {
+        std::iter::successors(Some(self), |upper| upper.below(all)).take(MAX_DEPTH)
+    }
+
     /// The interface at the bottom of its stack, whose fate it shares.
     pub fn lowest<'a>(&'a self, all: &'a Interfaces) -> &'a Self {
-        let stack = std::iter::successors(Some(self), |upper| upper.below(all));
-        stack.take(MAX_DEPTH).last().unwrap_or(self)
+        self.stack(all).last().unwrap_or(self)
     }
 
     pub fn members<'a>(&'a self, all: &'a Interfaces) -> impl Iterator<Item = &'a Self> {
@@ -177,6 +182,7 @@ fn parse_link(payload: &[u8]) -> Option<Interface> {
         // The library would give the kind up along with any data that it does not understand.
         kind: NlasIterator::new(info).find_map(|part| InfoKind::parse(&part.ok()?).ok()),
         stacking: Stacking::parse(info),
+        priorities: Priorities::parse(info),
         is_running: header.flags.contains(LinkFlags::Running),
         ..Interface::default()
     };

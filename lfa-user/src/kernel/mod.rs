@@ -24,6 +24,7 @@ pub mod routes;
 pub mod rules;
 pub mod side_tables;
 pub mod socket;
+mod socket_filter;
 mod solicitor;
 pub mod stacking;
 pub mod surveyor;

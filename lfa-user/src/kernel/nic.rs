@@ -4,8 +4,6 @@ use std::{fs, io, os::fd::AsRawFd, sync::OnceLock};
 
 use super::ethtool::{self, Features};
 
-/// The features by which a card takes VLAN tags off before XDP runs.
-const STRIPPING: [&str; 2] = ["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"];
 /// The MTU whose frames fit one page, with XDP's room before and after.
 const PAGE: u32 = 3498;
 /// The same for the buffers of 3 kB that Intel's drivers have.
@@ -33,6 +31,10 @@ pub struct Traits {
     pub needs_queue_per_cpu: bool,
     /// It says that it sends frames in several buffers, and sends only the first.
     pub truncates: bool,
+    /// Its frames come from a hypervisor, which may leave their checksums unfinished.
+    pub is_paravirtual: bool,
+    /// It hands such frames to native XDP as if they were finished.
+    pub hides_checksums: bool,
     pub resets: &'static [Change],
 }
 
@@ -46,6 +48,8 @@ impl Traits {
             sends: native_mtu > 0,
             needs_queue_per_cpu: false,
             truncates: false,
+            is_paravirtual: false,
+            hides_checksums: false,
             resets,
         }
     }
@@ -53,7 +57,8 @@ impl Traits {
     fn of(driver: &str) -> Option<Self> {
         use Change::{Attach, Replace, Stripping};
         Some(match driver {
-            "virtio_net" => Self::new(PAGE, &[]),
+            "virtio_net" => Self { is_paravirtual: true, ..Self::new(PAGE, &[]) },
+            "vif" => Self { is_paravirtual: true, hides_checksums: true, ..Self::new(0, &[]) },
             "e1000" | "e1000e" => Self::new(0, &[Stripping]),
             "igb" | "ixgbe" | "ice" => Self::new(INTEL, &[Attach]),
             "igc" => Self::new(1500, &[Attach, Replace]),
@@ -83,6 +88,8 @@ pub struct Nic {
     pub is_known: bool,
     pub traits: Traits,
     pub tags: Tags,
+    /// It receives TCP segments that its hardware or hypervisor has merged.
+    pub merges: bool,
     /// None unless it needs one for each processor.
     pub queues: Option<u32>,
 }
@@ -92,37 +99,84 @@ impl Nic {
     pub fn new(driver: String) -> Self {
         let traits: Option<Traits> = Traits::of(&driver);
         let (is_known, traits) = (traits.is_some(), traits.unwrap_or(Traits::UNKNOWN));
-        Self { driver, is_known, traits, tags: Tags::Kept, queues: None }
+        Self { driver, is_known, traits, tags: Tags::Kept, merges: false, queues: None }
     }
 
     /// `socket` is any in the interface's namespace.
     pub fn read(socket: &impl AsRawFd, interface: &str) -> Self {
         let nic: Self = Self::new(ethtool::driver(socket, interface).unwrap_or_default());
-        let tags: Tags = match stripping(socket, interface) {
+        let of_kind = |kind: Feature| features(socket, interface, kind);
+        let tags: Tags = match of_kind(Feature::Stripping) {
             Ok(Features { active: 0, .. }) => Tags::Kept,
             Ok(Features { active, changeable }) if active & !changeable == 0 => Tags::Stripped,
             _ => Tags::AlwaysStripped,
         };
+        let merges: bool = of_kind(Feature::Merging).is_ok_and(|merging| merging.active != 0);
         let queues = nic.traits.needs_queue_per_cpu.then(|| ethtool::queues(socket, interface));
-        Self { tags, queues: queues.and_then(Result::ok), ..nic }
+        Self { tags, merges, queues: queues.and_then(Result::ok), ..nic }
     }
 }
 
-/// Its features, of those that strip tags.
-fn stripping(socket: &impl AsRawFd, interface: &str) -> io::Result<Features> {
-    static BITS: OnceLock<u64> = OnceLock::new();
-    let bits: u64 = match BITS.get() {
-        Some(&bits) => bits,
-        None => ethtool::feature_bits(socket, interface, &STRIPPING)?,
-    };
-    BITS.set(bits).ok();
+/// A kind of the features that `ethtool -k` lists.
+#[derive(Clone, Copy)]
+pub enum Feature {
+    /// A card takes VLAN tags off before XDP runs.
+    Stripping,
+    /// A card merges TCP segments. Generic XDP switches that off, and leaves it off.
+    Merging,
+    Checksumming,
+    Segmenting,
+    /// A sender keeps VLAN tags beside its frames.
+    Tagging,
+}
+
+impl Feature {
+    const NAMES: [&[&str]; 5] = [
+        &["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"],
+        &["rx-gro-hw"],
+        &["tx-checksum-ip-generic"],
+        &["tx-tcp-segmentation", "tx-tcp6-segmentation", "tx-udp-segmentation"],
+        &["tx-vlan-hw-insert", "tx-vlan-stag-hw-insert"],
+    ];
+
+    /// Its bits on the running kernel.
+    fn bits(self, socket: &impl AsRawFd) -> io::Result<u64> {
+        static BITS: [OnceLock<u64>; Feature::NAMES.len()] = [const { OnceLock::new() }; _];
+        if let Some(&bits) = BITS[self as usize].get() {
+            return Ok(bits);
+        }
+        let bits: u64 = ethtool::feature_bits(socket, "lo", Self::NAMES[self as usize])?;
+        Ok(*BITS[self as usize].get_or_init(|| bits))
+    }
+}
+
+/// An interface's features of one kind.
+pub fn features(socket: &impl AsRawFd, interface: &str, kind: Feature) -> io::Result<Features> {
+    let bits: u64 = kind.bits(socket)?;
     let Features { active, changeable } = ethtool::features(socket, interface)?;
     Ok(Features { active: active & bits, changeable: changeable & bits })
 }
 
-/// The features by which it strips tags now, for [`ethtool::switch`].
-pub fn stripping_bits(socket: &impl AsRawFd, interface: &str) -> io::Result<u64> {
-    stripping(socket, interface).map(|features| features.active)
+/// What a veth leaves to hardware that it does not have, and so to whoever receives its frames.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Offloads {
+    pub checksums: bool,
+    /// It sends packets larger than its MTU, or would if the other end had no native XDP.
+    pub segments: bool,
+    /// It keeps VLAN tags beside its frames.
+    pub tags: bool,
+}
+
+impl Offloads {
+    /// From the features that are on, and those that the operator wants on.
+    pub fn of(socket: &impl AsRawFd, active: u64, wanted: u64) -> io::Result<Self> {
+        let checksums: bool = active & Feature::Checksumming.bits(socket)? != 0;
+        Ok(Self {
+            checksums,
+            segments: checksums && wanted & Feature::Segmenting.bits(socket)? != 0,
+            tags: active & Feature::Tagging.bits(socket)? != 0,
+        })
+    }
 }
 
 /// One more than the highest number that a running processor has.

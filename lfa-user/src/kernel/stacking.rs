@@ -1,8 +1,8 @@
-//! What the kernel tells of bonds, VRFs and tunnels in `IFLA_LINKINFO` (`linux/if_link.h`).
+//! What the kernel tells of bonds, VRFs, VLANs and tunnels in `IFLA_LINKINFO` (`linux/if_link.h`).
 
 use std::net::IpAddr;
 
-use super::netlink::{attribute, read_address, read_text, read_u32};
+use super::netlink::{attribute, attributes, read_address, read_text, read_u32};
 
 const INFO_KIND: u16 = 1;
 const INFO_DATA: u16 = 2;
@@ -14,6 +14,9 @@ const BOND_ARP_INTERVAL: u16 = 7;
 const BOND_XMIT_HASH_POLICY: u16 = 14;
 const BOND_SLAVE_STATE: u16 = 1;
 const BOND_SLAVE_MII_STATUS: u16 = 2;
+const VLAN_EGRESS_QOS: u16 = 3;
+const VLAN_INGRESS_QOS: u16 = 4;
+const TUN_VNET_HDR: u16 = 5;
 const VRF_TABLE: u16 = 1;
 const VXLAN_LINK: u16 = 3;
 /// From `linux/if_bonding.h`: balance-rr, active-backup, balance-xor and 802.3ad.
@@ -41,6 +44,8 @@ pub struct Stacking {
     pub remote: Option<IpAddr>,
     /// The interface that a VXLAN is bound to. Other tunnels name theirs as any parent.
     pub bound: Option<u32>,
+    /// Of a tap device: the program behind it may leave checksums unfinished.
+    pub has_offload_header: bool,
 }
 
 impl Stacking {
@@ -74,6 +79,36 @@ impl Stacking {
             table: number(VRF_TABLE).filter(|_| kind == "vrf"),
             remote: remote.filter(|remote| !remote.is_unspecified() && !remote.is_multicast()),
             bound: number(VXLAN_LINK).filter(|_| kind == "vxlan"),
+            has_offload_header: kind == "tun" && byte(TUN_VNET_HDR) != 0,
         }
+    }
+}
+
+/// A VLAN's maps between the priority bits of its tags and the kernel's priorities of packets.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Priorities {
+    /// The priorities that `ingress-qos-map` gives.
+    pub ingress: Vec<u32>,
+    /// `egress-qos-map`: a priority, and its bits.
+    pub egress: Vec<(u32, u32)>,
+}
+
+impl Priorities {
+    pub fn parse(info: &[u8]) -> Self {
+        let is_vlan: bool = attribute(info, INFO_KIND).map(read_text).as_deref() == Some("vlan");
+        let data: &[u8] = attribute(info, INFO_DATA).filter(|_| is_vlan).unwrap_or_default();
+        let pairs = |kind: u16| {
+            let all = attributes(attribute(data, kind).unwrap_or_default());
+            all.filter_map(|(_, pair)| Some((read_u32(pair.get(..4)?)?, read_u32(pair.get(4..)?)?)))
+        };
+        Self {
+            ingress: pairs(VLAN_INGRESS_QOS).map(|(_, priority)| priority).collect(),
+            egress: pairs(VLAN_EGRESS_QOS).collect(),
+        }
+    }
+
+    /// The priority bits that a packet of this priority leaves with.
+    pub fn bits(&self, priority: u32) -> u8 {
+        self.egress.iter().find(|(from, _)| *from == priority).map_or(0, |(_, bits)| *bits as u8)
     }
 }

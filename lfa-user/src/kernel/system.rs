@@ -1,7 +1,7 @@
 //! A snapshot of everything in the kernel that decides what XDP may do.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     sync::Arc,
 };
 
@@ -12,6 +12,7 @@ use netlink_packet_route::link::InfoKind;
 use crate::{
     error::{bad_input, suggest},
     kernel::{
+        captures::{self, Capture},
         driver::{Drivers, Takes},
         interfaces::{self, Interface, Interfaces, Vrf},
         multipath,
@@ -32,13 +33,12 @@ pub struct System {
     /// Those of every VRF.
     pub interfaces: Arc<Interfaces>,
     underlays: Underlays,
-    settings: HashMap<u32, Settings>,
+    pub settings: HashMap<u32, Settings>,
     /// The Ethernet interfaces that are of no virtual kind.
     pub nics: HashMap<u32, Nic>,
     /// One more than the highest number that a processor has.
     pub processors: u32,
-    /// The interfaces that have VLANs on them.
-    pub trunks: HashSet<u32>,
+    pub captures: BTreeSet<Capture>,
     /// The kernel's, for each family.
     pub hash_policies: [HashPolicy; 2],
     pub obstacles: Obstacles,
@@ -83,6 +83,7 @@ impl System {
         let ports = || ports.iter().filter_map(|ifindex| self.interfaces.get(ifindex));
         self.obstacles.is_outdated(ports().flat_map(|port| self.layers(port)))
             || Family::BOTH.map(multipath::hash_policy) != self.hash_policies
+            || captures::find() != self.captures
             || bridges_filter() != self.bridges_filter
             || self.underlays.is_outdated(netlink, &self.interfaces)
             || ports().any(|port| {
@@ -214,7 +215,7 @@ impl Surveyor {
             bridges_filter: bridges_filter(),
             nics: nics.map(|port| (port.index, Nic::read(&self.netlink, &port.name))).collect(),
             processors: nic::processors(),
-            trunks: of_kind(InfoKind::Vlan).filter_map(|vlan| vlan.parent).collect(),
+            captures: captures::find(),
             hash_policies: Family::BOTH.map(multipath::hash_policy),
             obstacles: self.scout.find(
                 &mut self.netlink,

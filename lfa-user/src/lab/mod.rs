@@ -64,12 +64,12 @@ pub use self::{
 use crate::{
     daemon::DetectorChoice,
     error::bad_input,
-    fib::bpf::ModeChoice,
     generate,
     igp::Kind,
     kernel::privileges,
     net::Family,
     plan::{Scheme, given::Given, tunnels::Repair},
+    ports::ModeChoice,
     protocol::bfd::Timing,
     topology::{self, Element, ElementKind, RouterId, Topology},
 };

@@ -202,6 +202,8 @@ impl<'a> Network<'a> {
             if runs_lfa(*router) {
                 // A veth takes frames from native XDP only with GRO on.
                 self.far_end(id, *router).set_offload(SET_GRO, true)?;
+                // A veth gets native XDP only if its peer has no offload to lose.
+                self.far_end(id, *router).set_offload(SET_TX_CHECKSUM, false)?;
             }
         }
         Ok(())

@@ -188,9 +188,7 @@ impl Multicast {
         // A packet that has come natively is known before the Register that holds it too.
         let (routed, is_drained): (Vec<Routed>, bool) = self.routed.receive();
         let mut reports: usize = 0;
-        for (head, packet) in
-            std::iter::from_fn(|| relay::next_packet(&mut self.reports)).take(BATCH)
-        {
+        for (head, packet) in std::iter::from_fn(|| self.reports.next_handed()).take(BATCH) {
             self.speaker.observe(head.ifindex(), &packet, head.has(Handed::ACCEPTED), &view, now);
             reports += 1;
         }

@@ -63,7 +63,11 @@ impl Outputs {
             .collect();
         let common: Option<NextHop> = hops.iter().copied().reduce(|a, b| NextHop {
             ifindex: 0,
-            flags: if a.vlan == b.vlan { a.flags & b.flags } else { 0 },
+            flags: if a.vlan == b.vlan && (a.flags ^ b.flags) & NextHop::PRIORITY == 0 {
+                a.flags & b.flags
+            } else {
+                0
+            },
             mtu: a.mtu.min(b.mtu),
             source: Mac(self.stamp >> 16 & !1 | 2),
             ..a

@@ -54,7 +54,7 @@ const RTPROT_OSPF: u8 = 188;
 
 pub struct KernelRoutes {
     is_protected: bool,
-    table: Table,
+    pub table: Table,
     changes: Changes,
     martians: BTreeSet<IpNet>,
     lingering: VecDeque<(Instant, IpNet)>,

@@ -14,7 +14,7 @@ use lfa_common::{
     word::Word,
 };
 
-use crate::{flow, frame::ETHERNET, link::TAG};
+use crate::{checksum, flow, frame::ETHERNET, link::TAG};
 
 /// Streams that hash alike share a rate limit.
 const SAMPLERS: u32 = 1 << 10;
@@ -67,11 +67,18 @@ fn copy(ctx: *mut xdp_md, tag: usize, length: usize, head: Handed) -> Option<()>
     let record: &mut Record = unsafe { &mut *SCRATCH.get_ptr_mut(0)? };
     let last: usize = Some(black_box(length.wrapping_sub(1))).filter(|&last| last < MAX_RELAYED)?;
     record.0 = head;
-    // SAFETY: the record has room for that many bytes after its head, and any bytes are valid.
+    let start: u32 = (ETHERNET + tag) as u32;
+    // SAFETY: the record has room for that many bytes after its head.
+    (unsafe { bpf_xdp_load_bytes(ctx, start, record.1.as_mut_ptr().cast(), last as u32 + 1) } == 0)
+        .then_some(())?;
+    if head.has(Handed::UNFINISHED) {
+        let (checksum, offset): (u16, u32) = checksum::missing(ctx)?;
+        let at: usize = black_box(offset.wrapping_sub(start) as usize);
+        (at < MAX_RELAYED - 1).then_some(())?;
+        [record.1[at], record.1[at + 1]] = checksum.to_ne_bytes();
+    }
+    // SAFETY: the record has that many bytes, and any bytes are valid.
     let bytes: &[u8] = unsafe {
-        let start: u32 = (ETHERNET + tag) as u32;
-        (bpf_xdp_load_bytes(ctx, start, record.1.as_mut_ptr().cast(), last as u32 + 1) == 0)
-            .then_some(())?;
         core::slice::from_raw_parts((&raw const *record).cast(), size_of::<Handed>() + last + 1)
     };
     if head.has(Handed::RELAYED) {

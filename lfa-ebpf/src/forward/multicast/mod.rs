@@ -101,9 +101,8 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
     }
     // SAFETY: the helper has no arguments.
     let now: u64 = unsafe { bpf_ktime_get_ns() };
-    let may_be_unfinished: bool = has_options
-        || frame.port.has(Port::OFFLOADED_CHECKSUMS) && packet.checksum_is_unfinished(frame);
-    let flags: u64 = black_box(u64::from(may_be_unfinished) * Handed::UNFINISHED);
+    let is_unfinished: bool = frame.port.has(Port::UNFINISHED);
+    let flags: u64 = black_box(u64::from(is_unfinished) * Handed::UNFINISHED);
     let is_bidirectional: bool = tree.has(TreeSlot::BIDIRECTIONAL);
     let id: u32 = if is_bidirectional && bidirectional::sets_out(frame, tree, &key, now) {
         tree.upstream[1].get() as u32
@@ -140,6 +139,7 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
     packet.decrement_ttl();
     let hop: NextHop = NextHop { destination: packet.group_mac(), ..output.hop.load() };
     if flags != 0
+        || has_options
         || packet.length() > usize::from(hop.mtu)
         || packet.length() > frame.linear_length()
         || egress::check(frame, &hop, packet.length()).is_err()

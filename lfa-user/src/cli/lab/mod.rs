@@ -30,11 +30,11 @@ use super::{
 use crate::{
     daemon::DetectorChoice,
     error::bad_input,
-    fib::bpf::ModeChoice,
     igp::Kind,
     lab::{self, Choice, MulticastLab, Options, Outcome, Silence, Task, TreeKind, kept::Kept},
     net::Family,
     plan::{Method, Planner, given::Given, tunnels::Repair},
+    ports::ModeChoice,
     topology::{ElementKind, Loader, Topology, sids::Encapsulation},
 };
 

@@ -1,15 +1,19 @@
 //! `lfa check`: what would stand in a router's way on this machine. It changes nothing.
 
 mod bgp;
+mod links;
 mod ports;
 
-use std::path::{Path, PathBuf};
+use std::{
+    collections::BTreeSet,
+    path::{Path, PathBuf},
+};
 
 use anyhow::Result;
 use rustix::thread::CapabilitySet;
 use serde::Serialize;
 
-use self::ports::Intent;
+use self::{links::Links, ports::Intent};
 use super::{
     options::{Input, Options, Source},
     router::dump_routes,
@@ -18,18 +22,21 @@ use super::{
 use crate::{
     adjacency::locate,
     fib::{
-        bpf::{Coverage, Features, Mode, Program},
+        bpf::{Features, Program},
         kernel_path::{MAX_PREFIXES, Numbers, Policy, Tables},
     },
     igp::{Daemon, Kind, Memory, OnlyBgp, is_absence},
     kernel::{
-        interfaces::Vrf,
+        interfaces::{Interface, Vrf},
         privileges,
         routes::TableId,
         system::{self, Surveyor, System},
         table::Table,
     },
-    net::Family,
+    model::{Configured, Update},
+    multicast::local,
+    net::{self, Family},
+    ports::{Coverage, Demands, Mode, roles},
     source::{backups::Backups, bgp::Ends, kernel::KernelRoutes},
 };
 
@@ -148,7 +155,9 @@ impl Findings {
         faults.iter().for_each(|fault| self.add(Level::Warning, subject, fault));
     }
 
-    fn daemon(&mut self, daemon: &Daemon, level: Level) {
+    /// Returns the interfaces that its IGP runs on.
+    fn daemon(&mut self, daemon: &Daemon, level: Level) -> BTreeSet<String> {
+        let mut interfaces: BTreeSet<String> = BTreeSet::new();
         let remedy: &str = "check that the daemon runs, that its protocol is up, and --igp-socket";
         let has_vrfs = || system::interfaces().is_ok_and(|all| Vrf::all(&all).next().is_some());
         let subject: &str = &Self::subject(daemon.name(), daemon.vrf.as_ref());
@@ -160,6 +169,7 @@ impl Findings {
             Err(error) => self.add(level, subject, &format!("{error:#}; {remedy}")),
             Ok(reading) => reading.views.iter().for_each(|(name, view)| match view {
                 Ok(view) => {
+                    interfaces.extend(view.interfaces.iter().cloned());
                     let count: usize = view.topology.routers.len();
                     self.add(
                         Level::Ok,
@@ -173,6 +183,7 @@ impl Findings {
                 Err(error) => self.add(level, subject, &format!("{name}: {error:#}; {remedy}")),
             }),
         }
+        interfaces
     }
 
     fn bgp(&mut self, session: Option<Ends>, daemon: Option<Daemon>, state: &Path) {
@@ -186,31 +197,58 @@ impl Findings {
     fn router(
         &mut self,
         Input { options, tables }: &Input,
+        igp_interfaces: &BTreeSet<String>,
         without_tc: Option<&str>,
     ) -> Result<()> {
         let mut system: System = Surveyor::open(options.vrf.clone())?.survey()?;
-        let named = options.interfaces.iter().map(|name| system.interface(name));
-        let links = tables.iter().flat_map(|tables| &tables.instance.links);
-        let located = links
-            .filter_map(|(name, link)| Some(locate(name, link.site.as_ref()?, &system.interfaces)));
-        let needed: Vec<u32> =
-            named.chain(located).map(|found| Ok(found?.index)).collect::<Result<_>>()?;
-        let mut is_large: bool = options.has_bgp_session();
+        let devices = options.multicast.iter().flat_map(|multicast| &multicast.local);
+        let named: Vec<&Interface> = (options.interfaces.iter().map(|name| system.interface(name)))
+            .chain(devices.map(|name| local::port(&system.interfaces, name)))
+            .collect::<Result<_>>()?;
+        let mut needed: Vec<u32> = named.iter().map(|interface| interface.index).collect();
+        let (mut links, mut is_large): (Links, bool) = Default::default();
+        if let Some(tables) = tables {
+            for (name, link) in &tables.instance.links {
+                let Some(site) = &link.site else { continue };
+                let ifindex: u32 = locate(name, site, &system.interfaces)?.index;
+                links.roles.push((ifindex, link.role));
+                needed.push(ifindex);
+            }
+            links.families = tables.routes.iter().map(|(it, _)| net::family(it.addr())).collect();
+        }
         if let Source::Kernel { stated, .. } = &options.source {
             let table: Table = dump_routes(Vrf::table_of(options.vrf.as_ref()), None, true)?.table;
-            is_large |= table.prefixes() > MAX_PREFIXES;
+            is_large = options.has_bgp_session() || table.prefixes() > MAX_PREFIXES;
             let routes: KernelRoutes = KernelRoutes::new(table, true);
-            Backups::default()
-                .configure(stated.clone(), &system, |address| routes.connected(address))?;
+            let connected = |address| routes.connected(address);
+            if let Update::Backups(backups) =
+                Backups::default().configure(stated.clone(), &system, connected)?
+            {
+                let has_session: bool = options.has_bgp_session();
+                links = Links::beside_daemon(
+                    &system,
+                    &routes.table,
+                    &backups,
+                    igp_interfaces,
+                    has_session,
+                );
+            }
         }
-        let intent: Intent<'_> = Intent {
-            names: &[],
-            needed: &needed,
-            coverage: &options.coverage,
-            attachments: &Program::foresee(&options.state, !options.lease.is_zero())?,
+        let edges = named.iter().filter(|it| system.is_home(it)).map(|it| it.index);
+        let demands: Demands = Demands {
+            roles: roles(edges, links.roles),
+            families: links.families,
+            suspension: None,
+            follows_kernel: tables.is_none(),
+            multicast: options.multicast.is_some(),
+            has_segments: tables.as_ref().is_some_and(|tables| !tables.instance.locals.is_empty()),
             lacks_kernel_repair: is_large && without_tc.is_some(),
         };
-        self.ports(&mut system, &intent)?;
+        let attachments = Program::foresee(&options.state, !options.lease.is_zero())?;
+        self.ports(
+            &mut system,
+            &Intent { coverage: &options.coverage, demands, needed: &needed, attachments },
+        );
         self.kernel_path(
             Policy { numbers: options.numbers(&system.rules), system: &system },
             without_tc,
@@ -228,13 +266,14 @@ pub fn configured(options: Options) -> Result<Findings> {
     }
     let mut findings: Findings = Findings::default();
     findings.add(Level::Ok, "config", "its options and files can be read");
-    if findings.privileges() {
-        let without_tc: Option<&str> = findings.kernel();
-        inputs.iter().try_for_each(|input| findings.router(input, without_tc))?;
-    }
+    let kernel: Option<Option<&str>> = findings.privileges().then(|| findings.kernel());
     for input in &inputs {
-        if let Source::Kernel { igp: Some(igp), .. } = &input.options.source {
-            findings.daemon(&igp.daemon, Level::Error);
+        let igp_interfaces: BTreeSet<String> = match &input.options.source {
+            Source::Kernel { igp: Some(igp), .. } => findings.daemon(&igp.daemon, Level::Error),
+            _ => BTreeSet::new(),
+        };
+        if let Some(without_tc) = kernel {
+            findings.router(input, &igp_interfaces, without_tc)?;
         }
     }
     if let Source::Kernel { bgp, .. } = &options.source {
@@ -243,60 +282,80 @@ pub fn configured(options: Options) -> Result<Findings> {
     Ok(findings)
 }
 
-/// Without a kind or a session, each daemon that is there.
+/// With a kind of daemon or a session, for `lfa run` with the same options. Without either, for each
+/// daemon that is there, and as if each port were a link.
 pub fn run(
-    interfaces: &[String],
+    names: &[String],
     igp: Option<Kind>,
     socket: Option<PathBuf>,
     session: Option<Ends>,
     state: &Path,
 ) -> Result<Findings> {
     let mut findings: Findings = Findings::default();
-    let vrfs: Vec<Vrf> = Vrf::all(&system::interfaces()?).collect();
-    if findings.privileges() {
-        let without_tc: Option<&str> = findings.kernel();
-        for vrf in [None].into_iter().chain(vrfs.iter().cloned().map(Some)) {
-            let (table, mut system) =
-                (Vrf::table_of(vrf.as_ref()), Surveyor::open(vrf.clone())?.survey()?);
-            let is_large = || {
-                dump_routes(table, None, true)
-                    .is_ok_and(|dump| dump.table.prefixes() > MAX_PREFIXES)
-            };
-            let state: PathBuf = vrf
-                .iter()
-                .fold(state.to_owned(), |state, vrf| state_dir::of_vrf(&state, &vrf.name));
-            let intent: Intent<'_> = Intent {
-                names: interfaces,
-                needed: &[],
-                coverage: &Coverage::default(),
-                attachments: &Program::foresee(&state, true)?,
-                lacks_kernel_repair: without_tc.is_some()
-                    && (session.is_some() && vrf.is_none() || is_large()),
-            };
-            findings.ports(&mut system, &intent)?;
-            if table == TableId::MAIN {
-                findings.kernel_path(
-                    Policy { numbers: usual_numbers(&system), system: &system },
-                    without_tc,
-                );
-            }
+    let named: Option<Daemon> = igp.map(|kind| Daemon::new(kind, socket.clone()));
+    let has_source: bool = igp.is_some() || session.is_some();
+    let kernel: Option<Option<&str>> = findings.privileges().then(|| findings.kernel());
+    for vrf in [None].into_iter().chain(Vrf::all(&system::interfaces()?).map(Some)) {
+        let vrf_name: Option<String> = vrf.as_ref().map(|vrf| vrf.name.clone());
+        let igp_interfaces: BTreeSet<String> = named.clone().map_or_else(BTreeSet::new, |daemon| {
+            findings.daemon(&Daemon { vrf: vrf_name.clone(), ..daemon }, Level::Error)
+        });
+        let Some(without_tc) = kernel else { continue };
+        let (id, mut system) =
+            (Vrf::table_of(vrf.as_ref()), Surveyor::open(vrf.clone())?.survey()?);
+        let edges: Vec<&Interface> =
+            names.iter().map(|name| system.interface(name)).collect::<Result<_>>()?;
+        let edges = edges.into_iter().filter(|interface| system.is_home(interface));
+        let table: Table = dump_routes(id, None, true)?.table;
+        let has_session: bool = session.is_some() && vrf.is_none();
+        let links: Links = if has_source {
+            Links::beside_daemon(
+                &system,
+                &table,
+                &Configured::default(),
+                &igp_interfaces,
+                has_session,
+            )
+        } else if names.is_empty() {
+            Links::assume(system.interfaces.values().filter(|it| system.is_home(it) && is_port(it)))
+        } else {
+            Links::assume(edges.clone())
+        };
+        let demands: Demands = Demands {
+            roles: roles(edges.map(|interface| interface.index), links.roles),
+            families: links.families,
+            follows_kernel: has_source,
+            lacks_kernel_repair: without_tc.is_some()
+                && (has_session || table.prefixes() > MAX_PREFIXES),
+            ..Demands::default()
+        };
+        let coverage: &Coverage = &Coverage { adopts: names.is_empty(), ..Coverage::default() };
+        let state: PathBuf =
+            vrf_name.map_or(state.to_owned(), |name| state_dir::of_vrf(state, &name));
+        let attachments = Program::foresee(&state, true)?;
+        findings.ports(&mut system, &Intent { coverage, demands, needed: &[], attachments });
+        if id == TableId::MAIN {
+            findings.kernel_path(
+                Policy { numbers: usual_numbers(&system), system: &system },
+                without_tc,
+            );
         }
     }
-    let named: Option<Daemon> = igp.map(|kind| Daemon::new(kind, socket.clone()));
-    match (&named, session) {
-        (Some(daemon), _) => {
-            let in_vrfs =
-                vrfs.into_iter().map(|vrf| Daemon { vrf: Some(vrf.name), ..daemon.clone() });
-            [daemon.clone()]
-                .into_iter()
-                .chain(in_vrfs)
-                .for_each(|one| findings.daemon(&one, Level::Error))
+    if !has_source {
+        for daemon in Daemon::usual() {
+            findings.daemon(&daemon, Level::Warning);
         }
-        (None, None) => Daemon::usual().for_each(|daemon| findings.daemon(&daemon, Level::Warning)),
-        (None, Some(_)) => {}
     }
     findings.bgp(session, named.or_else(|| Daemon::find(socket)), state);
     Ok(findings)
+}
+
+/// Whether it is an Ethernet interface that has an address, and routes by itself.
+fn is_port(interface: &Interface) -> bool {
+    interface.mac.is_some()
+        && !interface.addresses.is_empty()
+        && !interface.is_member()
+        && interface.stacking.table.is_none()
 }
 
 /// With the tables of a router that runs already, which is not to clash with itself.

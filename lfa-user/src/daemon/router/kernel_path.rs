@@ -10,11 +10,7 @@ use super::{Router, standing::Judge, start::Phase};
 use crate::{
     daemon::status::KernelRepairStatus,
     fib::kernel_path::{Installed, MAX_PREFIXES, Numbers, Sources},
-    kernel::{
-        bpf::Tcx,
-        captures::{self, Captures},
-        system::Settings,
-    },
+    kernel::{bpf::Tcx, system::Settings},
     model::{Leg, NextHop},
     net::Family,
 };
@@ -115,12 +111,5 @@ impl Router {
         legs.filter_map(Leg::backup_hop)
             .unique()
             .filter(|hop| !self.adjacencies.state(&hop.gateway).is_down())
-    }
-
-    pub(super) fn captured_ports(&self) -> Vec<String> {
-        let open: Captures = captures::find();
-        let fast =
-            self.bpf.ports.ingress.iter().flat_map(|ingress| &ingress.by_xdp).copied().unique();
-        self.names(fast.filter(|&ifindex| open.is_open_on(ifindex)))
     }
 }

@@ -234,7 +234,7 @@ impl Router {
         let (program, ports) = self.bpf.program_and_ports();
         if began >= program.attachments.changed_at {
             program.attachments.forget_lost(&system.interfaces);
-            ports.hosts.unsurveyed.clear();
+            ports.hosts.trials.unsurveyed.clear();
         } else {
             self.surveyor.send(Order::Survey);
         }
@@ -279,6 +279,7 @@ impl Router {
         // The kernel may take a second to announce that carrier is back.
         let is_waiting: bool = self.bpf.ports.drops.collect(&self.system, now)
             || self.bpf.ports.is_incomplete
+            || self.bpf.ports.is_outdated(&self.system)
             || self.adjacencies.links().any(|(_, link)| link.own_state().is_down());
         self.surveyor.send(if is_waiting {
             Order::Survey

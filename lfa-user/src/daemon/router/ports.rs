@@ -1,7 +1,7 @@
 //! Keeps the ports, the board and the detectors in line with the links.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     time::{Duration, Instant},
 };
 
@@ -9,10 +9,11 @@ use tracing::warn;
 
 use super::Router;
 use crate::{
-    fib::{bpf::Demands, kernel_path::MAX_PREFIXES},
+    fib::kernel_path::MAX_PREFIXES,
     kernel::{interfaces::Interface, surveyor::Order},
-    model::{LinkName, Role},
+    model::LinkName,
     multicast::local,
+    ports::{self, Demands},
 };
 
 /// When XDP cannot know what the kernel would do for this long, the kernel gets everything. A read
@@ -29,26 +30,21 @@ impl Router {
             self.options.multicast.as_ref().and_then(|options| options.local.as_deref());
         let local: Option<&Interface> =
             device.and_then(|name| local::port(&self.system.interfaces, name).ok());
-        let mut roles: BTreeMap<u32, Role> =
-            edges.chain(local).map(|interface| (interface.index, Role::Edge)).collect();
-        for (ifindex, role) in
-            self.adjacencies.links().filter_map(|(_, link)| Some((link.ifindex()?, link.link.role)))
-        {
-            roles
-                .entry(ifindex)
-                .and_modify(|known| *known = role.max(*known).max(Role::Link))
-                .or_insert(role);
-        }
+        let links =
+            self.adjacencies.links().filter_map(|(_, it)| Some((it.ifindex()?, it.link.role)));
         let blindness = self.blind_spots.values().find(|(since, _)| now >= *since + BLIND);
         let is_large: bool =
             self.rib.selected().len() > MAX_PREFIXES || self.options.has_bgp_session();
-        let (program, ports) = self.bpf.program_and_ports();
-        ports.lacks_kernel_repair = is_large && self.linux.is_none() && !self.kernel_path.has_tcx;
-        let demands: Demands<'_> = Demands {
-            named: roles,
-            families: &self.rib.needs().families,
-            suspension: blindness.map(|(_, why)| why.as_str()),
+        let demands: Demands = Demands {
+            roles: ports::roles(edges.chain(local).map(|interface| interface.index), links),
+            families: self.rib.needs().families.clone(),
+            suspension: blindness.map(|(_, why)| why.clone()),
+            follows_kernel: self.linux.is_none(),
+            multicast: self.options.multicast.is_some(),
+            has_segments: !self.rib.locals().is_empty(),
+            lacks_kernel_repair: is_large && self.linux.is_none() && !self.kernel_path.has_tcx,
         };
+        let (program, ports) = self.bpf.program_and_ports();
         ports.sync(program, &self.system, demands);
         if ports.any_native {
             ports.drops.start(&self.system);

@@ -8,8 +8,8 @@ use lfa_common::{board, verdict::Verdict};
 use super::Router;
 use crate::{
     adjacency::{LinkState, State},
-    fib::bpf::Mode,
     model::{Backup, Leg, NextHop},
+    ports::Mode,
     rib::PathList,
     source::kernel,
 };
@@ -111,6 +111,7 @@ impl<'a> Judge<'a> {
         {
             Some(format!("XDP may not forward {family} from {}", port.name))
         } else if !backup_port.has(board::NextHop::OPEN)
+            || backup_port.has(board::NextHop::BY_KERNEL)
             || ports.any_native && !backup_port.has(board::NextHop::TAKES_NATIVE)
         {
             Some(format!("XDP may not send {family} on {link}"))

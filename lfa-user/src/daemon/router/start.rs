@@ -132,8 +132,7 @@ impl Router {
             multicast: options.multicast.is_some(),
             rtp_merge: options.multicast.as_ref().is_some_and(|multicast| multicast.merges),
         };
-        let ports: Ports =
-            Ports::new(options.coverage.clone(), input.tables.is_none(), features.multicast);
+        let ports: Ports = Ports::new(options.coverage.clone());
         let mut bpf: Bpf = Bpf::load(prefixes, features, attachments, ports)?;
         let (program, ports) = bpf.program_and_ports();
         // It tells this machine from others.

@@ -13,8 +13,8 @@ use super::{
 use crate::{
     adjacency::{Fault, LinkState, State},
     daemon::status::{AdjacencyStatus, IgpStatus, InstanceStatus, PortStatus, Status},
-    fib::bpf::monitor_warning,
     model::{Adjacency, Repair, Role},
+    ports::{bypass_warnings, monitor_warning},
     source::{bgp::Bgp, igp::Igp},
 };
 
@@ -65,7 +65,7 @@ impl Router {
             .chain(self.bgp.iter().flat_map(Bgp::warnings))
             .chain(self.multicast.iter().flat_map(|multicast| multicast.warnings(self.context())))
             .chain(self.kernel_path.warnings().chain(self.unfiltered_replies()))
-            .chain(self.options.coverage.bypass_warnings(&self.system))
+            .chain(bypass_warnings(&self.system, &self.options.coverage))
             .chain(self.bpf.ports.warnings().chain(absent).chain(links).chain(looping))
             .chain(bonds.chain(self.reset.iter().filter_map(Reset::warning)))
             .chain(
@@ -125,7 +125,7 @@ impl Router {
             kernel_repairs: (self.bpf.ports.uncovered.is_empty() || judge.has_own_repairs())
                 && self.backups_in_use().all(|backup| judge.kernel_repair(backup).is_ok()),
             kernel_repair: self.kernel_repair_status(&judge),
-            captures: self.captured_ports(),
+            captures: self.bpf.ports.captured(),
             kernel_path: self.bpf.ports.reasons.iter().cloned().collect(),
             warnings: self.warnings().into_iter().chain(passing).collect(),
             ..Status::default()

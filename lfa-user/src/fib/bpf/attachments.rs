@@ -10,7 +10,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
-    fmt, fs, io,
+    fs, io,
     os::fd::AsFd,
     path::{Path, PathBuf},
     thread,
@@ -27,13 +27,16 @@ use aya::programs::{
 use rustix::net::netdevice::index_to_name;
 use serde::{Deserialize, Serialize};
 
-use crate::kernel::{
-    ethtool,
-    interfaces::{self, Interface, Interfaces},
-    mounts,
-    netlink::Netlink,
-    nic::{self, Change},
-    socket, xdp,
+use crate::{
+    kernel::{
+        ethtool,
+        interfaces::{self, Interface, Interfaces},
+        mounts,
+        netlink::Netlink,
+        nic::{self, Change, Feature},
+        socket, xdp,
+    },
+    ports::{Attached, Mode, State},
 };
 
 const LAYOUT: u32 = 1;
@@ -44,21 +47,6 @@ const RELEASE: Duration = Duration::from_secs(5);
 /// How long a port that was reset keeps the next from being detached.
 const RETURN: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Mode {
-    /// In the driver.
-    Native,
-    /// After the kernel has built a socket buffer.
-    Generic,
-}
-
-impl fmt::Display for Mode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if *self == Self::Native { "native" } else { "generic" })
-    }
-}
-
 #[derive(Default, Serialize, Deserialize)]
 struct Record {
     layout: u32,
@@ -67,7 +55,7 @@ struct Record {
     /// The ids of the programs that may be on the ports.
     programs: BTreeSet<u32>,
     ports: BTreeMap<u32, Mode>,
-    /// The features that strip VLAN tags, where they were switched off.
+    /// The features to switch on again at the end, above all those that strip VLAN tags.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     stripping: BTreeMap<u32, u64>,
 }
@@ -83,7 +71,7 @@ pub struct Attachments {
     dispatcher: u32,
     /// Until the take-over, the ports that a predecessor had.
     inherited: BTreeSet<u32>,
-    /// Those that do not have this process's dispatcher in its own way yet, each with its program.
+    /// The ports that still run an earlier process's program, each with that program's id.
     stale: BTreeMap<u32, u32>,
     pub has_predecessor: bool,
     /// A survey that began before this may show other programs than the ports have.
@@ -188,10 +176,6 @@ impl Attachments {
         Some(self.pins.as_ref()?.join(format!("link-{ifindex}"))).filter(|path| path.exists())
     }
 
-    pub fn mode(&self, ifindex: u32) -> Option<Mode> {
-        self.record.ports.get(&ifindex).copied()
-    }
-
     /// Those that may be on the ports.
     pub(super) fn programs(&self) -> impl Iterator<Item = ProgramInfo> {
         let wanted: &BTreeSet<u32> = &self.record.programs;
@@ -199,17 +183,24 @@ impl Attachments {
         loaded.filter(|program| wanted.contains(&program.id()))
     }
 
-    /// Whether a program on a port is one of this router's, old or new.
-    pub fn is_own(&self, program: u32) -> bool {
-        self.record.programs.contains(&program)
-    }
-
-    /// What a port's driver would see of [`Attachments::replace`], unless it needs none.
-    pub fn replacement(&self, ifindex: u32) -> Option<Option<Change>> {
-        let program: u32 = *self.stale.get(&ifindex)?;
-        let reattaches: bool = !self.is_lasting && self.link_pin(ifindex).is_none();
-        let change = reattaches.then_some(Change::Attach);
-        Some(change.or((program != self.dispatcher).then_some(Change::Replace)))
+    /// What is attached now. The rest of the state is left at its defaults.
+    pub fn state(&self) -> State {
+        let attached = |(&ifindex, &mode): (&u32, &Mode)| {
+            let old: Option<&u32> = self.stale.get(&ifindex);
+            let replacement: Option<Change> = match old {
+                Some(_) if !self.is_lasting && self.link_pin(ifindex).is_none() => {
+                    Some(Change::Attach)
+                }
+                Some(&program) if program != self.dispatcher => Some(Change::Replace),
+                _ => None,
+            };
+            (ifindex, Attached { mode, is_stale: old.is_some(), replacement })
+        };
+        State {
+            attached: self.record.ports.iter().map(attached).collect(),
+            own_programs: self.record.programs.clone(),
+            ..State::default()
+        }
     }
 
     pub fn is_inheriting(&self) -> bool {
@@ -269,13 +260,17 @@ impl Attachments {
         Ok(())
     }
 
+    /// Notes the features of a kind that are on, before something switches them off. Returns them.
+    pub fn restore_on_detach(&mut self, port: &Interface, kind: Feature) -> Result<u64> {
+        let bits: u64 = nic::features(&Netlink::route()?, &port.name, kind)?.active;
+        *self.record.stripping.entry(port.index).or_default() |= bits;
+        self.save().map(|()| bits)
+    }
+
     /// Has a card leave VLAN tags in its frames for as long as it has the program.
     pub fn keep_tags(&mut self, port: &Interface) -> Result<()> {
-        let socket: Netlink = Netlink::route()?;
-        let bits: u64 = nic::stripping_bits(&socket, &port.name)?;
-        *self.record.stripping.entry(port.index).or_default() |= bits;
-        self.save()?;
-        ethtool::switch(&socket, &port.name, bits, false)
+        let bits: u64 = self.restore_on_detach(port, Feature::Stripping)?;
+        ethtool::switch(&Netlink::route()?, &port.name, bits, false)
             .with_context(|| format!("cannot switch rxvlan off on {}", port.name))?;
         self.changed_at = Instant::now();
         Ok(())
@@ -290,7 +285,7 @@ impl Attachments {
 
     /// Puts the dispatcher in place of a predecessor's program on one port, in one step.
     pub fn replace(&mut self, program: &mut Xdp, ifindex: u32) -> Result<()> {
-        let Some(mode) = self.mode(ifindex) else { return Ok(()) };
+        let Some(&mode) = self.record.ports.get(&ifindex) else { return Ok(()) };
         self.replace_one(program, ifindex, mode)?;
         self.changed_at = Instant::now();
         self.stale.remove(&ifindex);

@@ -1,5 +1,7 @@
 //! The devices behind each link, and the way for packets to read their carrier.
 
+use std::{collections::BTreeMap, sync::OnceLock};
+
 use anyhow::{Context, Result, anyhow, ensure};
 use aya::{
     Ebpf, EbpfLoader, Pod,
@@ -8,20 +10,26 @@ use aya::{
 };
 use lfa_common::{
     board::{Board, LinkSlot},
-    device::{self, Access, CAST_PLACEHOLDER, LAYERS, Located, MEMBERS, MORE, Reader},
+    device::{self, Access, Bits, CAST_PLACEHOLDER, LAYERS, Located, MEMBERS, MORE, Reader},
 };
+use netlink_packet_route::link::InfoKind;
 use tracing::debug;
 
 use super::mapping::take_map;
 use crate::kernel::{
     btf::{self, Types},
     mounts::PrivateMount,
+    netlink::Netlink,
+    nic::Offloads,
+    system::System,
 };
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_LOCATE_OBJECT"));
 pub(super) const MAP: &str = "DEVICES";
 pub(super) const TC_MAP: &str = "TC_DEVICES";
 const LOOPBACK: u32 = 1;
+/// `NETDEV_ALIGN`: a driver's private data follows its `net_device` at a multiple of this.
+const DEVICE_ALIGNMENT: u32 = 32;
 
 #[derive(Clone, Copy, Default)]
 #[repr(transparent)]
@@ -34,7 +42,7 @@ unsafe impl bytemuck::Pod for Plain<Located> {}
 // SAFETY: as above.
 unsafe impl bytemuck::Zeroable for Plain<Located> {}
 
-/// How the programs read carrier on this kernel.
+/// How the programs read this kernel's memory.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Reading {
     access: Plain<Access>,
@@ -45,9 +53,17 @@ pub(super) struct Reading {
 impl Reading {
     /// By the kfunc if the kernel has it, and by the helper.
     fn candidates(types: &Types<'_>) -> Result<(Option<Self>, Self)> {
+        let (device_type, device_size): (u32, u32) = types.structure("net_device")?;
+        let skb_bits = |member: &str, width: u32| {
+            types.bit_offset("sk_buff", member).map(|offset| Bits::new(offset, width))
+        };
         let access: Access = Access {
             reader: Reader::Helper,
-            device_type: types.structure("net_device")?.0,
+            memory: Reader::Helper,
+            device_type,
+            features: types.offset("net_device", "features")?,
+            wanted_features: types.offset("net_device", "wanted_features")?,
+            private: device_size.next_multiple_of(DEVICE_ALIGNMENT),
             state: types.offset("net_device", "state")?,
             ifindex: types.offset("net_device", "ifindex")?,
             entry_device: types.offset("bpf_dtab_netdev", "dev")?,
@@ -55,10 +71,17 @@ impl Reading {
             buffer_size: types.structure("xdp_buff")?.1,
             buffer_start: types.offset("xdp_buff", "data_hard_start")?,
             skb_head: types.offset("sk_buff", "head")?,
-            skb_tag: types.offset("sk_buff", "vlan_tci")?,
+            buffer_data: types.offset("xdp_buff", "data")?,
+            skb_data: types.offset("sk_buff", "data")?,
+            skb_checksum: types.offset("sk_buff", "csum_start")?,
+            // Before Linux 6.2, a tag that was taken away leaves its protocol behind.
+            skb_tag: skb_bits("vlan_present", 1).or_else(|_| skb_bits("vlan_proto", 16))?,
+            skb_unfinished: skb_bits("ip_summed", 2)?,
+            // A kernel without SCTP may lack it.
+            skb_crc: skb_bits("csum_not_inet", 1).unwrap_or_default(),
         };
         let kfunc: Option<Self> = types.function("bpf_rdonly_cast").map(|id| Self {
-            access: Plain(Access { reader: Reader::Kfunc, ..access }),
+            access: Plain(Access { reader: Reader::Kfunc, memory: Reader::Kfunc, ..access }),
             cast: Some(id),
         });
         Ok((kfunc, Self { access: Plain(access), cast: None }))
@@ -66,6 +89,11 @@ impl Reading {
 
     pub fn reader(&self) -> Reader {
         self.access.0.reader
+    }
+
+    /// Packets read no carrier, since the controller polls it.
+    pub fn leave_carrier(&mut self) {
+        self.access.0.reader = Reader::None;
     }
 
     /// Loads an object's maps, with its programs set to read in this way.
@@ -90,13 +118,20 @@ impl Reading {
 /// The program that finds a device's address.
 pub(super) struct Locator {
     ebpf: Ebpf,
+    map: DevMap<MapData>,
     pub reading: Reading,
 }
 
 impl Locator {
     /// With the cheapest way to read that works. The error says why none does.
     pub fn load(maps: &PrivateMount) -> Result<Self> {
-        let (kfunc, helper): (Option<Reading>, Reading) = btf::with_types(Reading::candidates)?;
+        static CANDIDATES: OnceLock<(Option<Reading>, Reading)> = OnceLock::new();
+        let (kfunc, helper): (Option<Reading>, Reading) = match CANDIDATES.get() {
+            Some(&known) => known,
+            None => {
+                btf::with_types(Reading::candidates).map(|it| *CANDIDATES.get_or_init(|| it))?
+            }
+        };
         let cheapest: Option<Self> = kfunc.and_then(|kfunc| Self::try_reading(maps, kfunc).ok());
         cheapest.map_or_else(|| Self::try_reading(maps, helper), Ok)
     }
@@ -104,32 +139,76 @@ impl Locator {
     fn try_reading(maps: &PrivateMount, reading: Reading) -> Result<Self> {
         let mut loader: EbpfLoader<'_> = EbpfLoader::new();
         loader.map_pin_path(MAP, maps.path(MAP));
-        let mut locator: Self = Self { ebpf: reading.load(loader, OBJECT)?, reading };
-        locator.program()?.load().map_err(|error| {
+        let mut ebpf: Ebpf = reading.load(loader, OBJECT)?;
+        Self::program(&mut ebpf)?.load().map_err(|error| {
             debug!("{:?} is refused: {error:#}", reading.reader());
             anyhow!("the kernel does not let XDP programs read its memory, as under lockdown")
         })?;
-        let mut map: DevMap<MapData> = take_map(&mut locator.ebpf, MAP)?.try_into()?;
+        let map: DevMap<MapData> = take_map(&mut ebpf, MAP)?.try_into()?;
+        let mut locator: Self = Self { ebpf, map, reading };
+        locator.look_at(LOOPBACK, false).map(|_| locator)
+    }
+
+    fn program(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
+        Ok(ebpf.program_mut("lfa_locate").context("the object has no program")?.try_into()?)
+    }
+
+    /// Locates a device that is behind no link.
+    fn look_at(&mut self, ifindex: u32, is_veth: bool) -> Result<Located> {
         let key: u32 = device::key(LinkSlot::DEAD, 0);
-        map.set(key, LOOPBACK, None, 0)?;
-        locator.locate(key, LOOPBACK).map(|_| locator)
+        self.map.set(key, ifindex, None, 0)?;
+        self.locate(key, ifindex, is_veth)
     }
 
-    fn program(&mut self) -> Result<&mut Xdp> {
-        Ok(self.ebpf.program_mut("lfa_locate").context("the object has no program")?.try_into()?)
-    }
-
-    fn locate(&mut self, key: u32, ifindex: u32) -> Result<Located> {
-        let question: Plain<Located> = Plain(Located { key, ..Located::default() });
+    fn locate(&mut self, key: u32, ifindex: u32, is_veth: bool) -> Result<Located> {
+        let question: Plain<Located> =
+            Plain(Located { key, is_veth: is_veth.into(), ..Located::default() });
         let mut answer: Plain<Located> = question;
         let options: TestRunOptions<'_> = TestRunOptions {
             data_in: Some(bytemuck::bytes_of(&question)),
             data_out: Some(bytemuck::bytes_of_mut(&mut answer)),
             ..TestRunOptions::new()
         };
-        self.program()?.test_run(options).context("the kernel runs no XDP program on request")?;
-        ensure!(answer.0.ifindex == ifindex, "the kernel's devices are not where its BTF says");
+        Self::program(&mut self.ebpf)?
+            .test_run(options)
+            .context("the kernel runs no XDP program on request")?;
+        ensure!(
+            answer.0.ifindex == u64::from(ifindex),
+            "the kernel's devices are not where its BTF says"
+        );
         Ok(answer.0)
+    }
+}
+
+/// Reads the offloads of veths' peers. A peer is mostly in another namespace, where ethtool cannot
+/// reach it.
+#[derive(Default)]
+pub struct Peers(Option<(Locator, Netlink)>);
+
+impl Peers {
+    pub fn open() -> Self {
+        let locator = PrivateMount::new("bpf").ok().and_then(|maps| Locator::load(&maps).ok());
+        Self(locator.zip(Netlink::route().ok()))
+    }
+
+    /// Whether the kernel lets programs read its memory. If not, no peer's offloads are known.
+    pub fn reads_memory(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// By the ifindex of the veth on this side.
+    pub fn offloads(&mut self, system: &System) -> BTreeMap<u32, Offloads> {
+        let Some((locator, socket)) = &mut self.0 else { return BTreeMap::new() };
+        let read = |ifindex: u32| {
+            let found: Located =
+                locator.look_at(ifindex, true).ok().filter(|it| it.peer_features != 0)?;
+            Some((
+                ifindex,
+                Offloads::of(socket, found.peer_features, found.peer_wanted_features).ok()?,
+            ))
+        };
+        let veths = system.interfaces.values().filter(|it| it.kind == Some(InfoKind::Veth));
+        veths.map(|veth| veth.index).filter_map(read).collect()
     }
 }
 
@@ -160,7 +239,7 @@ impl Devices {
                 let key: u32 = device::key(link, place);
                 self.maps.iter_mut().try_for_each(|map| map.set(key, ifindex, None, 0))?;
                 let Some(locator) = &mut self.locator else { return Ok(()) };
-                let Located { address, has_carrier, .. } = locator.locate(key, ifindex)?;
+                let Located { address, has_carrier, .. } = locator.locate(key, ifindex, false)?;
                 ensure!(has_carrier != 0 || place >= LAYERS, "interface {ifindex} has no carrier");
                 let flags: u64 = if place + 1 < first + all.len() { MORE } else { last };
                 board.device(link, place).set(address | flags);

@@ -158,8 +158,8 @@ impl Drops {
     }
 
     /// The ports that get no frame from native XDP, and why.
-    pub fn condemned(&self) -> BTreeMap<u32, &str> {
-        self.condemned.iter().map(|(ifindex, (_, why))| (*ifindex, why.as_str())).collect()
+    pub fn condemned(&self) -> BTreeMap<u32, String> {
+        self.condemned.iter().map(|(ifindex, (_, why))| (*ifindex, why.clone())).collect()
     }
 
     /// None where they are not counted.

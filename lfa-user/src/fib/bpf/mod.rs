@@ -7,18 +7,15 @@
 
 mod arena;
 mod attachments;
-mod coverage;
 mod devices;
 mod dispatcher;
 mod drops;
-mod guards;
 mod hosts;
 mod keys;
 pub mod loops;
 mod mapping;
 mod multicast;
 mod next_hops;
-mod placement;
 mod ports;
 mod predecessor;
 mod program;
@@ -44,17 +41,13 @@ use self::{
     trie::Trie,
 };
 pub use self::{
-    attachments::{Attachments, Mode},
-    coverage::{Coverage, ModeChoice},
-    devices::Devices,
-    guards::Guards,
-    hosts::Work,
+    attachments::Attachments,
+    devices::{Devices, Peers},
     keys::address_words,
     mapping::{Mapping, SharedBoard, SharedSessions},
     multicast::{MulticastMaps, SharedOutputs},
     next_hops::NextHops,
-    placement::{Placement, monitor_warning},
-    ports::{Demands, Ports},
+    ports::Ports,
     predecessor::{Predecessor, TRUSTED_FOR},
     program::{Features, Logger, Program, wait_for_packets},
     ring::{Clock, Ring},

@@ -24,7 +24,7 @@ use tracing::warn;
 
 use super::{
     arena::Memory,
-    attachments::{Attachments, Mode},
+    attachments::Attachments,
     devices::{self, Devices, Locator, Reading},
     dispatcher::{self, Dispatcher},
     mapping::{Mapping, SharedBoard, SharedSessions, take_map},
@@ -33,7 +33,7 @@ use super::{
     ring::{self, Ring},
     tc::TcPrograms,
 };
-use crate::kernel::mounts::PrivateMount;
+use crate::{kernel::mounts::PrivateMount, ports::Mode};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("LFA_XDP_OBJECT"));
 /// The maps that outlive a change of program. An array cannot grow, so a larger arena takes one.
@@ -149,12 +149,16 @@ impl Program {
         let dispatcher: Dispatcher = Dispatcher::load(&mut attachments)?;
         let pins: PrivateMount =
             PrivateMount::new("bpf").context("cannot create a BPF file system")?;
-        let (locator, refusal): (Option<Locator>, Option<String>) =
-            match features.reads_carrier.then(|| Locator::load(&pins)).transpose() {
-                Ok(locator) => (locator, None),
-                Err(error) => (None, Some(format!("{error:#}"))),
-            };
-        let reading: Reading = locator.as_ref().map(|locator| locator.reading).unwrap_or_default();
+        let found: Result<Locator> = Locator::load(&pins);
+        let mut reading: Reading = found.as_ref().map(|it| it.reading).unwrap_or_default();
+        let (locator, refusal): (Option<Locator>, Option<String>) = match found {
+            _ if !features.reads_carrier => {
+                reading.leave_carrier();
+                (None, None)
+            }
+            Ok(locator) => (Some(locator), None),
+            Err(error) => (None, Some(format!("{error:#}"))),
+        };
         let (mut ebpf, arena): (Ebpf, Mapping) = load_object(&pins, words, features, &reading)?;
         if !dispatcher.is_inherited {
             dispatcher.lead_to(forwarder(&mut ebpf)?)?;

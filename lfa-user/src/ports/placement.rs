@@ -1,32 +1,62 @@
-//! Where the program goes, in which mode, and what that does to a port. Pure.
-//!
-//! `lfa run` does only what this foresees, so that `lfa check` can tell it beforehand.
+//! Which interfaces can run the program for a port, in which mode, and at what cost.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use anyhow::{Result, bail};
 use itertools::Itertools;
 use netlink_packet_route::link::InfoKind;
 
 use super::{
-    attachments::Mode,
-    coverage::{Coverage, ModeChoice},
+    options::{Coverage, Demands, ModeChoice},
+    state::{Mode, State},
 };
 use crate::{
     kernel::{
         driver::Takes,
         interfaces::{Interface, Interfaces},
-        nic::{Change, Nic, Tags},
+        nic::{Change, Nic, Offloads},
         system::System,
     },
+    model::Role,
     net,
 };
+
+const HIDDEN_CHECKSUMS: &str = "its driver does not tell native XDP that a checksum is unfinished";
+
+/// What the operator should know of the mode that `--xdp-mode auto` has chosen.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Remark {
+    /// It is generic, because native mode is not possible for this reason.
+    Fallback(String),
+    /// It is generic, because native mode would switch off its veth peer's segmentation offload.
+    SparesPeer,
+    /// It is native although that switches the peer's segmentation offload off. XDP cannot cut up
+    /// a large packet, and the kernel does not know this router's labels, SIDs or trees.
+    PeerMustSegment,
+    /// Only a try can tell whether its driver has native XDP.
+    Uncertain,
+}
+
+/// Whether the program can know that a frame's bytes are all there is to it. A sender on the same
+/// machine may leave a checksum unfinished, or keep a VLAN tag beside the frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sight {
+    /// Every frame is as it would be on a wire.
+    Complete,
+    /// Each frame's socket buffer tells.
+    Inspected,
+    /// Nothing tells, for this reason.
+    Blind(&'static str),
+}
 
 pub struct Placement<'a> {
     pub system: &'a System,
     pub coverage: &'a Coverage,
+    pub demands: &'a Demands,
+    pub state: &'a State,
     /// The VRF whose router has the program on each port that has VLANs.
     owners: HashMap<u32, Option<u32>>,
+    /// The interfaces that receive packets which only XDP can forward.
+    essential: HashSet<u32>,
     /// Why no port is to be native.
     veto: Option<String>,
 }
@@ -45,28 +75,50 @@ pub fn monitor_warning(interface: &Interface, all: &Interfaces) -> Option<String
 }
 
 impl<'a> Placement<'a> {
-    pub fn new(system: &'a System, coverage: &'a Coverage) -> Self {
+    pub fn new(
+        system: &'a System,
+        coverage: &'a Coverage,
+        demands: &'a Demands,
+        state: &'a State,
+    ) -> Self {
         let all = &system.interfaces;
         let users = all.values().filter(|user| user.vlan.is_some() || is_in_use(user));
         let users = users.map(|user| (user.port(all).0.index, user.vrf)).into_group_map();
         let owner = |(port, vrfs): (u32, Vec<Option<u32>>)| {
             (port, vrfs.into_iter().all_equal_value().unwrap_or(all[&port].vrf))
         };
-        Self { system, coverage, owners: users.into_iter().map(owner).collect(), veto: None }
+        let is_essential = |role: Role| {
+            demands.multicast && role >= Role::Edge
+                || demands.has_segments && !demands.follows_kernel && role == Role::Core
+        };
+        let essential = (demands.roles.iter())
+            .filter_map(|(ifindex, &role)| all.get(ifindex).filter(|_| is_essential(role)))
+            .flat_map(|interface| interface.receivers(all));
+        let mut placement: Self = Self {
+            system,
+            coverage,
+            demands,
+            state,
+            owners: users.into_iter().map(owner).collect(),
+            essential: essential.map(|host| host.index).collect(),
+            veto: None,
+        };
+        if demands.lacks_kernel_repair {
+            placement.veto = placement.unable_sender().map(|Interface { name, .. }| {
+                format!("{name} cannot send for native XDP, and before Linux 6.6 the kernel's path has no repair for a large table")
+            });
+        }
+        placement
     }
 
-    /// For a router whose kernel's path would not be repaired: unless all these ports can send
-    /// native XDP's frames, none is native.
-    pub fn keep_in_xdp<'b>(&mut self, senders: impl Iterator<Item = &'b Interface>) {
-        let is_unable = |sender: &&Interface| {
-            let would_be = |host: &Interface| self.mode(host).ok().map(|(mode, _)| mode);
-            self.exemption(sender).is_none()
-                && self.sends(sender.port(&self.system.interfaces).0, &would_be).is_err()
-        };
-        let unable: Option<&Interface> = senders.into_iter().find(is_unable);
-        self.veto = unable.map(|Interface { name, .. }| {
-            format!("{name} cannot send for native XDP, and before Linux 6.6 the kernel's path has no repair for a large table")
-        });
+    /// A port that routes lead out of, and that could not send native XDP's frames.
+    fn unable_sender(&self) -> Option<&'a Interface> {
+        let all: &Interfaces = &self.system.interfaces;
+        let would_be = |host: &Interface| self.mode(host).ok().map(|(mode, _)| mode);
+        let senders = self.demands.roles.iter().filter(|(_, role)| **role != Role::Edge);
+        senders.filter_map(|(ifindex, _)| all.get(ifindex)).find(|sender| {
+            self.exemption(sender).is_none() && self.sends(sender.port(all).0, &would_be).is_err()
+        })
     }
 
     /// Why XDP forwards nothing from an interface or to it.
@@ -112,7 +164,7 @@ impl<'a> Placement<'a> {
         Some(self.system.drivers.as_ref()?.get(&port.index).copied().unwrap_or_default())
     }
 
-    fn nic(&self, port: &Interface) -> Option<&'a Nic> {
+    pub fn nic(&self, port: &Interface) -> Option<&'a Nic> {
         self.system.nics.get(&port.index)
     }
 
@@ -134,6 +186,7 @@ impl<'a> Placement<'a> {
         };
         match nic.filter(is_limited).map(|nic| nic.traits.native_mtu) {
             _ if !runs => Some("its driver has no native XDP that redirects".to_owned()),
+            _ if self.hides_checksums(host) => Some(HIDDEN_CHECKSUMS.to_owned()),
             Some(limit @ 1..) if host.mtu > limit => Some(format!(
                 "its MTU is {}, and its driver has native XDP only up to {limit}",
                 host.mtu
@@ -145,26 +198,72 @@ impl<'a> Placement<'a> {
         }
     }
 
-    /// With the reason for a generic mode that nobody asked for.
-    pub fn mode(&self, host: &Interface) -> Result<(Mode, Option<String>)> {
-        let insists: bool = self.coverage.mode == ModeChoice::Native;
-        Ok(match (self.coverage.mode, self.hindrance(host, insists)) {
-            (ModeChoice::Generic, _) => (Mode::Generic, None),
-            (ModeChoice::Native, None) => (Mode::Native, None),
-            (ModeChoice::Native, Some(why)) => bail!(
-                "cannot attach native XDP to {} (MTU {}): {why}; use --xdp-mode auto",
-                host.name,
-                host.mtu
-            ),
-            (ModeChoice::Auto, why) => match why.or_else(|| self.veto.clone()) {
-                None => (Mode::Native, None),
-                why => (Mode::Generic, why),
-            },
+    fn hides_checksums(&self, host: &Interface) -> bool {
+        host.stacking.has_offload_header
+            || self.nic(host).is_some_and(|nic| nic.traits.hides_checksums)
+    }
+
+    /// The error says why the mode that `--xdp-mode` forces is not possible.
+    pub fn mode(&self, host: &Interface) -> Result<(Mode, Option<Remark>), String> {
+        let Interface { index, name, mtu, .. } = host;
+        match self.coverage.mode {
+            ModeChoice::Generic => return Ok((Mode::Generic, None)),
+            ModeChoice::Native => {
+                return self.hindrance(host, true).map_or(Ok((Mode::Native, None)), |why| {
+                    Err(format!(
+                        "cannot attach native XDP to {name} (MTU {mtu}): {why}; use --xdp-mode auto"
+                    ))
+                });
+            }
+            ModeChoice::Auto => {}
+        }
+        let refusal: Option<&String> = self.state.trials.native_refusals.get(index);
+        let peer_segments: bool = self.state.peers.get(index).is_some_and(|peer| peer.segments);
+        Ok(match self.hindrance(host, false).or_else(|| refusal.or(self.veto.as_ref()).cloned()) {
+            Some(why) => (Mode::Generic, Some(Remark::Fallback(why))),
+            None if peer_segments && self.essential.contains(index) => {
+                (Mode::Native, Some(Remark::PeerMustSegment))
+            }
+            None if peer_segments => (Mode::Generic, Some(Remark::SparesPeer)),
+            None if self.is_uncertain(host) => (Mode::Native, Some(Remark::Uncertain)),
+            None => (Mode::Native, None),
         })
     }
 
-    pub fn strips_tags(&self, host: &Interface) -> bool {
-        self.nic(host).is_some_and(|nic| nic.tags == Tags::Stripped)
+    /// What XDP in either mode would cost a neighbour, where the router can do without XDP.
+    pub fn cost(&self, host: &Interface) -> Option<String> {
+        let is_optional: bool = self.coverage.mode == ModeChoice::Auto
+            && !self.essential.contains(&host.index)
+            && !self.demands.lacks_kernel_repair;
+        let is_costly = |nic: &Nic| nic.traits.is_paravirtual && nic.merges;
+        (is_optional && self.nic(host).is_some_and(is_costly)).then(|| {
+            format!(
+                "XDP would make its hypervisor cut up every large packet; if that is acceptable, run `ethtool -K {} rx-gro-hw off`",
+                host.name
+            )
+        })
+    }
+
+    pub fn sight(&self, host: &Interface, mode: Mode) -> Sight {
+        let is_card = |nic: &Nic| nic.is_known && !nic.traits.is_paravirtual;
+        let is_plain = |peer: &Offloads| !peer.checksums && !peer.tags;
+        match mode {
+            Mode::Native if self.hides_checksums(host) => Sight::Blind(HIDDEN_CHECKSUMS),
+            Mode::Native if host.kind != Some(InfoKind::Veth) => Sight::Complete,
+            Mode::Generic if self.nic(host).is_some_and(is_card) => Sight::Complete,
+            _ if !self.state.reads_memory => Sight::Blind(
+                "XDP may not read the kernel's memory, so it cannot see unfinished checksums and VLAN tags there; use a kernel with BTF and without lockdown=confidentiality",
+            ),
+            Mode::Generic => Sight::Inspected,
+            // A veth hands native XDP its socket buffer since the release that added `drivers`.
+            Mode::Native if self.system.drivers.is_some() => Sight::Inspected,
+            Mode::Native if self.state.peers.get(&host.index).is_some_and(is_plain) => {
+                Sight::Complete
+            }
+            Mode::Native => Sight::Blind(
+                "before Linux 6.3, native XDP cannot see a veth peer's unfinished checksums and VLAN tags; run `ethtool -K PEER tx off txvlan off tx-vlan-stag-hw-insert off`",
+            ),
+        }
     }
 
     /// Whether a change takes its link down, with the program in this mode.
@@ -214,68 +313,6 @@ impl<'a> Placement<'a> {
             Err("its veth peer has neither GRO nor an XDP program, and would drop redirected frames; run `ethtool -K PEER gro on` while the peer is up".to_owned())
         } else {
             Err(UNABLE.to_owned())
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::Arc;
-
-    use super::*;
-
-    const FRAGMENTS: Takes =
-        Takes { runs: true, runs_fragments: true, frames: true, fragments: true };
-
-    fn card(driver: &str, mtu: u32, queues: Option<u32>, takes: Option<Takes>) -> System {
-        let port =
-            Interface { index: 2, mtu, mac: Some([2; 6]), admin_up: true, ..Interface::default() };
-        let mut system = System::default();
-        (system.interfaces, system.processors) = (Arc::new([(2, port)].into()), 8);
-        system.nics.insert(2, Nic { queues, ..Nic::new(driver.to_owned()) });
-        system.drivers = takes.map(|takes| [(2, takes)].into());
-        system
-    }
-
-    #[test]
-    fn the_mode_follows_the_driver_and_the_mtu() {
-        let plain = Takes { runs: true, ..Takes::default() };
-        for (driver, mtu, takes, expected) in [
-            ("igc", 1500, Some(plain), Mode::Native),
-            ("igc", 1504, Some(plain), Mode::Generic),
-            ("ice", 9000, Some(FRAGMENTS), Mode::Native),
-            ("ice", 9000, None, Mode::Generic),
-            ("ixgbevf", 1500, None, Mode::Generic),
-            ("ixgbevf", 1500, Some(Takes::default()), Mode::Generic),
-            ("unheard-of", 1500, Some(plain), Mode::Native),
-            ("unheard-of", 2000, Some(plain), Mode::Generic),
-        ] {
-            let (system, coverage) = (card(driver, mtu, None, takes), Coverage::default());
-            let (mode, why) =
-                Placement::new(&system, &coverage).mode(&system.interfaces[&2]).unwrap();
-            assert_eq!(
-                (mode, why.is_some()),
-                (expected, expected == Mode::Generic),
-                "{driver} {mtu}"
-            );
-        }
-    }
-
-    #[test]
-    fn no_frame_goes_to_a_driver_that_is_known_to_lose_it() {
-        for (driver, queues, takes, expected) in [
-            ("mlx5_core", Some(8), Some(FRAGMENTS), Ok(true)),
-            ("mlx5_core", Some(7), Some(FRAGMENTS), Err("7 queues for 8 processors")),
-            ("bnxt_en", None, Some(FRAGMENTS), Ok(false)),
-            ("mlx4_en", None, None, Err("cannot send")),
-            ("igb", None, None, Ok(false)),
-        ] {
-            let (system, coverage) = (card(driver, 1500, queues, takes), Coverage::default());
-            let placement = Placement::new(&system, &coverage);
-            match (placement.sends(&system.interfaces[&2], &|_| Some(Mode::Native)), expected) {
-                (Err(why), Err(part)) => assert!(why.contains(part), "{why}"),
-                (found, _) => assert_eq!(found.ok(), expected.ok(), "{driver}"),
-            }
         }
     }
 }
