@@ -59,7 +59,7 @@ impl Router {
 
     fn takes(&mut self, index: u32, takes: Option<Takes>) {
         match takes {
-            Some(takes) => drop(self.system.drivers.get_or_insert_default().insert(index, takes)),
+            Some(takes) => _ = self.system.drivers.get_or_insert_default().insert(index, takes),
             None => self.system.drivers = None,
         }
     }
@@ -235,7 +235,8 @@ fn a_port_whose_frames_may_hide_something_is_inspected_or_gets_no_program() {
         (&tap, [Some(true), None]),
         (&|router| old_native(router, PLAIN_PEER), [Some(false), None]),
         (&|router| old_native(router, Offloads { tags: true, ..PLAIN_PEER }), [None, None]),
-        (&|router| drop(router.card(2, "virtio_net")), [Some(false), Some(false)]),
+        (&|router| _ = router.card(2, "virtio_net")),
+        [Some(false), Some(false)],
         (&|router| generic(router, "virtio_net"), [Some(true), None]),
         (&|router| generic(router, "unheard-of"), [Some(true), None]),
         (&|router| generic(router, "igb"), [Some(false), Some(false)]),
@@ -257,15 +258,17 @@ fn a_port_whose_frames_may_hide_something_is_inspected_or_gets_no_program() {
 fn what_is_attached_and_what_was_tried_decide_the_work() {
     let stale = |replacement| Attached { mode: Mode::Native, is_stale: true, replacement };
     let changes: [(&dyn Fn(&mut Router), &str); 6] = [
-        (&|router| drop(router.state.attached.insert(2, stale(None))), "Replace native"),
+        (&|router| _ = router.state.attached.insert(2, stale(None))),
+        "Replace native",
         (
-            &|router| drop(router.state.attached.insert(2, stale(Some(Change::Replace)))),
+            &|router| _ = router.state.attached.insert(2, stale(Some(Change::Replace))),
             "Replace native resets",
         ),
         (&|router| router.interface(2).xdp_program = Some(7), "impossible"),
-        (&|router| drop(router.state.trials.refusals.insert(2, String::new())), "withheld"),
+        (&|router| _ = router.state.trials.refusals.insert(2, String::new())),
+        "withheld",
         (
-            &|router| drop(router.state.trials.native_refusals.insert(2, String::new())),
+            &|router| _ = router.state.trials.native_refusals.insert(2, String::new()),
             "Attach generic",
         ),
         (&|router| router.interface(2).admin_up = false, "Attach native"),

@@ -60,7 +60,7 @@ impl Hosts {
                 // The kernel's path serves a port that nobody named just as well.
                 Err(error) if attachment.adopts.is_some() => self.note_refusal(host, &error),
                 Err(error) => {
-                    drop(failures.insert(format!("all traffic from {}: {error:#}", host.name)))
+                    failures.insert(format!("all traffic from {}: {error:#}", host.name));
                 }
             }
         }
@@ -87,7 +87,9 @@ impl Hosts {
             plan.iter().find(|it| it.ifindex == host.index).and_then(Attachment::work);
         match work.map(|work| self.carry_out(program, system, host, work)) {
             Some(Err(error)) => self.note_refusal(host, &error),
-            _ => drop(self.trials.finished.insert(host.index)),
+            _ => {
+                self.trials.finished.insert(host.index);
+            }
         }
         self.waiting.retain(|&other| other != host.index);
     }
