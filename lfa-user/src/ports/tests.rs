@@ -13,6 +13,8 @@ const ALL: Takes = Takes { runs: true, runs_fragments: true, frames: true, fragm
 const DEFAULT_PEER: Offloads = Offloads { checksums: true, segments: true, tags: true };
 const PLAIN_PEER: Offloads = Offloads { checksums: false, segments: false, tags: false };
 
+type Edit<'a> = &'a dyn Fn(&mut Router);
+
 /// A router on a recent kernel, with no ports yet. Interface 2 is called `p2`, and so on.
 struct Router {
     system: System,
@@ -200,11 +202,11 @@ fn a_veth_follows_its_peer_and_a_card_keeps_its_mode() {
 
 #[test]
 fn a_hypervisor_keeps_its_segmentation_unless_xdp_is_forced_or_needed() {
-    let changes: [(fn(&mut Router), &str); 4] = [
-        (|_| {}, "p2 withheld"),
-        (|router| router.coverage.mode = ModeChoice::Native, "p2 Attach native"),
-        (|router| router.demands.multicast = true, "p2 Attach native"),
-        (|router| router.demands.lacks_kernel_repair = true, "p2 Attach native"),
+    let changes: [(Edit<'_>, &str); 4] = [
+        (&|_| {}, "p2 withheld"),
+        (&|router| router.coverage.mode = ModeChoice::Native, "p2 Attach native"),
+        (&|router| router.demands.multicast = true, "p2 Attach native"),
+        (&|router| router.demands.lacks_kernel_repair = true, "p2 Attach native"),
     ];
     for (change, expected) in changes {
         let mut router = Router::new();
@@ -230,13 +232,12 @@ fn a_port_whose_frames_may_hide_something_is_inspected_or_gets_no_program() {
         router.coverage.mode = ModeChoice::Generic;
     };
     // Whether it is inspected, with the kernel's memory and without. None for no program.
-    let ports: [(&dyn Fn(&mut Router), [Option<bool>; 2]); 8] = [
+    let ports: [(Edit<'_>, [Option<bool>; 2]); 8] = [
         (&|router| router.veth(2, PLAIN_PEER, Some(Role::Edge)), [Some(true), None]),
         (&tap, [Some(true), None]),
         (&|router| old_native(router, PLAIN_PEER), [Some(false), None]),
         (&|router| old_native(router, Offloads { tags: true, ..PLAIN_PEER }), [None, None]),
-        (&|router| _ = router.card(2, "virtio_net")),
-        [Some(false), Some(false)],
+        (&|router| _ = router.card(2, "virtio_net"), [Some(false), Some(false)]),
         (&|router| generic(router, "virtio_net"), [Some(true), None]),
         (&|router| generic(router, "unheard-of"), [Some(true), None]),
         (&|router| generic(router, "igb"), [Some(false), Some(false)]),
@@ -257,16 +258,14 @@ fn a_port_whose_frames_may_hide_something_is_inspected_or_gets_no_program() {
 #[test]
 fn what_is_attached_and_what_was_tried_decide_the_work() {
     let stale = |replacement| Attached { mode: Mode::Native, is_stale: true, replacement };
-    let changes: [(&dyn Fn(&mut Router), &str); 6] = [
-        (&|router| _ = router.state.attached.insert(2, stale(None))),
-        "Replace native",
+    let changes: [(Edit<'_>, &str); 6] = [
+        (&|router| _ = router.state.attached.insert(2, stale(None)), "Replace native"),
         (
             &|router| _ = router.state.attached.insert(2, stale(Some(Change::Replace))),
             "Replace native resets",
         ),
         (&|router| router.interface(2).xdp_program = Some(7), "impossible"),
-        (&|router| _ = router.state.trials.refusals.insert(2, String::new())),
-        "withheld",
+        (&|router| _ = router.state.trials.refusals.insert(2, String::new()), "withheld"),
         (
             &|router| _ = router.state.trials.native_refusals.insert(2, String::new()),
             "Attach generic",
