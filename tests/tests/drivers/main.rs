@@ -4,6 +4,7 @@
 mod bonds;
 mod cards;
 mod tunnels;
+mod vlans;
 mod vrfs;
 
 use lfa_tests::guest::{Kernel, in_guest_with};
@@ -23,6 +24,7 @@ fn stacks(kernel: Kernel) {
     in_guest_with(kernel, &bonds::MODELS, || {
         bonds::and_vlans_on_cards_forward_with_bfd(kernel);
         bonds::fail_with_their_last_member_before_their_monitor_looks();
+        vlans::leave_with_the_priority_that_the_kernel_gives();
         vrfs::are_repaired_apart_and_nothing_crosses();
         vrfs::take_a_file_s_routes();
     });
