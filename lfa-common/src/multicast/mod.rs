@@ -137,6 +137,8 @@ pub struct TreeSlot {
     /// Of a bidirectional tree: the output that lists the ports where packets set out for the RP,
     /// and the output that they take.
     pub upstream: [Word; 2],
+    /// The output that lists the ports where a program on the router has joined the group, or zero.
+    pub local_members: Word,
     /// The rate limit of a watched source's tree.
     pub next_report: Word,
     /// Since when only another way has delivered, or zero.

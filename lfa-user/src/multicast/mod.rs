@@ -203,6 +203,8 @@ impl Multicast {
             .filter(is_own)
             .for_each(|message| self.speaker.receive_routed(message, &view, now));
         self.is_drained = is_drained && reports < BATCH;
+        // The kernel sends an IGMP or MLD report when a program on the router joins or leaves.
+        let mut has_kernel_reported: bool = false;
         self.is_drained &= self.socket.drain(|arrival, bytes| {
             if !arrival.is_outgoing {
                 self.speaker.receive(arrival.ifindex, bytes, &view, now);
@@ -211,8 +213,13 @@ impl Multicast {
                 && destination.is_multicast()
             {
                 self.foreign.insert((arrival.ifindex, net::family(source)), now + FOREIGN_HOLDTIME);
+            } else {
+                has_kernel_reported = true;
             }
         });
+        if has_kernel_reported {
+            self.follow_local_members(context);
+        }
         self.foreign.len() > known
     }
 
@@ -330,6 +337,7 @@ impl Multicast {
     /// The periodic chores. Nothing announces that another daemon has come or gone.
     pub fn tick(&mut self, context: Context<'_>, now: Instant) {
         self.table.collect_garbage();
+        self.follow_local_members(context);
         self.write(self.unwritten.keys().copied().collect(), context);
         let trees = self.speaker.flows().filter_map(|(id, _)| Some((id, self.table.slot(id)?)));
         self.lags.sample(trees);

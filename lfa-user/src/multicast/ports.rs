@@ -119,6 +119,20 @@ impl Multicast {
         }
     }
 
+    /// Follows the groups that programs on the router have joined on its ports.
+    pub(super) fn follow_local_members(&mut self, context: Context<'_>) {
+        let mut members: BTreeSet<(IpAddr, u32)> = wire::local_members();
+        members.retain(|(_, port)| self.listening.contains(port));
+        let changed: BTreeSet<IpAddr> =
+            members.symmetric_difference(&self.table.local_members).map(|it| it.0).collect();
+        if !changed.is_empty() {
+            self.table.local_members = members;
+            let trees = self.speaker.flows().filter(|(id, _)| changed.contains(&id.group));
+            let ranges = self.ranges.keys().copied().map(Entry::Range);
+            self.write(trees.map(|(id, _)| Entry::Tree(id)).chain(ranges).collect(), context);
+        }
+    }
+
     /// Follows the interfaces and the options.
     pub(super) fn follow_system(&mut self, context: Context<'_>, now: Instant) {
         self.warnings.clear();
@@ -131,6 +145,7 @@ impl Multicast {
             self.socket.hear_all_groups(ifindex, wanted.contains(&ifindex)).ok();
         }
         self.listening = wanted;
+        self.follow_local_members(context);
         let egress = (context.bpf.ports.iter())
             .map(|(ifindex, port)| (ifindex, Family::BOTH.map(|family| port.egress(family))));
         let written: (Vec<Egress>, Vec<Adjacency>) =

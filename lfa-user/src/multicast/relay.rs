@@ -11,6 +11,7 @@ use super::{fitting::Fitter, wire};
 use crate::{
     fib::bpf::{Ring, SharedOutputs},
     kernel::packet_socket::{DROP, PacketSocket},
+    protocol::stream::Packet,
     thread::Helper,
 };
 
@@ -23,6 +24,9 @@ pub fn start(mut ring: Ring, outputs: SharedOutputs, marked: Mac) -> Result<Help
             inbox.wait([ring.as_fd()], None);
             // A bounded round, so that a steady stream cannot keep it from stopping.
             for (head, packet) in std::iter::from_fn(|| ring.next_handed()).take(1024) {
+                let Some(packet) = Packet::parse(&packet).and_then(Packet::forwarded) else {
+                    continue;
+                };
                 let ports = outputs[usize::from(head.output())].ports.iter().map(|port| port.get());
                 for word in ports.take_while(|&word| word != 0) {
                     let send = |bytes: &[u8]| match word as u32 {

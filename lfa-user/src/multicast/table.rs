@@ -30,6 +30,8 @@ use crate::{
 
 /// As [`WaySlot::outputs`].
 const OUTPUTS_PER_WAY: usize = 3;
+/// [`TreeSlot::upstream`] and [`TreeSlot::local_members`].
+const OUTPUTS_PER_TREE: usize = 3;
 
 /// What a slot is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -54,7 +56,7 @@ pub type StandIn = (PeerSlot, BTreeSet<u32>);
 struct Installed {
     slot: u16,
     window: Option<u16>,
-    /// As [`TreeSlot::upstream`], and then those of each way.
+    /// Those of the whole tree, and then those of each way.
     outputs: Vec<u16>,
 }
 
@@ -70,6 +72,8 @@ pub struct Table {
     retired: Vec<(u16, Option<u16>)>,
     /// Some output may have lost its last tree.
     has_garbage: bool,
+    /// The groups that programs on the router have joined on its ports, each with the port.
+    pub local_members: BTreeSet<(IpAddr, u32)>,
 }
 
 fn key(tree: TreeId) -> Key {
@@ -83,6 +87,7 @@ fn port_sets(
     family: Family,
     flow: &Flow,
     standby: &BTreeSet<u32>,
+    local_ports: BTreeSet<u32>,
     context: Context<'_>,
 ) -> Vec<PortSet> {
     let Ascent { entries, exit, marked } = flow.ascent.clone().unwrap_or_default();
@@ -90,13 +95,16 @@ fn port_sets(
         ports.retain(|&port| context.is_open(port, family));
         (family, ports.into_iter().map(|port| (port, is_marked(port))).collect())
     };
+    let listed =
+        |ports: BTreeSet<u32>| (family, ports.into_iter().map(|port| (port, false)).collect());
     // One mark more does no harm, but on the way to the RP. So XDP can mostly send all copies.
     let has_mark: bool =
         marked.iter().any(|&port| Some(port) != exit && context.is_open(port, family));
     let upward = flow.ascent.iter().flat_map(|_| flow.outgoing()).chain(exit);
     let mut sets: Vec<PortSet> = vec![
-        (family, entries.into_iter().map(|port| (port, false)).collect()),
+        listed(entries),
         set(upward.collect(), &|port| has_mark && Some(port) != exit),
+        listed(local_ports),
     ];
     for way in &flow.ways {
         let active: BTreeSet<u32> = &way.feeds | &(&flow.receivers - &way.withheld);
@@ -114,7 +122,10 @@ fn flags(entry: Entry, flow: &Flow, outputs: &[u16]) -> u64 {
     let all: [(u64, bool); 5] = [
         (TreeSlot::WATCHED, flow.is_watched),
         (TreeSlot::SHARED, !matches!(entry, Entry::Tree(TreeId { source: Some(_), .. }))),
-        (TreeSlot::IDLE, flow.ways.len() < 2 && outputs[2..].iter().all(|&id| id == 0)),
+        (
+            TreeSlot::IDLE,
+            flow.ways.len() < 2 && outputs[OUTPUTS_PER_TREE..].iter().all(|&id| id == 0),
+        ),
         (TreeSlot::BIDIRECTIONAL, flow.ascent.is_some()),
         (TreeSlot::STEERED, flow.ways.iter().any(is_steered)),
     ];
@@ -139,6 +150,7 @@ impl Table {
             windows: Slots::new(if merges { MAX_WINDOWS + 1 } else { 0 }),
             retired: Vec::new(),
             has_garbage: false,
+            local_members: BTreeSet::new(),
         }
     }
 
@@ -174,13 +186,18 @@ impl Table {
         {
             self.collect_garbage();
         }
-        let family: Family = match entry {
-            Entry::Tree(id) => id.family(),
-            Entry::Range(groups) => net::family(groups.addr()),
+        let groups: IpNet = match entry {
+            Entry::Tree(id) => id.group.into(),
+            Entry::Range(groups) => groups,
         };
-        let outputs: Vec<u16> = (port_sets(family, flow, &standby, context).into_iter())
-            .map(|set| self.outputs.id(set, &mut self.maps, context))
-            .collect::<Result<_>>()?;
+        let local =
+            self.local_members.range((groups.network(), 0)..=(groups.broadcast(), u32::MAX));
+        let local_ports: BTreeSet<u32> = local.map(|&(_, port)| port).collect();
+        let family: Family = net::family(groups.addr());
+        let outputs: Vec<u16> = (port_sets(family, flow, &standby, local_ports, context)
+            .into_iter())
+        .map(|set| self.outputs.id(set, &mut self.maps, context))
+        .collect::<Result<_>>()?;
         let old: Option<Installed> = self.trees.remove(&entry);
         let number: u16 = old
             .as_ref()
@@ -202,8 +219,9 @@ impl Table {
         slot.restore_after.set(self.restore_after.as_nanos() as u64);
         slot.window.set(window.unwrap_or(0).into());
         slot.upstream.iter().zip(&outputs).for_each(|(word, &id)| word.set(id.into()));
+        slot.local_members.set(outputs[OUTPUTS_PER_TREE - 1].into());
         slot.flags.set(flags(entry, flow, &outputs));
-        write_ways(slot, flow, &outputs[2..], context);
+        write_ways(slot, flow, &outputs[OUTPUTS_PER_TREE..], context);
         slot.forwarder.set(forwarder.0.into());
         self.has_garbage |= old.as_ref().is_some_and(|old| old.outputs != outputs);
         self.trees.insert(entry, Installed { slot: number, window, outputs });

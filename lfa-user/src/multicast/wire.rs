@@ -1,6 +1,10 @@
 //! PIM, IGMP and MLD on a packet socket, which needs nothing of the kernel's multicast routing.
 
-use std::fs;
+use std::{
+    collections::BTreeSet,
+    fs,
+    net::{IpAddr, Ipv6Addr},
+};
 
 use anyhow::Result;
 use lfa_common::board::Mac;
@@ -9,7 +13,10 @@ use libc::{BPF_B, SKF_AD_PROTOCOL, SKF_AD_VLAN_TAG_PRESENT};
 use crate::{
     kernel::packet_socket::{DROP, KEEP, PacketSocket, ancillary, load, skip_if, skip_if_below},
     net::Family,
-    protocol::datagram::{self, MEMBERSHIP, PIM},
+    protocol::{
+        datagram::{self, MEMBERSHIP, PIM},
+        tree::TreeId,
+    },
     wire::Cursor,
 };
 
@@ -71,12 +78,40 @@ pub fn send_from(socket: &PacketSocket, ifindex: u32, from: Mac, packet: &[u8]) 
     }
 }
 
+/// Empty if the kernel has no such table.
+fn read_table(name: &str) -> String {
+    fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default()
+}
+
+/// The routable groups that programs on this router have joined, each with the ifindex.
+pub fn local_members() -> BTreeSet<(IpAddr, u32)> {
+    let mut members: BTreeSet<(IpAddr, u32)> = BTreeSet::new();
+    // An interface's line is followed by an indented line for each of its groups.
+    let mut ifindex: Option<u32> = None;
+    for line in read_table("igmp").lines() {
+        let first: &str = line.split_whitespace().next().unwrap_or_default();
+        if !line.starts_with('\t') {
+            ifindex = first.parse().ok();
+        } else if let (Ok(group), Some(ifindex)) = (u32::from_str_radix(first, 16), ifindex) {
+            members.insert((group.to_ne_bytes().into(), ifindex));
+        }
+    }
+    for line in read_table("igmp6").lines() {
+        if let [ifindex, _name, group, ..] = line.split_whitespace().collect::<Vec<&str>>()[..]
+            && let (Ok(group), Ok(ifindex)) = (u128::from_str_radix(group, 16), ifindex.parse())
+        {
+            members.insert((Ipv6Addr::from_bits(group).into(), ifindex));
+        }
+    }
+    members.retain(|&(group, _)| TreeId::shared(group).is_routable());
+    members
+}
+
 /// The interfaces on which some daemon routes multicast in the kernel.
 pub fn kernel_interfaces() -> Vec<(String, Family)> {
     let read = |(file, family): (&str, Family)| -> Vec<(String, Family)> {
-        let text: String =
-            fs::read_to_string(format!("/proc/thread-self/net/{file}")).unwrap_or_default();
-        text.lines()
+        read_table(file)
+            .lines()
             .skip(1)
             .filter_map(|line| Some((line.split_whitespace().nth(1)?.to_owned(), family)))
             .collect()

@@ -1,6 +1,10 @@
 //! Packets that XDP cannot send as they are, and that a Linux router delivers.
 
-use lfa_tests::mesh::Mesh;
+use lfa_tests::{
+    eventually,
+    mesh::{Mesh, host},
+    streams::Receiver,
+};
 
 use crate::{start, stream};
 
@@ -38,5 +42,23 @@ fn packets_with_ip_options_are_forwarded_with_finished_checksums() {
             mesh.hosts[0].sh(&format!("ethtool -K eth0 tx {offload}"));
             sender.assert_reaches(&[&receiver]);
         }
+    }
+}
+
+#[test]
+fn a_program_on_the_router_gets_the_stream_of_a_port_where_it_has_joined() {
+    let mesh = Mesh::of(PAIR, None);
+    let routers = start(&mesh, &[]);
+    for ipv6 in [false, true] {
+        let (mut sender, receiver) = stream(&mesh, "S", "R", ipv6);
+        sender.assert_reaches(&[&receiver]);
+        let program = Receiver::on(&mesh.routers[0], "host", Some(host(0, ipv6)), sender.group);
+        sender.assert_reaches(&[&receiver, &program]);
+        drop(program);
+        let before = routers[0].packets("multicast");
+        eventually("the stream is back in XDP", || {
+            sender.send(5);
+            routers[0].packets("multicast") > before
+        });
     }
 }

@@ -129,14 +129,21 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
             own.outputs[0].get() as u32
         }
     };
+    // The kernel gets the frame itself for a program on the router, and the relay sends the copies.
+    let local_members: u32 = tree.local_members.get() as u32;
+    let is_for_kernel: bool =
+        local_members != 0 && bidirectional::has_port(local_members, frame.ifindex) != 0;
     let unwanted: Verdict =
-        if tree.has(TreeSlot::IDLE) { Verdict::NoTree } else { Verdict::Standby };
+        if is_for_kernel || tree.has(TreeSlot::IDLE) { Verdict::NoTree } else { Verdict::Standby };
     let output: &OutputSlot = OUTPUTS.get(id).filter(|_| id != 0).ok_or(unwanted)?;
     // One output serves all the ports where a bidirectional tree's packets set out.
     if output.ports[0].get() as u32 == frame.ifindex && output.ports[1].get() == 0 {
         return Err(Verdict::NoTree);
     }
-    packet.decrement_ttl();
+    if is_for_kernel {
+        hand_over(frame, packet, id, flags | Handed::RELAYED);
+        return Err(Verdict::NoTree);
+    }
     let hop: NextHop = NextHop { destination: packet.group_mac(), ..output.hop.load() };
     if flags != 0
         || has_options
@@ -148,6 +155,7 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
         let is_taken: bool = hand_over(frame, packet, id, flags | Handed::RELAYED);
         return Err(if is_taken { Verdict::Relayed } else { Verdict::RelayFull });
     }
+    packet.decrement_ttl();
     egress::reframe(frame, &hop, 0, 0, P::ETHER_TYPE)?;
     if hop.ifindex != 0 {
         // SAFETY: the helper takes any ifindex, and without flags it cannot fail.
