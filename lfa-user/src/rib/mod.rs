@@ -306,6 +306,17 @@ impl Rib {
         loops::without(self.protection.legs(recipe).unwrap_or_default(), looping)
     }
 
+    /// A held list goes on with this hold and these legs.
+    fn renew_hold(&mut self, id: ListId, mut hold: Hold, legs: Vec<Leg>, is_diverted: bool) {
+        // A prefix that changes its route must not join a list whose legs have come to differ.
+        if self.list(id).is_some_and(|list| list.legs != legs) {
+            hold.serial = self.convergence.next_serial();
+        }
+        self.lists.set_hold(id, Some(hold));
+        self.lists.set_legs(id, legs);
+        self.lists.set_diverted(id, is_diverted);
+    }
+
     /// A list that is let go takes its route's legs in place, which moves all its prefixes at once.
     /// Returns those whose prefixes must leave, since they have no route or their recipe has a list.
     fn release_holds(&mut self, adjacencies: &Adjacencies, now: Instant) -> HashSet<ListId> {
@@ -324,20 +335,10 @@ impl Rib {
             {
                 Verdict::Keep => {}
                 Verdict::Refresh(legs) => {
-                    let legs: Vec<Leg> = loops::without(legs, &looping);
-                    // Prefixes that leave it must not join those that kept the old legs.
-                    if legs != *old_legs {
-                        let hold: Hold =
-                            Hold { serial: self.convergence.next_serial(), ..hold.clone() };
-                        self.lists.set_hold(id, Some(hold));
-                        self.lists.set_legs(id, legs);
-                    }
-                    self.lists.set_diverted(id, false);
+                    self.renew_hold(id, hold.clone(), loops::without(legs, &looping), false)
                 }
                 Verdict::Divert(hold, legs) => {
-                    self.lists.set_hold(id, Some(hold));
-                    self.lists.set_legs(id, loops::without(legs, &looping));
-                    self.lists.set_diverted(id, true);
+                    self.renew_hold(id, hold, loops::without(legs, &looping), true)
                 }
                 Verdict::Release => {
                     if is_withdrawn | !self.lists.set_hold(id, None) {

@@ -269,17 +269,17 @@ fn the_work_follows_what_changed_and_not_the_size_of_the_table() {
     assert_eq!(world.step([]), (0, 0));
 }
 
-#[test]
-fn after_any_sequence_of_events_repairs_are_kept_and_the_rib_ends_as_one_that_saw_only_the_outcome()
-{
+/// Returns a check of one seeded sequence of events.
+fn sequence_check() -> impl Fn(u64) {
     let plans = [(true, 50), (false, 50), (true, 5)]
         .map(|(has_link, metric)| tables(has_link, metric).instance);
-    let plan = |at: usize| Update::Instance(INSTANCE.to_owned(), plans.get(at).cloned());
-    proptest::proptest!(proptest::test_runner::Config::with_cases(150), |(seed: u64)| {
+    let count = plans.len();
+    let plan = move |at: usize| Update::Instance(INSTANCE.to_owned(), plans.get(at).cloned());
+    move |seed| {
         let (mut world, mut rng) =
             (World::new(BESIDE_A_DAEMON, [backups()]), fastrand::Rng::with_seed(seed));
         let (mut groups, mut routes, mut latest): ([Vec<u32>; 4], [Option<u64>; 8], usize) =
-            (Default::default(), [None; 8], plans.len());
+            (Default::default(), [None; 8], count);
         for step in 0..120 {
             let port = rng.u32(PORTS);
             match rng.u8(..10) {
@@ -319,7 +319,7 @@ fn after_any_sequence_of_events_repairs_are_kept_and_the_rib_ends_as_one_that_sa
                     world.step([group(id as u64, &groups[id])]);
                 }
                 5 => {
-                    latest = rng.usize(..=plans.len());
+                    latest = rng.usize(..=count);
                     world.step([plan(latest)]);
                 }
                 6 => world.wait(Duration::from_millis(rng.u64(..6000))),
@@ -347,7 +347,19 @@ fn after_any_sequence_of_events_repairs_are_kept_and_the_rib_ends_as_one_that_sa
             (twin.lists.len(), twin.rib.needs(), None),
             "seed {seed}"
         );
-    });
+    }
+}
+
+#[test]
+fn after_any_sequence_of_events_repairs_are_kept_and_the_rib_ends_as_one_that_saw_only_the_outcome()
+{
+    let check = sequence_check();
+    proptest::proptest!(proptest::test_runner::Config::with_cases(150), |(seed: u64)| check(seed));
+}
+
+#[test]
+fn a_withdrawn_prefix_joins_no_held_list_whose_legs_were_swapped() {
+    sequence_check()(8_961_412_620_398_010_137);
 }
 
 #[test]
