@@ -3,6 +3,9 @@
 //! It departs from the RFC's tables where those assume a path to the RP. Between two routers without
 //! one, neither's offer is the better, or they would answer each other for ever. And a router without
 //! one does not take a Pass. A router whose only neighbour has failed waits for no other offers.
+//!
+//! The RFC repeats nothing once an election is over, so three lost Offers could leave a link without
+//! a forwarder for good. Here each Hello is followed by a reminder: see [`Election::remind`].
 
 use std::{
     cmp::Reverse,
@@ -34,6 +37,8 @@ pub struct Election {
     pub(super) timer: Option<Instant>,
     /// The Offers or Winners sent in a row.
     pub(super) count: u32,
+    /// Some router has spoken as the forwarder since the last reminder.
+    has_heard_forwarder: bool,
     random: fastrand::Rng,
 }
 
@@ -45,6 +50,7 @@ impl Election {
             forwarder: None,
             timer: None,
             count: 0,
+            has_heard_forwarder: false,
             random: fastrand::Rng::with_seed(seed),
         };
         election.offer_soon(now);
@@ -96,6 +102,7 @@ impl Election {
             Vote::Backoff(best, _) => (best, sender),
             Vote::Pass(best) => (best, best),
         };
+        self.has_heard_forwarder = true;
         let (is_for_us, is_offering): (bool, bool) =
             (rival.1 == self.own.1, self.state == State::Offer);
         let is_better: bool = !is_for_us && (rival < self.own || self.own.0 == INFINITE);
@@ -166,6 +173,17 @@ impl Election {
         if !self.has_won() {
             (self.state, self.forwarder) = (State::Offer, None);
             (self.timer, self.count) = (Some(now), ROBUSTNESS);
+        }
+    }
+
+    /// What to send after a Hello. The winner says that it is one. A loser that has heard of no winner
+    /// offers once, which a forwarder answers, and which otherwise starts a new election.
+    pub fn remind(&mut self) -> Option<Vote> {
+        let has_heard_forwarder: bool = std::mem::take(&mut self.has_heard_forwarder);
+        match self.state {
+            State::Win | State::Backoff(_) => Some(Vote::Winner),
+            State::Lose if !has_heard_forwarder => Some(Vote::Offer),
+            State::Lose | State::Offer => None,
         }
     }
 

@@ -102,11 +102,13 @@ impl Speaker {
     }
 
     /// After each Hello, for a neighbour that is new or has missed the election (section 3.5.6).
-    pub(super) fn announce_wins(&mut self, ifindex: u32, family: Family) {
-        let elections = self.ports[&(ifindex, family)].elections.iter();
-        let won: Vec<IpAddr> =
-            elections.filter(|(_, it)| it.has_won()).map(|(rp, _)| *rp).collect();
-        won.into_iter().for_each(|rp| self.vote(ifindex, rp, Vote::Winner));
+    pub(super) fn send_reminders(&mut self, ifindex: u32, family: Family) {
+        let Some(port) = self.ports.get_mut(&(ifindex, family)) else { return };
+        let votes: Vec<(IpAddr, Vote)> =
+            port.elections.iter_mut().filter_map(|(rp, it)| Some((*rp, it.remind()?))).collect();
+        for (rp, vote) in votes {
+            self.vote(ifindex, rp, vote);
+        }
     }
 
     pub(super) fn hear_ballot(

@@ -223,7 +223,7 @@ impl Speaker {
         if let Some(is_early) = port.take_hello(now) {
             let hello: Vec<u8> = port.hello.to_bytes();
             self.send(ifindex, family, &hello);
-            self.announce_wins(ifindex, family);
+            self.send_reminders(ifindex, family);
             for (id, tree) in self
                 .trees
                 .iter_mut()

@@ -314,6 +314,20 @@ fn a_secondary_s_vectors_do_not_keep_a_designated_forwarder_from_serving_its_lan
     network.assert_each_member_gets_each_packet_once();
 }
 
+#[test]
+fn a_link_gets_a_forwarder_again_after_all_the_offers_of_its_old_one_were_lost() {
+    let links = vec![([0, 1].into(), 1), ([1, 2].into(), 1), ([0, 2].into(), 5)];
+    let mut network = Network::new(Graph { routers: 3, links }, [1].into(), 1);
+    network.run(6, 0);
+    // Router 1 now reaches the RP by router 2. It tells of that while every message is lost.
+    network.graph.links[0].1 = 9;
+    network.converge();
+    network.run(1, 100);
+    network.run(6, 0);
+    network.assert_one_forwarder_on_each_link();
+    network.assert_each_member_gets_each_packet_once();
+}
+
 proptest! {
     #[test]
     fn each_link_gets_its_best_forwarder_and_no_packet_loops_or_repeats(
