@@ -1,7 +1,4 @@
 //! The thread that talks to the routing daemon, and plans whenever its database has changed.
-//!
-//! An update on the wire is the cue to read. It can pass before the daemon has acted on it, so
-//! reads repeat at growing intervals, down to a slow poll.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -16,6 +13,7 @@ use anyhow::Result;
 use tracing::warn;
 
 use super::{
+    pace::{Pace, SLOW_POLL},
     policy::{PhysicalPorts, Policy},
     prober::{self, Prober},
 };
@@ -34,12 +32,6 @@ use crate::{
     topology::{Areas, End, Metric, Topology},
 };
 
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
-const SLOW_POLL: Duration = Duration::from_secs(2);
-/// A read takes the daemon's time too. After a cue, and in the slow poll, the pause is at least
-/// this many times as long as the read.
-const REST: [u32; 2] = [3, 50];
-
 #[derive(Clone, Debug)]
 pub struct IgpInput {
     pub daemon: Daemon,
@@ -57,6 +49,8 @@ pub enum Order {
     Policy(Policy),
     /// These links are to have their metrics raised, and no others.
     Raise(BTreeSet<LinkName>),
+    /// Until then a link is returning, so reads keep out of the daemon's way.
+    Returning(Option<Instant>),
 }
 
 /// The outcome of one read.
@@ -125,10 +119,10 @@ struct Worker {
 
 impl Worker {
     fn run(mut self, trigger: &Trigger, inbox: &Inbox<Order>, report: impl Fn(News)) {
-        let (mut pause, mut due, mut rested): (Duration, Instant, Instant) =
-            (FIRST_PAUSE, Instant::now(), Instant::now());
+        let (mut pace, mut returning_until): (Pace, Option<Instant>) =
+            (Pace::new(Instant::now()), None);
         loop {
-            inbox.wait([trigger.as_fd()], Some(due.saturating_duration_since(Instant::now())));
+            inbox.wait([trigger.as_fd()], Some(pace.due.saturating_duration_since(Instant::now())));
             let Some(orders) = inbox.take() else {
                 return self
                     .journal
@@ -142,12 +136,14 @@ impl Worker {
                     Order::Ports(ports) => self.ports = ports,
                     Order::Policy(policy) => self.policy = policy,
                     Order::Raise(links) => self.raised = links,
+                    Order::Returning(until) => returning_until = until,
                 }
             }
             if is_cued {
-                (pause, due) = (FIRST_PAUSE, due.min(rested.max(Instant::now() + FIRST_PAUSE)));
+                let now: Instant = Instant::now();
+                pace.cue(returning_until.is_some_and(|until| now < until), now);
             }
-            if Instant::now() >= due {
+            if Instant::now() >= pace.due {
                 let start: Instant = Instant::now();
                 // A failure may only mean that the database changed between two commands.
                 let outcome: News = Some(self.read())
@@ -156,15 +152,8 @@ impl Worker {
                 let took: Duration =
                     if outcome.errors.is_empty() { start.elapsed() } else { Duration::ZERO };
                 report(outcome);
-                rested = Instant::now() + took * REST[0];
-                due = rested.max(
-                    Instant::now()
-                        + if pause < SLOW_POLL { pause } else { SLOW_POLL.max(took * REST[1]) },
-                );
-                if self.prober.is_in_doubt() {
-                    due = due.min(rested.max(Instant::now() + prober::HASTE));
-                }
-                pause = (pause * 4).min(SLOW_POLL);
+                let limit: Option<Duration> = self.prober.is_in_doubt().then_some(prober::HASTE);
+                pace.note_read(took, limit, Instant::now());
             }
         }
     }

@@ -2,6 +2,7 @@
 //! coming back.
 
 mod follower;
+mod pace;
 mod policy;
 mod prober;
 mod returning;
@@ -21,6 +22,7 @@ use humantime::format_duration;
 
 use self::{
     follower::Order,
+    pace::Returns,
     returning::{Facts, Stage},
 };
 pub use self::{
@@ -61,6 +63,12 @@ impl Drop for Guardian {
     }
 }
 
+/// Whether some instance has an adjacency on a link.
+fn is_in_database(instances: &BTreeMap<String, Arc<Instance>>, name: &LinkName) -> bool {
+    let mut links = instances.values().filter_map(|instance| instance.links.get(name));
+    links.any(|link| link.role == Role::Core)
+}
+
 pub struct Igp {
     follower: Helper<Order>,
     _guardian: Option<Guardian>,
@@ -75,6 +83,9 @@ pub struct Igp {
     stale: BTreeMap<String, Instant>,
     link_up: Option<(Duration, Duration)>,
     stages: BTreeMap<LinkName, Stage>,
+    returns: Returns,
+    /// As the follower knows it.
+    returning_until: Option<Instant>,
     ports: PhysicalPorts,
 }
 
@@ -109,6 +120,8 @@ impl Igp {
             stale: BTreeMap::new(),
             link_up: input.link_up,
             stages: BTreeMap::new(),
+            returns: Returns::default(),
+            returning_until: None,
         })
     }
 
@@ -159,17 +172,15 @@ impl Igp {
             self.instances.remove(&name);
             updates.push(Update::Instance(name, None));
         }
+        self.follow_returns(adjacencies, now);
         let Some((lead, settle)) = self.link_up else { return };
         let leads = |stage: Stage| stage.deadline().is_some();
         let (raised, leading): (BTreeSet<LinkName>, BTreeSet<LinkName>) =
             (self.raised(), self.links(leads));
         let stage = |(name, link): (&LinkName, &LinkState)| {
-            let has = |instance: &Arc<Instance>| {
-                instance.links.get(name).is_some_and(|link| link.role == Role::Core)
-            };
             let facts: Facts = Facts {
                 has_carrier: !link.own_state().is_down(),
-                in_database: self.instances.values().any(has),
+                in_database: is_in_database(&self.instances, name),
                 is_live: link.own_state().is_trusted(),
             };
             (
@@ -183,6 +194,21 @@ impl Igp {
         }
         updates
             .extend(Some(self.links(leads)).filter(|links| *links != leading).map(Update::Leading));
+    }
+
+    fn follow_returns(&mut self, adjacencies: &Adjacencies, now: Instant) {
+        let is_down = |(name, link): &(&LinkName, &LinkState)| {
+            let is_silent = |&address| link.bfd_state(address).is_down();
+            (link.own_state().is_down() || link.gateways.keys().any(is_silent))
+                && self.instances.values().any(|instance| instance.links.contains_key(*name))
+        };
+        let down: BTreeSet<LinkName> =
+            adjacencies.links().filter(is_down).map(|(name, _)| name.clone()).collect();
+        let until: Option<Instant> =
+            self.returns.follow(down, |name| is_in_database(&self.instances, name), now);
+        if std::mem::replace(&mut self.returning_until, until) != until {
+            self.follower.send(Order::Returning(until));
+        }
     }
 
     fn links(&self, test: impl Fn(Stage) -> bool) -> BTreeSet<LinkName> {
