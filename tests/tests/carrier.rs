@@ -153,7 +153,10 @@ fn debian_s_kernel_has_packets_read_by_the_helper_and_under_lockdown_has_ports_p
         ));
         let why = "the kernel does not let XDP programs read its memory";
         assert_has(&check(), &["ports are polled", why]);
-        router.replace(rig.run_command(&router.files, &["--bypass-firewall", "--poll=1ms"]));
+        // XDP cannot see a veth's offloads there either, so the kernel must forward.
+        rig.router.sh("nft flush ruleset");
+        router.replace(rig.run_command(&router.files, &["--poll=1ms"]));
+        assert_eq!(router.modes(), "p0 none, p1 none, p2 none");
         assert_eq!(router.status()["detector"]["kind"], "poll");
         assert_has(&succeed(&mut router.command("status")), &["polls every 1000 µs", why]);
         assert_eq!(ports(&rig), [1, 1]);

@@ -18,6 +18,9 @@ const BATCH: usize = 4096;
 
 pub const KEEP: SockFilter = SockFilter::new(BPF_RET as u16, 0, 0, u32::MAX);
 pub const DROP: SockFilter = SockFilter::new(BPF_RET as u16, 0, 0, 0);
+/// A filter that starts by loading this number wants only what XDP leaves to the kernel anyway, so
+/// `lfa run` does not take its socket for a capture.
+pub const NO_CAPTURE: u32 = u32::from_be_bytes(*b"lfa!");
 
 /// Classic BPF, which loads in network order.
 pub fn load(size: u32, offset: u32) -> SockFilter {

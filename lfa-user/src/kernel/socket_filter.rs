@@ -12,6 +12,8 @@ use libc::{
     ETH_P_MPLS_UC, SKF_AD_OFF, SKF_AD_PROTOCOL, SKF_LL_OFF, SKF_NET_OFF,
 };
 
+use super::packet_socket::NO_CAPTURE;
+
 const ETHERNET: i64 = 14;
 /// The most states that are visited for one filter.
 const PATIENCE: usize = 4096;
@@ -167,6 +169,9 @@ impl Transit {
                 if code & BPF_X == 0 { Value::exactly(constant) } else { machine.index };
             machine.at += 1;
             match code & 0x07 {
+                _ if (machine.at, code, constant) == (1, BPF_LD | BPF_IMM, NO_CAPTURE) => {
+                    return false;
+                }
                 BPF_LD => {
                     machine.accumulator = self.operand(&machine, code, constant).unwrap_or_default()
                 }

@@ -6,7 +6,7 @@ use std::{cmp::Reverse, collections::BTreeMap, io::Read, thread};
 
 use anyhow::{Context, Result};
 use itertools::Itertools;
-use libc::{BPF_ALU, BPF_IND, BPF_LD, BPF_LEN, BPF_MISC, BPF_SUB, BPF_TAX};
+use libc::{BPF_ALU, BPF_IMM, BPF_IND, BPF_LD, BPF_LEN, BPF_MISC, BPF_SUB, BPF_TAX};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use super::{
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     kernel::{
-        packet_socket::{DROP, KEEP, skip_if},
+        packet_socket::{DROP, KEEP, NO_CAPTURE, skip_if},
         socket::set_socket_option,
     },
     net::Family,
@@ -82,6 +82,7 @@ pub fn listen(namespace: &Namespace) -> Result<Socket> {
 fn open(namespace: &Namespace) -> Result<Socket> {
     let socket: Socket = listen(namespace)?;
     socket.attach_filter(&[
+        SockFilter::new((BPF_LD | BPF_IMM) as u16, 0, 0, NO_CAPTURE),
         SockFilter::new((BPF_LD | BPF_LEN) as u16, 0, 0, 0),
         SockFilter::new((BPF_ALU | BPF_SUB) as u16, 0, 0, TRACER_END.len() as u32),
         SockFilter::new((BPF_MISC | BPF_TAX) as u16, 0, 0, 0),

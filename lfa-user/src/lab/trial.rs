@@ -32,10 +32,7 @@ impl<'a> Trial<'a> {
         probes: Probes,
         keeps_probes: bool,
     ) -> Result<Self> {
-        // A tap on a router with `lfa` would have the kernel forward in XDP's place.
-        let plain = network.topology.router_ids().filter(|&router| !scenario.runs_lfa(router));
-        let places =
-            plain.map(|router| network.router(router)).chain([network.sink(), &network.switch]);
+        let places = network.routers.iter().chain([network.sink(), &network.switch]);
         Ok(Self {
             network,
             scenario,

@@ -32,8 +32,8 @@ pub fn port<'a>(all: &'a Interfaces, name: &str) -> Result<&'a Interface> {
     })
 }
 
-/// Has the device take frames from XDP, and finish its checksums. XDP could not find one that is
-/// unfinished inside a tunnel.
+/// Has the device take frames from XDP, and finish its checksums. XDP would hand each packet
+/// with an unfinished one to the relay.
 pub fn prepare(name: &str) -> Result<()> {
     let socket: Netlink = Netlink::route()?;
     (ethtool::set(&socket, name, SET_TX_CHECKSUM, 0)
