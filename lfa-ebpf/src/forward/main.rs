@@ -45,13 +45,13 @@ use aya_ebpf::{
 };
 use aya_log_ebpf::debug;
 use lfa_common::{
-    board::{Board, Mac, NextHop, Port},
+    board::{Board, NextHop, Port},
     paths::PathList,
     verdict::Verdict,
 };
 
 use crate::{
-    frame::{ETHER_TYPE_V4, ETHER_TYPE_V6},
+    frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     link::{Frame, Headers},
     mpls::ETHER_TYPE_MPLS,
     parse::{Ipv4, Ipv6, Packet},
@@ -123,9 +123,31 @@ fn declined(ctx: *mut xdp_md, board: &Board, verdict: Verdict) -> Verdict {
     }
 }
 
+/// A chain of calls has 512 bytes of stack, so multicast and unicast each have a function of their own.
+#[inline(always)]
+fn general(ctx: *mut xdp_md, board: &Board) -> Verdict {
+    let ethernet: Option<View<ETHERNET>> = View::of(&XdpContext::new(ctx));
+    if ethernet.is_some_and(|header| header.get::<u8>(0) & 1 != 0) {
+        to_group(ctx, board)
+    } else {
+        to_station(ctx, board)
+    }
+}
+
 #[cold]
 #[inline(never)]
-fn general(ctx: *mut xdp_md, board: &Board) -> Verdict {
+fn to_group(ctx: *mut xdp_md, board: &Board) -> Verdict {
+    let ctx: XdpContext = XdpContext::new(ctx);
+    let (Ok(verdict) | Err(verdict)) = Frame::receive(&ctx, board).and_then(
+        #[inline(always)]
+        |frame| multicast::receive(frame, board),
+    );
+    verdict
+}
+
+#[cold]
+#[inline(never)]
+fn to_station(ctx: *mut xdp_md, board: &Board) -> Verdict {
     let (Ok(verdict) | Err(verdict)) = receive(&XdpContext::new(ctx), board);
     verdict
 }
@@ -142,9 +164,8 @@ fn receive(ctx: &XdpContext, board: &Board) -> Result<Verdict, Verdict> {
 
 #[inline(always)]
 fn dispatch(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdict> {
-    let to: Mac = frame.destination().ok_or(Verdict::NotIp)?;
-    if to != frame.port.mac {
-        return if to.0 & 1 == 0 { Err(Verdict::NotIp) } else { multicast::receive(frame, board) };
+    if frame.destination() != Some(frame.port.mac) {
+        return Err(Verdict::NotIp);
     }
     let mut then: Then = Then::UNTOUCHED;
     if frame.ether_type() == Some(ETHER_TYPE_MPLS) {
