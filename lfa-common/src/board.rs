@@ -1,7 +1,9 @@
 //! The board: every table of fixed size, in one map value that a packet finds with one lookup.
 
 use crate::{
+    answer::{Cover, MAX_COVERS},
     device::{LAYERS, MAX_MEMBERS},
+    freshness::Freshness,
     hash_policy::HashPolicy,
     paths::NextHopId,
     trie::Family,
@@ -26,9 +28,7 @@ pub const SUSPECT_WORDS: usize = (256 + 2048) / 64;
 
 #[repr(C, align(64))]
 pub struct Board {
-    /// When the tables are no longer to be trusted, on the monotonic clock in ns. A successor
-    /// reads it, so it stays first.
-    pub lease: Word,
+    pub freshness: Freshness,
     /// Mixed into the flow hash, so that routers in a row do not all split flows alike.
     pub hash_seed: Word,
     /// What the first 64 bits of all local SIDs have in common, which spares other packets a lookup.
@@ -36,8 +36,6 @@ pub struct Board {
     pub sid_mask: Word,
     /// When the next ICMP error may be sent.
     pub next_icmp: Word,
-    /// The kernel's tick in which the lease was last found to hold.
-    pub lease_checked: Word,
     /// A [`Steering`](crate::kernel_path::Steering).
     pub steering: Word,
     /// Only an IPv4 source with one of its [`suspect_bits`] set here may be local or martian, and
@@ -56,6 +54,17 @@ pub struct Board {
     pub skb_distance: Word,
     /// One for each next hop, written before anything refers to that.
     pub tunnels: [TunnelSlot; MAX_NEXT_HOPS],
+    /// The kernel's [`HashPolicy`] for each family.
+    pub hash_policies: [Word; 2],
+    /// The kernel's address of its count of IPv6 destinations that it has learnt something of, such as
+    /// a path MTU. Zero if that is not known.
+    pub exceptions_address: Word,
+    /// How long a translated TCP connection waits for its failed next hop, in ns.
+    pub nat_wait: Word,
+    /// For each family.
+    pub covers: [[Cover; MAX_COVERS]; 2],
+    answers: [Word; MAX_NEXT_HOPS],
+    failed_at: [Word; MAX_NEXT_HOPS],
 }
 
 /// Three tables, each with an index of its own. They are interleaved so that their low slots, which
@@ -113,6 +122,23 @@ impl Board {
     #[inline(always)]
     pub fn tunnel(&self, id: NextHopId) -> &TunnelSlot {
         &self.tunnels[usize::from(id.0) % MAX_NEXT_HOPS]
+    }
+
+    /// The [`Answer`](crate::answer::Answer) that the kernel gives for a route by a next hop.
+    #[inline(always)]
+    pub fn answer(&self, id: NextHopId) -> &Word {
+        &self.answers[usize::from(id.0) % MAX_NEXT_HOPS]
+    }
+
+    /// When a next hop was first seen to be down, on the monotonic clock in ns. Zero while it works.
+    #[inline(always)]
+    pub fn failed_at(&self, id: NextHopId) -> &Word {
+        &self.failed_at[usize::from(id.0) % MAX_NEXT_HOPS]
+    }
+
+    #[inline(always)]
+    pub fn hash_policy(&self, family: Family) -> HashPolicy {
+        HashPolicy(self.hash_policies[family as usize].get() as u8)
     }
 
     #[inline(always)]
@@ -248,17 +274,6 @@ impl Port {
     pub const fn through(self, member: Self) -> Self {
         let gates: u32 = self.flags & member.flags & Self::GATES;
         Self { flags: (self.flags | member.flags) & !Self::GATES | gates, mac: self.mac }
-    }
-
-    /// The flags that hold a family's policy, which are a byte of the upper half.
-    #[inline(always)]
-    pub const fn hashing(family: Family, policy: HashPolicy) -> u32 {
-        (policy.0 as u32) << (16 + 8 * family as u32)
-    }
-
-    #[inline(always)]
-    pub const fn hash_policy(self, family: Family) -> HashPolicy {
-        HashPolicy((self.flags >> (16 + 8 * family as u32)) as u8)
     }
 
     #[inline(always)]

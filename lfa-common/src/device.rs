@@ -84,6 +84,8 @@ pub struct Access {
     pub skb_unfinished: Bits,
     /// Its bit that says that the unfinished checksum is SCTP's CRC.
     pub skb_crc: Bits,
+    /// Its bit that says that its hash covers the transport header.
+    pub skb_transport_hash: Bits,
 }
 
 /// Some bits of the 32 at an offset of a struct.

@@ -9,16 +9,19 @@
 #![doc(hidden)]
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
+pub mod answer;
 pub mod board;
 pub mod circuit;
 pub mod device;
 pub mod digest;
 pub mod drops;
+pub mod freshness;
 pub mod hash_policy;
 pub mod index;
 pub mod kernel_path;
 pub mod multicast;
 pub mod paths;
+pub mod peek;
 pub mod session;
 pub mod trie;
 pub mod tunnel;

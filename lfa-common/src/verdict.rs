@@ -49,6 +49,10 @@ verdicts! {
     KernelRoute = "kernel_route",
     /// Something that the operator set up needs the kernel's forwarding path.
     Guarded = "guarded",
+    /// The tables or the controller's reading of the firewall may be out of date for it.
+    Stale = "stale",
+    /// Only the kernel can tell which leg of its multipath route it takes.
+    Multipath = "multipath",
     TtlExpired = "ttl_expired",
     /// A martian source, or one that XDP cannot clear with the reverse-path filter.
     Source = "source",

@@ -47,6 +47,7 @@ fn main() -> Result<()> {
         ("dispatcher", "LFA_DISPATCHER_OBJECT"),
         ("forward", "LFA_XDP_OBJECT"),
         ("locate", "LFA_LOCATE_OBJECT"),
+        ("peek", "LFA_PEEK_OBJECT"),
         ("drops", "LFA_DROPS_OBJECT"),
     ] {
         let object: PathBuf = out_dir.join(program);

@@ -18,6 +18,7 @@ mod kernel;
 mod lab;
 mod model;
 mod multicast;
+mod policy;
 mod ports;
 mod protocol;
 mod rib;

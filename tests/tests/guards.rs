@@ -34,13 +34,6 @@ fn each_obstacle_takes_effect_is_named_and_is_forgotten_when_it_goes() {
         ),
         (V4, "wall", DROP_PORT, "nft flush ruleset"),
         (V6, "wall", DROP_PORT, "nft flush ruleset"),
-        (
-            V4,
-            "iptables",
-            "iptables-legacy -A FORWARD -p udp --dport 5000 -j DROP",
-            "iptables-legacy -F",
-        ),
-        (V6, "iptables", "ip6tables-legacy -P FORWARD DROP", "ip6tables-legacy -P FORWARD ACCEPT"),
         (V4, "policy rule", "ip rule add from 10.0.0.2 blackhole", "ip rule delete from 10.0.0.2"),
         (
             V6,
@@ -93,9 +86,21 @@ fn each_obstacle_takes_effect_is_named_and_is_forgotten_when_it_goes() {
         rig.router.sh(remove);
         router.wait_for_reason(reason, false);
         router.wait_for("N1", true);
-        let before = router.packets("primary");
-        assert_eq!(rig.route(&Packet::to(destination)), 1);
-        assert_eq!(router.packets("primary"), before + 1, "{remove}");
+        rig.wait_for_path(0, 1, Some((&router, "primary")));
+    }
+}
+
+#[test]
+fn a_legacy_table_is_named_and_takes_effect() {
+    let rig = Rig::new(&[10, 20]);
+    let router = rig.start(&[]);
+    for (destination, family, script) in [
+        (V4, "IPv4", "iptables-legacy -A FORWARD -p udp --dport 5000 -j DROP"),
+        (V6, "IPv6", "ip6tables-legacy -P FORWARD DROP"),
+    ] {
+        rig.router.sh(script);
+        assert!(rig.is_blocked(&Packet::to(destination)), "{script}");
+        router.wait_for_reason(&format!("{family}: the legacy iptables firewall"), true);
     }
 }
 
@@ -191,11 +196,17 @@ fn what_cannot_touch_a_forwarded_packet_leaves_it_in_xdp() {
         (chain("forward", "iifname p2 drop; oifname \"docker*\" drop"), true),
         (chain("forward", "meta nfproto ipv6 drop"), true),
         (chain("prerouting", "fib daddr type local tcp dport 22 drop; iif lo counter"), true),
+        (chain("forward", "iifname { p2, lo } drop; iifname p0 accept; counter"), true),
+        (chain("forward", "iifname != { p2, lo } tcp dport 1 drop"), false),
+        (chain("forward", "tcp dport { 22 counter, 80 } accept"), false),
+        (chain("forward", "iifgroup 7 drop"), false),
+        (chain("input", "ct state invalid drop"), false),
         (chain("forward", "iifname != p2 tcp dport 1 drop"), false),
         (chain("forward", "counter iifname p2"), false),
         (chain("forward", "oifname \"p*\" tcp dport 1 drop"), false),
         (chain("forward", "iifname p2 ct state new drop"), false),
-        (chain("forward", "policy drop; accept"), false),
+        (chain("forward", "policy drop; accept"), true),
+        (chain("forward", "policy drop; udp dport 5000 accept"), false),
         (chain("forward", "tcp dport vmap { 1 : drop }"), false),
         ("ip rule add pref 9 fwmark 7 table 7".to_owned(), true),
         (
@@ -211,10 +222,12 @@ fn what_cannot_touch_a_forwarded_packet_leaves_it_in_xdp() {
         ("ip rule add pref 9 not fwmark 7 table 7".to_owned(), false),
         ("ip rule add pref 9 from 10.0.1.0/24 table 7".to_owned(), false),
     ] {
-        rig.router
-            .sh(&format!("nft flush ruleset; while ip rule delete pref 9; do :; done; {script}"));
-        // A reload waits for a survey.
+        rig.router.sh(&format!(
+            "nft delete table inet t || true; while ip rule delete pref 9; do :; done; {script}"
+        ));
+        // A reload waits for a survey. Connection tracking ends some time after its last rule.
         succeed(&mut router.command("reload"));
+        router.wait_for_reason("connection tracking", script.contains("ct state"));
         let before = router.packets("primary");
         assert_eq!(rig.route(&Packet::to(V4)), 1);
         assert_eq!(router.packets("primary") > before, is_fast, "{script}");

@@ -1,9 +1,9 @@
-//! The flow hash that spreads packets over equal-cost legs.
+//! A packet's flow: the fields by which it is given a leg of a multipath route.
 //!
-//! It covers the fields that the port's [`HashPolicy`] names, as `fib_multipath_hash` and
-//! `rt6_multipath_hash` do in Linux. The function differs from the kernel's, whose key is secret.
-//! Under every policy, an ICMP error counts as a packet of the flow towards the host that sent the
-//! quoted packet, so that it reaches the same one of several anycast servers (RFC 7690).
+//! The kernel chooses the leg of its own routes, and [`consult`](crate::consult) gives it these
+//! fields. For other routes they go into `lfa`'s own hash. There an ICMP error counts as a packet of
+//! the flow towards the host that sent the quoted packet, so that it reaches the same one of several
+//! anycast servers (RFC 7690).
 //!
 //! The entry points are calls, which keeps their code off the path of a route with one leg. They are
 //! exported, so that the verifier checks each once, and not again for every way of reaching it.
@@ -12,12 +12,9 @@
 use core::hint::black_box;
 
 use aya_ebpf::{bindings::xdp_md, programs::XdpContext};
-use lfa_common::hash_policy::HashPolicy;
+use lfa_common::{hash_policy::HashPolicy, trie::Family};
 
-use crate::{
-    frame::{ETHERNET, View},
-    ip::{v4, v6},
-};
+use crate::frame::{ETHERNET, View};
 
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
@@ -39,26 +36,49 @@ const UDP_LITE: u8 = 136;
 /// As a mask, it shows the verifier the bound.
 const MAX_OFFSET: usize = 0x3c;
 const ICMP_HEADER: usize = 8;
+const V6_HEADER: usize = 40;
 /// Behind more than these, a packet is hashed as if it had no ports.
 const MAX_EXTENSION_HEADERS: usize = 3;
-const V4_FRAGMENT: usize = ETHERNET + 6;
-const V4_OFFSET: u16 = 0x1fff_u16.to_be();
-const V4_MORE_FRAGMENTS: u16 = 0x2000_u16.to_be();
-const V6_OFFSET: u16 = 0xfff8_u16.to_be();
-const V6_FLOW_LABEL: u32 = 0x000f_ffff_u32.to_be();
+/// In the word of the header that has them, in the host's order.
+const V4_OFFSET: u32 = 0x1fff;
+const V4_MORE_FRAGMENTS: u32 = 0x2000;
+const V6_OFFSET: u32 = 0xfff8;
+const V6_FLOW_LABEL: u32 = 0x000f_ffff;
 
-/// The bytes from `at` on. The verifier of Linux 6.1 loses the bounds of an offset on its way here,
-/// so they are stated again, hidden from the compiler. No chain of headers reaches that far.
-#[inline(always)]
-fn view<const N: usize>(ctx: &XdpContext, at: usize) -> Option<View<N>> {
-    View::at(ctx, black_box(at) & 0x3fff)
+/// An IP packet, in XDP or in tc.
+pub trait Bytes: Copy {
+    /// The four bytes at an offset from the start of its IP header, as they lie in memory.
+    fn word(self, at: usize) -> Option<u32>;
+
+    /// The same as a number.
+    #[inline(always)]
+    fn number(self, at: usize) -> Option<u32> {
+        self.word(at).map(u32::from_be)
+    }
+}
+
+/// A packet in XDP, behind some bytes of VLAN tag and labels.
+#[derive(Clone, Copy)]
+pub struct InFrame<'a> {
+    pub ctx: &'a XdpContext,
+    pub tag: usize,
+}
+
+impl Bytes for InFrame<'_> {
+    /// The verifier of Linux 6.1 loses the bounds of an offset on its way here, so they are stated
+    /// again, hidden from the compiler. No chain of headers reaches that far.
+    #[inline(always)]
+    fn word(self, at: usize) -> Option<u32> {
+        let at: usize = black_box((self.tag & MAX_OFFSET) + at) & 0x3fff;
+        Some(View::<{ ETHERNET + 4 }>::at(self.ctx, at)?.get(ETHERNET))
+    }
 }
 
 /// What follows a packet's IP headers.
 #[derive(Clone, Copy)]
 pub struct Transport {
-    protocol: u8,
-    /// How much later than an untagged frame's IP header it starts.
+    pub protocol: u8,
+    /// Its offset from the start of the outermost IP header.
     at: usize,
     /// False in a fragment, since only the first has the header and all must take one leg.
     has_header: bool,
@@ -66,109 +86,115 @@ pub struct Transport {
 
 /// One family's header. Each `at` is as in [`Transport`].
 pub trait Header {
-    type Address: Copy + Default;
+    const FAMILY: Family;
+    /// The offsets of the source and of the destination, which is also the end of the source.
+    const ADDRESSES: (usize, usize);
+    /// The protocol of its ICMP, and a bit for each type that quotes a packet.
+    const ERRORS: (u8, u16);
 
-    /// The source, the destination and the flow label.
-    fn fields(ctx: &XdpContext, at: usize) -> Option<(Self::Address, Self::Address, u32)>;
     /// A quoted first fragment keeps its ports, as the flow that it answers has them.
     fn transport(
-        ctx: &XdpContext,
+        packet: impl Bytes,
         at: usize,
         policy: HashPolicy,
         is_quoted: bool,
     ) -> Option<Transport>;
-    /// The protocol of its ICMP, and a bit for each type that quotes a packet.
-    const ERRORS: (u8, u16);
-    fn mix(seed: u64, source: Self::Address, destination: Self::Address) -> u64;
+    /// In the order of the wire.
+    fn label(packet: impl Bytes, at: usize) -> Option<u32>;
+    /// Mixes the two addresses at these offsets into a hash.
+    fn mix(packet: impl Bytes, seed: u64, source: usize, destination: usize) -> Option<u64>;
 }
 
 pub struct V4;
 
 impl Header for V4 {
-    type Address = u32;
+    const FAMILY: Family = Family::V4;
+    const ADDRESSES: (usize, usize) = (12, 16);
     const ERRORS: (u8, u16) = (ICMP, 1 << 3 | 1 << 4 | 1 << 5 | 1 << 11 | 1 << 12);
 
     #[inline(always)]
-    fn fields(ctx: &XdpContext, at: usize) -> Option<(u32, u32, u32)> {
-        let header: View<{ v4::END }> = view(ctx, at)?;
-        Some((header.get(v4::SOURCE), header.get(v4::DESTINATION), 0))
-    }
-
-    #[inline(always)]
-    fn transport(ctx: &XdpContext, at: usize, _: HashPolicy, is_quoted: bool) -> Option<Transport> {
-        let header: View<{ v4::END }> = view(ctx, at)?;
-        let fragment: u16 = if is_quoted { V4_OFFSET } else { V4_OFFSET | V4_MORE_FRAGMENTS };
-        let length: usize = usize::from(header.get::<u8>(v4::VERSION) & 0xf) * 4;
+    fn transport(
+        packet: impl Bytes,
+        at: usize,
+        _: HashPolicy,
+        is_quoted: bool,
+    ) -> Option<Transport> {
+        let fragment: u32 = if is_quoted { V4_OFFSET } else { V4_OFFSET | V4_MORE_FRAGMENTS };
         Some(Transport {
-            protocol: header.get(v4::PROTOCOL),
-            at: at + length,
-            has_header: header.get::<u16>(V4_FRAGMENT) & fragment == 0,
+            protocol: (packet.number(at + 8)? >> 16) as u8,
+            at: at + (packet.number(at)? >> 24 & 0xf) as usize * 4,
+            has_header: packet.number(at + 4)? & fragment == 0,
         })
     }
 
     #[inline(always)]
-    fn mix(seed: u64, source: u32, destination: u32) -> u64 {
-        mix(seed, u64::from(source) << 32 | u64::from(destination))
+    fn label(_: impl Bytes, _: usize) -> Option<u32> {
+        Some(0)
+    }
+
+    #[inline(always)]
+    fn mix(packet: impl Bytes, seed: u64, source: usize, destination: usize) -> Option<u64> {
+        Some(mix(
+            seed,
+            u64::from(packet.word(source)?) << 32 | u64::from(packet.word(destination)?),
+        ))
     }
 }
 
 pub struct V6;
 
 impl Header for V6 {
-    type Address = (u64, u64);
+    const FAMILY: Family = Family::V6;
+    const ADDRESSES: (usize, usize) = (8, 24);
     const ERRORS: (u8, u16) = (ICMPV6, 1 << 1 | 1 << 2 | 1 << 3 | 1 << 4);
 
     #[inline(always)]
-    fn fields(ctx: &XdpContext, at: usize) -> Option<(Self::Address, Self::Address, u32)> {
-        let header: View<{ v6::END }> = view(ctx, at)?;
-        Some((
-            (u64::from_be(header.get(v6::SOURCE)), u64::from_be(header.get(v6::SOURCE + 8))),
-            (
-                u64::from_be(header.get(v6::DESTINATION)),
-                u64::from_be(header.get(v6::DESTINATION + 8)),
-            ),
-            header.get::<u32>(v6::VERSION) & V6_FLOW_LABEL,
-        ))
-    }
-
-    #[inline(always)]
     fn transport(
-        ctx: &XdpContext,
+        packet: impl Bytes,
         at: usize,
         policy: HashPolicy,
         is_quoted: bool,
     ) -> Option<Transport> {
-        let mut protocol: u8 = view::<{ v6::END }>(ctx, at)?.get(v6::NEXT_HEADER);
-        let mut at: usize = at + v6::END - ETHERNET;
+        let mut protocol: u8 = (packet.number(at + 4)? >> 8) as u8;
+        let mut at: usize = at + V6_HEADER;
         for _ in 0..MAX_EXTENSION_HEADERS {
             if !policy.has(HashPolicy::DISSECTS)
                 || !matches!(protocol, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS)
             {
                 break;
             }
-            let Some(header) = view::<{ ETHERNET + 4 }>(ctx, at) else { break };
+            let Some(header) = packet.number(at) else { break };
             let is_fragment: bool = protocol == FRAGMENT;
-            protocol = header.get(ETHERNET);
+            protocol = (header >> 24) as u8;
             if is_fragment {
-                let has_header: bool =
-                    is_quoted && header.get::<u16>(ETHERNET + 2) & V6_OFFSET == 0;
+                let has_header: bool = is_quoted && header & V6_OFFSET == 0;
                 return Some(Transport { protocol, at: at + 8, has_header });
             }
-            at += 8 + 8 * usize::from(header.get::<u8>(ETHERNET + 1));
+            at += 8 + 8 * (header >> 16 & 0xff) as usize;
         }
         Some(Transport { protocol, at, has_header: true })
     }
 
     #[inline(always)]
-    fn mix(seed: u64, source: Self::Address, destination: Self::Address) -> u64 {
-        mix(mix(mix(mix(seed, source.0), source.1), destination.0), destination.1)
+    fn label(packet: impl Bytes, at: usize) -> Option<u32> {
+        Some(packet.word(at)? & V6_FLOW_LABEL.to_be())
+    }
+
+    #[inline(always)]
+    fn mix(packet: impl Bytes, seed: u64, source: usize, destination: usize) -> Option<u64> {
+        let mut hash: u64 = seed;
+        for at in [source, source + 8, destination, destination + 8] {
+            hash =
+                mix(hash, u64::from(packet.number(at)?) << 32 | u64::from(packet.number(at + 4)?));
+        }
+        Some(hash)
     }
 }
 
 impl Transport {
     /// Both ports, or what the kernel takes in their place (`proto_ports_offset`).
     #[inline(always)]
-    fn ports(self, ctx: &XdpContext, policy: HashPolicy) -> Option<u32> {
+    pub fn ports(self, packet: impl Bytes, policy: HashPolicy) -> Option<u32> {
         let offset: usize = match self.protocol {
             _ if !self.has_header => return None,
             TCP | UDP | SCTP => 0,
@@ -177,86 +203,72 @@ impl Transport {
             AH => 4,
             _ => return None,
         };
-        Some(view::<{ ETHERNET + 4 }>(ctx, self.at + offset)?.get(ETHERNET))
+        packet.word(self.at + offset)
+    }
+
+    /// Whether the kernel's flow dissector would go on to the headers inside the packet.
+    #[inline(always)]
+    pub fn is_tunnel(self) -> bool {
+        self.has_header && matches!(self.protocol, IPV4_IN_IP | IPV6_IN_IP | GRE)
     }
 
     /// Where the packet is that an ICMP error quotes.
     #[inline(always)]
-    fn quotation<H: Header>(self, ctx: &XdpContext) -> Option<usize> {
+    fn quotation<H: Header>(self, packet: impl Bytes) -> Option<usize> {
         let at: usize = (self.has_header && self.protocol == H::ERRORS.0).then_some(self.at)?;
-        let kind: u8 = view::<{ ETHERNET + 1 }>(ctx, at)?.get(ETHERNET);
+        let kind: u32 = packet.number(at)? >> 24;
         (kind < 16 && H::ERRORS.1 >> kind & 1 != 0).then_some(at + ICMP_HEADER)
     }
 }
 
-/// Of the IPv4 packet behind `tag` bytes of VLAN tag and labels.
-#[unsafe(no_mangle)]
-#[cold]
-#[inline(never)]
-pub extern "C" fn flow_hash_v4(ctx: *mut xdp_md, tag: usize, policy: u32, seed: u64) -> u32 {
-    hash_fields::<V4>(&XdpContext::new(ctx), tag & MAX_OFFSET, HashPolicy(policy as u8), seed)
-        .unwrap_or(0)
-}
-
-/// Of the IPv6 packet behind `tag` bytes of VLAN tag and labels.
-#[unsafe(no_mangle)]
-#[cold]
-#[inline(never)]
-pub extern "C" fn flow_hash_v6(ctx: *mut xdp_md, tag: usize, policy: u32, seed: u64) -> u32 {
-    hash_fields::<V6>(&XdpContext::new(ctx), tag & MAX_OFFSET, HashPolicy(policy as u8), seed)
-        .unwrap_or(0)
-}
-
+/// The offset of the IP header that a policy hashes, which is zero unless it is a quoted one, and
+/// what follows that header.
 #[inline(always)]
-fn hash_fields<H: Header>(
-    ctx: &XdpContext,
-    tag: usize,
+pub fn hashed_header<H: Header>(
+    packet: impl Bytes,
     policy: HashPolicy,
-    seed: u64,
-) -> Option<u32> {
-    let mut transport: Transport = H::transport(ctx, tag, policy, false)?;
-    let (mut at, mut is_error): (usize, bool) = (tag, false);
-    if let Some(start) = transport.quotation::<H>(ctx)
-        && let Some(quoted) = H::transport(ctx, start, policy, true)
+) -> Option<(usize, Transport)> {
+    let transport: Transport = H::transport(packet, 0, policy, false)?;
+    if policy.has(HashPolicy::QUOTES)
+        && let Some(at) = transport.quotation::<H>(packet)
+        && let Some(quoted) = H::transport(packet, at, policy, true)
+        && packet.word(at + 2 * H::ADDRESSES.1 - H::ADDRESSES.0 - 4).is_some()
     {
-        (transport, at, is_error) = (quoted, start, true);
+        return Some((at, quoted));
     }
-    let (mut source, mut destination, label): (H::Address, H::Address, u32) = H::fields(ctx, at)?;
-    if is_error {
-        (source, destination) = (destination, source);
-    }
-    let ports: u32 = match transport.ports(ctx, policy) {
-        Some(both) => both.rotate_left(16 * u32::from(is_error)),
-        None if policy == HashPolicy::OWN => label,
-        None => 0,
-    };
-    if policy == HashPolicy::OWN {
-        let addresses: u64 = H::mix(seed, source, destination);
-        return Some(finish(addresses, transport.protocol, ports));
-    }
-    let named = |field: u8, value: u64| -> u64 { if policy.has(field) { value } else { 0 } };
-    let ports: u64 = u32::from_be(ports).into();
-    // Sums, so that both directions of a flow get one hash, as they do in the kernel.
-    let addresses: u64 = named(HashPolicy::SOURCE, H::mix(seed, source, H::Address::default()))
-        .wrapping_add(named(
-            HashPolicy::DESTINATION,
-            H::mix(seed, destination, H::Address::default()),
-        ));
-    let ports: u64 = named(HashPolicy::SOURCE_PORT, mix(seed, ports >> 16))
-        .wrapping_add(named(HashPolicy::DESTINATION_PORT, mix(seed, ports & 0xffff)));
-    Some(finish(
-        mix(mix(seed, addresses), ports),
-        named(HashPolicy::PROTOCOL, transport.protocol.into()) as u8,
-        named(HashPolicy::FLOW_LABEL, label.into()) as u32,
-    ))
+    Some((0, transport))
 }
 
-/// Whether the kernel's flow dissector would go on to the headers inside the packet.
+/// [`HashPolicy::OWN`].
 #[inline(always)]
-pub fn is_tunnel<H: Header>(ctx: &XdpContext, tag: usize) -> bool {
-    H::transport(ctx, tag, HashPolicy(HashPolicy::DISSECTS), false).is_some_and(|transport| {
-        transport.has_header && matches!(transport.protocol, IPV4_IN_IP | IPV6_IN_IP | GRE)
-    })
+pub fn own_hash<H: Header>(packet: impl Bytes, seed: u64) -> Option<u32> {
+    let (at, transport): (usize, Transport) = hashed_header::<H>(packet, HashPolicy::OWN)?;
+    let (mut source, mut destination): (usize, usize) = H::ADDRESSES;
+    let is_error: bool = at != 0;
+    if is_error {
+        (source, destination) = (at + destination, at + source);
+    }
+    let ports: u32 = match transport.ports(packet, HashPolicy::OWN) {
+        Some(both) => both.rotate_left(16 * u32::from(is_error)),
+        None => H::label(packet, at)?,
+    };
+    Some(finish(H::mix(packet, seed, source, destination)?, transport.protocol, ports))
+}
+
+/// The own hash of the IPv4 packet behind `tag` bytes of VLAN tag and labels.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn flow_hash_v4(ctx: *mut xdp_md, tag: usize, seed: u64) -> u32 {
+    own_hash::<V4>(InFrame { ctx: &XdpContext::new(ctx), tag }, seed).unwrap_or(0)
+}
+
+/// The own hash of the IPv6 packet behind `tag` bytes of VLAN tag and labels.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn flow_hash_v6(ctx: *mut xdp_md, tag: usize, seed: u64) -> u32 {
+    own_hash::<V6>(InFrame { ctx: &XdpContext::new(ctx), tag }, seed).unwrap_or(0)
 }
 
 #[inline(always)]

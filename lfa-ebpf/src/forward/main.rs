@@ -6,9 +6,11 @@
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![no_main]
 
+mod agreement;
 mod bfd;
 mod carrier;
 mod checksum;
+mod consult;
 #[path = "../device.rs"]
 mod device;
 mod egress;
@@ -30,6 +32,7 @@ mod skb;
 mod source;
 mod srv6;
 mod tc;
+mod trust;
 mod tunnel;
 
 use core::hint::black_box;
@@ -46,6 +49,7 @@ use aya_ebpf::{
 use aya_log_ebpf::debug;
 use lfa_common::{
     board::{Board, NextHop, Port},
+    freshness::Trust,
     paths::PathList,
     verdict::Verdict,
 };
@@ -66,11 +70,13 @@ static DEBUG: Global<u8> = Global::new(0);
 #[xdp(frags)]
 #[inline(always)]
 pub fn lfa_forwarder(ctx: XdpContext) -> u32 {
-    let verdict: Verdict = match maps::board() {
-        Some(board) if maps::is_leased(board) => {
-            plain(&ctx, board).unwrap_or_else(|| general(ctx.ctx, board))
+    let verdict: Verdict = match maps::board().map(|board| (board, trust::in_tables(board))) {
+        Some((_, Trust::Expired)) | None => Verdict::LeaseExpired,
+        Some((board, trust)) => {
+            let verdict: Option<Verdict> =
+                if trust == Trust::Current { plain(ctx.ctx, board) } else { None };
+            verdict.unwrap_or_else(|| general(ctx.ctx, board))
         }
-        _ => Verdict::LeaseExpired,
     };
     maps::count(verdict);
     if DEBUG.load() != 0 {
@@ -95,17 +101,20 @@ pub extern "C" fn log_packet(ctx: *mut xdp_md, verdict: u32) -> u32 {
     black_box(0)
 }
 
-/// The same as [`general`] for untagged IP in transit on a plain port, and None for all else.
-/// Compiled apart, it keeps its values in registers and its code in few cache lines. Only a call
-/// moves code out of the way, since the BPF back end does not order blocks by hints.
-#[inline(always)]
-fn plain(ctx: &XdpContext, board: &Board) -> Option<Verdict> {
+/// The same as [`general`] for untagged IP in transit on a plain port while the tables are current,
+/// and None for all else. Compiled apart, it keeps its values in registers and its code in few cache
+/// lines. Its stack is then not under [`to_station`]'s, whose calls need nearly all of the 512 bytes.
+/// It is `cold` only because the build requires that of every function.
+#[cold]
+#[inline(never)]
+fn plain(ctx: *mut xdp_md, board: &Board) -> Option<Verdict> {
+    let ctx: &XdpContext = &XdpContext::new(ctx);
     let frame: Frame<'_> = Frame::untagged(ctx, board)?;
     (frame.destination()? == frame.port.mac && skb::is_plain(ctx.ctx, frame.port)).then_some(())?;
     let outcome: Result<Verdict, Verdict> = match frame.ether_type()? {
-        ETHER_TYPE_V4 => forward::<Ipv4>(frame, board, Then::UNTOUCHED),
+        ETHER_TYPE_V4 => forward::<Ipv4>(frame, board, Then::UNTOUCHED, true),
         ETHER_TYPE_V6 if !srv6::may_be_local(frame.view()?, board) => {
-            forward::<Ipv6>(frame, board, Then::UNTOUCHED)
+            forward::<Ipv6>(frame, board, Then::UNTOUCHED, true)
         }
         _ => return None,
     };
@@ -177,8 +186,8 @@ fn dispatch(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdict> {
         then = srv6::receive(frame, board)?;
     }
     let outcome: Result<Verdict, Verdict> = match frame.ether_type() {
-        Some(ETHER_TYPE_V4) => forward::<Ipv4>(frame, board, then),
-        Some(ETHER_TYPE_V6) => forward::<Ipv6>(frame, board, then),
+        Some(ETHER_TYPE_V4) => forward::<Ipv4>(frame, board, then, false),
+        Some(ETHER_TYPE_V6) => forward::<Ipv6>(frame, board, then, false),
         _ => Err(Verdict::NotIp),
     };
     match (outcome, then) {
@@ -187,24 +196,37 @@ fn dispatch(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdict> {
     }
 }
 
+/// With `is_current`, the tables are known to be.
 #[inline(always)]
-fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Verdict, Verdict> {
+fn forward<P: Packet>(
+    frame: Frame<'_>,
+    board: &Board,
+    then: Then,
+    is_current: bool,
+) -> Result<Verdict, Verdict> {
     let packet: P = P::of(frame).ok_or(Verdict::Malformed)?;
     let paths: PathList = match then.paths() {
         Some(paths) => paths,
+        None if is_current => select::path_list_inline(P::FAMILY, packet.destination())?,
         None => select::path_list(P::FAMILY, packet.destination())?,
     };
+    let (index, is_unrouted): (u32, bool) =
+        if paths.count() > 1 { agreement::leg(frame, board, packet, paths)? } else { (0, false) };
     // Before the guards: the kernel's routes are repaired on the packet's word too.
-    let chosen: Chosen = select::next_hop(
-        frame,
-        board,
-        paths,
-        (then == Then::UNTOUCHED, P::FORWARD),
-        #[inline(always)]
-        || packet.flow_hash(frame, board.hash_seed.get()),
-    )?;
+    let chosen: Chosen =
+        select::next_hop(frame, board, paths, (then == Then::UNTOUCHED, P::FORWARD), index)?;
     if !frame.port.has(P::FORWARD) {
         return Err(Verdict::Guarded);
+    }
+    // The kernel has left these legs, though the packet's works and no repair says to keep them.
+    let is_outdated: bool =
+        is_unrouted && chosen.verdict == Verdict::Primary && !paths.has(PathList::OVERRIDES);
+    if is_outdated || !trust::knows_firewall(&board.freshness, P::FAMILY) {
+        return Err(Verdict::Stale);
+    }
+    // The kernel has no route for what one of this router's SIDs sends to a neighbour.
+    if !is_current && then.paths().is_none() {
+        agreement::confirm(frame, packet, paths, &chosen)?;
     }
     packet.check_header()?;
     packet.check_source(board, frame)?;
@@ -227,7 +249,10 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board, then: Then) -> Result<Ver
     if hop.depth != 0 {
         return tunnel::enter(frame, &chosen);
     }
-    if packet.length() > usize::from(hop.mtu) {
+    if packet.length() > usize::from(hop.mtu)
+        || chosen.verdict == Verdict::Primary
+            && agreement::exceeds_path_mtu(frame, board, packet, hop)
+    {
         return Err(Verdict::TooBig);
     }
     packet.decrement_ttl();

@@ -2,7 +2,6 @@
 
 use aya_ebpf::{
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
-    helpers::{bpf_jiffies64, bpf_ktime_get_coarse_ns},
     macros::map,
     maps::{Array, DevMap, HashMap, LruHashMap, PerCpuArray, RingBuf},
 };
@@ -98,22 +97,6 @@ pub fn unzeroed<const N: usize>(mut key: [u32; N]) -> [u32; N] {
     let zero: u32 = core::hint::black_box(0);
     key.iter_mut().for_each(|word| *word |= zero);
     key
-}
-
-/// Whether a controller still stands behind the tables. The clock is read once in each tick.
-#[inline(always)]
-pub fn is_leased(board: &Board) -> bool {
-    // SAFETY: the helpers have no arguments.
-    unsafe {
-        let tick: u64 = bpf_jiffies64();
-        if tick != board.lease_checked.get() {
-            if bpf_ktime_get_coarse_ns() > board.lease.get() {
-                return false;
-            }
-            board.lease_checked.set(tick);
-        }
-    }
-    true
 }
 
 #[inline(always)]

@@ -3,7 +3,6 @@
 use aya_ebpf::{bindings::xdp_md, programs::XdpContext};
 use lfa_common::{
     board::{Board, NextHop, Port},
-    hash_policy::HashPolicy,
     index::{Kind, UNWRAP},
     paths::PathList,
     trie::Words,
@@ -114,11 +113,10 @@ pub extern "C" fn flow_hash_mpls(ctx: *mut xdp_md, tag: usize, seed: u64) -> u32
         if core::mem::replace(&mut above, entry >> 12) == ENTROPY_INDICATOR {
             break;
         } else if entry & BOTTOM != 0 {
-            let (offset, policy): (usize, u32) =
-                (frame.tag + (depth + 1) * LABEL, HashPolicy::OWN.0.into());
+            let offset: usize = frame.tag + (depth + 1) * LABEL;
             match view.get::<u8>(ETHERNET + LABEL) >> 4 {
-                4 => return flow::flow_hash_v4(ctx, offset, policy, seed),
-                6 => return flow::flow_hash_v6(ctx, offset, policy, seed),
+                4 => return flow::flow_hash_v4(ctx, offset, seed),
+                6 => return flow::flow_hash_v6(ctx, offset, seed),
                 _ => break,
             }
         }
@@ -139,10 +137,12 @@ fn switch(
         egress::refuse(frame, stack_length(frame).ok_or(Verdict::LabelExpired)?, 0);
         return Err(Verdict::LabelExpired);
     }
+    let mut index: u32 = 0;
+    if paths.count() > 1 {
+        index = paths.leg_by_hash(flow_hash_mpls(frame.ctx.ctx, frame.tag, board.hash_seed.get()));
+    }
     let Chosen { verdict, id } =
-        select::next_hop(frame, board, paths, (is_untouched, Port::CORE), || {
-            flow_hash_mpls(frame.ctx.ctx, frame.tag, board.hash_seed.get())
-        })?;
+        select::next_hop(frame, board, paths, (is_untouched, Port::CORE), index)?;
     let hop: NextHop = board.next_hop(id).load();
     let (length, added): (usize, usize) = (frame.length(), overhead(&hop));
     // A routing daemon puts its labels in the kernel too. A topology file's are only here.

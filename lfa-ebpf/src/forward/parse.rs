@@ -1,9 +1,7 @@
 //! IPv4 and IPv6 behind one interface, so that the pipeline is written once.
 
-use aya_ebpf::{bindings::xdp_md, programs::XdpContext};
 use lfa_common::{
     board::{Board, Mac, Port},
-    hash_policy::HashPolicy,
     multicast,
     trie::{Family, Key},
     verdict::Verdict,
@@ -14,7 +12,7 @@ use crate::{
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     ip::{v4, v6},
     link::{Frame, Headers},
-    select, source, srv6,
+    source, srv6,
 };
 
 const HOP_BY_HOP: u8 = 0;
@@ -41,7 +39,7 @@ pub trait Packet: Copy {
     /// The length that the header claims, itself included.
     fn length(self) -> usize;
     fn check_header(self) -> Result<(), Verdict>;
-    /// What its port's settings ask of it: a source that the kernel accepts, and [`check_flow`].
+    /// Whether the kernel accepts its source on its port.
     fn check_source(self, board: &Board, frame: Frame<'_>) -> Result<(), Verdict>;
     fn flow_hash(self, frame: Frame<'_>, seed: u64) -> u32;
     fn decrement_ttl(self);
@@ -55,40 +53,6 @@ pub trait Packet: Copy {
     fn source_and_group(self) -> multicast::Key;
     /// RFC 1112 section 6.4 and RFC 2464 section 7.
     fn group_mac(self) -> Mac;
-}
-
-/// Where the kernel hashes the headers inside a tunnel, only it can choose among several legs.
-#[inline(always)]
-fn check_flow<P: Packet>(frame: Frame<'_>) -> Result<(), Verdict> {
-    let inner: u32 = Port::hashing(P::FAMILY, HashPolicy(HashPolicy::INNER));
-    if frame.port.has(inner) && tunnel_legs(frame.ctx.ctx, frame.tag, P::FAMILY as u32) > 1 {
-        return Err(Verdict::Guarded);
-    }
-    Ok(())
-}
-
-/// How many legs a tunnel's packet has to choose from. Zero for any other packet. It is exported
-/// for the same reason as the flow hash.
-#[unsafe(no_mangle)]
-#[cold]
-#[inline(never)]
-pub extern "C" fn tunnel_legs(ctx: *mut xdp_md, tag: usize, family: u32) -> u32 {
-    #[inline(always)]
-    fn count<P: Packet, H: flow::Header>(frame: Frame<'_>) -> u32 {
-        match P::of(frame) {
-            Some(packet) if flow::is_tunnel::<H>(frame.ctx, frame.tag) => {
-                select::path_list(P::FAMILY, packet.destination()).map_or(0, |paths| paths.count())
-            }
-            _ => 0,
-        }
-    }
-    let ctx: XdpContext = XdpContext::new(ctx);
-    let frame: Frame<'_> = Frame::resume(&ctx, tag, 0);
-    if family == Family::V4 as u32 {
-        count::<Ipv4, flow::V4>(frame)
-    } else {
-        count::<Ipv6, flow::V6>(frame)
-    }
 }
 
 #[derive(Clone, Copy)]
@@ -198,14 +162,12 @@ impl Packet for Ipv4 {
 
     #[inline(always)]
     fn check_source(self, board: &Board, frame: Frame<'_>) -> Result<(), Verdict> {
-        check_flow::<Self>(frame)?;
         source::check_v4(board, frame, u32::from_be(self.0.get(v4::SOURCE)))
     }
 
     #[inline(always)]
     fn flow_hash(self, frame: Frame<'_>, seed: u64) -> u32 {
-        let policy: HashPolicy = frame.port.hash_policy(Self::FAMILY);
-        flow::flow_hash_v4(frame.ctx.ctx, frame.tag, policy.0.into(), seed)
+        flow::flow_hash_v4(frame.ctx.ctx, frame.tag, seed)
     }
 
     #[inline(always)]
@@ -311,15 +273,13 @@ impl Packet for Ipv6 {
     }
 
     #[inline(always)]
-    fn check_source(self, _: &Board, frame: Frame<'_>) -> Result<(), Verdict> {
-        check_flow::<Self>(frame)?;
+    fn check_source(self, _: &Board, _: Frame<'_>) -> Result<(), Verdict> {
         source::check_v6(u16::from_be(self.0.get(v6::SOURCE)))
     }
 
     #[inline(always)]
     fn flow_hash(self, frame: Frame<'_>, seed: u64) -> u32 {
-        let policy: HashPolicy = frame.port.hash_policy(Self::FAMILY);
-        flow::flow_hash_v6(frame.ctx.ctx, frame.tag, policy.0.into(), seed)
+        flow::flow_hash_v6(frame.ctx.ctx, frame.tag, seed)
     }
 
     #[inline(always)]

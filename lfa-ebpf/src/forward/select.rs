@@ -21,9 +21,33 @@ pub struct Chosen {
     pub id: NextHopId,
 }
 
+/// The lookup is inlined, so this is only for the packets whose speed counts most.
+#[inline(always)]
+pub fn path_list_inline(family: Family, destination: Key) -> Result<PathList, Verdict> {
+    paths_of(trie::lookup(&Arena, family, destination))
+}
+
 #[inline(always)]
 pub fn path_list(family: Family, destination: Key) -> Result<PathList, Verdict> {
-    let entry: Entry = trie::lookup(&Arena, family, destination);
+    paths_of(Entry(look_up(family as u32, destination.high, destination.low)))
+}
+
+/// Exported, so that the verifier walks it once. Linux 6.1 would walk all that follows a lookup
+/// once for each of the lookup's ends.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn look_up(family: u32, high: u64, low: u64) -> u32 {
+    let destination: Key = Key { high, low };
+    if family == Family::V4 as u32 {
+        trie::lookup(&Arena, Family::V4, destination).0
+    } else {
+        trie::lookup(&Arena, Family::V6, destination).0
+    }
+}
+
+#[inline(always)]
+fn paths_of(entry: Entry) -> Result<PathList, Verdict> {
     match (entry.kind(), entry) {
         (Kind::Paths(address), _) => Ok(PathList(Arena.word(address))),
         (_, Entry::NONE) => Err(Verdict::NoRoute),
@@ -38,8 +62,8 @@ pub fn live(board: &Board, id: NextHopId) -> Option<&NextHopSlot> {
     board.is_live(slot.link(), slot.peer()).then_some(slot)
 }
 
-/// The leg is chosen without regard to liveness, so flows on surviving legs stay where they are. The
-/// packet's redirect is left aimed at the next hop.
+/// The live next hop of the leg at `index`. The leg is chosen without regard to liveness, so flows on
+/// surviving legs stay where they are. The packet's redirect is left aimed at the next hop.
 ///
 /// With `is_untouched`, its sender routed it by the header that `paths` is for. `forwarding` is the
 /// [`Port`] flag that lets its kind through.
@@ -49,12 +73,8 @@ pub fn next_hop(
     board: &Board,
     paths: PathList,
     (is_untouched, forwarding): (bool, u32),
-    flow_hash: impl FnOnce() -> u32,
+    index: u32,
 ) -> Result<Chosen, Verdict> {
-    let mut index: u32 = 0;
-    if paths.count() > 1 {
-        index = ((u64::from(flow_hash()) * u64::from(paths.count())) >> 32) as u32;
-    }
     let leg: Leg = paths.leg(&Arena, index);
     // Nearly every packet is settled here, in a repair too, and is spared a call.
     let (verdict, id): (Verdict, NextHopId) = match live(board, leg.primary) {

@@ -47,6 +47,24 @@ fn is_unfinished(skb: u64) -> bool {
     bits(skb, |all| &all.skb_unfinished) == access(|all| &all.skb_unfinished.mask)
 }
 
+/// Whether the socket buffer at an address has a hash of its transport header, from a NIC or a socket.
+#[inline(always)]
+pub fn has_transport_hash(skb: u64) -> bool {
+    bits(skb, |all| &all.skb_transport_hash) != 0
+}
+
+/// The same for a frame in XDP, on a port with these flags. Only an inspected one can show that it has none.
+#[inline(always)]
+pub fn may_have_hash(ctx: *mut xdp_md, port_flags: u32) -> bool {
+    if port_flags & Port::INSPECTED == 0 {
+        true
+    } else if port_flags & Port::NATIVE != 0 {
+        of_veth(ctx).is_some_and(has_transport_hash)
+    } else {
+        search(ctx).is_none_or(has_transport_hash)
+    }
+}
+
 /// Whether it is quickly seen that the frame hides nothing. If not, [`inspect`] tells.
 #[inline(always)]
 pub fn is_plain(ctx: *mut xdp_md, port: Port) -> bool {

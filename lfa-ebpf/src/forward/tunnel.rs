@@ -24,7 +24,7 @@ const SENT: u32 = Verdict::Primary as u32;
 
 #[inline(always)]
 pub fn enter(frame: Frame<'_>, chosen: &Chosen) -> Result<Verdict, Verdict> {
-    match enter_tunnel(frame.ctx.ctx, frame.tag, frame.port.flags, chosen.id.0.into()) {
+    match enter_tunnel(frame.ctx.ctx, frame.tag, chosen.id.0.into()) {
         SENT => Ok(chosen.verdict),
         other => Err(Verdict::from_number(other).unwrap_or(Verdict::BadTunnelHeader)),
     }
@@ -40,11 +40,10 @@ pub fn overhead(hop: &NextHop) -> usize {
 #[unsafe(no_mangle)]
 #[cold]
 #[inline(never)]
-pub extern "C" fn enter_tunnel(ctx: *mut xdp_md, tag: usize, port_flags: u32, id: u32) -> u32 {
+pub extern "C" fn enter_tunnel(ctx: *mut xdp_md, tag: usize, id: u32) -> u32 {
     let Some(board) = maps::board() else { return Verdict::LeaseExpired as u32 };
     let ctx: XdpContext = XdpContext::new(ctx);
-    let (frame, id): (Frame<'_>, NextHopId) =
-        (Frame::resume(&ctx, tag, port_flags), NextHopId(id as u16));
+    let (frame, id): (Frame<'_>, NextHopId) = (Frame::resume(&ctx, tag, 0), NextHopId(id as u16));
     let outcome: Result<(), Verdict> = match frame.ether_type() {
         Some(ETHER_TYPE_V4) => encapsulate::<Ipv4>(frame, board, id),
         _ => encapsulate::<Ipv6>(frame, board, id),

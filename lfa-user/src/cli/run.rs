@@ -134,6 +134,9 @@ struct Timers {
     /// The longest that the repair of a BGP or static route waits for the daemon to replace it
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = parse_wait)]
     repair_limit: Duration,
+    /// How long a TCP connection with source NAT waits for its failed link, since a backup would reset it
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_wait)]
+    nat_wait: Duration,
     /// Drop the backups when the daemon's database or BGP session is gone for this long
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_wait)]
     stale_after: Duration,
@@ -172,6 +175,7 @@ impl Arguments {
             microloop_delay,
             hold_down,
             repair_limit,
+            nat_wait,
             stale_after,
             lease,
             link_up_delay,
@@ -284,6 +288,7 @@ impl Arguments {
             coverage,
             mark_mask: self.numbers.mark_mask.unwrap_or(kernel_path::Numbers::DEFAULT_MASK),
             rule_priority: self.numbers.rule_priority,
+            nat_wait,
             route_tables: self.numbers.route_tables,
             lease,
             table_memory: self.table_memory,

@@ -18,8 +18,9 @@ use crate::{
         kernel_path::Installed,
         linux::Progress,
     },
-    kernel::{neighbors::NeighborKey, surveyor::Survey, table::Dump},
+    kernel::{changes::Change, neighbors::NeighborKey, surveyor::Survey, table::Dump},
     model::Instance,
+    policy::Policy,
     source::{bgp::BgpNews, igp::News},
 };
 
@@ -29,9 +30,13 @@ pub enum Event {
     /// Something is readable, or a deadline has come.
     Wake,
     Tick,
-    Surveyed(Survey),
     /// A gateway has stopped answering, with `true`, or answers again.
     Silence((NeighborKey, bool)),
+    /// With the model of the system that it found.
+    Surveyed(Survey, Policy),
+    /// The kernel has announced a change other than of routes. The number counts all the changes so far
+    /// that keep packets from XDP until they are surveyed.
+    Changed(Change, u64),
     /// The detector has already moved the traffic.
     CarrierLost(Vec<Watch>),
     /// XDP has kept these packets from looping.
@@ -63,7 +68,17 @@ pub enum Event {
 pub enum Finding {
     Dump(Result<Dump>),
     Igp(News),
+    /// So many changes have been announced that close XDP until they are surveyed.
+    Changes(u64),
     Input(Box<Input>, Reply<Reloaded>),
+}
+
+impl Event {
+    /// It is called on the survey's thread, since a large firewall takes a while to model.
+    pub fn surveyed(survey: Survey) -> Self {
+        let policy: Policy = survey.system.as_deref().map(Policy::of).unwrap_or_default();
+        Self::Surveyed(survey, policy)
+    }
 }
 
 #[derive(Clone)]

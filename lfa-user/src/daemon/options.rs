@@ -66,6 +66,8 @@ pub struct Options {
     pub coverage: Coverage,
     pub mark_mask: u32,
     pub rule_priority: u32,
+    /// How long a TCP connection with source NAT waits for its failed next hop.
+    pub nat_wait: Duration,
     /// The first of the routing tables, unless the state directory is to decide.
     pub route_tables: Option<u32>,
     /// How long XDP goes on without a controller. With zero, it ends with the process.

@@ -2,12 +2,13 @@
 //! poll or that attaches without a link. The layouts are those of `union bpf_attr` in `linux/bpf.h`.
 
 use std::{
+    fs::File,
     io,
     os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd},
 };
 
 use aya_obj::generated::{
-    bpf_attach_type::{self, BPF_NETFILTER, BPF_TCX_EGRESS, BPF_TCX_INGRESS},
+    bpf_attach_type::{self, BPF_FLOW_DISSECTOR, BPF_NETFILTER, BPF_TCX_EGRESS, BPF_TCX_INGRESS},
     bpf_cmd,
     bpf_link_type::BPF_LINK_TYPE_NETFILTER,
     bpf_prog_type::BPF_PROG_TYPE_NETFILTER,
@@ -53,6 +54,26 @@ fn halves<T>(pointer: *const T) -> [u32; 2] {
     [[a, b, c, d], [e, f, g, h]].map(u32::from_ne_bytes)
 }
 
+/// The ids of the programs on a hook of an interface, or of what a descriptor stands for.
+fn query(target: u32, hook: u32) -> Result<Vec<u32>> {
+    const COUNT: usize = 6;
+    // `BPF_MPROG_MAX`.
+    let mut ids: [u32; 64] = [0; 64];
+    let [low, high]: [u32; 2] = halves(ids.as_mut_ptr());
+    let mut query: Arguments = Arguments::new(&[target, hook, 0, 0, low, high, ids.len() as u32]);
+    // SAFETY: the address and the count are those of `ids`.
+    unsafe { query.call(bpf_cmd::BPF_PROG_QUERY) }?;
+    Ok(ids[..query.0[COUNT] as usize].to_vec())
+}
+
+/// Whether a program of this network namespace tells the kernel what a packet's flow is.
+pub fn has_flow_dissector() -> bool {
+    File::open("/proc/thread-self/ns/net").is_ok_and(|namespace| {
+        query(namespace.as_raw_fd() as u32, BPF_FLOW_DISSECTOR as u32)
+            .is_ok_and(|ids| !ids.is_empty())
+    })
+}
+
 /// One side of an interface, where tc programs run with no qdisc (Linux 6.6).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Tcx {
@@ -76,15 +97,7 @@ impl Tcx {
     }
 
     fn query(self) -> Result<Vec<u32>> {
-        const COUNT: usize = 6;
-        // `BPF_MPROG_MAX`.
-        let mut ids: [u32; 64] = [0; 64];
-        let [low, high]: [u32; 2] = halves(ids.as_mut_ptr());
-        let mut query: Arguments =
-            Arguments::new(&[self.ifindex, self.hook(), 0, 0, low, high, ids.len() as u32]);
-        // SAFETY: the address and the count are those of `ids`.
-        unsafe { query.call(bpf_cmd::BPF_PROG_QUERY) }?;
-        Ok(ids[..query.0[COUNT] as usize].to_vec())
+        query(self.ifindex, self.hook())
     }
 
     /// The ids of the programs there.

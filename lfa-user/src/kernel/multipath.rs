@@ -1,30 +1,31 @@
-//! The fields by which the kernel spreads flows over a multipath route's legs.
+//! How the kernel spreads flows over a multipath route's legs.
 
 use lfa_common::hash_policy::HashPolicy;
 
-use super::sysctl;
+use super::{bpf, rules::Rule, sysctl};
 use crate::net::Family;
 
-const ADDRESSES: u8 = HashPolicy::SOURCE | HashPolicy::DESTINATION;
-const PORTS: u8 = HashPolicy::SOURCE_PORT | HashPolicy::DESTINATION_PORT;
-/// In `fib_multipath_hash_fields`. The higher bits name the fields inside a tunnel.
-const OUTER_FIELDS: u32 = 0x3f;
-
-/// The kernel does not announce a change.
-pub fn hash_policy(family: Family) -> HashPolicy {
-    let (directory, layer_3): (&str, u8) = match family {
-        Family::V4 => ("ipv4", ADDRESSES),
-        Family::V6 => ("ipv6", ADDRESSES | HashPolicy::PROTOCOL | HashPolicy::FLOW_LABEL),
-    };
-    let read = |name: &str| sysctl::read(&format!("{directory}/fib_multipath_hash_{name}"));
-    HashPolicy(match read("policy").unwrap_or(0) {
-        0 => layer_3,
-        1 => ADDRESSES | HashPolicy::PROTOCOL | PORTS | HashPolicy::DISSECTS,
-        2 => layer_3 | HashPolicy::DISSECTS | HashPolicy::INNER,
-        _ => {
-            let fields: u32 = read("fields").unwrap_or(0);
-            let inner: u8 = if fields > OUTER_FIELDS { HashPolicy::INNER } else { 0 };
-            (fields & OUTER_FIELDS) as u8 | HashPolicy::DISSECTS | inner
-        }
-    })
+/// As `fib_multipath_hash` and `rt6_multipath_hash` have it. The kernel does not announce a change of
+/// the setting.
+pub fn hash_policy(family: Family, rules: &[Rule]) -> HashPolicy {
+    let directory: &str = ["ipv4", "ipv6"][family as usize];
+    // IPv6 hashes what its flow dissector found for the rules, if any of them needs it.
+    let is_dissected: bool =
+        family == Family::V6 && rules.iter().any(|rule| rule.family == family && rule.dissects());
+    let policy: HashPolicy = HashPolicy(
+        match sysctl::read(&format!("{directory}/fib_multipath_hash_policy")).unwrap_or(0) {
+            0 if is_dissected => {
+                HashPolicy::QUOTES | HashPolicy::DISSECTS | HashPolicy::SWAPS_LABEL
+            }
+            0 => HashPolicy::QUOTES,
+            1 => HashPolicy::DISSECTS | HashPolicy::PACKET_HASH,
+            2 if family == Family::V4 => HashPolicy::INNER,
+            2 => HashPolicy::DISSECTS | HashPolicy::INNER | HashPolicy::SWAPS_LABEL,
+            _ => HashPolicy::DIFFERS,
+        },
+    );
+    if policy.has(HashPolicy::DISSECTS | HashPolicy::INNER) && bpf::has_flow_dissector() {
+        return HashPolicy(HashPolicy::DIFFERS);
+    }
+    policy
 }

@@ -8,15 +8,17 @@ use super::netlink::{self, Netlink, Raw, attribute};
 /// How the names of `lfa`'s own tables begin.
 pub const OWN_TABLES: &str = "lfa_repair_";
 
-const HEADER: usize = 4;
+/// From `linux/netfilter.h`. It comes after the tc programs.
+pub const NF_INET_INGRESS: i32 = 5;
+pub const HEADER: usize = 4;
 pub const NFTA_TABLE_NAME: u16 = 1;
 pub const NFTA_CHAIN_TABLE: u16 = 1;
 pub const NFTA_CHAIN_NAME: u16 = 3;
 pub const NFTA_CHAIN_HOOK: u16 = 4;
-const NFTA_CHAIN_TYPE: u16 = 7;
+pub const NFTA_CHAIN_TYPE: u16 = 7;
 pub const NFTA_HOOK_HOOKNUM: u16 = 1;
-const NFTA_HOOK_PRIORITY: u16 = 2;
-const NFTA_HOOK_DEV: u16 = 3;
+pub const NFTA_HOOK_PRIORITY: u16 = 2;
+pub const NFTA_HOOK_DEV: u16 = 3;
 pub const NFTA_RULE_TABLE: u16 = 1;
 pub const NFTA_RULE_CHAIN: u16 = 2;
 pub const NFTA_RULE_EXPRESSIONS: u16 = 4;
@@ -26,28 +28,29 @@ pub const NFTA_EXPR_DATA: u16 = 2;
 pub const NFTA_DATA_VALUE: u16 = 1;
 pub const NFTA_DATA_VERDICT: u16 = 2;
 pub const NFTA_VERDICT_CODE: u16 = 1;
-const NFTA_VERDICT_CHAIN: u16 = 2;
+pub const NFTA_VERDICT_CHAIN: u16 = 2;
 /// `meta` and `ct` number these two alike.
-const NFTA_META_DREG: u16 = 1;
+pub const NFTA_META_DREG: u16 = 1;
 pub const NFTA_META_KEY: u16 = 2;
 pub const NFTA_META_SREG: u16 = 3;
-const NFTA_CMP_SREG: u16 = 1;
+pub const NFTA_CMP_SREG: u16 = 1;
 pub const NFTA_CMP_OP: u16 = 2;
 pub const NFTA_CMP_DATA: u16 = 3;
-const NFTA_BITWISE_SREG: u16 = 1;
-const NFTA_BITWISE_DREG: u16 = 2;
+pub const NFTA_BITWISE_SREG: u16 = 1;
+pub const NFTA_BITWISE_DREG: u16 = 2;
 const NFTA_BITWISE_LEN: u16 = 3;
-const NFTA_BITWISE_MASK: u16 = 4;
+pub const NFTA_BITWISE_MASK: u16 = 4;
 pub const NFTA_BITWISE_XOR: u16 = 5;
-const NFTA_IMMEDIATE_DREG: u16 = 1;
+pub const NFTA_IMMEDIATE_DREG: u16 = 1;
 pub const NFTA_IMMEDIATE_DATA: u16 = 2;
+const NFTA_CT_DIRECTION: u16 = 3;
 const NFTA_GEN_ID: u16 = 1;
 
 pub fn number(bytes: &[u8], kind: u16) -> Option<i32> {
     Some(i32::from_be_bytes(*attribute(bytes, kind)?.first_chunk()?))
 }
 
-fn kind(message: i32) -> u16 {
+pub fn kind(message: i32) -> u16 {
     (libc::NFNL_SUBSYS_NFTABLES << 8 | message) as u16
 }
 
@@ -77,15 +80,17 @@ pub fn generation(socket: &mut Netlink) -> Option<i32> {
 }
 
 /// One step of a rule. All work on one register.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Expression {
     LoadMeta(i32),
     StoreMeta(i32),
     LoadConntrack(i32),
+    /// The same for one of the keys that have a value in each direction, in that of the replies.
+    LoadReply(i32),
     /// Keeps the bits of a mask, and then flips others.
     Bitwise {
-        keep: u32,
-        flip: u32,
+        keep: Vec<u8>,
+        flip: Vec<u8>,
     },
     /// The rule goes on only if the register starts with these bytes.
     Equals(Vec<u8>),
@@ -95,6 +100,11 @@ pub enum Expression {
 }
 
 impl Expression {
+    /// [`Expression::Bitwise`] on a number in the host's order.
+    pub fn bitwise(keep: u32, flip: u32) -> Self {
+        Self::Bitwise { keep: keep.to_ne_bytes().into(), flip: flip.to_ne_bytes().into() }
+    }
+
     fn emit(&self) -> Raw {
         let register: [u8; 4] = libc::NFT_REG_1.to_be_bytes();
         let value = |bytes: &[u8]| Raw::default().with(NFTA_DATA_VALUE, bytes).0;
@@ -116,13 +126,16 @@ impl Expression {
             Self::LoadMeta(key) => ("meta", keyed(NFTA_META_DREG, *key)),
             Self::StoreMeta(key) => ("meta", keyed(NFTA_META_SREG, *key)),
             Self::LoadConntrack(key) => ("ct", keyed(NFTA_META_DREG, *key)),
+            Self::LoadReply(key) => {
+                ("ct", keyed(NFTA_META_DREG, *key).with(NFTA_CT_DIRECTION, &[1]))
+            }
             Self::Bitwise { keep, flip } => (
                 "bitwise",
                 (Raw::default().with(NFTA_BITWISE_SREG, &register))
                     .with(NFTA_BITWISE_DREG, &register)
-                    .with(NFTA_BITWISE_LEN, &4_u32.to_be_bytes())
-                    .with(NFTA_BITWISE_MASK | NLA_F_NESTED, &value(&keep.to_ne_bytes()))
-                    .with(NFTA_BITWISE_XOR | NLA_F_NESTED, &value(&flip.to_ne_bytes())),
+                    .with(NFTA_BITWISE_LEN, &(keep.len() as u32).to_be_bytes())
+                    .with(NFTA_BITWISE_MASK | NLA_F_NESTED, &value(keep))
+                    .with(NFTA_BITWISE_XOR | NLA_F_NESTED, &value(flip)),
             ),
             Self::Equals(bytes) => ("cmp", compare(libc::NFT_CMP_EQ, bytes)),
             Self::IsNotZero => ("cmp", compare(libc::NFT_CMP_NEQ, &[0; 4])),
@@ -135,8 +148,10 @@ impl Expression {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Chain {
+    /// That of its table.
+    pub protocol: i32,
     pub name: String,
     /// The hook and the priority of a base chain.
     pub hook: Option<(i32, i32)>,
@@ -145,13 +160,18 @@ pub struct Chain {
     pub rules: Vec<Vec<Expression>>,
 }
 
-/// Makes these the chains of an `inet` table, in one transaction. With none, it removes the table.
-pub fn replace_table(socket: &mut Netlink, table: &str, chains: &[Chain]) -> netlink::Result<()> {
-    let about = |name: u16| Raw::new(&[libc::NFPROTO_INET as u8, 0, 0, 0]).with_text(name, table);
+/// The protocols that `lfa` may have a table of.
+const OWN_PROTOCOLS: [i32; 3] = [libc::NFPROTO_INET, libc::NFPROTO_IPV4, libc::NFPROTO_IPV6];
+
+/// Makes these the chains of the tables with one name, in one transaction. A table with none is removed.
+pub fn replace_tables(socket: &mut Netlink, table: &str, chains: &[Chain]) -> netlink::Result<()> {
+    let about =
+        |protocol: i32, name: u16| Raw::new(&[protocol as u8, 0, 0, 0]).with_text(name, table);
     let create = |message: i32, payload: Raw| (kind(message), NLM_F_CREATE | NLM_F_APPEND, payload);
-    let new_table = || create(libc::NFT_MSG_NEWTABLE, about(NFTA_TABLE_NAME));
+    let new_table = |protocol| create(libc::NFT_MSG_NEWTABLE, about(protocol, NFTA_TABLE_NAME));
     let new_chain = |chain: &Chain| {
-        let plain: Raw = about(NFTA_CHAIN_TABLE).with_text(NFTA_CHAIN_NAME, &chain.name);
+        let plain: Raw =
+            about(chain.protocol, NFTA_CHAIN_TABLE).with_text(NFTA_CHAIN_NAME, &chain.name);
         let based: Raw = chain.hook.into_iter().fold(plain, |plain, (hook, priority)| {
             let hook: Raw = (Raw::default().with(NFTA_HOOK_HOOKNUM, &hook.to_be_bytes()))
                 .with(NFTA_HOOK_PRIORITY, &priority.to_be_bytes());
@@ -161,25 +181,28 @@ pub fn replace_table(socket: &mut Netlink, table: &str, chains: &[Chain]) -> net
         });
         create(libc::NFT_MSG_NEWCHAIN, based)
     };
-    let new_rule = |chain: &str, rule: &[Expression]| {
+    let new_rule = |chain: &Chain, rule: &[Expression]| {
         let list: Raw = (rule.iter()).fold(Raw::default(), |list, step| {
             list.with(NFTA_LIST_ELEM | NLA_F_NESTED, &step.emit().0)
         });
-        let rule: Raw = about(NFTA_RULE_TABLE).with_text(NFTA_RULE_CHAIN, chain);
+        let rule: Raw =
+            about(chain.protocol, NFTA_RULE_TABLE).with_text(NFTA_RULE_CHAIN, &chain.name);
         create(libc::NFT_MSG_NEWRULE, rule.with(NFTA_RULE_EXPRESSIONS | NLA_F_NESTED, &list.0))
     };
     let [high, low]: [u8; 2] = (libc::NFNL_SUBSYS_NFTABLES as u16).to_be_bytes();
     let bracket = |message: i32| (message as u16, 0, Raw::new(&[0, 0, high, low]));
-    // A table that is created first can be deleted whether or not it was there.
-    let mut batch: Vec<(u16, u16, Raw)> = vec![
-        bracket(libc::NFNL_MSG_BATCH_BEGIN),
-        new_table(),
-        (kind(libc::NFT_MSG_DELTABLE), 0, about(NFTA_TABLE_NAME)),
-    ];
-    batch.extend(chains.first().map(|_| new_table()));
+    let mut batch: Vec<(u16, u16, Raw)> = vec![bracket(libc::NFNL_MSG_BATCH_BEGIN)];
+    for protocol in OWN_PROTOCOLS {
+        // A table that is created first can be deleted whether or not it was there.
+        batch.push(new_table(protocol));
+        batch.push((kind(libc::NFT_MSG_DELTABLE), 0, about(protocol, NFTA_TABLE_NAME)));
+        if chains.iter().any(|chain| chain.protocol == protocol) {
+            batch.push(new_table(protocol));
+        }
+    }
     batch.extend(chains.iter().map(new_chain));
     for chain in chains {
-        batch.extend(chain.rules.iter().map(|rule| new_rule(&chain.name, rule)));
+        batch.extend(chain.rules.iter().map(|rule| new_rule(chain, rule)));
     }
     batch.push(bracket(libc::NFNL_MSG_BATCH_END));
     socket.send_all(batch.into_iter(), &[])

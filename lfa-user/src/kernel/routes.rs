@@ -105,14 +105,12 @@ pub enum Via {
 }
 
 impl Via {
-    /// The same for equal next hops, though the kernel lists IPv6 legs from the newest on, and does
-    /// not tell the weight of a leg that is alone.
+    /// The same for equal next hops, though the kernel does not tell the weight of a leg that is alone.
     pub fn normalized(mut self) -> Self {
-        if let Self::Hops(hops) = &mut self {
-            hops.sort_by_key(|hop| (hop.ifindex, hop.gateway, hop.label));
-            if let [only] = &mut hops[..] {
-                only.weight = 1;
-            }
+        if let Self::Hops(hops) = &mut self
+            && let [only] = &mut hops[..]
+        {
+            only.weight = 1;
         }
         self
     }
@@ -155,7 +153,9 @@ pub fn parse(payload: &[u8], wanted: TableId) -> Option<Route> {
         Family::BOTH.into_iter().find(|&known| u8::from(address_family(known)) == family)?;
     let flags: u32 = u32::from_ne_bytes([a, b, c, d]);
     let table: TableId = TableId::of(payload)?;
-    if ![wanted, TableId::LOCAL].contains(&table) || flags & libc::RTM_F_CLONED != 0 {
+    // `lfa`'s holes in the local table only lead on to the main one.
+    let is_hole: bool = table == TableId::LOCAL && protocol == PROTOCOL;
+    if ![wanted, TableId::LOCAL].contains(&table) || flags & libc::RTM_F_CLONED != 0 || is_hole {
         return None;
     }
     let local: bool =
@@ -332,6 +332,13 @@ pub fn lookup(
         found = TableId::of(answer.payload).zip(ifindex);
     };
     netlink.exchange(libc::RTM_GETROUTE, NLM_F_ACK, &query, visit).ok().and(found)
+}
+
+/// Whether IPv4's local table is searched before the main one. Until a namespace's first IPv4 policy rule
+/// the two are one, in which the longest prefix wins, and which goes by the main table's name.
+pub fn splits_local(netlink: &mut Netlink) -> bool {
+    let query: Query = Query { address: std::net::Ipv4Addr::LOCALHOST.into(), mark: 0, vrf: None };
+    lookup(netlink, query).is_some_and(|(table, _)| table == TableId::LOCAL)
 }
 
 /// The interface by which the main table would send to an address. None while another decides.

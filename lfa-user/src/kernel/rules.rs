@@ -39,10 +39,18 @@ pub struct Rule {
     /// A value and its mask.
     pub mark: Option<(u32, u32)>,
     pub ingress: Option<String>,
-    /// Of a rule for one source or one destination.
-    pub host: Option<IpAddr>,
-    /// It asks for a socket's interface or user.
-    pub needs_more_than_a_packet: bool,
+    /// No interface has the name in `ingress`, not even as an alternative name.
+    pub is_detached: bool,
+    /// The interface that a socket is bound to.
+    pub egress: Option<String>,
+    /// Of a rule for one source, and of one for one destination.
+    pub source: Option<IpAddr>,
+    pub destination: Option<IpAddr>,
+    /// The transport protocol.
+    pub protocol: Option<u8>,
+    pub has_ports: bool,
+    /// It is for the sockets of some users other than root.
+    pub is_for_users: bool,
     /// It is for the packets of any VRF, and leads to that one's table.
     pub is_for_vrfs: bool,
     pub has_other_conditions: bool,
@@ -60,8 +68,13 @@ impl Rule {
             is_inverted: false,
             mark: None,
             ingress: None,
-            host: None,
-            needs_more_than_a_packet: false,
+            is_detached: false,
+            egress: None,
+            source: None,
+            destination: None,
+            protocol: None,
+            has_ports: false,
+            is_for_users: false,
             is_for_vrfs: false,
             has_other_conditions: false,
         }
@@ -88,8 +101,13 @@ impl Rule {
         *self == Self { is_lfas, ..Self::new(family, priority, action, table) }
     }
 
+    /// Whether it has the kernel find every packet's transport header before it routes the packet.
+    pub fn dissects(&self) -> bool {
+        self.protocol.is_some() || self.has_ports
+    }
+
     /// One that is not understood may do anything to any packet.
-    fn parse(family: Family, payload: &[u8]) -> Self {
+    pub fn parse(family: Family, payload: &[u8]) -> Self {
         let mut rule: Self = Self { is_lfas: false, ..Self::new(family, 0, Action::Refuse, 0) };
         let Ok(RuleMessage { header, attributes, .. }) = RuleMessage::parse(payload) else {
             return rule;
@@ -98,6 +116,7 @@ impl Rule {
             rule.action = Action::Lookup;
         }
         rule.is_inverted = header.flags.contains(RuleFlags::Invert);
+        rule.is_detached = header.flags.contains(RuleFlags::IifDetached);
         rule.has_other_conditions = header.tos != 0;
         let is_host = |length: u8| u32::from(length) == family.bits();
         for attribute in attributes {
@@ -109,16 +128,18 @@ impl Rule {
                 RuleAttribute::FwMark(value) => rule.mark.get_or_insert_default().0 = value,
                 RuleAttribute::FwMask(mask) => rule.mark.get_or_insert_default().1 = mask,
                 RuleAttribute::Iifname(name) => rule.ingress = Some(name),
-                RuleAttribute::Source(host) if is_host(header.src_len) => rule.host = Some(host),
+                RuleAttribute::Source(host) if is_host(header.src_len) => rule.source = Some(host),
                 RuleAttribute::Destination(host) if is_host(header.dst_len) => {
-                    rule.host = Some(host)
+                    rule.destination = Some(host)
                 }
-                RuleAttribute::Oifname(_) => rule.needs_more_than_a_packet = true,
+                RuleAttribute::Oifname(name) => rule.egress = Some(name),
+                RuleAttribute::IpProtocol(protocol) => rule.protocol = Some(u8::from(protocol)),
+                RuleAttribute::SourcePortRange(_) | RuleAttribute::DestinationPortRange(_) => {
+                    rule.has_ports = true
+                }
                 RuleAttribute::L3MDev(true) => rule.is_for_vrfs = true,
                 // A forwarded packet counts as root's.
-                RuleAttribute::UidRange(users) if users.start > 0 => {
-                    rule.needs_more_than_a_packet = true
-                }
+                RuleAttribute::UidRange(users) if users.start > 0 => rule.is_for_users = true,
                 RuleAttribute::SuppressPrefixLen(u32::MAX) => {}
                 _ => rule.has_other_conditions = true,
             }
@@ -143,6 +164,12 @@ impl Rule {
             }
         };
         message.attributes.extend(self.ingress.clone().map(RuleAttribute::Iifname));
+        message.attributes.extend(self.egress.clone().map(RuleAttribute::Oifname));
+        message.attributes.extend(self.protocol.map(|it| RuleAttribute::IpProtocol(it.into())));
+        if let Some(host) = self.source {
+            message.header.src_len = self.family.bits() as u8;
+            message.attributes.push(RuleAttribute::Source(host));
+        }
         if let Some((value, mask)) = self.mark {
             message.attributes.extend([RuleAttribute::FwMark(value), RuleAttribute::FwMask(mask)]);
         }

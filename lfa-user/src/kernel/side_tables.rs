@@ -11,7 +11,9 @@ use rustix::io::Errno;
 use super::{
     PROTOCOL,
     netlink::{self, Netlink, Raw},
-    routes::{PROTOCOL_OFFSET, ROUTE_HEADER, RTA_VIA, RTAX_MTU, RTNH_F_ONLINK, address_family},
+    routes::{
+        PROTOCOL_OFFSET, ROUTE_HEADER, RTA_VIA, RTAX_MTU, RTNH_F_ONLINK, TableId, address_family,
+    },
 };
 use crate::net::{self, Family};
 
@@ -55,7 +57,10 @@ fn leg(family: Family, Exit { ifindex, gateway, .. }: Exit) -> Vec<u8> {
 
 fn route(key: Key, exits: &[Exit]) -> Raw {
     if exits.is_empty() {
-        return message(key, libc::RT_SCOPE_UNIVERSE, libc::RTN_THROW);
+        // In the local table, an address that the router gets later must win over it.
+        let metric: u32 = if key.0 == TableId::LOCAL.0 { u32::MAX } else { 0 };
+        let throw: Raw = message(key, libc::RT_SCOPE_UNIVERSE, libc::RTN_THROW);
+        return throw.with(libc::RTA_PRIORITY, &metric.to_ne_bytes());
     }
     let legs: Vec<u8> =
         exits.iter().flat_map(|&exit| leg(net::family(key.1.addr()), exit)).collect();

@@ -21,6 +21,10 @@ use crate::thread::{Helper, Inbox};
 /// The least time between two surveys, and the same after one that failed.
 const PAUSE: Duration = Duration::from_millis(10);
 const RETRY: Duration = Duration::from_millis(200);
+/// How often it looks for what the kernel does not announce, unless that would take more than one part in
+/// so many of its time.
+const POLL: Duration = Duration::from_millis(60);
+const POLL_SHARE: u32 = 20;
 
 pub struct Survey {
     pub began: Instant,
@@ -29,8 +33,8 @@ pub struct Survey {
 
 pub enum Order {
     Survey,
-    /// Surveys if something has changed for these ports that the kernel does not announce.
-    Poll(Vec<u32>),
+    /// The same, after a notification of the firewall.
+    SurveyFirewall,
     /// Resolves or confirms those that are due, of all the gateways on some links.
     Solicit(Vec<Gateway>),
 }
@@ -44,23 +48,17 @@ pub fn start(
 ) -> Result<(Helper<Order>, Arc<System>)> {
     let mut surveyor: Surveyor = Surveyor::open(vrf)?;
     // Listen first and look afterwards, so that no change falls in between.
-    let sockets: Vec<Netlink> = surveyor.listen()?;
+    let drivers: Option<Netlink> = surveyor.listen()?;
     let system: Arc<System> = Arc::new(surveyor.survey()?);
-    let worker: Worker = Worker {
-        surveyor,
-        sockets,
-        netlink: Netlink::route()?,
-        system: system.clone(),
-        solicitor: Solicitor::open()?,
-    };
+    let worker: Worker =
+        Worker { surveyor, drivers, system: system.clone(), solicitor: Solicitor::open()? };
     Ok((Helper::start("lfa-survey", move |inbox| worker.run(&inbox, report, on_silence))?, system))
 }
 
 struct Worker {
     surveyor: Surveyor,
-    /// Any message on one of these calls for a survey.
-    sockets: Vec<Netlink>,
-    netlink: Netlink,
+    /// Any message on it calls for a survey.
+    drivers: Option<Netlink>,
     system: Arc<System>,
     solicitor: Solicitor,
 }
@@ -73,13 +71,12 @@ impl Worker {
         on_silence: impl Fn((NeighborKey, bool)),
     ) {
         let (mut is_due, mut rested): (bool, Instant) = (false, Instant::now());
+        let mut next_poll: Instant = rested + POLL;
         loop {
-            let timeout: Option<Duration> =
-                is_due.then(|| rested.saturating_duration_since(Instant::now()));
-            let readable = inbox.wait_for_any(self.sockets.iter().map(AsFd::as_fd), timeout);
-            for (socket, _) in
-                self.sockets.iter_mut().zip(readable).filter(|(_, is_readable)| *is_readable)
-            {
+            let timeout: Duration =
+                if is_due { rested } else { next_poll }.saturating_duration_since(Instant::now());
+            let readable = inbox.wait_for_any(self.drivers.iter().map(AsFd::as_fd), Some(timeout));
+            if let Some(socket) = self.drivers.as_mut().filter(|_| readable[0]) {
                 // An overflow calls for the same.
                 socket.drain(|_| {}).ok();
                 is_due = true;
@@ -88,8 +85,9 @@ impl Worker {
             for order in orders {
                 match order {
                     Order::Survey => is_due = true,
-                    Order::Poll(ports) => {
-                        is_due = is_due || self.system.is_outdated(&mut self.netlink, &ports)
+                    Order::SurveyFirewall => {
+                        self.surveyor.forget_firewall();
+                        is_due = true;
                     }
                     Order::Solicit(gateways) => {
                         for verdict in self.solicitor.solicit(gateways, &self.system.interfaces) {
@@ -99,6 +97,10 @@ impl Worker {
                 }
             }
             let began: Instant = Instant::now();
+            if !is_due && began >= next_poll {
+                is_due = self.surveyor.is_outdated(&self.system);
+                next_poll = began + POLL.max(began.elapsed().min(RETRY) * POLL_SHARE);
+            }
             if is_due && began >= rested {
                 let system: Result<Arc<System>> = self.surveyor.survey().map(Arc::new);
                 system.iter().for_each(|system| self.system = system.clone());

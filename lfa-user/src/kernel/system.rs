@@ -14,11 +14,12 @@ use crate::{
     kernel::{
         captures::{self, Capture},
         driver::{Drivers, Takes},
+        filters::{FilterReader, Filters},
         interfaces::{self, Interface, Interfaces, Vrf},
         multipath,
         netlink::Netlink,
         nic::{self, Nic},
-        obstacles::{Obstacles, Scout},
+        routes,
         rules::{self, Rule},
         sysctl,
         underlay::Underlays,
@@ -41,8 +42,12 @@ pub struct System {
     pub captures: BTreeSet<Capture>,
     /// The kernel's, for each family.
     pub hash_policies: [HashPolicy; 2],
-    pub obstacles: Obstacles,
+    pub filters: Filters,
     pub rules: Vec<Rule>,
+    /// IPv4's local table is searched before the main one, and not as one with it.
+    pub splits_local: bool,
+    /// `net.ipv4.ip_forward_use_pmtu` is set.
+    pub forwards_by_path_mtu: bool,
     /// The interfaces that have ipvlan interfaces on them.
     pub ipvlan_parents: HashSet<u32>,
     /// br_netfilter passes what arrives on a bridge through the IP hooks.
@@ -76,21 +81,6 @@ impl System {
 
     pub fn settings(&self, ifindex: u32) -> Settings {
         self.settings.get(&ifindex).copied().unwrap_or_default()
-    }
-
-    /// Whether something has changed for these ports that the kernel does not announce.
-    pub fn is_outdated(&self, netlink: &mut Netlink, ports: &[u32]) -> bool {
-        let ports = || ports.iter().filter_map(|ifindex| self.interfaces.get(ifindex));
-        self.obstacles.is_outdated(ports().flat_map(|port| self.layers(port)))
-            || Family::BOTH.map(multipath::hash_policy) != self.hash_policies
-            || captures::find() != self.captures
-            || bridges_filter() != self.bridges_filter
-            || self.underlays.is_outdated(netlink, &self.interfaces)
-            || ports().any(|port| {
-                let Settings { mtu_v6, rp_filter, src_valid_mark, .. } = self.settings(port.index);
-                Settings::read_mtu_v6(&port.name) != mtu_v6
-                    || rp_filter != 0 && Settings::read_src_valid_mark(&port.name) != src_valid_mark
-            })
     }
 
     /// The bridges and their VLANs, if their packets are past prerouting when they arrive.
@@ -160,6 +150,10 @@ impl Settings {
     }
 }
 
+fn forwards_by_path_mtu() -> bool {
+    sysctl::read("ipv4/ip_forward_use_pmtu") > Some(0)
+}
+
 fn bridges_filter() -> bool {
     let is_on = |tool: &str| sysctl::read(&format!("bridge/bridge-nf-call-{tool}")) > Some(0);
     is_on("iptables") || is_on("ip6tables")
@@ -180,7 +174,7 @@ pub fn interfaces() -> Result<Interfaces> {
 pub struct Surveyor {
     vrf: Option<Vrf>,
     netlink: Netlink,
-    scout: Scout,
+    filters: FilterReader,
     drivers: Option<Drivers>,
 }
 
@@ -189,16 +183,37 @@ impl Surveyor {
         Ok(Self {
             vrf,
             netlink: Netlink::route()?,
-            scout: Scout::open()?,
+            filters: FilterReader::open()?,
             drivers: Drivers::open()?,
         })
     }
 
-    /// Sockets outside rtnetlink on which any message calls for a new survey.
-    pub fn listen(&self) -> Result<Vec<Netlink>> {
-        let mut sockets: Vec<Netlink> = Scout::listen()?;
-        sockets.extend(self.drivers.as_ref().map(Drivers::listen).transpose()?);
-        Ok(sockets)
+    /// A socket on which any message about a driver calls for a new survey.
+    pub fn listen(&self) -> Result<Option<Netlink>> {
+        Ok(self.drivers.as_ref().map(Drivers::listen).transpose()?)
+    }
+
+    /// nftables has announced a change, which an earlier survey may have seen only in part.
+    pub fn forget_firewall(&mut self) {
+        self.filters.forget_ruleset();
+    }
+
+    /// Whether something has changed since a survey that the kernel does not announce.
+    pub fn is_outdated(&mut self, system: &System) -> bool {
+        let ports = || system.interfaces.values().filter(|port| port.admin_up && port.name != "lo");
+        self.filters.is_outdated(&system.filters, ports())
+            || Family::BOTH.map(|family| multipath::hash_policy(family, &system.rules))
+                != system.hash_policies
+            || captures::find() != system.captures
+            || bridges_filter() != system.bridges_filter
+            || forwards_by_path_mtu() != system.forwards_by_path_mtu
+            || system.underlays.is_outdated(&mut self.netlink, &system.interfaces)
+            || ports().any(|port| {
+                let Settings { mtu_v6, rp_filter, src_valid_mark, .. } =
+                    system.settings(port.index);
+                Settings::read_mtu_v6(&port.name) != mtu_v6
+                    || rp_filter != 0 && Settings::read_src_valid_mark(&port.name) != src_valid_mark
+            })
     }
 
     pub fn survey(&mut self) -> Result<System> {
@@ -216,13 +231,10 @@ impl Surveyor {
             nics: nics.map(|port| (port.index, Nic::read(&self.netlink, &port.name))).collect(),
             processors: nic::processors(),
             captures: captures::find(),
-            hash_policies: Family::BOTH.map(multipath::hash_policy),
-            obstacles: self.scout.find(
-                &mut self.netlink,
-                &interfaces,
-                &rules,
-                self.vrf.as_ref(),
-            )?,
+            hash_policies: Family::BOTH.map(|family| multipath::hash_policy(family, &rules)),
+            filters: self.filters.read(&mut self.netlink, &interfaces)?,
+            splits_local: routes::splits_local(&mut self.netlink),
+            forwards_by_path_mtu: forwards_by_path_mtu(),
             rules,
             ipvlan_parents: of_kind(InfoKind::IpVlan).filter_map(|ipvlan| ipvlan.parent).collect(),
             drivers: self

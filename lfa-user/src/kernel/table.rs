@@ -14,7 +14,10 @@ mod event;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::HashSet, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashSet},
+    sync::Arc,
+};
 
 use foldhash::HashMap;
 use ipnet::IpNet;
@@ -55,6 +58,8 @@ pub struct Table {
     hidden_objects: HashSet<u32>,
     /// The interfaces of dead legs, which the kernel revives without a word.
     dead_interfaces: HashSet<u32>,
+    /// The local table's IPv4 routes for more than one address, such as the subnets of `lo`.
+    pub local_subnets: BTreeSet<IpNet>,
 }
 
 impl Table {
@@ -83,7 +88,7 @@ impl Table {
             Event::InterfaceUp(ifindex) => {
                 changes.in_doubt |= self.dead_interfaces.contains(&ifindex);
             }
-            Event::Reconfigured => changes.in_doubt = true,
+            Event::Reconfigured { .. } => changes.in_doubt = true,
         }
     }
 
@@ -97,6 +102,12 @@ impl Table {
         let outcome: Outcome = change(&mut all);
         if outcome == Outcome::Unknown {
             entries::leave_to_kernel(&mut all);
+        }
+        if network.addr().is_ipv4() && network.prefix_len() < 32 && all.iter().any(Entry::is_local)
+        {
+            self.local_subnets.insert(network);
+        } else {
+            self.local_subnets.remove(&network);
         }
         self.routes.set(network, Entries::new(all).map(|new| self.entries.intern(new)));
         changes.prefixes.push(network);
@@ -235,6 +246,32 @@ impl Table {
     /// Whether the nexthop object that `via` names, if any, exists.
     pub fn has(&self, via: &Via) -> bool {
         !matches!(via, Via::Object(id) if !self.objects.contains_key(id))
+    }
+
+    /// Whether a prefix lies inside a local subnet. Its route then wins only while the kernel keeps the
+    /// local table and the main one as one.
+    pub fn is_shadowed(&self, network: IpNet) -> bool {
+        self.local_subnets.iter().any(|subnet| subnet.contains(&network))
+            && !self.entries_of(network).iter().any(Entry::is_local)
+    }
+
+    /// The prefixes inside one, and itself.
+    pub fn within(&self, outer: IpNet) -> impl Iterator<Item = IpNet> {
+        self.routes.within(outer).map(|(network, _)| network)
+    }
+
+    pub fn shadowed(&self) -> impl Iterator<Item = IpNet> {
+        let inside = self.local_subnets.iter().flat_map(|&subnet| self.within(subnet));
+        inside.filter(|&network| self.is_shadowed(network))
+    }
+
+    /// A local subnet that has, or may get, longer routes inside it. Nobody routes into 127.0.0.0/8 by chance.
+    pub fn local_subnet(&self) -> Option<IpNet> {
+        let is_at_risk = |subnet: &IpNet| {
+            !subnet.addr().is_loopback()
+                || self.within(*subnet).any(|inner| self.is_shadowed(inner))
+        };
+        self.local_subnets.iter().copied().find(is_at_risk)
     }
 
     pub fn prefixes(&self) -> usize {

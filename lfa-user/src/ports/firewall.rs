@@ -2,78 +2,42 @@
 
 use std::collections::BTreeSet;
 
-use netlink_packet_route::link::InfoKind;
-
 use super::options::Coverage;
 use crate::{
-    kernel::{
-        interfaces::Interface,
-        obstacles::{Kind, Obstacle, Scope},
-        system::System,
-    },
+    kernel::interfaces::Interface,
     net::Family,
+    policy::{Kind, Obstacle, Policy, Scope, Side},
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
-    Ingress,
-    Egress,
-}
-
-/// The reasons why XDP may not forward a family from an interface, or to it. None if it may.
+/// The reasons why XDP may not forward a family from an interface, or to it. Empty if it may.
 pub fn objections(
-    system: &System,
+    policy: &Policy,
     coverage: &Coverage,
     interface: &Interface,
     family: Family,
-    direction: Direction,
+    side: Side,
 ) -> Vec<String> {
-    let scopes = system.layers(interface).map(|layer| match direction {
-        Direction::Ingress => Scope::Ingress(layer.name.clone()),
-        Direction::Egress => Scope::Egress(layer.name.clone()),
-    });
-    let obstacles = scopes.chain([Scope::All]).flat_map(|scope| system.obstacles.at(&scope));
-    obstacles
-        .filter(|obstacle| obstacle.family.is_none_or(|other| other == family))
-        .filter(|obstacle| must_respect(system, coverage, obstacle, interface))
-        .map(|obstacle| describe(system, obstacle, family))
+    (policy.obstacles_at(interface, side, family))
+        .filter(|obstacle| obstacle.kind == Kind::Setting || !coverage.bypass_firewall)
+        .map(|obstacle| describe(policy, obstacle))
         .collect()
 }
 
-fn must_respect(
-    system: &System,
-    coverage: &Coverage,
-    obstacle: &Obstacle,
-    interface: &Interface,
-) -> bool {
-    match obstacle.kind {
-        Kind::Setting => true,
-        // A packet keeps its mark on the way from another interface of this namespace.
-        Kind::Marked => {
-            interface.kind == Some(InfoKind::Veth) && interface.parent.is_some()
-                || interface.kind == Some(InfoKind::Vxlan)
-                || coverage.bypass_firewall
-                    && system.obstacles.iter().any(|other| other.kind >= Kind::Filter)
-        }
-        _ => !coverage.bypass_firewall,
-    }
-}
-
-fn describe(system: &System, obstacle: &Obstacle, family: Family) -> String {
-    let traffic: String = match &obstacle.scope {
+fn describe(policy: &Policy, Obstacle { family, scope, kind, cause }: &Obstacle) -> String {
+    let traffic: String = match scope {
         Scope::All => format!("all {family}"),
         Scope::Ingress(name) => format!("{family} from {name}"),
         Scope::Egress(name) => format!("{family} to {name}"),
     };
-    let may_bypass: bool = obstacle.kind == Kind::Filter
-        && system.obstacles.iter().all(|other| other.kind.harm().is_none());
+    let may_bypass: bool =
+        *kind == Kind::Filter && policy.obstacles().all(|other| other.kind.harm().is_none());
     let remedy: &str = if may_bypass { "; --bypass-firewall would skip it" } else { "" };
-    format!("{traffic}: {}{remedy}", obstacle.cause)
+    format!("{traffic}: {cause}{remedy}")
 }
 
 /// One for each thing that `--bypass-firewall` does real harm to.
-pub fn bypass_warnings(system: &System, coverage: &Coverage) -> BTreeSet<String> {
-    let bypassed = system.obstacles.iter().filter(|_| coverage.bypass_firewall);
+pub fn bypass_warnings(policy: &Policy, coverage: &Coverage) -> BTreeSet<String> {
+    let bypassed = policy.obstacles().filter(|_| coverage.bypass_firewall);
     let warn = |obstacle: &Obstacle| {
         let harm: &str = obstacle.kind.harm()?;
         Some(format!("--bypass-firewall skips {harm}: {}; drop that option", obstacle.cause))

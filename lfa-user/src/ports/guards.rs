@@ -10,7 +10,7 @@ use netlink_packet_route::link::InfoKind;
 
 use super::{
     attachments::Attachment,
-    firewall::{self, Direction},
+    firewall,
     placement::{Placement, Sight},
     priority,
     state::Mode,
@@ -23,6 +23,7 @@ use crate::{
     },
     model::Role,
     net::Family,
+    policy::Side,
 };
 
 /// What XDP may do on one port.
@@ -112,14 +113,14 @@ impl<'a> Guards<'a> {
                     format!("{family} from {name}: forwarding is switched off; set {sysctl}=1"),
                 );
             }
-            if self.is_open(family, interface, Direction::Ingress) && settings.forwards(family) {
+            if self.is_open(family, interface, Side::Ingress) && settings.forwards(family) {
                 flags |= gate(family);
                 flags |= if role >= Role::Edge { Port::replicating(gate(family)) } else { 0 };
             }
-            if self.is_captured(family, interface, Direction::Ingress) {
+            if self.is_captured(family, interface, Side::Ingress) {
                 flags |= Port::captured(gate(family));
             }
-            flags |= Port::hashing(family, self.hash_policy(family));
+            self.note_hash_policy(family);
         }
         if settings.rp_filter != 0 {
             flags |= Port::RPF | if settings.rp_filter == 1 { Port::RPF_STRICT } else { 0 };
@@ -162,10 +163,10 @@ impl<'a> Guards<'a> {
         if port.kind == Some(InfoKind::Veth) {
             flags |= NextHop::TAKES_UNFINISHED;
         }
-        if self.is_open(family, interface, Direction::Egress) {
+        if self.is_open(family, interface, Side::Egress) {
             flags |= NextHop::OPEN;
         }
-        if self.is_captured(family, interface, Direction::Egress) {
+        if self.is_captured(family, interface, Side::Egress) {
             flags |= NextHop::BY_KERNEL;
         }
         if priority::varies(interface, &system.interfaces, family, &self.priorities) {
@@ -216,15 +217,18 @@ impl<'a> Guards<'a> {
             | if is_inspected { Port::INSPECTED } else { 0 }
     }
 
-    fn hash_policy(&mut self, family: Family) -> HashPolicy {
-        if !self.placement.demands.follows_kernel {
-            return HashPolicy::OWN;
-        }
+    fn note_hash_policy(&mut self, family: Family) {
         let policy: HashPolicy = self.system().hash_policies[family as usize];
-        if policy.has(HashPolicy::INNER) {
-            self.note(family, format!("GRE and IP-in-IP over {family} on multipath routes: fib_multipath_hash_policy names the headers inside them"));
-        }
-        policy
+        let traffic: &str = match policy {
+            _ if !self.placement.demands.follows_kernel => return,
+            _ if policy.has(HashPolicy::DIFFERS) => "all packets",
+            _ if policy.has(HashPolicy::SWAPS_LABEL | HashPolicy::INNER) => {
+                "tunnels or labelled flows"
+            }
+            _ if policy.has(HashPolicy::PACKET_HASH) => "packets with a NIC's or a socket's hash",
+            _ => return,
+        };
+        self.note(family, format!("{family} on multipath routes: under this fib_multipath_hash_policy and these policy rules, only the kernel can choose the leg of {traffic}"));
     }
 
     fn note(&mut self, family: Family, reason: String) {
@@ -233,10 +237,10 @@ impl<'a> Guards<'a> {
         }
     }
 
-    fn is_open(&mut self, family: Family, interface: &Interface, direction: Direction) -> bool {
-        let Placement { system, coverage, .. } = self.placement;
+    fn is_open(&mut self, family: Family, interface: &Interface, side: Side) -> bool {
+        let Placement { demands, coverage, .. } = self.placement;
         let objections: Vec<String> =
-            firewall::objections(system, coverage, interface, family, direction);
+            firewall::objections(&demands.policy, coverage, interface, family, side);
         let is_open: bool = objections.is_empty();
         for reason in objections {
             self.note(family, reason);
@@ -245,8 +249,8 @@ impl<'a> Guards<'a> {
     }
 
     /// Whether a packet socket would miss what XDP forwards from an interface, or to it.
-    fn is_captured(&mut self, family: Family, interface: &Interface, direction: Direction) -> bool {
-        let (system, is_egress): (&System, bool) = (self.system(), direction == Direction::Egress);
+    fn is_captured(&mut self, family: Family, interface: &Interface, side: Side) -> bool {
+        let (system, is_egress): (&System, bool) = (self.system(), side == Side::Egress);
         let is_captured: bool = (system.layers(interface))
             .any(|layer| system.captures.iter().any(|it| it.sees(layer.index, family, is_egress)));
         if is_captured && !self.is_suspended && !self.modes.is_empty() {

@@ -1,10 +1,13 @@
 //! What the options and the router's links ask of the ports.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use clap::ValueEnum;
 
-use crate::{model::Role, net::Family};
+use crate::{model::Role, net::Family, policy::Policy};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum ModeChoice {
@@ -38,8 +41,10 @@ impl Coverage {
 }
 
 /// What the router wants of its ports.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Demands {
+    /// The operator's firewall, policy rules and queues, of which XDP is to bypass none.
+    pub policy: Arc<Policy>,
     /// By ifindex.
     pub roles: BTreeMap<u32, Role>,
     /// The families that have routes. No reason is given for the others.

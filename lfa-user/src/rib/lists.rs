@@ -35,6 +35,19 @@ impl PathList {
         key(&self.recipe, self.hold.as_ref(), &self.looping)
     }
 
+    /// Whether it has several legs, and the kernel chooses among them. The kernel does not tell the leg of
+    /// a route that pushes a label.
+    pub fn is_chosen_by_kernel(&self) -> bool {
+        matches!(self.recipe, Recipe::Group(..) | Recipe::Withdrawn)
+            && self.legs.len() > 1
+            && self.legs.iter().all(|leg| leg.primary.tunnel.is_none())
+    }
+
+    /// Whether it is meant to override even a new route of the kernel's by a gateway that works.
+    pub fn insists(&self) -> bool {
+        self.is_diverted || self.hold.as_ref().is_some_and(|hold| hold.basis.is_brief())
+    }
+
     /// Whether its packets may go another way than the kernel's route would send them.
     pub fn overrides_kernel(&self) -> bool {
         self.hold.is_some() || self.is_diverted
@@ -147,6 +160,7 @@ impl PathLists {
         self.held.remove(&id);
         self.held.extend(hold.as_ref().map(|_| id));
         list.hold = hold;
+        self.changed.insert(id);
         *self.by_key.entry(list.key()).or_insert(id) == id
     }
 

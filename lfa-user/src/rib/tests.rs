@@ -266,7 +266,7 @@ fn the_work_follows_what_changed_and_not_the_size_of_the_table() {
     assert_eq!(world.step([group(1, &[2])]), (1, 0));
     assert_eq!(world.step([route(7, None)]), (0, 1));
     world.machine.set_carrier(2, false);
-    assert_eq!(world.step([]), (0, 0));
+    assert_eq!(world.step([]), (1, 0), "only the list that is now held");
 }
 
 /// Returns a check of one seeded sequence of events.

@@ -57,6 +57,11 @@ pub struct KernelRoutes {
     pub table: Table,
     changes: Changes,
     martians: BTreeSet<IpNet>,
+    /// The table's local subnets, as of the latest report.
+    local_subnets: BTreeSet<IpNet>,
+    /// The kernel has changed routes without a word, which only the dump that is due will show, or with
+    /// the second only the one that is under way.
+    lacks_news: [bool; 2],
     lingering: VecDeque<(Instant, IpNet)>,
     /// The prefixes of which someone has removed a route, until they are reported.
     retracted: HashSet<IpNet>,
@@ -89,6 +94,8 @@ impl KernelRoutes {
             },
             table,
             martians,
+            local_subnets: BTreeSet::new(),
+            lacks_news: [false; 2],
             lingering: VecDeque::new(),
             retracted: HashSet::new(),
             ports: HashMap::new(),
@@ -107,6 +114,7 @@ impl KernelRoutes {
         if let (Event::Removed(route), true) = (&event, is_requested) {
             self.retracted.insert(route.network);
         }
+        self.lacks_news[0] |= matches!(event, Event::Reconfigured { is_silent: true });
         self.ipv6_changes += usize::from(event.is_ipv6_route());
         self.replay.iter_mut().for_each(|events| events.push(event.clone()));
         let lingers: bool = matches!(&event, Event::Removed(route) if route.network.addr().is_ipv6() && !route.local && !route.is_connected());
@@ -121,7 +129,12 @@ impl KernelRoutes {
 
     /// Notifications do not tell all that has happened.
     pub fn doubt(&mut self) {
-        self.changes.in_doubt = true;
+        (self.changes.in_doubt, self.lacks_news[0]) = (true, true);
+    }
+
+    /// Whether the routes are the kernel's, but for those that it has removed along with a link.
+    pub fn is_complete(&self) -> bool {
+        self.lacks_news == [false; 2]
     }
 
     pub fn wants_dump(&self) -> bool {
@@ -133,6 +146,7 @@ impl KernelRoutes {
     /// Returns whether the dump must insist on IPv6.
     pub fn begin_dump(&mut self, now: Instant) -> bool {
         (self.changes.in_doubt, self.replay) = (false, Some(Vec::new()));
+        self.lacks_news = [false, self.lacks_news.contains(&true)];
         self.is_ipv6_overdue(now)
     }
 
@@ -155,6 +169,7 @@ impl KernelRoutes {
         for event in replay.into_iter().filter(|event| has_ipv6 || !event.is_ipv6_route()) {
             table.apply(event, &mut replayed);
         }
+        self.lacks_news[1] &= !has_ipv6;
         if !has_ipv6 {
             table.copy_ipv6(&self.table);
         }
@@ -203,6 +218,11 @@ impl KernelRoutes {
             }
         }
         let mut prefixes: Vec<IpNet> = std::mem::take(&mut self.changes.prefixes);
+        if self.local_subnets != self.table.local_subnets {
+            let changed = self.local_subnets.symmetric_difference(&self.table.local_subnets);
+            prefixes.extend(changed.flat_map(|&subnet| self.table.within(subnet)));
+            self.local_subnets.clone_from(&self.table.local_subnets);
+        }
         prefixes.extend(
             std::iter::from_fn(|| self.lingering.pop_front_if(|(until, _)| now >= *until))
                 .map(|(_, network)| network),
@@ -257,6 +277,9 @@ impl KernelRoutes {
             self.table.best(network)?
         } {
             Best::Local => fixed(Forwarding::Local, Precedence::Displaces),
+            Best::Route(_) if self.table.is_shadowed(network) => {
+                fixed(unfollowed, Precedence::Outranks)
+            }
             Best::Intricate if !self.table.may_forward(network) => {
                 fixed(Forwarding::Ignored, Precedence::Outranks)
             }

@@ -29,6 +29,7 @@ use crate::{
     link::{Frame, Headers},
     maps,
     parse::{Ipv4, Ipv6, Packet},
+    trust,
 };
 
 /// Zero has the verifier remove all this. The controller sizes the maps when it is not.
@@ -89,6 +90,8 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
     let tree: &TreeSlot = find::<P>(&key).ok_or(Verdict::NoTree)?;
     if !frame.port.has(Port::replicating(P::FORWARD)) {
         return Err(Verdict::Guarded);
+    } else if !trust::knows_forward_path(&board.freshness, P::FAMILY) {
+        return Err(Verdict::Stale);
     }
     // The kernel would not forward a packet with options, so the relay checks and sends it.
     let has_options: bool = match packet.check_header() {

@@ -3,25 +3,38 @@
 //! The request travels in the packet's priority. The controller's nftables chain turns it into the
 //! mark after the operator's chains, which may set marks or translate the destination.
 
-use aya_ebpf::{macros::classifier, programs::TcContext};
+use aya_ebpf::{helpers::bpf_ktime_get_coarse_ns, macros::classifier, programs::TcContext};
 use lfa_common::{
     board::{Board, NextHop, NextHopSlot},
-    kernel_path::{self, BYPASS, OWN_PRIORITY, Steering},
+    freshness::Trust,
+    kernel_path::{self, BYPASS, Connections, OWN_PRIORITY, Steering},
     paths::{Leg, MAX_LEGS, NextHopId, PathList},
     trie::Family,
+    word::Word,
 };
 
-use super::{DROP, IpScratch, NEXT, Skb, destination_words, leased_board, taps, works};
+use super::{
+    DROP, IpScratch, NEXT, Skb, destination_words, leased_board,
+    legs::{self, NO_LEG},
+    taps, works,
+};
 use crate::{
+    consult,
+    flow::TCP,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6},
     loops,
     maps::Arena,
     parse::{Ipv4, Ipv6, Packet},
-    select,
+    select, trust,
 };
 
 const PACKET_HOST: u32 = 0;
 const SOURCE_MAC: usize = 6;
+
+/// A slot, and the connections that are to take it.
+type Request = (u8, Connections);
+
+const KERNEL_S_ROUTE: Request = (BYPASS, Connections::All);
 
 #[classifier]
 #[inline(always)]
@@ -61,14 +74,16 @@ fn receive<P: Packet>(skb: Skb, board: &Board) -> Option<i32> {
 #[inline(always)]
 fn steer<P: Packet>(skb: Skb, board: &Board, packet: P) -> Option<u32> {
     let steering: Steering = Steering(board.steering.get());
-    let slot: u8 = match repair(skb, board, packet, steering) {
-        Some(slot) => slot,
+    let (slot, connections): Request = match repair(skb, board, packet, steering) {
+        Some(request) => request,
         None if P::FAMILY == Family::V4 && steering.has(Steering::SOURCES) => {
-            way_back(skb, board, select::path_list(P::FAMILY, packet.source()).ok()?)?
+            let paths: PathList = select::path_list(P::FAMILY, packet.source()).ok()?;
+            (way_back(skb, board, paths)?, Connections::All)
         }
         None => return None,
     };
-    (slot != 0 && steering.class() != 0).then(|| kernel_path::request(steering.class(), slot))
+    (slot != 0 && steering.class() != 0)
+        .then(|| kernel_path::request(steering.class(), slot, connections))
 }
 
 #[inline(always)]
@@ -76,44 +91,80 @@ fn slot_of(board: &Board, id: NextHopId) -> u8 {
     board.next_hop(id).load().mark
 }
 
-/// None while the kernel's own choice is right. Its hash is secret, so it may choose a failed leg
-/// for any flow, and one such leg has all the route's packets steered.
 #[inline(always)]
-fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> Option<u8> {
+fn is_last_resort(board: &Board, id: NextHopId) -> bool {
+    let slot: &NextHopSlot = board.next_hop(id);
+    board.is_last_resort(slot.link(), slot.peer())
+}
+
+/// None while the kernel's own choice is right.
+#[inline(always)]
+fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> Option<Request> {
     let paths: PathList = select::path_list(P::FAMILY, packet.destination()).ok()?;
-    let mut legs = (0..MAX_LEGS as u32).take_while(|&index| index < paths.count());
-    if legs.all(
-        #[inline(always)]
-        |index| works(board, paths.leg(&Arena, index).primary),
-    ) {
-        let is_held: bool = steering.has(Steering::HELD) && paths.count() == 1;
-        return is_held.then(|| slot_of(board, paths.leg(&Arena, 0).primary));
+    let is_whole: bool = legs::all_work(board, paths);
+    let is_translated: bool = packet.protocol() == TCP && steering.has(Steering::nat(P::FAMILY));
+    let trust: Trust = trust::in_tables(board);
+    if trust != Trust::Current {
+        let destination: (u32, u64) = (P::FAMILY as u32, packet.destination().high);
+        if !consult::upholds(legs::ask(skb, P::FAMILY), paths, !is_whole, trust, destination) {
+            return Some(KERNEL_S_ROUTE);
+        }
     }
-    let index: u64 = (u64::from(skb.flow_hash()) * u64::from(paths.count())) >> 32;
-    let leg: Leg = paths.leg(&Arena, index as u32);
-    if select::live(board, leg.primary).is_some() {
-        return Some(slot_of(board, leg.primary));
+    // The kernel's route for a topology file's prefix has the same legs, but another hash.
+    let is_steered: bool = !is_whole || paths.has(PathList::OVERRIDES | PathList::OWN_HASH);
+    let may_be_pinned: bool = is_translated && steering.has(Steering::PINS);
+    if !is_steered && !may_be_pinned {
+        return None;
     }
-    let backup: NextHop = board.next_hop(leg.backup).load();
+    let index: u32 = if paths.count() > 1 { legs::choose(skb, P::FAMILY, paths) } else { 0 };
+    let leg: Leg = (index != NO_LEG).then(|| paths.leg(&Arena, index))?;
+    let (primary, backup): (NextHop, NextHop) =
+        (board.next_hop(leg.primary).load(), board.next_hop(leg.backup).load());
+    // A reverse-path filter that follows marks knows its own lookup by the slot's port. So a packet
+    // that has come by that port cannot take the slot.
+    let is_filtered: bool = P::FAMILY == Family::V4 && steering.has(Steering::SOURCES);
+    let takes_primary: bool = !(is_filtered && skb.is_on(&primary));
+    let takes_backup: bool = !(is_filtered && skb.is_on(&backup));
+    if works(board, leg.primary) {
+        let has_route: bool = paths.count() == 1 && steering.has(Steering::BY_PREFIX);
+        if is_steered && !(may_be_pinned && has_route) {
+            return takes_primary.then_some((primary.mark, Connections::All));
+        }
+        let is_apart: bool = (primary.ifindex, primary.vlan) != (backup.ifindex, backup.vlan);
+        return (is_apart && takes_backup && is_last_resort(board, leg.backup))
+            .then_some((backup.mark, Connections::ItsOwn));
+    }
     // A link that is not Ethernet has no addresses to tell its neighbours apart.
     let is_handed_back: bool = skb.is_on(&backup)
         && !backup.has(NextHop::STEERS)
         && (backup.source.0 == 0 || skb.mac(SOURCE_MAC) == Some(backup.destination));
     if is_handed_back {
         loops::withdraw(leg, P::ETHER_TYPE, destination_words(packet));
-        return Some(BYPASS);
+        return Some(KERNEL_S_ROUTE);
     }
     // The same order as XDP's.
-    let is_last_resort = |id: NextHopId| {
-        let slot: &NextHopSlot = board.next_hop(id);
-        board.is_last_resort(slot.link(), slot.peer())
-    };
-    let id: NextHopId = if !works(board, leg.backup) && is_last_resort(leg.primary) {
-        leg.primary
-    } else {
-        is_last_resort(leg.backup).then_some(leg.backup)?
-    };
-    Some(slot_of(board, id))
+    if !works(board, leg.backup) && is_last_resort(board, leg.primary) {
+        return takes_primary.then_some((primary.mark, Connections::All));
+    }
+    let waits: bool = is_translated && may_return(board, leg.primary);
+    let connections: Connections = if waits { Connections::ItsOwnAndNew } else { Connections::All };
+    (takes_backup && is_last_resort(board, leg.backup)).then_some((backup.mark, connections))
+}
+
+/// Whether a primary that is out of use still works, or failed so lately that its translated TCP
+/// connections are to wait for it.
+#[inline(always)]
+fn may_return(board: &Board, id: NextHopId) -> bool {
+    if is_last_resort(board, id) {
+        return true;
+    }
+    // SAFETY: the helper has no arguments.
+    let (now, failed_at): (u64, &Word) =
+        (unsafe { bpf_ktime_get_coarse_ns() }, board.failed_at(id));
+    if failed_at.get() == 0 {
+        failed_at.set(now);
+    }
+    now.saturating_sub(failed_at.get()) < board.nat_wait.get()
 }
 
 /// The backup on this port that carries the traffic to a source now.

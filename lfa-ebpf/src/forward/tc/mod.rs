@@ -5,6 +5,7 @@
 
 mod egress;
 mod ingress;
+mod legs;
 mod taps;
 
 use core::{cell::UnsafeCell, mem::MaybeUninit};
@@ -19,6 +20,7 @@ use aya_ebpf::{
 };
 use lfa_common::{
     board::{Board, Mac, NextHop, NextHopSlot},
+    freshness::Trust,
     index::Kind,
     paths::NextHopId,
 };
@@ -29,7 +31,7 @@ use crate::{
     link::Headers,
     maps,
     parse::Packet,
-    select,
+    select, trust,
 };
 
 /// `TCX_NEXT`: on to the other programs and filters.
@@ -145,7 +147,7 @@ impl Skb {
 
 #[inline(always)]
 fn leased_board() -> Option<&'static Board> {
-    maps::board().filter(|board| maps::is_leased(board))
+    maps::board().filter(|board| trust::in_tables(board) != Trust::Expired)
 }
 
 /// Whether a next hop is trusted, and has carrier at this moment.

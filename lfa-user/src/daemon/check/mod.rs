@@ -7,6 +7,7 @@ mod ports;
 use std::{
     collections::BTreeSet,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use anyhow::Result;
@@ -23,7 +24,7 @@ use crate::{
     adjacency::locate,
     fib::{
         bpf::{Features, Program},
-        kernel_path::{MAX_PREFIXES, Numbers, Policy, Tables},
+        kernel_path::{Fit, MAX_PREFIXES, Numbers, Tables},
     },
     igp::{Daemon, Kind, Memory, OnlyBgp, is_absence},
     kernel::{
@@ -36,6 +37,7 @@ use crate::{
     model::{Configured, Update},
     multicast::local,
     net::{self, Family},
+    policy::Policy,
     ports::{Coverage, Demands, Mode, roles},
     source::{backups::Backups, bgp::Ends, kernel::KernelRoutes},
 };
@@ -129,19 +131,15 @@ impl Findings {
     }
 
     /// What would keep the kernel's path from being repaired.
-    fn kernel_path(&mut self, policy: Policy<'_>, without_tc: Option<&str>) {
+    fn kernel_path(&mut self, fit: Fit<'_>, without_tc: Option<&str>) {
         let subject: &str =
-            &Self::subject("kernel's path", policy.system.vrf.as_ref().map(|vrf| &vrf.name));
+            &Self::subject("kernel's path", fit.system.vrf.as_ref().map(|vrf| &vrf.name));
         let forwards = |family: &Family| {
-            policy
-                .system
-                .forwarding()
-                .any(|port| policy.system.settings(port.index).forwards(*family))
+            fit.system.forwarding().any(|port| fit.system.settings(port.index).forwards(*family))
         };
         let hindrances =
-            Family::BOTH.into_iter().filter(forwards).filter_map(|family| policy.hindrance(family));
-        let unmarked: Option<String> =
-            without_tc.map(str::to_owned).or_else(|| policy.mark_clash());
+            Family::BOTH.into_iter().filter(forwards).filter_map(|family| fit.hindrance(family));
+        let unmarked: Option<String> = without_tc.map(str::to_owned).or_else(|| fit.mark_clash());
         let faults: Vec<String> = (hindrances.map(|why| format!("it has no repair: {why}")))
             .chain(unmarked.map(|why| format!("it is repaired only by prefix: {why}")))
             .collect();
@@ -216,8 +214,9 @@ impl Findings {
             }
             links.families = tables.routes.iter().map(|(it, _)| net::family(it.addr())).collect();
         }
+        let table: Table = dump_routes(Vrf::table_of(options.vrf.as_ref()), None, true)?.table;
+        let (policy, local_subnet) = (Arc::new(Policy::of(&system)), table.local_subnet());
         if let Source::Kernel { stated, .. } = &options.source {
-            let table: Table = dump_routes(Vrf::table_of(options.vrf.as_ref()), None, true)?.table;
             is_large = options.has_bgp_session() || table.prefixes() > MAX_PREFIXES;
             let routes: KernelRoutes = KernelRoutes::new(table, true);
             let connected = |address| routes.connected(address);
@@ -239,6 +238,7 @@ impl Findings {
             roles: roles(edges, links.roles),
             families: links.families,
             suspension: None,
+            policy: policy.clone(),
             follows_kernel: tables.is_none(),
             multicast: options.multicast.is_some(),
             has_segments: tables.as_ref().is_some_and(|tables| !tables.instance.locals.is_empty()),
@@ -250,7 +250,12 @@ impl Findings {
             &Intent { coverage: &options.coverage, demands, needed: &needed, attachments },
         );
         self.kernel_path(
-            Policy { numbers: options.numbers(&system.rules), system: &system },
+            Fit {
+                numbers: options.numbers(&system.rules),
+                system: &system,
+                effects: &policy.effects,
+                local_subnet,
+            },
             without_tc,
         );
         Ok(())
@@ -307,6 +312,7 @@ pub fn run(
             names.iter().map(|name| system.interface(name)).collect::<Result<_>>()?;
         let edges = edges.into_iter().filter(|interface| system.is_home(interface));
         let table: Table = dump_routes(id, None, true)?.table;
+        let policy: Arc<Policy> = Arc::new(Policy::of(&system));
         let has_session: bool = session.is_some() && vrf.is_none();
         let links: Links = if has_source {
             Links::beside_daemon(
@@ -324,6 +330,7 @@ pub fn run(
         let demands: Demands = Demands {
             roles: roles(edges.map(|interface| interface.index), links.roles),
             families: links.families,
+            policy: policy.clone(),
             follows_kernel: has_source,
             lacks_kernel_repair: without_tc.is_some()
                 && (has_session || table.prefixes() > MAX_PREFIXES),
@@ -336,7 +343,12 @@ pub fn run(
         findings.ports(&mut system, &Intent { coverage, demands, needed: &[], attachments });
         if id == TableId::MAIN {
             findings.kernel_path(
-                Policy { numbers: usual_numbers(&system), system: &system },
+                Fit {
+                    numbers: usual_numbers(&system),
+                    system: &system,
+                    effects: &policy.effects,
+                    local_subnet: table.local_subnet(),
+                },
                 without_tc,
             );
         }

@@ -47,7 +47,7 @@ impl Findings {
         }
         let modes = start.attachments.iter().filter_map(|it| Some((it.ifindex, it.work()?.mode)));
         ports::assume_done(system, &mut state, &modes.collect::<Vec<(u32, Mode)>>());
-        self.forwarding(system, coverage, &ports::plan(system, coverage, demands, &state));
+        self.forwarding(system, intent, &ports::plan(system, coverage, demands, &state));
     }
 
     fn attachment(&mut self, system: &System, attachment: &Attachment, work: &Work) {
@@ -102,8 +102,9 @@ impl Findings {
     }
 
     /// `plan` is for the time when every port has its program.
-    fn forwarding(&mut self, system: &System, coverage: &Coverage, plan: &Plan) {
-        let mut warnings: BTreeSet<String> = bypass_warnings(system, coverage);
+    fn forwarding(&mut self, system: &System, intent: &Intent<'_>, plan: &Plan) {
+        let mut warnings: BTreeSet<String> =
+            bypass_warnings(&intent.demands.policy, intent.coverage);
         for (ifindex, _) in plan.ports.iter().filter(|(_, port)| port.role > Role::Found) {
             let interface = &system.interfaces[ifindex];
             if !interface.carrier {

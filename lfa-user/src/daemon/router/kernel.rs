@@ -40,33 +40,41 @@ pub struct Notifications {
     pub is_drained: bool,
     /// Some were lost. The kernel goes on dropping them until the rest have been read.
     has_overflowed: bool,
+    /// When the latest read began.
+    read_at: Instant,
+    /// How many of the changes that the sentinel counts the latest survey has seen.
+    pub surveyed_changes: u64,
     pub next_dump: Instant,
 }
 
 impl Notifications {
     pub fn open() -> Result<Self> {
         use libc::{
-            RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_NETCONF, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV4_RULE,
-            RTNLGRP_IPV6_IFADDR, RTNLGRP_IPV6_NETCONF, RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV6_RULE,
-            RTNLGRP_LINK, RTNLGRP_NEIGH, RTNLGRP_NEXTHOP, RTNLGRP_TC,
+            RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_NETCONF, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_IFADDR,
+            RTNLGRP_IPV6_NETCONF, RTNLGRP_IPV6_ROUTE, RTNLGRP_LINK, RTNLGRP_NEIGH, RTNLGRP_NEXTHOP,
         };
-        let groups: [u32; 12] = [
+        let groups: [u32; 9] = [
             RTNLGRP_LINK,
             RTNLGRP_NEIGH,
-            RTNLGRP_TC,
             RTNLGRP_NEXTHOP,
             RTNLGRP_IPV4_IFADDR,
             RTNLGRP_IPV4_NETCONF,
             RTNLGRP_IPV4_ROUTE,
-            RTNLGRP_IPV4_RULE,
             RTNLGRP_IPV6_IFADDR,
             RTNLGRP_IPV6_NETCONF,
             RTNLGRP_IPV6_ROUTE,
-            RTNLGRP_IPV6_RULE,
         ];
         let socket: Netlink =
             Netlink::listen(None, &groups).context("cannot listen to rtnetlink")?;
-        Ok(Self { socket, is_drained: false, has_overflowed: false, next_dump: Instant::now() })
+        let now: Instant = Instant::now();
+        Ok(Self {
+            socket,
+            is_drained: false,
+            has_overflowed: false,
+            read_at: now,
+            surveyed_changes: 0,
+            next_dump: now,
+        })
     }
 }
 
@@ -83,7 +91,7 @@ pub fn dump_neighbors() -> Result<HashMap<NeighborKey, Neighbor>> {
 }
 
 impl Router {
-    /// Neighbours, routes and lost carrier are followed one by one. Whatever else is announced
+    /// Neighbours, routes and lost carrier are followed one by one. Any other news of a link
     /// only calls for a survey.
     pub(super) fn read_notifications(&mut self, now: Instant) {
         let own: Option<&IdRange> = self.linux.as_ref().map(|linux| &linux.ids);
@@ -91,6 +99,8 @@ impl Router {
         let (mut down, mut wants_survey): (BTreeSet<u32>, bool) = Default::default();
         // Whether lfa's objects in the kernel may be gone, and with `true` its routes.
         let mut doubts_own: Option<bool> = None;
+        self.sentinel.begin_reading();
+        self.notifications.read_at = now;
         let outcome = self.notifications.socket.drain_some(BATCH, |message| {
             match message.kind {
                 RTM_NEWNEIGH | RTM_DELNEIGH => {
@@ -132,7 +142,8 @@ impl Router {
                     down.extend(interfaces::reported_down(message));
                     (wants_survey, doubts_own) = (true, doubts_own.max(Some(false)));
                 }
-                _ => wants_survey = true,
+                // The sentinel hears of these too, and has them surveyed.
+                _ => {}
             }
             table::Event::parse(message, id)
                 .into_iter()
@@ -164,6 +175,23 @@ impl Router {
         }
         if wants_survey {
             self.surveyor.send(Order::Survey);
+        }
+    }
+
+    /// Tells packets how far the tables, which have just been written, follow the kernel.
+    pub(super) fn vouch(&self, is_surveyed: bool) {
+        let Notifications { is_drained, has_overflowed, read_at, surveyed_changes, .. } =
+            self.notifications;
+        if is_surveyed {
+            let board = self.bpf.program().board();
+            for (word, policy) in board.hash_policies.iter().zip(self.system.hash_policies) {
+                word.set(policy.0.into());
+            }
+            let fingerprint = self.system.filters.fingerprint;
+            self.sentinel.surveyed(surveyed_changes, fingerprint, self.policy.has_chains);
+        }
+        if is_drained && !has_overflowed && self.kernel_routes.is_complete() {
+            self.sentinel.finish_reading(read_at.elapsed());
         }
     }
 

@@ -17,7 +17,14 @@ use crate::{
 
 impl Router {
     pub(super) fn sources(&self) -> Sources<'_> {
-        Sources { rib: &self.rib, adjacencies: &self.adjacencies, system: &self.system }
+        let Self { rib, adjacencies, system, policy, kernel_routes, .. } = self;
+        Sources {
+            rib,
+            adjacencies,
+            system,
+            effects: &policy.effects,
+            kernel_table: &kernel_routes.table,
+        }
     }
 
     pub(super) fn take_installed(&mut self, installed: Installed) {
@@ -29,8 +36,13 @@ impl Router {
 
     /// Until this process has taken over, the repairs there are its predecessor's.
     pub(super) fn advance_kernel_path(&mut self, now: Instant) {
-        let sources: Sources<'_> =
-            Sources { rib: &self.rib, adjacencies: &self.adjacencies, system: &self.system };
+        let sources: Sources<'_> = Sources {
+            rib: &self.rib,
+            adjacencies: &self.adjacencies,
+            system: &self.system,
+            effects: &self.policy.effects,
+            kernel_table: &self.kernel_routes.table,
+        };
         if self.phase >= Phase::Installing && self.kernel_path.advance(sources, &self.bpf, now) {
             self.write_all_links();
         }
@@ -44,7 +56,9 @@ impl Router {
             hooks.peek().is_some() && hooks.all(|hook| self.kernel_path.has_program(hook));
         // One kind of tap starts before the other stops.
         let taps: u64 = if programs_listen || self.are_taps_paused { Steering::TAPS } else { 0 };
-        self.bpf.program().board().steering.set(self.kernel_path.steering().0 | taps);
+        let bypasses: u64 =
+            if self.options.coverage.bypass_firewall { Steering::BYPASSES } else { 0 };
+        self.bpf.program().board().steering.set(self.kernel_path.steering().0 | taps | bypasses);
         if std::mem::replace(&mut self.are_taps_paused, programs_listen) != programs_listen {
             for tap in
                 self.bfd.iter().map(|bfd| &bfd.tap).chain(self.igp.iter().map(|igp| &igp.tap))
@@ -70,7 +84,7 @@ impl Router {
                 format!("rp_filter on {name}"),
                 format!("set net.ipv4.conf.{name}.src_valid_mark=1"),
             ),
-            None if self.system.obstacles.meddling.checks_sources => (
+            None if self.policy.effects.checks_sources => (
                 "a reverse-path rule in the firewall".to_owned(),
                 "exempt the backups' ports".to_owned(),
             ),

@@ -21,7 +21,6 @@ use std::{
 };
 
 use anyhow::Result;
-use itertools::Itertools;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
@@ -37,11 +36,12 @@ use crate::{
     adjacency::{Adjacencies, Failure, Fault, LinkState},
     detect::{bfd::Bfd, carrier::Carrier},
     fib::{
-        bpf::{self, Bpf, loops::HandedBack},
+        bpf::{self, Bpf, Sentinel, loops::HandedBack},
         kernel_path::KernelPath,
         linux::Linux,
     },
     kernel::{
+        changes::Change,
         interfaces::Vrf,
         neighbors::Gateway,
         surveyor::{Order, Survey},
@@ -49,6 +49,7 @@ use crate::{
     },
     model::{LinkName, Update},
     multicast::Multicast,
+    policy::Policy,
     rib::{self, Rib},
     source::{
         backups::Backups,
@@ -69,7 +70,9 @@ pub struct Router {
     events: Events,
     surveyor: Helper<Order>,
     system: Arc<System>,
+    policy: Arc<Policy>,
     notifications: Notifications,
+    sentinel: Sentinel,
 
     kernel_routes: KernelRoutes,
     igp: Option<Igp>,
@@ -121,12 +124,17 @@ impl Router {
             self.read_notifications(Instant::now());
         }
         let now: Instant = Instant::now();
-        let is_surveyed: bool = matches!(event, Event::Surveyed(_));
+        let is_surveyed: bool = matches!(event, Event::Surveyed(..));
         match event {
             Event::Wake | Event::Stop(_) => {}
             Event::Tick => self.tick(now),
-            Event::Surveyed(survey) => self.take_survey(survey, now),
             Event::Silence((key, is_silent)) => self.adjacencies.set_silent(key, is_silent),
+            Event::Surveyed(survey, policy) => self.take_survey(survey, policy, now),
+            Event::Changed(change, count) => {
+                self.findings.push((now, Finding::Changes(count)));
+                let is_harmless: bool = change == Change::Harmless;
+                self.surveyor.send(if is_harmless { Order::Survey } else { Order::SurveyFirewall });
+            }
             Event::CarrierLost(watches) => {
                 self.carrier.links_of(&watches).iter().for_each(|link| self.lose_carrier(link, now))
             }
@@ -221,7 +229,7 @@ impl Router {
         self.updates.extend(updates);
     }
 
-    fn take_survey(&mut self, Survey { began, system }: Survey, now: Instant) {
+    fn take_survey(&mut self, Survey { began, system }: Survey, policy: Policy, now: Instant) {
         self.set_blind_spot("the system", system.as_ref().err(), now);
         let Ok(system) = system else { return };
         self.kernel_routes.interfaces_changed();
@@ -238,7 +246,7 @@ impl Router {
         } else {
             self.surveyor.send(Order::Survey);
         }
-        self.system = system;
+        (self.system, self.policy) = (system, policy.into());
         let is_busy: bool = self.installation.is_running();
         let is_due = |(came, finding): &mut (Instant, Finding)| {
             *came <= began && !(is_busy && matches!(finding, Finding::Input(..)))
@@ -259,6 +267,7 @@ impl Router {
                 }
                 self.igp.as_mut().map_or((), |igp| igp.take(news, &mut self.updates, now))
             }
+            Finding::Changes(count) => self.notifications.surveyed_changes = count,
             Finding::Input(input, reply) => self.reload(*input, reply),
         }
     }
@@ -281,12 +290,10 @@ impl Router {
             || self.bpf.ports.is_incomplete
             || self.bpf.ports.is_outdated(&self.system)
             || self.adjacencies.links().any(|(_, link)| link.own_state().is_down());
-        self.surveyor.send(if is_waiting {
-            Order::Survey
-        } else {
-            let ports = self.bpf.ports.iter().map(|(ifindex, _)| ifindex);
-            Order::Poll(ports.chain(self.kernel_path.ports()).unique().collect())
-        });
+        if is_waiting {
+            self.surveyor.send(Order::Survey);
+        }
+        self.bpf.write_covers(&self.rib);
         self.solicit(self.adjacencies.links().map(|(_, link)| link));
         self.kernel_routes.collect_garbage(&mut self.updates);
         self.kernel_routes.retry_ipv6(now);
@@ -359,6 +366,7 @@ impl Router {
             self.kernel_path.touch(is_looping || !news.links.is_empty());
         }
 
+        self.vouch(is_surveyed);
         self.settle_multicast(is_reshaped, has_other_routes, now);
         if !changed.is_empty() {
             self.memories.save(self.adjacencies.memory());

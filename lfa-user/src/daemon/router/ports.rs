@@ -39,6 +39,7 @@ impl Router {
             roles: ports::roles(edges.chain(local).map(|interface| interface.index), links),
             families: self.rib.needs().families.clone(),
             suspension: blindness.map(|(_, why)| why.clone()),
+            policy: self.policy.clone(),
             follows_kernel: self.linux.is_none(),
             multicast: self.options.multicast.is_some(),
             has_segments: !self.rib.locals().is_empty(),

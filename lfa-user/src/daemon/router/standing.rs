@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use lfa_common::{board, verdict::Verdict};
+use itertools::Itertools;
+use lfa_common::{board, hash_policy::HashPolicy, verdict::Verdict};
 
 use super::Router;
 use crate::{
@@ -175,7 +176,46 @@ impl<'a> Judge<'a> {
                 Standing::Open(_) => 2,
                 Standing::Repaired => 3,
             });
-        worst.unwrap_or_else(|| Standing::Open(UNFOLLOWED.to_owned()))
+        match worst {
+            Some(protected @ Standing::Protected { .. }) if list.is_chosen_by_kernel() => {
+                self.multipath(list).map_or_else(Standing::Open, |()| protected)
+            }
+            worst => worst.unwrap_or_else(|| Standing::Open(UNFOLLOWED.to_owned())),
+        }
+    }
+
+    /// Whether the flows of a failed leg would be repaired on the kernel's path, where some of them go.
+    /// No repair is made there that would move the flows of the legs that work.
+    fn multipath(&self, list: &PathList) -> Result<(), String> {
+        let Router { system, kernel_path, rib, .. } = self.router;
+        let pairs = || list.legs.iter().filter_map(|leg| Some((&leg.primary, leg.backup_hop()?)));
+        let policy: HashPolicy = system.hash_policies[list.legs[0].primary.family as usize];
+        let takes_hash: bool = policy.has(HashPolicy::PACKET_HASH);
+        if policy.is_predictable()
+            && !takes_hash
+            && pairs().all(|(a, b)| self.obstacle(a, b).is_none())
+        {
+            return Ok(());
+        }
+        pairs().try_for_each(|(_, backup)| self.kernel_repair(backup)).map_err(|cause| {
+            format!(
+                "the kernel, which has no repair for it, chooses its legs and forwards: {cause}"
+            )
+        })?;
+        let leaves_one_exit = |(failed, backup): (&NextHop, &NextHop)| {
+            pairs().map(|(primary, _)| if primary == failed { backup } else { primary }).all_equal()
+        };
+        let is_by_prefix: bool = kernel_path.fits() && self.router.sources().has_exact_copy(list);
+        let is_by_packet: bool = kernel_path.unmarked().is_none()
+            && policy.is_predictable()
+            && !(takes_hash && rib.protection().has_rough_shares(&list.recipe));
+        if is_by_prefix || is_by_packet || pairs().all(leaves_one_exit) {
+            return Ok(());
+        }
+        Err(kernel_path.unmarked().map_or_else(
+            || "lfa cannot tell which leg the kernel gives each flow; set fib_multipath_hash_policy to 0, and have no policy rule with a port or protocol".to_owned(),
+            |cause| format!("a repair by prefix would move the flows of the legs that work, and {cause}"),
+        ))
     }
 }
 

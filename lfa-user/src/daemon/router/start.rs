@@ -32,11 +32,15 @@ use crate::{
         carrier::Carrier,
     },
     fib::{
-        bpf::{Attachments, Bpf, Devices, Features, Logger, Ports, Program, Ring, loops, refused},
-        kernel_path::KernelPath,
+        bpf::{
+            Attachments, Bpf, Devices, Features, Logger, Ports, Program, Ring, Sentinel, loops,
+            refused,
+        },
+        kernel_path::{KernelPath, Planner},
         linux::{IdRange, Linux},
     },
     kernel::{
+        changes::Changes,
         interfaces::{Interface, Vrf},
         mounts::PrivateMount,
         netlink::Netlink,
@@ -46,6 +50,7 @@ use crate::{
     },
     model::{Gateway, LinkName},
     multicast::{Multicast, local},
+    policy::Policy,
     rib::{Rib, Timers},
     source::{
         backups::Backups,
@@ -97,13 +102,15 @@ impl Router {
         let (options, now): (Options, Instant) = (input.options.clone(), Instant::now());
         // Listen first and look afterwards, so that no change falls in between.
         let notifications: Notifications = Notifications::open()?;
+        let changes: Changes = Changes::listen()?;
         let (surveyor, system) = surveyor::start(
             options.vrf.clone(),
-            events.of(Event::Surveyed),
+            events.of(Event::surveyed),
             events.of(Event::Silence),
         )?;
         let table: TableId = Vrf::table_of(options.vrf.as_ref());
         let memories: Memories = state.memories(attachments.has_predecessor);
+        let planner: Planner = Planner::new(options.nat_wait, attachments.has_predecessor);
         let mut adjacencies: Adjacencies =
             Adjacencies::new(options.restore_after, memories.saved.clone(), now);
         adjacencies.set_neighbors(kernel::dump_neighbors()?, now);
@@ -145,6 +152,15 @@ impl Router {
                 .collect::<Vec<u8>>(),
         );
         program.board().hash_seed.set(stamp);
+        program.board().nat_wait.set(options.nat_wait.as_nanos() as u64);
+        let report = events.of(|(change, count)| Event::Changed(change, count));
+        let sentinel: Sentinel = Sentinel::start(
+            program.board(),
+            changes,
+            notifications.socket.as_fd().try_clone_to_owned()?,
+            options.coverage.bypass_firewall,
+            move |change, count| report((change, count)),
+        )?;
         let (carrier, detector): (Carrier, DetectorStatus) =
             start_detector(program, &options, &events)?;
         let on_news = events.of(|()| Event::Bfd);
@@ -212,14 +228,17 @@ impl Router {
                 state.path(),
                 options.lease,
                 dispatcher,
+                planner,
                 events.of(Event::KernelPath),
             )?,
             rib: Rib::new(timers),
             options,
             events,
             surveyor,
+            policy: Policy::of(&system).into(),
             system,
             notifications,
+            sentinel,
             igp,
             bgp,
             backups: Backups::default(),
@@ -310,6 +329,7 @@ impl Router {
         }
         if self.phase == Phase::Resolving
             && !self.bgp.as_ref().is_some_and(Bgp::is_loading)
+            && self.sentinel.has_caught_up()
             && is_resolved(self)
         {
             info!("ready");
@@ -322,6 +342,7 @@ impl Router {
     fn take_over(&mut self) -> Result<()> {
         self.renew_lease();
         self.adjacencies.forget_inherited();
+        self.bpf.write_covers(&self.rib);
         let (program, ports) = self.bpf.program_and_ports();
         program.attachments.retain(|ifindex| ports.hosts.wanted.contains(&ifindex), true)?;
         let vrf: &str = self.options.vrf.as_ref().map_or("", |vrf| &vrf.name);

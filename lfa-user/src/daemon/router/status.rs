@@ -65,7 +65,7 @@ impl Router {
             .chain(self.bgp.iter().flat_map(Bgp::warnings))
             .chain(self.multicast.iter().flat_map(|multicast| multicast.warnings(self.context())))
             .chain(self.kernel_path.warnings().chain(self.unfiltered_replies()))
-            .chain(bypass_warnings(&self.system, &self.options.coverage))
+            .chain(bypass_warnings(&self.policy, &self.options.coverage))
             .chain(self.bpf.ports.warnings().chain(absent).chain(links).chain(looping))
             .chain(bonds.chain(self.reset.iter().filter_map(Reset::warning)))
             .chain(

@@ -161,9 +161,10 @@ impl<M: Memory> Arena<M> {
     }
 
     /// An empty list sends its packets to the kernel. Returns false if a full arena has left one.
-    pub fn set_path_list(&mut self, slot: PathListSlot, legs: &[Leg]) -> bool {
+    pub fn set_path_list(&mut self, slot: PathListSlot, legs: &[Leg], flags: u64) -> bool {
         let old: PathList = PathList(self.word(slot.0));
         if (0..old.count()).map(|index| old.leg(self, index)).eq(legs.iter().copied()) {
+            self.set_word(slot.0, old.0 & !PathList::FLAGS | flags);
             return true;
         }
         let new: PathList = match legs {
@@ -176,7 +177,7 @@ impl<M: Memory> Arena<M> {
                 })
             }
         };
-        self.set_word(slot.0, new.0);
+        self.set_word(slot.0, new.0 | flags);
         self.retire_legs(old);
         new.count() as usize == legs.len()
     }

@@ -76,6 +76,7 @@ impl Reading {
             skb_checksum: types.offset("sk_buff", "csum_start")?,
             // Before Linux 6.2, a tag that was taken away leaves its protocol behind.
             skb_tag: skb_bits("vlan_present", 1).or_else(|_| skb_bits("vlan_proto", 16))?,
+            skb_transport_hash: skb_bits("l4_hash", 1)?,
             skb_unfinished: skb_bits("ip_summed", 2)?,
             // A kernel without SCTP may lack it.
             skb_crc: skb_bits("csum_not_inet", 1).unwrap_or_default(),

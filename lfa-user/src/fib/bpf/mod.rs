@@ -1,4 +1,4 @@
-//! The BPF programs and their maps. This is the only code that knows aya.
+//! The BPF programs that forward and repair, and their maps.
 //!
 //! Maps are written through shared memory while packets flow. A packet never meets a half-written
 //! entry: new data goes into unused words, one store makes it reachable, and the old words are
@@ -7,9 +7,11 @@
 
 mod arena;
 mod attachments;
+mod covers;
 mod devices;
 mod dispatcher;
 mod drops;
+mod freshness;
 mod hosts;
 mod keys;
 pub mod loops;
@@ -33,16 +35,19 @@ use ipnet::IpNet;
 use lfa_common::{
     board::{SUSPECT_WORDS, suspect_bits},
     index::{END, Key, Kind, PSP, UNWRAP, USD},
+    paths,
     trie::{Entry, FIXED_WORDS},
 };
 
 use self::{
     arena::{Arena, Block, PathListSlot},
+    covers::Covers,
     trie::Trie,
 };
 pub use self::{
     attachments::Attachments,
     devices::{Devices, Peers},
+    freshness::Sentinel,
     keys::address_words,
     mapping::{Mapping, SharedBoard, SharedSessions},
     multicast::{MulticastMaps, SharedOutputs},
@@ -56,7 +61,7 @@ pub use self::{
 use crate::{
     model::{Forwarding, ListId},
     plan::tunnels::{Action, Local},
-    rib::{Changes, Rib},
+    rib::{Changes, PathList, Rib},
     topology::sids::Flavors,
 };
 
@@ -80,6 +85,7 @@ pub struct Bpf {
     /// The index's value for each of this router's labels and SIDs, or None if it did not fit.
     locals: BTreeMap<Local, Option<u32>>,
     local_networks: BTreeSet<IpNet>,
+    covers: Covers,
 }
 
 impl Bpf {
@@ -102,6 +108,7 @@ impl Bpf {
             incomplete: BTreeSet::new(),
             locals: BTreeMap::new(),
             local_networks: BTreeSet::new(),
+            covers: Covers::default(),
         })
     }
 
@@ -128,13 +135,21 @@ impl Bpf {
         }
     }
 
+    /// Packets need these only while the controller is behind or away, so they may lag a little.
+    pub fn write_covers(&mut self, rib: &Rib) {
+        self.covers.write(&self.arena.memory.board(), rib, &self.next_hops);
+    }
+
     fn write_list(&mut self, rib: &Rib, id: ListId) {
         let Some(list) = rib.list(id) else { return };
+        self.covers.doubt();
         let slot: Option<PathListSlot> =
             self.lists.get(&id).copied().or_else(|| self.arena.add_path_list());
         self.lists.extend(slot.map(|slot| (id, slot)));
         let (legs, has_all) = self.next_hops.legs(&list.legs);
-        if slot.is_some_and(|slot| self.arena.set_path_list(slot, &legs)) && has_all {
+        if slot.is_some_and(|slot| self.arena.set_path_list(slot, &legs, flags(rib, list)))
+            && has_all
+        {
             self.incomplete.remove(&id);
         } else {
             self.incomplete.insert(id);
@@ -144,6 +159,7 @@ impl Bpf {
     fn write_routes(&mut self, routes: Vec<(IpNet, Option<Forwarding>)>) {
         let mut has_other_sources: bool = false;
         let change = |(network, forwarding): (IpNet, Option<Forwarding>)| {
+            self.covers.note(network, forwarding);
             has_other_sources |= match forwarding {
                 Some(Forwarding::Local) => self.local_networks.insert(network),
                 _ => self.local_networks.remove(&network),
@@ -284,6 +300,17 @@ impl Bpf {
         let (next_hops, links): (usize, usize) = self.next_hops.used();
         [("arena_words", self.arena.used()), ("next_hops", next_hops), ("links", links)]
     }
+}
+
+fn flags(rib: &Rib, list: &PathList) -> u64 {
+    let all: [(bool, u64); 5] = [
+        (list.is_chosen_by_kernel(), paths::PathList::KERNEL_CHOOSES),
+        (list.recipe.is_own() && list.legs.len() > 1, paths::PathList::OWN_HASH),
+        (list.overrides_kernel(), paths::PathList::OVERRIDES),
+        (list.insists(), paths::PathList::INSISTS),
+        (rib.protection().has_rough_shares(&list.recipe), paths::PathList::ROUGH_SHARES),
+    ];
+    all.into_iter().filter(|(holds, _)| *holds).map(|(_, flag)| flag).sum()
 }
 
 fn key(local: Local) -> Key {

@@ -6,11 +6,12 @@ use std::{
 };
 
 use lfa_common::{
+    answer::Answer,
     board::{self, LinkSlot, MAX_LINKS, MAX_NEXT_HOPS, Mac, PeerSlot},
     paths::{self, NextHopId},
 };
 
-use super::{mapping::SharedBoard, ports::Ports};
+use super::{keys::address_words, mapping::SharedBoard, ports::Ports, ring};
 use crate::{
     adjacency::{Adjacencies, LinkState},
     model::{Leg, LinkName, Needs, NextHop},
@@ -122,6 +123,7 @@ impl NextHops {
             };
             let words = hop.tunnel.iter().flat_map(|tunnel| words(&tunnel.header));
             self.board.tunnel(id).0.iter().zip(words).for_each(|(word, value)| word.set(value));
+            self.board.answer(id).set(Answer::OTHERWISE.0);
             link.next_hops.insert(hop.clone(), id);
             touched.insert(hop.gateway.link.clone());
         }
@@ -162,6 +164,14 @@ impl NextHops {
             };
             let egress: board::NextHop =
                 port.map(|port| port.egress(hop.family)).unwrap_or_default();
+            if let Some(ifindex) = link.ifindex() {
+                self.board.answer(id).set(Answer::gateway(ifindex, address_words(address)).0);
+            }
+            if link.state(address).is_down() {
+                self.board.failed_at(id).exchange(0, ring::now().as_nanos() as u64);
+            } else {
+                self.board.failed_at(id).set(0);
+            }
             self.board.next_hop(id).store(board::NextHop {
                 link: if link.neighbor_state(address).is_down() {
                     LinkSlot::DEAD

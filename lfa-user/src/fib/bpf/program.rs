@@ -208,7 +208,7 @@ impl Program {
 
     /// Lets XDP trust the tables for this long from now.
     pub fn renew(&self, lease: Duration) {
-        self.board.lease.set((ring::now() + lease).as_nanos() as u64);
+        self.board.freshness.lease.set((ring::now() + lease).as_nanos() as u64);
     }
 
     pub fn board(&self) -> SharedBoard {
@@ -279,7 +279,7 @@ impl Program {
         self.dispatcher.lead_to(forwarder(&mut self.ebpf)?)?;
         self.has_taken_over = true;
         calm.iter().try_for_each(|&ifindex| self.replace(ifindex))?;
-        let lease: u64 = self.board.lease.get();
+        let lease: u64 = self.board.freshness.lease.get();
         // With a dispatcher of its own on some port, this process is among them.
         predecessors.iter().for_each(|other| other.end_lease(lease));
         // Earlier releases pin a tracing program, which would run for good.

@@ -237,7 +237,7 @@ fn a_path_list_changes_in_one_word_and_frees_its_legs() {
     for count in [1, 16, 3, 0, 2] {
         let old = PathList(arena.word(address));
         let old_legs = read(&arena, old);
-        arena.set_path_list(slot, &legs[..count]);
+        arena.set_path_list(slot, &legs[..count], 0);
         assert_eq!(read(&arena, PathList(arena.word(address))), legs[..count]);
         assert_eq!(read(&arena, old), old_legs);
     }

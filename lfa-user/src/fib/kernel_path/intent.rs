@@ -4,6 +4,7 @@ use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     net::IpAddr,
     sync::Arc,
+    time::{Duration, Instant},
 };
 
 use ipnet::IpNet;
@@ -11,18 +12,22 @@ use itertools::Itertools;
 use lfa_common::kernel_path::Steering;
 
 use super::{
-    numbers::{Numbers, Slot},
+    chains::Chains,
+    numbers::{Numbers, Slot, Tables},
     routes::{self, Exits, Sources},
-    steering::{Policy, Slots},
+    steering::{Fit, Slots, Wants},
     tables::Contents,
 };
 use crate::{
     fib::bpf::{Bpf, TcPrograms},
-    kernel::{bpf::Tcx, side_tables::Exit, system::System},
-    model::{Leg, NextHop},
+    kernel::{bpf::Tcx, interfaces::Interface, routes::TableId, side_tables::Exit},
+    model::{Gateway, Leg, NextHop},
     net::{self, Family},
     rib::Rib,
 };
+
+/// The chains serve at least this many slots.
+const MIN_SLOTS: Slot = 15;
 
 #[derive(Default, PartialEq)]
 pub struct Intent {
@@ -38,6 +43,16 @@ pub struct Intent {
 #[derive(Default)]
 pub struct Planner {
     slots: Slots,
+    /// The chains serve every slot up to this one. It never falls, so that they seldom change.
+    last_slot: Slot,
+    /// How long a translated TCP connection waits for its failed primary.
+    nat_wait: Duration,
+    /// The primaries that are out of use, each with the time of its failure unless it works.
+    absent: HashMap<(Gateway, Family), Option<Instant>>,
+    /// Some traffic has been on a backup, in this process or perhaps in a predecessor.
+    has_moved: bool,
+    /// Why the packets of some bridges are not marked.
+    pub unmarked_bridges: Option<String>,
     /// Only where not all prefixes fit.
     pub own_destinations: Vec<IpAddr>,
     /// Why a family's packets may not reach the repairs.
@@ -60,6 +75,10 @@ fn backups(rib: &Rib) -> impl Iterator<Item = &NextHop> {
 }
 
 impl Planner {
+    pub fn new(nat_wait: Duration, has_predecessor: bool) -> Self {
+        Self { nat_wait, has_moved: has_predecessor, ..Self::default() }
+    }
+
     /// `installed` is what the kernel has, whose marks packets may still carry.
     pub fn intend(
         &mut self,
@@ -67,15 +86,21 @@ impl Planner {
         sources: Sources<'_>,
         bpf: &Bpf,
         installed: &Intent,
+        now: Instant,
     ) -> Intent {
-        let Sources { rib, system, adjacencies } = sources;
-        let (policy, programs) = (Policy { numbers, system }, bpf.program().tc.clone());
+        let Sources { rib, system, adjacencies, .. } = sources;
+        let (fit, programs) = (sources.fit(numbers), bpf.program().tc.clone());
         let families: BTreeSet<Family> = backups(rib).map(|hop| hop.family).collect();
-        self.hindrances = Family::BOTH
-            .map(|family| policy.hindrance(family).filter(|_| families.contains(&family)));
+        self.hindrances =
+            Family::BOTH.map(|family| fit.hindrance(family).filter(|_| families.contains(&family)));
         self.unmarked =
-            programs.as_ref().map_or_else(|why| Some((*why).to_owned()), |_| policy.mark_clash());
-        (self.fits, self.flags) = (routes::fits(rib), self.flags(policy, rib));
+            programs.as_ref().map_or_else(|why| Some((*why).to_owned()), |_| fit.mark_clash());
+        self.unmarked_bridges = fit.unmarked_bridges().first().map(|Interface { name, .. }| {
+            format!("br_netfilter filters {name}, and the firewall tracks connections in only one family; set net.bridge.bridge-nf-call-iptables and -ip6tables to 0, or track both families")
+        });
+        self.note_absences(sources, now);
+        let repairs: BTreeMap<IpNet, Exits> = self.repairs(sources);
+        self.flags = self.flags(fit, rib);
         let marks: HashMap<NextHop, Slot> = self.assign_slots(numbers, sources, installed);
 
         let is_excluded = |name: &String| bpf.ports.is_excluded(name);
@@ -86,20 +111,77 @@ impl Planner {
         let is_needed =
             |hook: &Tcx| !hook.is_egress || !adjacencies.links_on(hook.ifindex).is_empty();
         Intent {
-            contents: self.contents(policy, sources, &families, &excluded),
+            contents: self.contents(fit, sources, &families, &excluded, repairs, now),
             marks,
             hooks: covered.flat_map(|port| Tcx::both(port.index)).filter(is_needed).collect(),
             programs: programs.ok(),
         }
     }
 
-    fn flags(&self, policy: Policy<'_>, rib: &Rib) -> u64 {
+    /// The table before the main one. Notes whether every prefix has its place there.
+    fn repairs(&mut self, sources: Sources<'_>) -> BTreeMap<IpNet, Exits> {
+        let is_strict: bool = has_strict_filter(sources);
+        let mut table: BTreeMap<IpNet, Exits> =
+            routes::table(sources.rib, &self.own_destinations, |list| {
+                sources.repair(list, is_strict)
+            });
+        let cut: Option<BTreeMap<IpNet, Exits>> = routes::without_ipv6_holes(&table);
+        self.fits = routes::fits(sources.rib) && cut.is_some();
+        table.retain(|network, _| network.addr().is_ipv4());
+        cut.unwrap_or(table)
+    }
+
+    fn note_absences(&mut self, sources: Sources<'_>, now: Instant) {
+        let legs = sources.rib.lists().flat_map(|(_, list)| &list.legs);
+        let old = std::mem::take(&mut self.absent);
+        for hop in legs.filter(|leg| leg.backup.is_ok()).map(|leg| &leg.primary) {
+            let state = sources.state(hop);
+            if !state.is_trusted() {
+                let key: (Gateway, Family) = (hop.gateway.clone(), hop.family);
+                let since: Instant = old.get(&key).copied().flatten().unwrap_or(now);
+                self.absent.insert(key, state.is_down().then_some(since));
+            }
+        }
+        self.has_moved |= !self.absent.is_empty();
+    }
+
+    /// When the next wait of translated TCP connections ends.
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let ends = self.absent.values().flatten().map(|since| *since + self.nat_wait);
+        ends.filter(|end| *end > now).min()
+    }
+
+    /// The ports of the primaries that a family's translated TCP connections wait for.
+    fn awaited<'a>(
+        &self,
+        sources: Sources<'a>,
+        family: Family,
+        now: Instant,
+    ) -> Vec<&'a Interface> {
+        let waits = |since: &Option<Instant>| since.is_none_or(|since| now < since + self.nat_wait);
+        let gateways = self.absent.iter().filter(|((_, other), since)| {
+            *other == family && sources.effects.translates_sources[family as usize] && waits(since)
+        });
+        let ports = gateways
+            .filter_map(|((gateway, _), _)| sources.adjacencies.link(&gateway.link)?.ifindex());
+        ports
+            .sorted()
+            .dedup()
+            .filter_map(|ifindex| sources.system.interfaces.get(&ifindex))
+            .collect()
+    }
+
+    fn flags(&self, fit: Fit<'_>, rib: &Rib) -> u64 {
         let has_tunnels: bool = !backups(rib).all(NextHop::is_plain);
-        let flags: [(bool, u64); 4] = [
+        let [nat_v4, nat_v6]: [bool; 2] = fit.effects.translates_sources;
+        let flags: [(bool, u64); 7] = [
             (self.unmarked.is_some(), Steering::LOOPS),
-            (policy.checks_marked_sources(), Steering::SOURCES),
-            (rib.lists().any(|(_, list)| list.overrides_kernel()), Steering::HELD),
-            (has_tunnels || policy.system.obstacles.meddling.has_ipsec, Steering::FORWARDED),
+            (fit.checks_marked_sources(), Steering::SOURCES),
+            (has_tunnels || fit.system.filters.ipsec.has_policies, Steering::FORWARDED),
+            (self.has_moved, Steering::PINS),
+            (self.fits, Steering::BY_PREFIX),
+            (nat_v4, Steering::nat(Family::V4)),
+            (nat_v6, Steering::nat(Family::V6)),
         ];
         flags.into_iter().filter(|(holds, _)| *holds).map(|(_, flag)| flag).sum()
     }
@@ -108,21 +190,37 @@ impl Planner {
     /// and a kernel without policy routing would put them in the main one.
     fn contents(
         &self,
-        policy: Policy<'_>,
+        fit: Fit<'_>,
         sources: Sources<'_>,
         families: &BTreeSet<Family>,
         excluded: &[String],
+        repairs: BTreeMap<IpNet, Exits>,
+        now: Instant,
     ) -> Contents {
-        let (tables, is_strict) = (policy.numbers.tables, has_strict_filter(sources.system));
-        let own: &[IpAddr] = &self.own_destinations;
-        let repairs: BTreeMap<IpNet, Exits> =
-            routes::table(sources.rib, own, |list| sources.repair(list, is_strict));
-        let fallbacks: BTreeMap<IpNet, Exits> =
+        let tables: Tables = fit.numbers.tables;
+        let (own, system): (&[IpAddr], _) = (&self.own_destinations, sources.system);
+        let family_of = |network: &IpNet| net::family(network.addr());
+        let mut fallbacks: BTreeMap<IpNet, Exits> =
             routes::table(sources.rib, own, |list| sources.fallback(list));
+        // A route that waits for the kernel to delete its own could not spare translated connections.
+        fallbacks
+            .retain(|network, _| !sources.effects.translates_sources[family_of(network) as usize]);
         let rules_of = |&family: &Family| {
-            let is_repairing: bool =
-                repairs.keys().any(|network| net::family(network.addr()) == family);
-            policy.rules(family, &self.slots, excluded, is_repairing)
+            let fallbacks = fallbacks.iter().filter(|(network, _)| family_of(network) == family);
+            let ports = fallbacks.flat_map(|(_, exits)| exits.iter().map(|exit| exit.ifindex));
+            let wants: Wants<'_> = Wants {
+                slots: &self.slots,
+                excluded,
+                is_repairing: repairs.keys().any(|network| family_of(network) == family),
+                fallback_ports: ports
+                    .sorted()
+                    .dedup()
+                    .filter_map(|it| system.interfaces.get(&it))
+                    .collect(),
+                awaited: self.awaited(sources, family, now),
+                unmarked: self.unmarked.is_none().then(|| fit.unmarked_bridges()),
+            };
+            fit.rules(family, &wants)
         };
         let rules: Vec<_> = families.iter().flat_map(rules_of).collect();
         let ruled: BTreeSet<Family> = rules.iter().map(|rule| rule.family).collect();
@@ -130,11 +228,22 @@ impl Planner {
         let by_mark = (self.slots.iter()).map(|(&(family, exit), &slot)| {
             ((tables.of_slot(slot), net::default_route(family)), [exit].into())
         });
+        // These holes in the local table give longer routes back what `lfa`'s rules took from them.
+        let holes = sources.kernel_table.shadowed().take_while(|_| fit.has_split_local());
         let routes = (repairs.into_iter().map(in_table(tables.repairs())))
             .chain(fallbacks.into_iter().map(in_table(tables.fallbacks())))
             .chain(by_mark)
-            .filter(|((_, network), _)| ruled.contains(&net::family(network.addr())));
-        let chains = if self.slots.is_empty() { Vec::new() } else { policy.chains(&self.slots) };
+            .filter(|((_, network), _)| ruled.contains(&family_of(network)))
+            .chain(holes.map(|network| ((TableId::LOCAL.0, network), Exits::default())));
+        let uplinks =
+            system.forwarding().filter(|port| !sources.adjacencies.links_on(port.index).is_empty());
+        let chains: Chains<'_> = Chains {
+            fit,
+            slots: &self.slots,
+            last_slot: self.last_slot,
+            uplinks: uplinks.collect(),
+        };
+        let chains = if self.unmarked.is_none() { chains.all() } else { Vec::new() };
         Contents { routes: routes.collect(), rules, chains }
     }
 
@@ -167,12 +276,16 @@ impl Planner {
             Some(((*hop).clone(), slot))
         };
         let marks: HashMap<NextHop, Slot> = wanted.iter().filter_map(assign).collect();
+        let highest: u32 = self.slots.values().copied().fold(MIN_SLOTS, Slot::max).into();
+        let served: u32 =
+            ((highest + 1).next_power_of_two() - 1).min((*numbers.slots().end()).into());
+        self.last_slot = self.last_slot.max(served as Slot);
         self.lacks_slots = marks.len() < wanted.len();
         marks
     }
 }
 
-fn has_strict_filter(system: &System) -> bool {
-    system.obstacles.meddling.checks_sources
+fn has_strict_filter(Sources { system, effects, .. }: Sources<'_>) -> bool {
+    effects.checks_sources
         || system.forwarding().any(|port| system.settings(port.index).rp_filter == 1)
 }

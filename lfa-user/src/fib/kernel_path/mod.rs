@@ -8,6 +8,7 @@
 //! - **By prefix.** Routes in two more tables repair a bounded number of prefixes for every lookup:
 //!   the router's own, a tunnel's, the reverse-path filter's, and the one after DNAT.
 
+mod chains;
 mod hooks;
 mod intent;
 pub mod lease;
@@ -32,16 +33,17 @@ use lfa_common::kernel_path::Steering;
 use tracing::warn;
 
 use self::{
-    intent::{Intent, Planner},
+    intent::Intent,
     lease::Watcher,
     numbers::Slot,
     record::Record,
     worker::{Order, Worker},
 };
 pub use self::{
+    intent::Planner,
     numbers::{Numbers, Tables},
     routes::{MAX_PREFIXES, Sources},
-    steering::Policy,
+    steering::Fit,
     worker::Installed,
 };
 use crate::{fib::bpf::Bpf, kernel::bpf::Tcx, model::NextHop, thread::Helper};
@@ -87,6 +89,7 @@ impl KernelPath {
         state: &Path,
         lease: Duration,
         dispatcher: OwnedFd,
+        planner: Planner,
         report: impl Fn(Installed) + Send + 'static,
     ) -> Result<Self> {
         let worker: Worker = Worker::new(state.to_owned(), numbers.tables, !lease.is_zero())?;
@@ -104,7 +107,7 @@ impl KernelPath {
             rested: [now; 2],
             is_doubted: true,
             has_tcx: Tcx::is_supported(),
-            planner: Planner::default(),
+            planner,
         })
     }
 
@@ -153,7 +156,8 @@ impl KernelPath {
         }
         let began: Instant = Instant::now();
         let intent: Arc<Intent> =
-            Arc::new(self.planner.intend(self.numbers, sources, bpf, &self.installed.intent));
+            Arc::new(self.planner.intend(self.numbers, sources, bpf, &self.installed.intent, now));
+        self.due = self.planner.deadline(now);
         let old: Option<Arc<Intent>> = self.sent.replace(intent.clone());
         // Before the worker's record sends a predecessor's watcher away.
         if old.is_none() {
@@ -211,6 +215,7 @@ impl KernelPath {
         let refusal = || self.installed.hooks.values().find_map(|outcome| outcome.err());
         let shortage = || "there are more next hops than marks; widen --mark-mask".to_owned();
         (self.planner.unmarked.clone().or_else(|| self.installed.chain_error.clone()))
+            .or_else(|| self.planner.unmarked_bridges.clone())
             .or_else(|| self.planner.lacks_slots.then(shortage))
             .or_else(|| refusal().map(|error| format!("a port refuses the tc program: {error}")))
     }

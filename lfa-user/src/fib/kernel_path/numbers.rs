@@ -73,8 +73,11 @@ impl Numbers {
         BYPASS + 1..=(self.mask >> self.mask.trailing_zeros()).try_into().unwrap_or(Slot::MAX)
     }
 
-    /// They count down from all ones, which is least like the single bits that others set.
+    /// Each slot has a value of its own, and none is zero. The first slots get values that are neither
+    /// round nor all ones, which a new rule of the operator's is least likely to set in the moment before
+    /// `lfa` has read it.
     pub fn mark(self, slot: Slot) -> u32 {
-        self.mask - ((u32::from(slot) - 1) << self.mask.trailing_zeros())
+        const SCATTER: u32 = 0x6a09_e65b;
+        u32::from(slot).wrapping_mul(SCATTER) << self.mask.trailing_zeros() & self.mask
     }
 }

@@ -10,21 +10,26 @@ use std::{
 use ipnet::IpNet;
 use itertools::Itertools;
 
+use super::{numbers::Numbers, steering::Fit};
 use crate::{
     adjacency::{Adjacencies, State},
     kernel::{
         side_tables::Exit,
         system::{Settings, System},
+        table::Table,
     },
     model::{Forwarding, Leg, ListId, NextHop},
     net::{self, Family},
     plan::tunnels::Header,
+    policy::Effects,
     rib::{PathList, Rib},
 };
 
 /// The most prefixes in either table. Each costs the kernel some µs under its one lock, and zebra
 /// half a kB.
 pub const MAX_PREFIXES: usize = 4096;
+/// The most routes that those become once IPv6's holes are cut out.
+const MAX_ROUTES: usize = 16 * MAX_PREFIXES;
 
 /// With none, the search goes on to the next rule.
 pub type Exits = Arc<[Exit]>;
@@ -34,6 +39,8 @@ pub struct Sources<'a> {
     pub rib: &'a Rib,
     pub adjacencies: &'a Adjacencies,
     pub system: &'a System,
+    pub effects: &'a Effects,
+    pub kernel_table: &'a Table,
 }
 
 fn overhead(header: &Header) -> u32 {
@@ -44,8 +51,13 @@ fn overhead(header: &Header) -> u32 {
     }
 }
 
-impl Sources<'_> {
-    fn state(self, hop: &NextHop) -> State {
+impl<'a> Sources<'a> {
+    pub fn fit(self, numbers: Numbers) -> Fit<'a> {
+        let Self { system, effects, kernel_table, .. } = self;
+        Fit { numbers, system, effects, local_subnet: kernel_table.local_subnet() }
+    }
+
+    pub fn state(self, hop: &NextHop) -> State {
         self.adjacencies.state(&hop.gateway)
     }
 
@@ -78,7 +90,26 @@ impl Sources<'_> {
         let is_needed: bool = (list.overrides_kernel() || list.legs.iter().any(moves))
             && !(list.recipe.is_own() && chosen().all(NextHop::is_plain))
             && !(is_strict && self.rib.protection().legs(&list.recipe).is_some_and(works));
-        is_needed.then(|| chosen().filter_map(|hop| self.exit(hop)).unique().collect())
+        let exits: Vec<Exit> =
+            is_needed.then(|| chosen().filter_map(|hop| self.exit(hop)).collect())?;
+        let has_survivors: bool =
+            list.legs.iter().any(|leg| self.chosen(leg) == Some(&leg.primary));
+        if !list.is_chosen_by_kernel()
+            || list.is_diverted
+            || !has_survivors
+            || exits.iter().all_equal()
+        {
+            return Some(exits.into_iter().unique().collect());
+        }
+        // Each leg keeps its place, so that the flows of those that work stay on them.
+        (self.has_exact_copy(list) && exits.len() == list.legs.len()).then(|| exits.into())
+    }
+
+    /// Whether a route with a list's legs in their order gives each flow the leg that the kernel's own
+    /// does. An IPv6 route cannot have a gateway twice.
+    pub fn has_exact_copy(self, list: &PathList) -> bool {
+        list.legs.iter().all(|leg| leg.primary.family == Family::V4)
+            && !self.rib.protection().has_rough_shares(&list.recipe)
     }
 
     /// A route with several legs does not vanish with one link, and `lfa`'s own have their backups.
@@ -140,6 +171,31 @@ pub fn table(
     table
 }
 
+/// Replaces the IPv6 holes of a table by routes for all that lies around them, or returns None if that
+/// takes too many. Some of the kernel's IPv6 lookups take a `throw` route for a refusal, among them those
+/// of nftables' `fib` and those for a new route's gateway.
+pub fn without_ipv6_holes(table: &BTreeMap<IpNet, Exits>) -> Option<BTreeMap<IpNet, Exits>> {
+    let mut result: BTreeMap<IpNet, Exits> = BTreeMap::new();
+    // Outer before inner, so the route that a hole is cut from has no holes of its own any more.
+    for (&network, exits) in table {
+        if network.addr().is_ipv4() || !exits.is_empty() {
+            result.insert(network, exits.clone());
+            continue;
+        }
+        let outers = || std::iter::successors(Some(network), IpNet::supernet);
+        while let Some((outer, exits)) = outers().find_map(|outer| result.remove_entry(&outer)) {
+            for inner in outers().take_while(|inner| *inner != outer) {
+                let halves = inner.supernet()?.subnets(inner.prefix_len()).ok()?;
+                for half in halves.filter(|half| *half != inner) {
+                    result.entry(half).or_insert_with(|| exits.clone());
+                }
+            }
+        }
+        (result.len() <= MAX_ROUTES).then_some(())?;
+    }
+    Some(result)
+}
+
 /// Leaves out each prefix that the one around it already treats alike. They come outer before inner.
 fn aggregate<'a>(all: impl Iterator<Item = (IpNet, &'a Exits)>) -> Vec<(IpNet, Exits)> {
     let mut around: Vec<(IpNet, &Exits)> = Vec::new();
@@ -155,6 +211,31 @@ fn aggregate<'a>(all: impl Iterator<Item = (IpNet, &'a Exits)>) -> Vec<(IpNet, E
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn ipv6_has_the_same_longest_matches_without_a_hole() {
+        let by =
+            |ifindex| -> Exits { [Exit { ifindex, gateway: [0; 16].into(), mtu: None }].into() };
+        let (mut random, bits) = (fastrand::Rng::with_seed(1), |n: u8| u128::from(n) << 120);
+        for _ in 0..200 {
+            let route = |_| {
+                let network = net::prefix(Family::V6, bits(random.u8(..)), random.u32(0..=8));
+                (network, if random.bool() { Exits::default() } else { by(random.u32(1..3)) })
+            };
+            let table: BTreeMap<IpNet, Exits> = (0..12).map(route).collect();
+            let cut = without_ipv6_holes(&table).unwrap();
+            assert!(cut.values().all(|exits| !exits.is_empty()));
+            for address in (0..=255).map(|n| net::address(Family::V6, bits(n))) {
+                let [before, after] = [&table, &cut].map(|table| {
+                    net::covering(address)
+                        .find_map(|it| table.get(&it))
+                        .cloned()
+                        .unwrap_or_default()
+                });
+                assert_eq!(before, after, "{address} in {table:?}");
+            }
+        }
+    }
 
     #[test]
     fn a_repaired_prefix_has_holes_for_what_is_inside_it_and_nothing_twice() {

@@ -1,49 +1,58 @@
-//! The policy rules and nftables chains that lead packets to the repairs, and what of the
-//! operator's stands in their way. Pure.
+//! The policy rules that lead packets to the repairs, and what of the operator's stands in their way. Pure.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, net::IpAddr};
 
+use ipnet::IpNet;
 use itertools::Itertools;
-use lfa_common::kernel_path::{BYPASS, OWN_PRIORITY, request};
-use libc::{NFT_CT_DIRECTION, NFT_CT_STATUS, NFT_META_MARK, NFT_META_PRIORITY};
+use lfa_common::kernel_path::BYPASS;
 
 use super::numbers::{Numbers, Slot};
 use crate::{
     kernel::{
-        interfaces::Vrf,
-        nftables::{
-            Chain,
-            Expression::{
-                self, Bitwise, Equals, Goto, IsNotZero, LoadConntrack, LoadMeta, StoreMeta,
-            },
-        },
-        obstacles::{self, Kind, MarkUse},
+        interfaces::{Interface, Vrf},
         rules::{self, Action, Rule},
         side_tables::Exit,
         system::System,
     },
-    net::Family,
+    net::{self, Family},
+    policy::{self, Effects, MarkWriter},
 };
 
 /// After every rule of the operator's.
 const LAST: u32 = u32::MAX - 1;
 /// Each costs a repaired packet one more rule.
 const MAX_EXEMPTIONS: usize = 64;
-/// From `linux/netfilter/nf_conntrack_common.h`: the status bit of a connection whose packets in a
-/// direction get another destination.
-const TRANSLATED: [(u32, u8); 2] = [(1 << 5, 0), (1 << 4, 1)];
-/// From `linux/netfilter.h`. It comes after the tc programs.
-const NF_INET_INGRESS: i32 = 5;
+/// To a policy rule, the router's own packets come from this interface.
+const OWN_TRAFFIC: &str = "lo";
 
 pub type Slots = BTreeMap<(Family, Exit), Slot>;
 
+/// How `lfa`'s rules and marks fit into one router.
 #[derive(Clone, Copy)]
-pub struct Policy<'a> {
+pub struct Fit<'a> {
     pub numbers: Numbers,
     pub system: &'a System,
+    pub effects: &'a Effects,
+    /// An IPv4 subnet of the local table that has, or may get, longer routes inside it.
+    pub local_subnet: Option<IpNet>,
 }
 
-impl Policy<'_> {
+/// What one family's rules are for.
+pub struct Wants<'a> {
+    pub slots: &'a Slots,
+    /// The ports whose packets pass all the rules by.
+    pub excluded: &'a [String],
+    /// The table before the main one has routes.
+    pub is_repairing: bool,
+    /// The ports that the table after the main one has routes by. With none, no rule leads there.
+    pub fallback_ports: Vec<&'a Interface>,
+    /// The ports of the primaries that translated TCP connections wait for.
+    pub awaited: Vec<&'a Interface>,
+    /// The ports whose packets cannot be marked, or None if no packet can be.
+    pub unmarked: Option<Vec<&'a Interface>>,
+}
+
+impl<'a> Fit<'a> {
     fn vrf(&self) -> Option<&Vrf> {
         self.system.vrf.as_ref()
     }
@@ -62,21 +71,50 @@ impl Policy<'_> {
         self.system.rules.iter().filter(move |rule| !is_own(rule))
     }
 
+    /// The priority of the operator's last rule that takes packets elsewhere than the router's table.
+    fn last_diversion(&self, family: Family) -> Option<u32> {
+        let all = policy::rules::before_home(self.system, family);
+        all.filter(|rule| !rule.leads_home(self.vrf())).map(|rule| rule.priority).max()
+    }
+
+    /// That of `lfa`'s rules. Whatever the option says, they override none of the operator's.
+    fn priority(&self, family: Family) -> u32 {
+        self.numbers.priority.max(self.last_diversion(family).unwrap_or(0))
+    }
+
+    /// What to do about a rule of this priority that takes packets past `lfa`'s.
+    fn remedy(&self, family: Family, priority: u32) -> String {
+        match self.last_diversion(family).filter(|&last| last >= priority) {
+            Some(last) => format!(
+                "lfa's rules must follow policy rule {last}, so change the operator's rules"
+            ),
+            None => "choose a lower --rule-priority".to_owned(),
+        }
+    }
+
     /// The priority of the rule for the router's table, or why `lfa` may add no rule of its own.
     fn main(&self, family: Family) -> Result<u32, String> {
         let home: String = Vrf::table_name(self.vrf());
-        let Numbers { priority, tables, .. } = self.numbers;
         if let Some(Rule { priority, table, .. }) =
-            self.foreign_rules().find(|rule| tables.all().contains(&rule.table))
+            self.foreign_rules().find(|rule| self.numbers.tables.all().contains(&rule.table))
         {
             return Err(format!(
                 "policy rule {priority} uses table {table}, which is one of lfa's; choose others with --route-tables"
             ));
         }
+        // From a namespace's first IPv4 rule on, the kernel searches the local table before the main one.
+        if let Some(subnet) =
+            self.local_subnet.filter(|_| family == Family::V4 && !self.system.splits_local)
+        {
+            return Err(format!(
+                "any IPv4 policy rule would make the local route {subnet} win over longer routes inside it, until the next boot; give the addresses on lo a length of /32"
+            ));
+        }
         match rules::home_priority(&self.system.rules, family, self.vrf()) {
-            Some(main) if main > priority => Ok(main),
+            Some(main) if main > self.priority(family) => Ok(main),
             Some(main) => Err(format!(
-                "policy rule {main} looks up {home} for {family} before lfa's rules; choose a lower --rule-priority"
+                "policy rule {main} looks up {home} for {family} before lfa's rules; {}",
+                self.remedy(family, main)
             )),
             None => Err(format!("no policy rule sends all {family} to {home}; add one")),
         }
@@ -84,19 +122,18 @@ impl Policy<'_> {
 
     /// Why some forwarded packets would not reach `lfa`'s rules.
     fn shortcut(&self, family: Family) -> Option<String> {
+        let own: u32 = self.priority(family);
         let skips = |rule: &&Rule| {
-            let is_past =
-                matches!(rule.action, Action::Goto(target) if target > self.numbers.priority);
-            rule.family == family
-                && rule.priority <= self.numbers.priority
+            let is_past: bool = matches!(rule.action, Action::Goto(target) if target > own);
+            rule.priority <= own
                 && (is_past || rule.leads_home(self.vrf()))
-                && obstacles::may_match(rule, &self.system.interfaces, self.vrf())
+                && policy::rules::may_match_any(rule, self.system, self.effects)
         };
-        let Rule { priority, .. } =
-            self.foreign_rules().filter(|rule| !rule.is_lfas).find(skips)?;
+        let &Rule { priority, .. } = policy::rules::before_home(self.system, family).find(skips)?;
         Some(format!(
-            "policy rule {priority} takes some {family} to {} before lfa's rules; choose a lower --rule-priority",
-            Vrf::table_name(self.vrf())
+            "policy rule {priority} takes some {family} to {} before lfa's rules; {}",
+            Vrf::table_name(self.vrf()),
+            self.remedy(family, priority)
         ))
     }
 
@@ -105,41 +142,86 @@ impl Policy<'_> {
         self.main(family).err().or_else(|| self.shortcut(family))
     }
 
-    fn marks(&self) -> impl Iterator<Item = MarkUse> {
-        let of_rule = |rule: &Rule| {
-            let (value, mask): (u32, u32) = rule.mark?;
-            Some(MarkUse {
-                value,
-                mask: Some(mask),
-                place: format!("policy rule {}", rule.priority),
-            })
-        };
-        self.foreign_rules().filter_map(of_rule).chain(self.system.obstacles.meddling.marks.clone())
+    /// Whether `lfa`'s rules alone keep IPv4's local table apart from the main one.
+    pub fn has_split_local(&self) -> bool {
+        const KERNEL_S_OWN: usize = 3;
+        let rules = self.system.rules.iter().filter(|rule| rule.family == Family::V4);
+        self.system.splits_local && rules.filter(|rule| !rule.is_lfas).count() == KERNEL_S_OWN
+    }
+
+    /// The value and the mask of each mark that chooses a route or an IPsec policy, and its place.
+    fn routed_marks(&self) -> impl Iterator<Item = ((u32, u32), String)> {
+        let of_rules = (self.foreign_rules())
+            .filter_map(|rule| Some((rule.mark?, format!("policy rule {}", rule.priority))));
+        let of_ipsec = self.system.filters.ipsec.marks.iter();
+        of_rules.chain(of_ipsec.map(|&mark| (mark, "an IPsec policy".to_owned())))
     }
 
     /// The operator's marks that choose a route, and would no longer match with `lfa`'s bits added.
-    fn exemptions(&self) -> Vec<(u32, u32)> {
-        let matches = self.marks().filter_map(|used| Some((used.value, used.mask?)));
-        matches.filter(|(_, mask)| mask & self.numbers.mask != 0).sorted().dedup().collect()
+    pub fn exemptions(&self) -> Vec<(u32, u32)> {
+        let all = self.routed_marks().map(|(mark, _)| mark);
+        all.filter(|(_, mask)| mask & self.numbers.mask != 0).sorted().dedup().collect()
     }
 
-    /// Why no packet may be marked.
+    /// Why no packet may be marked. The mark's bits and the priority must be known to be free.
     pub fn mark_clash(&self) -> Option<String> {
         let own: u32 = self.numbers.mask;
-        let clashes = |&MarkUse { value, mask, .. }: &MarkUse| {
-            value & own != 0 || value == 0 && mask.unwrap_or(0) & own != 0
-        };
-        if let Some(MarkUse { value, place, .. }) = self.marks().find(clashes) {
-            Some(format!(
+        let clash = |value: u32, place: &str| {
+            format!(
                 "{place} uses mark {value:#x}, which clashes with lfa's bits {own:#x}; choose others with --mark-mask"
+            )
+        };
+        let is_read = |((value, mask), _): &((u32, u32), String)| {
+            value & own != 0 || *value == 0 && mask & own != 0
+        };
+        let writer = self.effects.mark_writers.iter().find(|writer| writer.bits & own != 0);
+        if let Some(((value, _), place)) = self.routed_marks().find(is_read) {
+            Some(clash(value, &place))
+        } else if let Some(MarkWriter { bits: u32::MAX, place }) = writer {
+            Some(format!(
+                "{place} may set any bit of a packet's mark; have it set only constants, or mask what it sets with {:#x}",
+                !own
             ))
-        } else if let Some(place) = &self.system.obstacles.meddling.rewriter {
+        } else if let Some(MarkWriter { bits, place }) = writer {
+            Some(clash(*bits, place))
+        } else if let Some(place) = &self.effects.priority_user {
+            Some(format!(
+                "{place} uses the packet's priority before routing, where lfa needs it; move that rule to the forward hook"
+            ))
+        } else if let Some(place) = &self.effects.outermost_chain {
+            Some(format!(
+                "{place} has so extreme a priority that it would see lfa's marks; move it two steps toward 0"
+            ))
+        } else if let Some(Rule { priority, .. }) = self.diversion_under_filter() {
+            Some(format!(
+                "policy rule {priority} routes some packets by another table, and with src_valid_mark their reverse-path check would follow lfa's mark; set src_valid_mark to 0"
+            ))
+        } else if let Some(place) = &self.effects.rewriter {
             Some(format!("{place} rewrites destinations without connection tracking; use DNAT"))
         } else {
             (self.exemptions().len() > MAX_EXEMPTIONS).then(|| {
                 format!("more than {MAX_EXEMPTIONS} marks choose routes or IPsec policies; give them masks without {own:#x}")
             })
         }
+    }
+
+    /// A rule of the operator's that may take a marked packet to another port than the mark's, while the
+    /// reverse-path filter follows marks. `lfa`'s rules know that filter's lookup only by the mark's port.
+    fn diversion_under_filter(&self) -> Option<&Rule> {
+        let rules = policy::rules::before_home(self.system, Family::V4);
+        let mut rules = rules.take_while(|_| self.checks_marked_sources());
+        rules.find(|rule| policy::rules::may_match_any(rule, self.system, self.effects))
+    }
+
+    /// Whether there is NAT, and the operator's rules have connections tracked in only one family.
+    pub fn has_lopsided_nat(&self) -> bool {
+        self.effects.translates.contains(&true) && self.effects.tracks.contains(&false)
+    }
+
+    /// The bridges whose packets cannot be marked. br_netfilter's need a chain of the `inet` family, and
+    /// with NAT that chain would turn connection tracking on for both families.
+    pub fn unmarked_bridges(&self) -> Vec<&'a Interface> {
+        self.system.filtered_bridges().filter(|_| self.has_lopsided_nat()).collect()
     }
 
     /// Whether the reverse-path filter of some port would follow a mark.
@@ -156,122 +238,75 @@ impl Policy<'_> {
             (Some(_), Family::V4) => self.system.forwarding().map(|port| &port.name).collect(),
             (Some(vrf), Family::V6) => vec![&vrf.name],
         };
-        let all = rules.iter().cartesian_product(ports);
+        let all = rules.iter().filter(|rule| rule.egress.is_none()).cartesian_product(ports);
         all.filter(|(rule, port)| rule.ingress.as_ref().is_none_or(|own| own == *port))
             .map(|(rule, port)| Rule { ingress: Some(port.clone()), ..rule.clone() })
             .collect()
     }
 
-    /// In the kernel's order. The packets from `excluded` ports pass them all by, as do
-    /// those that an alternate has handed back.
-    pub fn rules(
-        &self,
-        family: Family,
-        slots: &Slots,
-        excluded: &[String],
-        is_repairing: bool,
-    ) -> Vec<Rule> {
+    /// In the kernel's order. The packets from excluded ports pass them all by, as do those with the mark
+    /// of [`BYPASS`]. The router's own packets take no slot, whatever mark their sockets give them.
+    pub fn rules(&self, family: Family, wants: &Wants<'_>) -> Vec<Rule> {
         let Ok(main) = self.main(family) else { return Vec::new() };
-        let Numbers { mask, priority, tables } = self.numbers;
-        let rule =
-            |priority: u32, action: Action, table: u32| Rule::new(family, priority, action, table);
-        let from = |name: &String, rule: Rule| Rule { ingress: Some(name.clone()), ..rule };
-        let around = |priority: u32, action: Action, table: u32| {
-            let skips = excluded.iter().map(move |name| from(name, rule(priority, action, table)));
-            let bypass = slots.first_key_value().map(|_| Rule {
-                mark: Some((self.numbers.mark(BYPASS), mask)),
-                ..rule(priority, action, table)
-            });
-            skips.chain(bypass).chain([rule(priority, Action::Lookup, table)])
+        let (Numbers { mask, tables, .. }, priority) = (self.numbers, self.priority(family));
+        let rule = |action: Action, table: u32| Rule::new(family, priority, action, table);
+        let from = |name: &str, rule: Rule| Rule { ingress: Some(name.to_owned()), ..rule };
+        let marked =
+            |slot: Slot, rule: Rule| Rule { mark: Some((self.numbers.mark(slot), mask)), ..rule };
+        let passing = |rule: Rule| -> Vec<Rule> {
+            let excluded = wants.excluded.iter().map(|name| from(name, rule.clone()));
+            excluded.chain(wants.unmarked.as_ref().map(|_| marked(BYPASS, rule.clone()))).collect()
         };
-        let mut all: Vec<Rule> = around(priority, Action::Goto(main), tables.repairs()).collect();
-        // Each lookup would pay for a search of the empty table. As the last of its priority, that
-        // rule comes and goes alone.
-        let by_prefix: Option<Rule> = all.pop().filter(|_| is_repairing);
+        let (skip, by_prefix) =
+            (rule(Action::Goto(main), tables.repairs()), rule(Action::Lookup, tables.repairs()));
+        let mut all: Vec<Rule> = passing(skip.clone());
         let is_reversed: bool = family == Family::V4 && self.checks_marked_sources();
-        for (&(_, exit), &slot) in slots.iter().filter(|((other, _), _)| *other == family) {
-            let marked = |action: Action| Rule {
-                mark: Some((self.numbers.mark(slot), mask)),
-                ..rule(priority, action, tables.of_slot(slot))
-            };
+        for (&(_, exit), &slot) in wants.slots.iter().filter(|((other, _), _)| *other == family) {
+            let table: u32 = tables.of_slot(slot);
             // The filter's lookup has the two ports swapped. So of a packet's two lookups, the one
             // that comes from the backup's port is not the one that the mark is for.
-            let port = self.system.interfaces.get(&exit.ifindex).filter(|_| is_reversed);
-            all.extend(port.map(|port| from(&port.name, marked(Action::Goto(main)))));
-            all.push(marked(Action::Lookup));
+            if let Some(port) = self.system.interfaces.get(&exit.ifindex).filter(|_| is_reversed) {
+                all.push(from(&port.name, marked(slot, rule(Action::Goto(main), table))));
+            }
+            all.push(marked(slot, rule(Action::Lookup, table)));
         }
-        all.extend(by_prefix);
-        // What a VRF's table lacks goes on to the main one.
-        let last: u32 = if self.vrf().is_some() { main + 1 } else { LAST };
-        all.extend(around(last, Action::Refuse, tables.fallbacks()));
+        let mut own: Vec<Rule> = Vec::new();
+        // Each lookup would pay for a search of the empty table, so its rules come and go.
+        if wants.is_repairing {
+            let tcp: Rule = Rule { protocol: Some(libc::IPPROTO_TCP as u8), ..skip.clone() };
+            let addresses = wants.awaited.iter().flat_map(|port| &port.addresses);
+            let is_used = |address: &&IpAddr| {
+                net::family(**address) == family && !net::is_link_local(**address)
+            };
+            own.extend(
+                addresses
+                    .filter(is_used)
+                    .map(|&address| Rule { source: Some(address), ..tcp.clone() }),
+            );
+            own.push(by_prefix.clone());
+            // A rule cannot tell an established connection from a new one, so without marks both wait.
+            match &wants.unmarked {
+                _ if wants.awaited.is_empty() => {}
+                Some(ports) => all.extend(ports.iter().map(|port| from(&port.name, tcp.clone()))),
+                None => all.push(tcp),
+            }
+            all.push(by_prefix);
+        }
+        own.push(skip);
+        all.splice(..0, own.into_iter().map(|rule| from(OWN_TRAFFIC, rule)));
+        if !wants.fallback_ports.is_empty() {
+            // What a VRF's table lacks goes on to the main one.
+            let priority: u32 = if self.vrf().is_some() { main + 1 } else { LAST };
+            let last = |action: Action| Rule::new(family, priority, action, tables.fallbacks());
+            all.extend(passing(last(Action::Refuse)));
+            // A socket that is bound to a backup's port has no route there without `lfa`.
+            let bound = |port: &&Interface| Rule {
+                egress: Some(port.name.clone()),
+                ..last(Action::Refuse)
+            };
+            all.extend(wants.fallback_ports.iter().map(bound));
+            all.push(last(Action::Lookup));
+        }
         self.confine(family, all)
-    }
-
-    /// A packet has its mark only from the end of prerouting to the start of the next hook, so no
-    /// chain of the operator's sees it or undoes it.
-    pub fn chains(&self, slots: &Slots) -> Vec<Chain> {
-        let (mask, class): (u32, u16) = (self.numbers.mask, self.numbers.tables.class());
-        let masked = |key: i32, keep: u32| [LoadMeta(key), Bitwise { keep, flip: 0 }];
-        let has = |key: i32, keep: u32, value: u32| {
-            [&masked(key, keep)[..], &[Equals(value.to_ne_bytes().into())]].concat()
-        };
-        let set = |key: i32, keep: u32, flip: u32| {
-            vec![LoadMeta(key), Bitwise { keep, flip }, StoreMeta(key)]
-        };
-        let then = |condition: Vec<Expression>, chain: &'static str| {
-            [condition, vec![Goto(chain)]].concat()
-        };
-        // To ask for a connection would turn tracking on.
-        let tracks: bool =
-            self.system.obstacles.iter().any(|obstacle| obstacle.kind >= Kind::Stateful);
-        let translated = TRANSLATED.into_iter().filter(|_| tracks).map(|(keep, direction)| {
-            let status = [LoadConntrack(NFT_CT_STATUS), Bitwise { keep, flip: 0 }, IsNotZero];
-            [&status[..], &[LoadConntrack(NFT_CT_DIRECTION), Equals(vec![direction])]].concat()
-        });
-        let routed = self
-            .exemptions()
-            .into_iter()
-            .map(|(value, mask)| has(NFT_META_MARK, mask, value & mask));
-        let mark = |&slot: &Slot| {
-            let asks = has(NFT_META_PRIORITY, !OWN_PRIORITY, request(class, slot));
-            let own: u32 = self.numbers.mark(slot);
-            [asks, has(NFT_META_MARK, mask, 0), set(NFT_META_MARK, !own, own)].concat()
-        };
-        let unmark = |&slot: &Slot| {
-            [has(NFT_META_MARK, mask, self.numbers.mark(slot)), set(NFT_META_MARK, !mask, 0)]
-                .concat()
-        };
-        let all = || slots.values().chain([&BYPASS]);
-        let exempt = translated.chain(routed).map(|condition| then(condition, "restore"));
-        let is_marked =
-            || then([&masked(NFT_META_MARK, mask)[..], &[IsNotZero]].concat(), "unmark");
-        let asks = then(has(NFT_META_PRIORITY, !0xffff, request(class, 0)), "repair");
-        let chain =
-            |name: &str, hook, rules| Chain { name: name.to_owned(), hook, device: None, rules };
-        // br_netfilter runs prerouting before the tc program has asked, and not again. A packet
-        // that has no connection yet has not been through it.
-        let tracked = tracks.then_some(LoadConntrack(NFT_CT_STATUS));
-        let early: Vec<Expression> = tracked.into_iter().chain(asks.clone()).collect();
-        let bridged = self.system.filtered_bridges().map(|port| Chain {
-            device: Some(port.name.clone()),
-            ..chain(
-                &format!("bridge{}", port.index),
-                Some((NF_INET_INGRESS, i32::MAX)),
-                vec![early.clone()],
-            )
-        });
-        let common: [Chain; 6] = [
-            chain("restore", None, vec![set(NFT_META_PRIORITY, OWN_PRIORITY, 0)]),
-            chain(
-                "repair",
-                None,
-                exempt.chain(all().map(mark)).chain([vec![Goto("restore")]]).collect(),
-            ),
-            chain("unmark", None, all().map(unmark).collect()),
-            chain("prerouting", Some((libc::NF_INET_PRE_ROUTING, i32::MAX)), vec![asks]),
-            chain("forward", Some((libc::NF_INET_FORWARD, i32::MIN + 1)), vec![is_marked()]),
-            chain("input", Some((libc::NF_INET_LOCAL_IN, i32::MIN + 1)), vec![is_marked()]),
-        ];
-        common.into_iter().chain(bridged).collect()
     }
 }

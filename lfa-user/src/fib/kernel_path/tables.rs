@@ -1,6 +1,9 @@
 //! Brings the kernel's routes, rules and nftables chains in line with what is intended.
 
-use std::{cmp::Reverse, collections::BTreeMap};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+};
 
 use anyhow::{Context, Result, bail};
 use itertools::Itertools;
@@ -9,7 +12,8 @@ use rustix::net::netlink::NETFILTER;
 use super::{numbers::Tables, routes::Exits};
 use crate::kernel::{
     netlink::{Netlink, attribute, read_text},
-    nftables::{self, Chain, NFTA_RULE_TABLE},
+    nftables::{self, Chain, NFTA_CHAIN_NAME, NFTA_CHAIN_TABLE, NFTA_RULE_TABLE},
+    routes::TableId,
     rules::{self, Rule},
     side_tables::{self, Key},
 };
@@ -34,7 +38,8 @@ pub struct Writer {
     chains: Option<(Vec<Chain>, Option<i32>)>,
 }
 
-/// Removes a router's rules, routes and chains.
+/// Removes a router's rules, routes and chains. Its holes in the local table stay, because the kernel
+/// goes on searching that table first.
 pub fn remove_all(tables: Tables) -> Result<()> {
     let mut writer: Writer = Writer::open(tables)?;
     writer.write_rules(&[])?;
@@ -96,7 +101,7 @@ impl Writer {
                 let key: Key = (table, network);
                 if is_lfas {
                     present.insert(key, self.routes.get(&key).cloned().flatten());
-                } else {
+                } else if table != TableId::LOCAL.0 {
                     intruder = Some(key);
                 }
             }
@@ -157,7 +162,7 @@ impl Writer {
         Ok(())
     }
 
-    /// A reload of the firewall may have flushed them.
+    /// A reload of the firewall may have flushed them. One chain's name is a digest of all the rest.
     pub fn write_chains(&mut self, wanted: &[Chain]) -> Result<()> {
         let socket: &mut Netlink = self.netfilter.as_mut().context("the kernel has no nftables")?;
         let (name, generation): (String, Option<i32>) =
@@ -169,8 +174,14 @@ impl Writer {
             };
             let present: usize = nftables::dump(socket, libc::NFT_MSG_GETRULE, is_own)?.len();
             let count: usize = wanted.iter().map(|chain| chain.rules.len()).sum();
-            if present != count || known.is_none() && count > 0 {
-                nftables::replace_table(socket, &name, wanted)
+            let own_name = |_, chain: &[u8]| {
+                let text = |kind: u16| attribute(chain, kind).map(read_text);
+                text(NFTA_CHAIN_NAME).filter(|_| text(NFTA_CHAIN_TABLE).as_ref() == Some(&name))
+            };
+            let names: Vec<String> = nftables::dump(socket, libc::NFT_MSG_GETCHAIN, own_name)?;
+            let wanted_names: BTreeSet<&String> = wanted.iter().map(|chain| &chain.name).collect();
+            if present != count || BTreeSet::from_iter(&names) != wanted_names {
+                nftables::replace_tables(socket, &name, wanted)
                     .context("the kernel refuses lfa's nftables chains")?;
             }
         }

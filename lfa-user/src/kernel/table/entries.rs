@@ -36,6 +36,11 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// Whether it is in the local table.
+    pub fn is_local(&self) -> bool {
+        self.local
+    }
+
     /// Whether both stand for the same route of the kernel's.
     fn is_like(&self, other: &Self) -> bool {
         self.order() == other.order()
@@ -196,6 +201,14 @@ pub fn add(all: &mut Vec<Entry>, route: Route, flags: u16) -> Outcome {
 /// Returns the tied routes that stay beside a new one.
 fn join(mut tied: Vec<Entry>, new: &mut Entry, is_ipv6: bool) -> (Vec<Entry>, Outcome) {
     // The message for a new IPv6 leg lists the other legs too.
+    // It may begin with the new leg, and the kernel gives each leg its hashes by their true order.
+    if let Some(Via::Hops(old)) = tied.iter().find(|old| old.is_ipv6_gateways()).map(|old| &old.via)
+        && let Via::Hops(hops) = &mut new.via
+        && let Some(first) =
+            hops.iter().position(|hop| Hop { weight: old[0].weight, ..*hop } == old[0])
+    {
+        hops.rotate_left(first);
+    }
     let is_same =
         |old: &Entry| old.is_like(new) || (old.is_ipv6_gateways() && new.is_ipv6_gateways());
     let may_hide: bool = tied.iter().any(|old| is_same(old) && old.may_hide_another);

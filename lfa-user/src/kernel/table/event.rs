@@ -26,7 +26,10 @@ pub enum Event {
     /// It has carrier or a new address, so its dead legs may live again.
     InterfaceUp(u32),
     /// An address has gone, or `ignore_routes_with_linkdown` was set. Any route may have changed.
-    Reconfigured,
+    /// That `is_silent` unless the address was IPv6's, whose routes' removal is announced.
+    Reconfigured {
+        is_silent: bool,
+    },
 }
 
 impl Event {
@@ -53,14 +56,16 @@ impl Event {
             }
             libc::RTM_NEWLINK | libc::RTM_DELLINK => field(IFINDEX).map(Self::InterfaceDown),
             libc::RTM_NEWADDR => field(IFINDEX).map(Self::InterfaceUp),
-            libc::RTM_DELADDR => Some(Self::Reconfigured),
+            libc::RTM_DELADDR => Some(Self::Reconfigured {
+                is_silent: i32::from(*payload.first()?) == libc::AF_INET,
+            }),
             libc::RTM_NEWNETCONF => {
                 let has = |kind: u16| {
                     payload.get(NETCONF_HEADER..).and_then(|rest| netlink::attribute(rest, kind))
                 };
                 // A new interface announces all its settings, and a change only the one.
                 has(NETCONFA_IGNORE_ROUTES_WITH_LINKDOWN)?;
-                has(NETCONFA_FORWARDING).is_none().then_some(Self::Reconfigured)
+                has(NETCONFA_FORWARDING).is_none().then_some(Self::Reconfigured { is_silent: true })
             }
             _ => None,
         }

@@ -221,6 +221,12 @@ impl Protection {
         }
     }
 
+    /// Whether a recipe's legs repeat in only roughly the proportions of the kernel's weights.
+    pub fn has_rough_shares(&self, recipe: &Recipe) -> bool {
+        let Recipe::Group(id, ..) = recipe else { return false };
+        self.groups.get(id).is_some_and(|members| exact_legs(&weights(members)).is_none())
+    }
+
     fn group_legs(&self, members: &[Member], family: Family, class: &Class) -> Vec<Leg> {
         let ahead: Option<Vec<Member>> = match class {
             Class::Planned { choices, is_the_igps: true }
@@ -252,8 +258,7 @@ impl Protection {
             };
             Leg { primary, backup }
         });
-        let shares: Vec<usize> =
-            shares(&members.iter().map(|member| usize::from(member.weight)).collect_vec());
+        let shares: Vec<usize> = shares(&weights(members));
         legs.zip(shares).flat_map(|(leg, share)| std::iter::repeat_n(leg, share)).collect()
     }
 
@@ -325,15 +330,22 @@ impl Protection {
     }
 }
 
+fn weights(members: &[Member]) -> Vec<usize> {
+    members.iter().map(|member| member.weight.into()).collect()
+}
+
+/// The fewest legs that these weights share exactly, if that many fit.
+fn exact_legs(weights: &[usize]) -> Option<usize> {
+    let total: usize = weights.iter().sum();
+    (1..=MAX_LEGS).find(|legs| weights.iter().all(|weight| (weight * legs).is_multiple_of(total)))
+}
+
 /// How many legs each weight gets: exactly its share if that fits, else the nearest that does.
 /// Empty if there are too many for one each.
 fn shares(weights: &[usize]) -> Vec<usize> {
-    let total: usize = weights.iter().sum();
-    let exact = (1..=MAX_LEGS)
-        .find(|legs| weights.iter().all(|weight| (weight * legs).is_multiple_of(total)));
     let mut shares: Vec<usize> =
         if weights.len() > MAX_LEGS { Vec::new() } else { vec![1; weights.len()] };
-    for _ in weights.len()..exact.unwrap_or(MAX_LEGS) {
+    for _ in weights.len()..exact_legs(weights).unwrap_or(MAX_LEGS) {
         // Webster's method: the next leg goes where it is most due.
         let due = |&at: &usize| (weights[at] << 16) / (2 * shares[at] + 1);
         if let Some(at) = (0..shares.len()).max_by_key(due) {

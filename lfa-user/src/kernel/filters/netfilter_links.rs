@@ -12,7 +12,6 @@ use std::sync::{
 use libc::{NF_INET_FORWARD, NF_INET_POST_ROUTING, NF_INET_PRE_ROUTING};
 use rustix::io::{Errno, Result};
 
-use super::{Kind, Obstacle, Scope};
 use crate::{
     kernel::bpf::{self, NetfilterHook},
     net::Family,
@@ -69,12 +68,10 @@ impl NetfilterLinks {
         self.next() != Ok(None) || !self.here.iter().all(is_still_here)
     }
 
-    pub fn obstacles(&self) -> impl Iterator<Item = Obstacle> {
-        self.here.iter().map(|(id, hook)| Obstacle {
-            family: Some(if hook.protocol == libc::NFPROTO_IPV4 { Family::V4 } else { Family::V6 }),
-            scope: Scope::All,
-            kind: Kind::Filter,
-            cause: format!("BPF link {id} has a netfilter program on the forward path"),
+    /// The id and the family of each that is on this namespace's forward path.
+    pub fn iter(&self) -> impl Iterator<Item = (u32, Family)> {
+        self.here.iter().map(|(id, hook)| {
+            (*id, if hook.protocol == libc::NFPROTO_IPV4 { Family::V4 } else { Family::V6 })
         })
     }
 }

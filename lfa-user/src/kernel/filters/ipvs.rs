@@ -6,15 +6,8 @@ use std::{
     io::{BufRead, BufReader},
 };
 
-use super::{Kind, Obstacle, Scope};
-
-pub fn find() -> Option<Obstacle> {
-    translates(BufReader::new(File::open("/proc/thread-self/net/ip_vs").ok()?)).then(|| Obstacle {
-        family: None,
-        scope: Scope::All,
-        kind: Kind::Nat,
-        cause: "IPVS has a server behind NAT".to_owned(),
-    })
+pub fn has_nat() -> bool {
+    File::open("/proc/thread-self/net/ip_vs").is_ok_and(|file| translates(BufReader::new(file)))
 }
 
 fn translates(listing: impl BufRead) -> bool {

@@ -1,0 +1,54 @@
+//! Whether the tables and the controller's reading of the firewall still hold for this packet.
+
+use aya_ebpf::helpers::{bpf_jiffies64, bpf_ktime_get_coarse_ns};
+use lfa_common::{
+    board::Board,
+    device::Reader,
+    freshness::{Freshness, Trust, hooks_sum},
+    trie::Family,
+};
+
+use crate::device;
+
+#[inline(always)]
+fn kernel_word(address: u64) -> u64 {
+    device::word(address, 0)
+}
+
+/// While the tables are current, the clock is read once in each of the kernel's ticks.
+#[inline(always)]
+pub fn in_tables(board: &Board) -> Trust {
+    // SAFETY: the helpers have no arguments.
+    unsafe {
+        let tick: u64 = bpf_jiffies64();
+        if tick != board.freshness.current_tick.get() {
+            let trust: Trust = board.freshness.trust(bpf_ktime_get_coarse_ns());
+            if trust != Trust::Current {
+                return trust;
+            }
+            board.freshness.current_tick.set(tick);
+        }
+    }
+    Trust::Current
+}
+
+/// Whether the kernel has the firewall that the controller read. The kernel changes these words before
+/// the command that changes the firewall returns.
+#[inline(always)]
+pub fn knows_firewall(freshness: &Freshness, family: Family) -> bool {
+    let address: u64 = freshness.hooks_address.get();
+    address == 0
+        || device::access(|all| &all.memory) == Reader::None
+        || hooks_sum(address, family, kernel_word)
+            .wrapping_add(kernel_word(freshness.generation_address.get()))
+            == freshness.firewall[family as usize].get()
+}
+
+/// The same for a packet that the kernel would drop if it were handed over. So it also passes after a
+/// commit that cannot have added a rule to the forward path.
+#[inline(always)]
+pub fn knows_forward_path(freshness: &Freshness, family: Family) -> bool {
+    knows_firewall(freshness, family)
+        || hooks_sum(freshness.hooks_address.get(), family, kernel_word)
+            == freshness.bare_hooks[family as usize].get()
+}

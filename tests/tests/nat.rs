@@ -1,0 +1,159 @@
+//! TCP connections with source NAT, which a change of uplink would reset. N1 is the primary, and N2 its
+//! backup. Each holds the server's address, and resets a connection that it does not know.
+
+use std::{
+    io::{self, Read, Write},
+    net::{IpAddr, TcpListener, TcpStream},
+    thread,
+    time::Duration,
+};
+
+use lfa_tests::{
+    eventually,
+    frames::Packet,
+    kernel_path::{cut, cut_unnoticed, own_port, rig},
+    lfa::Router,
+    namespace::{Namespace, succeed},
+    rig::{Rig, V4, V6},
+};
+use rustix::process::Signal;
+
+const DEFAULTS: &str = "ip route add default via 10.0.1.2; ip route add default via fd00:1::2";
+const MASQUERADE: &str = "nft 'table inet t { chain out { type nat hook postrouting priority 100; oifname { p1, p2 } masquerade; }; }'";
+/// It may set any bit of a mark, so packets cannot be steered one by one.
+const ANY_MARK: &str = "nft 'table inet m { chain c { type filter hook prerouting priority 0; meta mark set ct mark; }; }'";
+
+/// Each neighbour answers every byte with the number of its port.
+fn start(script: &str, options: &[&str]) -> (Rig, Router) {
+    let rig = rig(&format!("{DEFAULTS}; {script}"));
+    for port in [1, 2] {
+        let listener = rig.peers[port].enter(|| TcpListener::bind("[::]:5000").unwrap());
+        let serve = move |mut stream: TcpStream| {
+            while stream.read_exact(&mut [0]).is_ok() && stream.write_all(&[port as u8]).is_ok() {}
+        };
+        thread::spawn(move || {
+            listener.incoming().flatten().for_each(|it| drop(thread::spawn(move || serve(it))))
+        });
+    }
+    let router = rig.start_with_backups(&[&["--restore-after=100ms"], options].concat());
+    (rig, router)
+}
+
+/// One in each family.
+struct Connections([TcpStream; 2]);
+
+impl Connections {
+    fn open(from: &Namespace) -> Self {
+        let mut both = Self([V4, V6].map(|to| {
+            let address = (to.parse::<IpAddr>().unwrap(), 5000).into();
+            let stream = from
+                .enter(|| TcpStream::connect_timeout(&address, Duration::from_secs(30)))
+                .unwrap();
+            stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+            stream
+        }));
+        both.servers();
+        both
+    }
+
+    /// Sends while the way may be down, and gives a reset the time to come.
+    fn ask(&mut self) {
+        self.0.iter_mut().for_each(|stream| stream.write_all(&[0]).unwrap());
+        thread::sleep(Duration::from_millis(100));
+    }
+
+    fn answers(&mut self) -> [Result<u8, io::ErrorKind>; 2] {
+        self.0.each_mut().map(|stream| {
+            let mut port = [0];
+            stream.read_exact(&mut port).map(|()| port[0]).map_err(|error| error.kind())
+        })
+    }
+
+    fn servers(&mut self) -> [u8; 2] {
+        self.ask();
+        self.answers().map(Result::unwrap)
+    }
+}
+
+fn udp_ports(rig: &Rig, port: u16) -> [usize; 2] {
+    [V4, V6].map(|to| {
+        let packet = Packet { ports: (port, 5000), ..Packet::to(to) };
+        rig.exchange(&packet.arriving(0), packet.marker()).0
+    })
+}
+
+#[test]
+fn established_connections_wait_out_a_short_failure_and_new_ones_stay_on_the_backup() {
+    let (rig, router) = start(MASQUERADE, &["--nat-wait=5m"]);
+    let (mut old, mut own) = (Connections::open(&rig.peers[0]), Connections::open(&rig.router));
+    cut_unnoticed(&rig, &router);
+    old.ask();
+    let mut new = Connections::open(&rig.peers[0]);
+    assert_eq!((new.servers(), udp_ports(&rig, 4000)), ([2; 2], [2; 2]));
+    router.signal(Signal::CONT);
+    eventually("the repair has routes", || [V4, V6].map(|to| own_port(&rig, to)) == [Some(2); 2]);
+    own.ask();
+    rig.restore(1);
+    router.wait_for("10.0.1.2", true);
+    router.wait_for("fd00:1::2", true);
+    assert_eq!([old.answers(), own.answers()], [[Ok(1); 2]; 2]);
+    eventually("new flows are back", || udp_ports(&rig, fastrand::u16(1024..)) == [1; 2]);
+    assert_eq!((new.servers(), Connections::open(&rig.peers[0]).servers()), ([2; 2], [1; 2]));
+}
+
+#[test]
+fn a_drain_and_its_undo_reset_no_connection() {
+    for (script, during) in [(MASQUERADE.to_owned(), 2), (format!("{MASQUERADE}; {ANY_MARK}"), 1)] {
+        let (rig, router) = start(&script, &["--nat-wait=0s"]);
+        let mut old = Connections::open(&rig.peers[0]);
+        succeed(router.command("drain").arg("p1"));
+        eventually("the drain has routes", || {
+            [V4, V6].map(|to| own_port(&rig, to)) == [Some(2); 2]
+        });
+        let mut new = Connections::open(&rig.peers[0]);
+        assert_eq!(
+            (old.servers(), new.servers(), udp_ports(&rig, 4000)),
+            ([1; 2], [during; 2], [2; 2])
+        );
+        succeed(router.command("drain").args(["p1", "--undo"]));
+        eventually("the routes are gone", || [V4, V6].map(|to| own_port(&rig, to)) == [Some(1); 2]);
+        assert_eq!((old.servers(), new.servers()), ([1; 2], [during; 2]));
+    }
+}
+
+#[test]
+fn after_the_wait_a_connection_is_moved_so_that_its_program_can_open_another() {
+    for script in [MASQUERADE.to_owned(), format!("{MASQUERADE}; {ANY_MARK}")] {
+        let (rig, router) = start(&script, &["--nat-wait=300ms"]);
+        let mut old = Connections::open(&rig.peers[0]);
+        cut(&rig, &router);
+        old.ask();
+        assert_eq!(old.answers(), [Err(io::ErrorKind::ConnectionReset); 2]);
+        assert_eq!(Connections::open(&rig.peers[0]).servers(), [2; 2]);
+    }
+}
+
+#[test]
+fn without_marks_a_short_failure_resets_no_connection_and_udp_still_moves() {
+    let legacy =
+        "for tool in iptables ip6tables; do $tool-legacy -t nat -A POSTROUTING -j MASQUERADE; done";
+    let (rig, router) = start(&format!("{legacy}; {ANY_MARK}"), &["--nat-wait=5m"]);
+    let mut old = Connections::open(&rig.peers[0]);
+    cut(&rig, &router);
+    eventually("the repair has routes", || [V4, V6].map(|to| own_port(&rig, to)) == [Some(2); 2]);
+    old.ask();
+    assert_eq!(udp_ports(&rig, 4000), [2; 2]);
+    rig.restore(1);
+    assert_eq!(old.answers(), [Ok(1); 2]);
+}
+
+#[test]
+fn a_saved_ruleset_with_lfa_s_chains_for_nat_loads_again() {
+    let (rig, router) = start(MASQUERADE, &[]);
+    let saved = rig.router.sh("nft list ruleset");
+    assert!(saved.contains("ct reply ip daddr 10.0.2.0/24"), "{saved}");
+    rig.router.sh(&format!(
+        "nft 'flush ruleset; include \"{}\"'",
+        router.files.write("saved.nft", saved)
+    ));
+}
