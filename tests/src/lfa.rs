@@ -21,8 +21,11 @@ use crate::{
     namespace::{Namespace, succeed},
 };
 
-/// The release build, which `cargo xtask test` makes first.
+/// The program that `LFA_BINARY` names, or else the release build, which `cargo xtask test` makes first.
 pub fn binary() -> PathBuf {
+    if let Some(named) = env::var_os("LFA_BINARY") {
+        return named.into();
+    }
     let own: PathBuf = env::current_exe().unwrap();
     let found: Option<PathBuf> =
         own.ancestors().map(|directory| directory.join("release/lfa")).find(|path| path.is_file());
