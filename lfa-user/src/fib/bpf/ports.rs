@@ -91,7 +91,9 @@ impl Ports {
     pub fn vet(&self, program: &Program, system: &System, interfaces: &[&Interface]) -> Result<()> {
         let roles = interfaces.iter().map(|interface| (interface.index, Role::Edge)).collect();
         let demands: Demands = Demands { roles, ..Demands::default() };
-        for attachment in self.plan(program, system, &demands).attachments {
+        let mut attachments = self.plan(program, system, &demands).attachments;
+        attachments.sort_by(|a, b| a.name.cmp(&b.name));
+        for attachment in attachments {
             if let Outcome::Impossible(why) = attachment.outcome {
                 bail!(why);
             }
