@@ -208,7 +208,8 @@ impl<'a> Edge<'a> {
     fn count_paths(&self) -> Result<(usize, Duration)> {
         let (mut connection, began) = (self.home.enter(|| self.ends.connect())?, Instant::now());
         let (mut paths, mut ended): (usize, [bool; 2]) = Default::default();
-        while ended.contains(&false) {
+        // BIRD sends no End-of-RIB on a session without graceful restart.
+        while ended.contains(&false) && paths < 2 * self.prefixes {
             interrupt::check()?;
             ensure!(began.elapsed() < CONVERGENCE, "the daemon's table does not end");
             connection.exchange(true, |Update { announced, end_of_rib, .. }| {
