@@ -42,6 +42,15 @@ fn a_route_inside_a_subnet_of_lo_keeps_its_traffic_during_and_after_lfa() {
 }
 
 #[test]
+fn a_source_that_route_localnet_allows_is_still_forwarded() {
+    let rig = rig(STATIC_ROUTES);
+    rig.router.sysctl(&["ipv4/conf/p0/route_localnet=1"]);
+    let router = rig.start_with_backups(&[]);
+    router.wait_for_warning("route_localnet", true);
+    assert_eq!(rig.route(&Packet { source: [127, 0, 0, 9].into(), ..Packet::to(V4) }), 1);
+}
+
+#[test]
 fn where_the_operator_s_rule_makes_a_subnet_of_lo_win_it_still_does() {
     let rig = rig(&format!(
         "{STATIC_ROUTES}; ip address add 198.18.0.1/24 dev lo; ip route add {INSIDE_LOOPBACK} via 10.0.1.2

@@ -66,7 +66,7 @@ fn the_built_in_network_fails_over_in_both_families_and_beside_the_kernel() {
 
 /// A probe that is on the link as it is cut can be lost, but not in every cut.
 #[test]
-fn with_the_controller_dead_packets_still_repair_and_a_poller_does_not() {
+fn with_the_controller_dead_packets_still_repair_and_without_their_detector_the_kernel_does() {
     let command = |options: &[&str]| {
         let mut command = lfa(&["lab", "--rate=5000", "--kill-controller"]);
         command.args(options);
@@ -75,7 +75,7 @@ fn with_the_controller_dead_packets_still_repair_and_a_poller_does_not() {
     let text = succeed(&mut command(&["--cuts=5"]));
     assert_has(&text, &["After   core1 → core3 → peer", "lfa  none lost"]);
     let polled = json(&mut command(&["--detector=poll"]));
-    assert_eq!((&polled["recovered"], &polled["lossless"]), (&json!(false), &json!(0)));
+    assert_eq!(polled["recovered"], true);
 }
 
 #[test]

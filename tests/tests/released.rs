@@ -43,6 +43,14 @@ fn topology_files_keep_every_value_and_can_be_planned() {
     }
 }
 
+/// The release's `lfa plan --repair ti-lfa --json` wrote it.
+#[test]
+fn a_plan_file_keeps_every_backup() {
+    let [network, plan] = ["isis.toml", "plan.json"].map(released_sample);
+    let report = json(&mut lfa(&["verify", &network, "--plan", &plan]));
+    assert_eq!((&report["verified"], &report["backups"]), (&json!(true), &json!(12)));
+}
+
 fn start(rig: &Rig, config: &str) -> Router {
     let mut command = rig.router.command(binary());
     command.args(["run", "--config", &released_sample(config)]);

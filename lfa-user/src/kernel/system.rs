@@ -113,6 +113,8 @@ pub struct Settings {
     pub rp_filter: u32,
     /// The reverse-path filter looks routes up with the packet's mark.
     pub src_valid_mark: bool,
+    /// Addresses of 127.0.0.0/8 are routed.
+    pub route_localnet: bool,
     pub mtu_v6: Option<u32>,
 }
 
@@ -130,6 +132,9 @@ impl Settings {
                     || value("ipv6", interface, "force_forwarding") != 0),
             rp_filter: value("ipv4", "all", "rp_filter").max(value("ipv4", interface, "rp_filter")),
             src_valid_mark: Self::read_src_valid_mark(interface),
+            route_localnet: ["all", interface]
+                .iter()
+                .any(|name| value("ipv4", name, "route_localnet") != 0),
             mtu_v6,
         }
     }

@@ -110,6 +110,15 @@ impl<'a> Fit<'a> {
                 "any IPv4 policy rule would make the local route {subnet} win over longer routes inside it, until the next boot; give the addresses on lo a length of /32"
             ));
         }
+        // From then on it also refuses every source that the local table has.
+        let routes_localnet = |port: &&Interface| self.system.settings(port.index).route_localnet;
+        if let Some(Interface { name, .. }) = (self.system.forwarding().find(routes_localnet))
+            .filter(|_| family == Family::V4 && !self.system.splits_local)
+        {
+            return Err(format!(
+                "any IPv4 policy rule would make the kernel refuse the sources in 127.0.0.0/8 that route_localnet allows on {name}; add a policy rule of your own to accept that, or set route_localnet to 0"
+            ));
+        }
         match rules::home_priority(&self.system.rules, family, self.vrf()) {
             Some(main) if main > self.priority(family) => Ok(main),
             Some(main) => Err(format!(
