@@ -159,6 +159,18 @@ fn a_covering_route_does_not_end_the_repair_of_a_route_that_went_with_its_link()
 }
 
 #[test]
+fn a_new_route_by_a_port_that_had_none_ends_a_repair() {
+    let rig = rig(STATIC_ROUTES);
+    let router = start_in_xdp(&rig);
+    cut(&rig, &router);
+    rig.router.sh(
+        "ip route replace 192.0.2.0/24 via 10.0.3.2; ip route replace 2001:db8:d::/48 via fd00:3::2",
+    );
+    eventually("the repair ends", || router.status()["prefixes"]["repaired"] == 0);
+    assert_eq!(exits(&rig), [Some(3); 2]);
+}
+
+#[test]
 fn a_route_holds_while_the_controller_is_behind_a_flood_of_others() {
     let (rig, files) = (rig(STATIC_ROUTES), Files::default());
     let router = start_in_xdp(&rig);

@@ -238,6 +238,8 @@ impl Rib {
         let mut needs: Option<Arc<Needs>> = None;
         if std::mem::take(&mut self.lists.has_other_next_hops)
             || stale.backups
+            || self.lists.held.iter().any(|id| self.lists.changed.contains(id))
+            || !stale.groups.is_empty() && !self.lists.held.is_empty()
             || delayed.as_ref() != self.delaying()
         {
             let earlier =

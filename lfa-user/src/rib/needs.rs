@@ -51,7 +51,12 @@ pub fn gather<'a>(
 
     let declared = instances.iter().flat_map(|instance| instance.links.clone());
     let adjacent = adjacencies.iter().map(|adjacency| (&adjacency.link, Role::Link));
-    let implied = adjacent.chain(lists.next_hops().map(|hop| (&hop.gateway.link, Role::Egress)));
+    // A repair ends when its prefixes' new route works, so that route's links are watched too.
+    let held = lists.iter().filter(|(_, list)| list.hold.is_some());
+    let awaited: Vec<Leg> =
+        held.filter_map(|(_, list)| protection.legs(&list.recipe)).flatten().collect();
+    let egresses = lists.next_hops().chain(awaited.iter().map(|leg| &leg.primary));
+    let implied = adjacent.chain(egresses.map(|hop| (&hop.gateway.link, Role::Egress)));
     let mut links: BTreeMap<LinkName, Link> = BTreeMap::new();
     for (name, link) in
         declared.chain(implied.map(|(name, role)| (name.clone(), Link { role, site: None })))
