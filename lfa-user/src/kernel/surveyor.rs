@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::Result;
+use rustix::time::{ClockId, clock_gettime};
 
 use super::{
     interfaces::Vrf,
@@ -55,6 +56,11 @@ pub fn start(
     Ok((Helper::start("lfa-survey", move |inbox| worker.run(&inbox, report, on_silence))?, system))
 }
 
+/// This thread's. Unlike the time on the clock, it does not grow while the machine is busy with other work.
+fn processor_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+}
+
 struct Worker {
     surveyor: Surveyor,
     /// Any message on it calls for a survey.
@@ -98,8 +104,9 @@ impl Worker {
             }
             let began: Instant = Instant::now();
             if !is_due && began >= next_poll {
+                let before: Duration = processor_time();
                 is_due = self.surveyor.is_outdated(&self.system);
-                next_poll = began + POLL.max(began.elapsed().min(RETRY) * POLL_SHARE);
+                next_poll = began + POLL.max((processor_time() - before).min(RETRY) * POLL_SHARE);
             }
             if is_due && began >= rested {
                 let system: Result<Arc<System>> = self.surveyor.survey().map(Arc::new);

@@ -196,6 +196,10 @@ impl Upkeep {
                     rest: None,
                     seen_at: now,
                 });
+                // A link that has lost carrier starts anew, so that its return never waits.
+                if history.carrier_losses != gateway.carrier_losses {
+                    self.paid.remove(&(gateway.key.ifindex, true));
+                }
                 if let Some(verdict) = history.judge(&gateway, observer, now) {
                     due.push((gateway.key, verdict));
                 } else if let Some(action) = history.request(&gateway, interval, observer, now) {
