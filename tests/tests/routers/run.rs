@@ -165,7 +165,11 @@ impl<'a> Run<'a> {
             (Step::Pause | Step::Resume | Step::Kill, None) => {}
             (Step::Idle(time), _) => self.wait(*time),
             (Step::Change { lines, grace, .. }, _) => {
-                self.current.refusal = self.site.apply(lines).err();
+                // A repair outlives its route, since a daemon deletes the routes of a link that fails.
+                let is_held = matches!(self.role, Role::Rerouted(..)) && self.cut.is_some();
+                let stays = |line: &&Line| !(is_held && line.arguments.contains("route flush"));
+                let lines: Vec<Line> = lines.iter().filter(stays).cloned().collect();
+                self.current.refusal = self.site.apply(&lines).err();
                 self.site.apply(&self.rerouting())?;
                 self.wait(*grace);
             }
@@ -175,7 +179,8 @@ impl<'a> Run<'a> {
                     .script
                     .text(format!("# Now run: ip netns exec router tshark -p -i {}", PORTS[*port]));
                 self.hosts.capture(&self.site.router, *port);
-                self.wait(GRACE);
+                // A capture is found by polling, which a busy machine delays.
+                self.wait(GRACE * 3);
             }
             (Step::Cut { port, is_set_down }, _) => self.cut(self.port(*port)?, *is_set_down)?,
             (Step::Detach, _) => self.detach()?,
@@ -312,7 +317,8 @@ impl<'a> Run<'a> {
         self.site.apply(&rerouting)
     }
 
-    /// In a rerouted run, the commands that move the main table's routes off the port that is cut.
+    /// In a rerouted run, the commands that move the main table's routes off the port that is cut:
+    /// to the run's own port if that is one of their legs, and otherwise to the backup.
     fn rerouting(&self) -> Vec<Line> {
         let (Role::Rerouted(_, other), Some(cut)) = (self.role, self.cut) else {
             return Vec::new();
@@ -329,7 +335,9 @@ impl<'a> Run<'a> {
                             && (leg["gateway"].is_string() || leg["via"].is_object())
                     })
                 };
-                if uses(cut) && (uses(other) || self.case.backups.contains(&(cut, other))) {
+                let backup = self.case.backups.iter().find(|(primary, _)| *primary == cut);
+                let other = if uses(other) { Some(other) } else { backup.map(|(_, port)| *port) };
+                if let Some(other) = other.filter(|_| uses(cut)) {
                     let (prefix, metric) =
                         (route["dst"].as_str().unwrap(), route["metric"].as_u64().unwrap_or(0));
                     let gateway = Subnet::of_port(other).host(family, 2);

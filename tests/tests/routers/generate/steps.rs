@@ -50,7 +50,7 @@ fn changes(cook: &mut Cook, setup: &[Line]) -> Vec<Step> {
     let has = |text: &str| setup.iter().any(|line| line.arguments.contains(text));
     if has("inet nat sources") && cook.chance(40) {
         return vec![
-            change(cook, "a flush of NAT", &["nft flush chain inet nat sources"], at_once),
+            change(cook, "a flush of NAT", &["nft flush chain inet nat sources"], GRACE),
             Step::Idle(GRACE * 5),
             change(cook, "a refill of NAT", &[NAT], at_once),
         ];
@@ -99,7 +99,9 @@ pub fn steps(cook: &mut Cook, setup: &[Line]) -> Vec<Step> {
     steps.push(Step::Detach);
     // `lfa run` refuses a `[[backup]]` whose gateway is on a port that is down.
     let last_start = steps.iter().rposition(|step| matches!(step, Step::Start { .. })).unwrap();
-    for step in &mut steps[..last_start] {
+    let is_racing = matches!(steps[last_start], Step::Start { waits_until_ready: false });
+    let end = if is_racing { steps.len() } else { last_start };
+    for step in &mut steps[..end] {
         if let Step::Cut { is_set_down, .. } = step {
             *is_set_down = false;
         }
