@@ -29,7 +29,7 @@ impl Steering {
     /// The kernel's tables have a route for every prefix that is being repaired.
     pub const BY_PREFIX: u64 = 1 << 22;
 
-    /// The flag that says that the firewall translates the sources of a family.
+    /// The flag that says that the firewall translates the addresses of a family.
     #[inline(always)]
     pub const fn nat(family: Family) -> u64 {
         1 << (23 + family as u32)
@@ -53,8 +53,8 @@ pub const OWN_PRIORITY: u32 = 0x3f;
 /// The slot whose mark takes a packet past every repair, to the kernel's own route.
 pub const BYPASS: u8 = 1;
 
-/// The connections that are to take a slot. Source NAT ties an established TCP connection to the
-/// address of the port that it began on: sent by another port, it is reset.
+/// The connections that are to take a slot. NAT ties a connection to the address of the port that it
+/// began on: sent by another port, it is reset or filtered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Connections {
     All = 0,

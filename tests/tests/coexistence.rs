@@ -51,6 +51,14 @@ fn a_source_that_route_localnet_allows_is_still_forwarded() {
 }
 
 #[test]
+fn an_address_of_a_local_route_in_the_main_table_can_still_be_sent_from() {
+    let rig = rig(&format!("{STATIC_ROUTES}; ip route add local 198.18.0.0/24 dev lo table main"));
+    let router = rig.start_with_backups(&[]);
+    router.wait_for_warning("move that route to the local table", true);
+    assert_has(&rig.router.sh(&format!("ip route get {V4} from {INSIDE_LOOPBACK}")), &["dev p1"]);
+}
+
+#[test]
 fn where_the_operator_s_rule_makes_a_subnet_of_lo_win_it_still_does() {
     let rig = rig(&format!(
         "{STATIC_ROUTES}; ip address add 198.18.0.1/24 dev lo; ip route add {INSIDE_LOOPBACK} via 10.0.1.2

@@ -121,6 +121,26 @@ fn a_drain_and_its_undo_reset_no_connection() {
     }
 }
 
+/// The other upstream would filter these packets, whose sources are the primary's address.
+#[test]
+fn a_drain_moves_neither_a_port_forward_s_replies_nor_udp_with_a_fixed_source() {
+    let (rig, router) = start(
+        "nft 'table ip t { chain out { type nat hook postrouting priority 100; oifname p1 snat to 10.0.1.1; oifname p2 snat to 10.0.2.1; }
+         chain in { type nat hook prerouting priority -100; iifname p1 udp dport 7000 dnat to 10.0.0.2; }; }'",
+        &[],
+    );
+    let exit =
+        |packet: &Packet, port: usize| rig.exchange(&packet.arriving(port), packet.marker()).0;
+    let request =
+        Packet { source: V4.parse().unwrap(), ports: (5000, 7000), ..Packet::to("10.0.1.1") };
+    let from = |port: u16| Packet { ports: (port, 5000), ..Packet::to(V4) };
+    let _server = rig.peers[0].udp("10.0.0.2".parse().unwrap(), 7000);
+    assert_eq!([exit(&request, 1), exit(&from(7000), 0), exit(&from(4000), 0)], [0, 1, 1]);
+    succeed(router.command("drain").arg("p1"));
+    eventually("the drain has routes", || own_port(&rig, V4) == Some(2));
+    assert_eq!([7000, 4000, 4001].map(|port| exit(&from(port), 0)), [1, 1, 2]);
+}
+
 #[test]
 fn after_the_wait_a_connection_is_moved_so_that_its_program_can_open_another() {
     for script in [MASQUERADE.to_owned(), format!("{MASQUERADE}; {ANY_MARK}")] {

@@ -85,8 +85,8 @@ pub enum Expression {
     LoadMeta(i32),
     StoreMeta(i32),
     LoadConntrack(i32),
-    /// The same for one of the keys that have a value in each direction, in that of the replies.
-    LoadReply(i32),
+    /// The same for one of the keys that have a value in each direction, with that direction.
+    LoadTuple(i32, u8),
     /// Keeps the bits of a mask, and then flips others.
     Bitwise {
         keep: Vec<u8>,
@@ -126,8 +126,8 @@ impl Expression {
             Self::LoadMeta(key) => ("meta", keyed(NFTA_META_DREG, *key)),
             Self::StoreMeta(key) => ("meta", keyed(NFTA_META_SREG, *key)),
             Self::LoadConntrack(key) => ("ct", keyed(NFTA_META_DREG, *key)),
-            Self::LoadReply(key) => {
-                ("ct", keyed(NFTA_META_DREG, *key).with(NFTA_CT_DIRECTION, &[1]))
+            Self::LoadTuple(key, direction) => {
+                ("ct", keyed(NFTA_META_DREG, *key).with(NFTA_CT_DIRECTION, &[*direction]))
             }
             Self::Bitwise { keep, flip } => (
                 "bitwise",

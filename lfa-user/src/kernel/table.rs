@@ -60,6 +60,17 @@ pub struct Table {
     dead_interfaces: HashSet<u32>,
     /// The local table's IPv4 routes for more than one address, such as the subnets of `lo`.
     pub local_subnets: BTreeSet<IpNet>,
+    /// The IPv4 routes of type `local` that are not in the local table.
+    stray_locals: BTreeSet<IpNet>,
+}
+
+/// An IPv4 route of type `local` whose effect changes once the kernel keeps the local table apart from `main`.
+#[derive(Clone, Copy)]
+pub enum FragileLocal {
+    /// A subnet of the local table that has, or may get, longer routes inside it.
+    Subnet(IpNet),
+    /// A route that is in the main table.
+    Stray(IpNet),
 }
 
 impl Table {
@@ -108,6 +119,11 @@ impl Table {
             self.local_subnets.insert(network);
         } else {
             self.local_subnets.remove(&network);
+        }
+        if network.addr().is_ipv4() && all.iter().any(Entry::is_stray_local) {
+            self.stray_locals.insert(network);
+        } else {
+            self.stray_locals.remove(&network);
         }
         self.routes.set(network, Entries::new(all).map(|new| self.entries.intern(new)));
         changes.prefixes.push(network);
@@ -265,13 +281,18 @@ impl Table {
         inside.filter(|&network| self.is_shadowed(network))
     }
 
-    /// A local subnet that has, or may get, longer routes inside it. Nobody routes into 127.0.0.0/8 by chance.
-    pub fn local_subnet(&self) -> Option<IpNet> {
+    /// Nobody routes into 127.0.0.0/8 by chance, so that subnet counts only once it has a route inside it.
+    pub fn fragile_local(&self) -> Option<FragileLocal> {
         let is_at_risk = |subnet: &IpNet| {
             !subnet.addr().is_loopback()
                 || self.within(*subnet).any(|inner| self.is_shadowed(inner))
         };
-        self.local_subnets.iter().copied().find(is_at_risk)
+        let subnet = self.local_subnets.iter().copied().find(is_at_risk);
+        subnet.map(FragileLocal::Subnet).or(self
+            .stray_locals
+            .first()
+            .copied()
+            .map(FragileLocal::Stray))
     }
 
     pub fn prefixes(&self) -> usize {

@@ -10,7 +10,9 @@ use super::{
 };
 use crate::{
     kernel::{
-        filters::nftables::{Base, Chain, Expression, Extension, Register, Table, Verdict},
+        filters::nftables::{
+            Base, Chain, Expression, Extension, Register, Table, Translation, Verdict,
+        },
         netlink::read_u32,
         nftables::NF_INET_INGRESS,
         system::System,
@@ -89,6 +91,8 @@ pub struct Effects {
     /// Some rule has NAT of any kind, and some rule has source NAT.
     pub translates: [bool; 2],
     pub translates_sources: [bool; 2],
+    /// Some rule has source NAT other than masquerading.
+    pub fixes_sources: [bool; 2],
 }
 
 /// Where a rule is.
@@ -161,11 +165,14 @@ impl Effects {
         include(&mut self.tracks, site);
     }
 
-    fn add_nat(&mut self, is_of_source: bool, site: &Site) {
+    fn add_nat(&mut self, translation: Translation, site: &Site) {
         self.add_tracking(site);
         include(&mut self.translates, site);
-        if is_of_source {
+        if translation != Translation::Destination {
             include(&mut self.translates_sources, site);
+        }
+        if translation == Translation::Source {
+            include(&mut self.fixes_sources, site);
         }
     }
 
@@ -205,7 +212,7 @@ impl Effects {
                     self.add_tracking(site);
                     written = latest.filter(|_| *writes);
                 }
-                Expression::Nat { is_of_source } => self.add_nat(*is_of_source, site),
+                Expression::Nat(translation) => self.add_nat(*translation, site),
                 Expression::Extension(extension) => self.add_extension(extension, site),
                 Expression::Other(name) if !HARMLESS.contains(&name.as_str()) => {
                     self.add_mark(u32::MAX, site)
@@ -221,8 +228,9 @@ impl Effects {
         const RESTORE: u8 = 2;
         let word = |at: usize| data.get(at..).and_then(read_u32).unwrap_or(u32::MAX);
         match name.as_str() {
-            "SNAT" | "MASQUERADE" | "NETMAP" => self.add_nat(true, site),
-            "DNAT" | "REDIRECT" => self.add_nat(false, site),
+            "SNAT" | "NETMAP" => self.add_nat(Translation::Source, site),
+            "MASQUERADE" => self.add_nat(Translation::Masquerade, site),
+            "DNAT" | "REDIRECT" => self.add_nat(Translation::Destination, site),
             "DNPT" => self.rewriter = Some(site.place.clone()),
             "rpfilter" => self.checks_sources = true,
             "MARK" if *revision == 2 => self.add_mark(word(0), site),

@@ -20,7 +20,6 @@ use super::{
 };
 use crate::{
     consult,
-    flow::TCP,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6},
     loops,
     maps::Arena,
@@ -102,7 +101,7 @@ fn is_last_resort(board: &Board, id: NextHopId) -> bool {
 fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> Option<Request> {
     let paths: PathList = select::path_list(P::FAMILY, packet.destination()).ok()?;
     let is_whole: bool = legs::all_work(board, paths);
-    let is_translated: bool = packet.protocol() == TCP && steering.has(Steering::nat(P::FAMILY));
+    let is_translated: bool = steering.has(Steering::nat(P::FAMILY));
     let trust: Trust = trust::in_tables(board);
     if trust != Trust::Current {
         let destination: (u32, u64) = (P::FAMILY as u32, packet.destination().high);
@@ -151,7 +150,7 @@ fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> 
     (takes_backup && is_last_resort(board, leg.backup)).then_some((backup.mark, connections))
 }
 
-/// Whether a primary that is out of use still works, or failed so lately that its translated TCP
+/// Whether a primary that is out of use still works, or failed so lately that its translated
 /// connections are to wait for it.
 #[inline(always)]
 fn may_return(board: &Board, id: NextHopId) -> bool {

@@ -215,7 +215,7 @@ impl Findings {
             links.families = tables.routes.iter().map(|(it, _)| net::family(it.addr())).collect();
         }
         let table: Table = dump_routes(Vrf::table_of(options.vrf.as_ref()), None, true)?.table;
-        let (policy, local_subnet) = (Arc::new(Policy::of(&system)), table.local_subnet());
+        let (policy, fragile_local) = (Arc::new(Policy::of(&system)), table.fragile_local());
         if let Source::Kernel { stated, .. } = &options.source {
             is_large = options.has_bgp_session() || table.prefixes() > MAX_PREFIXES;
             let routes: KernelRoutes = KernelRoutes::new(table, true);
@@ -254,7 +254,7 @@ impl Findings {
                 numbers: options.numbers(&system.rules),
                 system: &system,
                 effects: &policy.effects,
-                local_subnet,
+                fragile_local,
             },
             without_tc,
         );
@@ -347,7 +347,7 @@ pub fn run(
                     numbers: usual_numbers(&system),
                     system: &system,
                     effects: &policy.effects,
-                    local_subnet: table.local_subnet(),
+                    fragile_local: table.fragile_local(),
                 },
                 without_tc,
             );

@@ -13,7 +13,7 @@ use lfa_common::kernel_path::{
 };
 use libc::{
     NFPROTO_INET, NFPROTO_IPV4, NFPROTO_IPV6, NFT_CT_DIRECTION, NFT_CT_DST_IP, NFT_CT_DST_IP6,
-    NFT_CT_STATUS, NFT_META_IIF, NFT_META_MARK, NFT_META_PRIORITY,
+    NFT_CT_STATUS, NFT_META_IIF, NFT_META_L4PROTO, NFT_META_MARK, NFT_META_PRIORITY,
 };
 
 use super::{
@@ -26,7 +26,7 @@ use crate::{
         nftables::{
             Chain,
             Expression::{
-                self, Bitwise, Equals, Goto, IsNotZero, LoadConntrack, LoadMeta, LoadReply,
+                self, Bitwise, Equals, Goto, IsNotZero, LoadConntrack, LoadMeta, LoadTuple,
                 StoreMeta,
             },
             NF_INET_INGRESS,
@@ -63,12 +63,13 @@ fn is_of_connection(status: u32, direction: u8) -> Steps {
     [has(LoadConntrack(NFT_CT_STATUS), status, status), direction].concat()
 }
 
-/// Whether the connection's translated source, which its replies are for, is in a subnet.
-fn is_tied_to(subnet: &IpNet) -> Steps {
+/// Whether the connection's address on the outside is in a subnet. That is the destination of the packets
+/// that come in, which go in the direction `inbound`.
+fn is_tied_to(subnet: &IpNet, inbound: u8) -> Steps {
     let key: i32 = if subnet.addr().is_ipv4() { NFT_CT_DST_IP } else { NFT_CT_DST_IP6 };
     let keep: Vec<u8> = net::octets(subnet.netmask());
     let flip: Vec<u8> = vec![0; keep.len()];
-    vec![LoadReply(key), Bitwise { keep, flip }, Equals(net::octets(subnet.network()))]
+    vec![LoadTuple(key, inbound), Bitwise { keep, flip }, Equals(net::octets(subnet.network()))]
 }
 
 fn asks_for(slot: Slot) -> Steps {
@@ -137,15 +138,15 @@ impl Chains<'_> {
     fn table(&self, protocol: i32, families: &[Family]) -> Vec<Chain> {
         let (numbers, effects) = (self.fit.numbers, self.fit.effects);
         let mask: u32 = numbers.mask;
-        let masqueraded: Vec<Family> = families
-            .iter()
-            .copied()
-            .filter(|&family| effects.translates_sources[family as usize])
-            .collect();
+        let having = |effect: [bool; 2]| -> Vec<Family> {
+            families.iter().copied().filter(|&family| effect[family as usize]).collect()
+        };
+        let (translated, masqueraded): (Vec<Family>, Vec<Family>) =
+            (having(effects.translates), having(effects.translates_sources));
 
         // The tc program has looked up the destination that the packet came with.
         let mut repair: Vec<Steps> = Vec::new();
-        if families.iter().any(|&family| effects.translates[family as usize]) {
+        if !translated.is_empty() {
             repair.push(then(is_of_connection(DESTINATION_NAT, ORIGINAL), "restore"));
             repair.push(then(is_of_connection(SOURCE_NAT, REPLY), "restore"));
         }
@@ -153,8 +154,19 @@ impl Chains<'_> {
             repair.push(then(has(LoadMeta(NFT_META_MARK), mask, value & mask), "restore"));
         }
         repair.push(then(asks_by(Connections::All), "marking"));
-        if !masqueraded.is_empty() {
-            repair.push(then(is_of_connection(SOURCE_NAT | SEEN_REPLY, ORIGINAL), "tied"));
+        if !translated.is_empty() {
+            repair.push(then(is_of_connection(DESTINATION_NAT, REPLY), "served"));
+        }
+        if !having(effects.fixes_sources).is_empty() {
+            repair.push(then(is_of_connection(SOURCE_NAT, ORIGINAL), "tied"));
+        } else if !masqueraded.is_empty() {
+            // Any other masqueraded flow gets the new port's address, and goes on.
+            let is_tcp: Steps =
+                vec![LoadMeta(NFT_META_L4PROTO), Equals(vec![libc::IPPROTO_TCP as u8])];
+            repair.push(then(
+                [is_tcp, is_of_connection(SOURCE_NAT | SEEN_REPLY, ORIGINAL)].concat(),
+                "tied",
+            ));
         }
         repair.extend([then(asks_by(Connections::ItsOwnAndNew), "marking"), vec![Goto("restore")]]);
 
@@ -182,7 +194,8 @@ impl Chains<'_> {
         vec![
             chain("restore", None, vec![set(NFT_META_PRIORITY, OWN_PRIORITY, 0)]),
             chain("marking", None, slots().map(mark).chain([vec![Goto("restore")]]).collect()),
-            chain("tied", None, self.established(&masqueraded)),
+            chain("tied", None, self.tied(&masqueraded, REPLY)),
+            chain("served", None, self.tied(&translated, ORIGINAL)),
             chain("repair", None, repair),
             chain("unmark", None, slots().map(unmark).collect()),
             chain("done", None, Vec::new()),
@@ -200,8 +213,9 @@ impl Chains<'_> {
         ]
     }
 
-    /// For an established TCP connection with source NAT, in these families. See [`Connections`].
-    fn established(&self, families: &[Family]) -> Vec<Steps> {
+    /// For the outgoing packets of a connection that NAT ties to an address, in these families. Its incoming
+    /// packets go in the direction `inbound`. See [`Connections`].
+    fn tied(&self, families: &[Family], inbound: u8) -> Vec<Steps> {
         let mut rules: Vec<Steps> = Vec::new();
         for (&(family, exit), &slot) in
             self.slots.iter().filter(|((family, _), _)| families.contains(family))
@@ -213,7 +227,8 @@ impl Chains<'_> {
                 .get(&exit.ifindex)
                 .map_or(Vec::new(), |port| self.sources(port, family))
             {
-                rules.push(then([asks_for(slot), is_tied_to(&subnet)].concat(), "marking"));
+                rules
+                    .push(then([asks_for(slot), is_tied_to(&subnet, inbound)].concat(), "marking"));
             }
         }
         rules.push(then(asks_by(Connections::ItsOwn), "restore"));
@@ -221,7 +236,8 @@ impl Chains<'_> {
             set(NFT_META_PRIORITY, !SLOT_BITS, request(0, BYPASS, Connections::All));
         for (port, &family) in self.uplinks.iter().cartesian_product(families) {
             for subnet in self.sources(port, family) {
-                rules.push(then([is_tied_to(&subnet), bypass.clone()].concat(), "marking"));
+                rules
+                    .push(then([is_tied_to(&subnet, inbound), bypass.clone()].concat(), "marking"));
             }
         }
         rules.push(vec![Goto("marking")]);

@@ -173,7 +173,7 @@ impl Planner {
 
     fn flags(&self, fit: Fit<'_>, rib: &Rib) -> u64 {
         let has_tunnels: bool = !backups(rib).all(NextHop::is_plain);
-        let [nat_v4, nat_v6]: [bool; 2] = fit.effects.translates_sources;
+        let [nat_v4, nat_v6]: [bool; 2] = fit.effects.translates;
         let flags: [(bool, u64); 7] = [
             (self.unmarked.is_some(), Steering::LOOPS),
             (fit.checks_marked_sources(), Steering::SOURCES),

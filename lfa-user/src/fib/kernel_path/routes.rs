@@ -54,7 +54,7 @@ fn overhead(header: &Header) -> u32 {
 impl<'a> Sources<'a> {
     pub fn fit(self, numbers: Numbers) -> Fit<'a> {
         let Self { system, effects, kernel_table, .. } = self;
-        Fit { numbers, system, effects, local_subnet: kernel_table.local_subnet() }
+        Fit { numbers, system, effects, fragile_local: kernel_table.fragile_local() }
     }
 
     pub fn state(self, hop: &NextHop) -> State {

@@ -2,7 +2,6 @@
 
 use std::{collections::BTreeMap, net::IpAddr};
 
-use ipnet::IpNet;
 use itertools::Itertools;
 use lfa_common::kernel_path::BYPASS;
 
@@ -13,6 +12,7 @@ use crate::{
         rules::{self, Action, Rule},
         side_tables::Exit,
         system::System,
+        table::FragileLocal,
     },
     net::{self, Family},
     policy::{self, Effects, MarkWriter},
@@ -33,8 +33,7 @@ pub struct Fit<'a> {
     pub numbers: Numbers,
     pub system: &'a System,
     pub effects: &'a Effects,
-    /// An IPv4 subnet of the local table that has, or may get, longer routes inside it.
-    pub local_subnet: Option<IpNet>,
+    pub fragile_local: Option<FragileLocal>,
 }
 
 /// What one family's rules are for.
@@ -92,6 +91,27 @@ impl<'a> Fit<'a> {
         }
     }
 
+    /// From a namespace's first IPv4 rule on, the kernel searches the local table before the main one, and
+    /// refuses every source that the local table has. Returns what that would change, and the remedy.
+    fn harm_of_first_rule(&self) -> Option<String> {
+        let routes_localnet = |port: &&Interface| self.system.settings(port.index).route_localnet;
+        if self.system.splits_local {
+            None
+        } else if let Some(FragileLocal::Subnet(subnet)) = self.fragile_local {
+            Some(format!(
+                "the local route {subnet} win over longer routes inside it; give the addresses on lo a length of /32"
+            ))
+        } else if let Some(FragileLocal::Stray(route)) = self.fragile_local {
+            Some(format!(
+                "the addresses of the local route {route} unusable as sources; move that route to the local table"
+            ))
+        } else {
+            self.system.forwarding().find(routes_localnet).map(|Interface { name, .. }| format!(
+                "the kernel refuse the sources in 127.0.0.0/8 that route_localnet allows on {name}; set route_localnet to 0, or add a policy rule of your own"
+            ))
+        }
+    }
+
     /// The priority of the rule for the router's table, or why `lfa` may add no rule of its own.
     fn main(&self, family: Family) -> Result<u32, String> {
         let home: String = Vrf::table_name(self.vrf());
@@ -102,22 +122,8 @@ impl<'a> Fit<'a> {
                 "policy rule {priority} uses table {table}, which is one of lfa's; choose others with --route-tables"
             ));
         }
-        // From a namespace's first IPv4 rule on, the kernel searches the local table before the main one.
-        if let Some(subnet) =
-            self.local_subnet.filter(|_| family == Family::V4 && !self.system.splits_local)
-        {
-            return Err(format!(
-                "any IPv4 policy rule would make the local route {subnet} win over longer routes inside it, until the next boot; give the addresses on lo a length of /32"
-            ));
-        }
-        // From then on it also refuses every source that the local table has.
-        let routes_localnet = |port: &&Interface| self.system.settings(port.index).route_localnet;
-        if let Some(Interface { name, .. }) = (self.system.forwarding().find(routes_localnet))
-            .filter(|_| family == Family::V4 && !self.system.splits_local)
-        {
-            return Err(format!(
-                "any IPv4 policy rule would make the kernel refuse the sources in 127.0.0.0/8 that route_localnet allows on {name}; add a policy rule of your own to accept that, or set route_localnet to 0"
-            ));
+        if let Some(harm) = self.harm_of_first_rule().filter(|_| family == Family::V4) {
+            return Err(format!("until the next boot, any IPv4 policy rule would make {harm}"));
         }
         match rules::home_priority(&self.system.rules, family, self.vrf()) {
             Some(main) if main > self.priority(family) => Ok(main),

@@ -41,6 +41,11 @@ impl Entry {
         self.local
     }
 
+    /// Whether it delivers to this machine, and yet is not in the local table.
+    pub fn is_stray_local(&self) -> bool {
+        self.delivers && !self.local
+    }
+
     /// Whether both stand for the same route of the kernel's.
     fn is_like(&self, other: &Self) -> bool {
         self.order() == other.order()

@@ -56,6 +56,15 @@ pub struct Extension {
     pub data: Vec<u8>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Translation {
+    Destination,
+    /// To an address that the rule names, which the connection keeps on any port.
+    Source,
+    /// To the address of the way out. The kernel forgets the connection when that port changes.
+    Masquerade,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Expression {
     Constant(Register, Vec<u8>),
@@ -98,10 +107,7 @@ pub enum Expression {
         offset: i32,
         length: i32,
     },
-    /// Translates the source, or else the destination.
-    Nat {
-        is_of_source: bool,
-    },
+    Nat(Translation),
     /// Reads the packet's connection, or writes to it.
     Conntrack {
         writes: bool,
@@ -182,10 +188,11 @@ fn parse(name: &str, data: &[u8]) -> Option<Expression> {
         }
         "exthdr" if has(NFTA_EXTHDR_DREG) => Expression::Unread,
         "payload" | "range" | "byteorder" | "rt" | "hash" => Expression::Unread,
-        "nat" => {
-            Expression::Nat { is_of_source: number(data, NFTA_NAT_TYPE)? == libc::NFT_NAT_SNAT }
+        "nat" if number(data, NFTA_NAT_TYPE)? == libc::NFT_NAT_SNAT => {
+            Expression::Nat(Translation::Source)
         }
-        "masq" | "redir" => Expression::Nat { is_of_source: name == "masq" },
+        "nat" | "redir" => Expression::Nat(Translation::Destination),
+        "masq" => Expression::Nat(Translation::Masquerade),
         "ct" => Expression::Conntrack { writes: has(NFTA_CT_SREG) },
         "match" | "target" => Expression::Extension(Extension {
             name: read_text(attribute(data, NFTA_XT_NAME)?),

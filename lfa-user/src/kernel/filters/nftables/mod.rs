@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use netlink_packet_core::NLM_F_DUMP;
 use rustix::io::Errno;
 
-pub use self::expression::{Expression, Extension, Register, Verdict};
+pub use self::expression::{Expression, Extension, Register, Translation, Verdict};
 use crate::kernel::{
     netlink::{self, Netlink, Raw, attribute, attributes, read_text},
     nftables::{
