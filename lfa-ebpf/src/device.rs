@@ -49,8 +49,13 @@ pub fn state(device: u64) -> u64 {
 /// The word at the offset of a device's `state`. The reader must be [`Reader::Kfunc`].
 #[inline(always)]
 fn load_state(device: u64) -> u64 {
+    load_member(device, access(|all| &all.device_type).into(), access(|all| &all.state).into())
+}
+
+#[inline(always)]
+fn load_member(device: u64, device_type: u64, offset: u64) -> u64 {
     // SAFETY: the verifier guards a load by this pointer, which gives zero on a fault.
-    unsafe { cast(device).byte_add(access(|all| &all.state) as usize).read_volatile() }
+    unsafe { cast(device, device_type).byte_add(offset as usize).read_volatile() }
 }
 
 /// Any word of the kernel's memory. Zero if it cannot be read.
@@ -58,18 +63,28 @@ fn load_state(device: u64) -> u64 {
 pub fn word(address: u64, offset: u32) -> u64 {
     let address: u64 = address.wrapping_add(offset.into());
     match access(|all| &all.memory) {
-        Reader::Kfunc => load_state(address.wrapping_sub(access(|all| &all.state).into())),
+        Reader::Kfunc => loader()(address),
         Reader::Helper => read(address).unwrap_or(0),
         Reader::None => 0,
     }
 }
 
+/// Reads any number of words as [`word`] does, and the settings only once. The reader of memory must be
+/// [`Reader::Kfunc`].
 #[inline(always)]
-fn cast(device: u64) -> *const u64 {
+pub fn loader() -> impl Fn(u64) -> u64 + Copy {
+    let (device_type, state): (u64, u64) =
+        (access(|all| &all.device_type).into(), access(|all| &all.state).into());
+    #[inline(always)]
+    move |address: u64| load_member(address.wrapping_sub(state), device_type, state)
+}
+
+#[inline(always)]
+fn cast(device: u64, device_type: u64) -> *const u64 {
     // SAFETY: a helper is called by its number. The kfunc only gives its first argument a type.
     unsafe {
         let kfunc: extern "C" fn(u64, u64) -> *const u64 =
             core::mem::transmute(CAST_PLACEHOLDER as usize);
-        kfunc(device, access(|all| &all.device_type).into())
+        kfunc(device, device_type)
     }
 }

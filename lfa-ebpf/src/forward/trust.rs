@@ -8,7 +8,7 @@ use lfa_common::{
     trie::Family,
 };
 
-use crate::device;
+use crate::device::{self, access};
 
 #[inline(always)]
 fn kernel_word(address: u64) -> u64 {
@@ -36,11 +36,22 @@ pub fn in_tables(board: &Board) -> Trust {
 /// the command that changes the firewall returns.
 #[inline(always)]
 pub fn knows_firewall(freshness: &Freshness, family: Family) -> bool {
+    match access(|all| &all.memory) {
+        Reader::Kfunc => has_fingerprint(freshness, family, device::loader()),
+        Reader::Helper => has_fingerprint(freshness, family, kernel_word),
+        Reader::None => true,
+    }
+}
+
+#[inline(always)]
+fn has_fingerprint(
+    freshness: &Freshness,
+    family: Family,
+    read: impl Fn(u64) -> u64 + Copy,
+) -> bool {
     let address: u64 = freshness.hooks_address.get();
     address == 0
-        || device::access(|all| &all.memory) == Reader::None
-        || hooks_sum(address, family, kernel_word)
-            .wrapping_add(kernel_word(freshness.generation_address.get()))
+        || hooks_sum(address, family, read).wrapping_add(read(freshness.generation_address.get()))
             == freshness.firewall[family as usize].get()
 }
 
