@@ -75,7 +75,7 @@ pub fn lfa_forwarder(ctx: XdpContext) -> u32 {
         Some((board, trust)) => {
             let verdict: Option<Verdict> =
                 if trust == Trust::Current { plain(ctx.ctx, board) } else { None };
-            verdict.unwrap_or_else(|| general(ctx.ctx, board))
+            verdict.unwrap_or_else(|| general(ctx.ctx))
         }
     };
     maps::count(verdict);
@@ -134,31 +134,39 @@ fn declined(ctx: *mut xdp_md, board: &Board, verdict: Verdict) -> Verdict {
 
 /// A chain of calls has 512 bytes of stack, so multicast and unicast each have a function of their own.
 #[inline(always)]
-fn general(ctx: *mut xdp_md, board: &Board) -> Verdict {
+fn general(ctx: *mut xdp_md) -> Verdict {
     let ethernet: Option<View<ETHERNET>> = View::of(&XdpContext::new(ctx));
-    if ethernet.is_some_and(|header| header.get::<u8>(0) & 1 != 0) {
-        to_group(ctx, board)
+    let number: u32 = if ethernet.is_some_and(|header| header.get::<u8>(0) & 1 != 0) {
+        to_group(ctx)
     } else {
-        to_station(ctx, board)
-    }
+        to_station(ctx)
+    };
+    // SAFETY: both functions return the number of a verdict.
+    unsafe { core::mem::transmute(number) }
 }
 
+/// Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
 #[cold]
 #[inline(never)]
-fn to_group(ctx: *mut xdp_md, board: &Board) -> Verdict {
+pub extern "C" fn to_group(ctx: *mut xdp_md) -> u32 {
+    let Some(board) = maps::board() else { return Verdict::LeaseExpired as u32 };
     let ctx: XdpContext = XdpContext::new(ctx);
     let (Ok(verdict) | Err(verdict)) = Frame::receive(&ctx, board).and_then(
         #[inline(always)]
         |frame| multicast::receive(frame, board),
     );
-    verdict
+    verdict as u32
 }
 
+/// Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
 #[cold]
 #[inline(never)]
-fn to_station(ctx: *mut xdp_md, board: &Board) -> Verdict {
+pub extern "C" fn to_station(ctx: *mut xdp_md) -> u32 {
+    let Some(board) = maps::board() else { return Verdict::LeaseExpired as u32 };
     let (Ok(verdict) | Err(verdict)) = receive(&XdpContext::new(ctx), board);
-    verdict
+    verdict as u32
 }
 
 #[inline(always)]

@@ -8,7 +8,10 @@ use lfa_common::{
     trie::Family,
 };
 
-use crate::device::{self, access};
+use crate::{
+    device::{self, access},
+    maps,
+};
 
 #[inline(always)]
 fn kernel_word(address: u64) -> u64 {
@@ -58,8 +61,19 @@ fn has_fingerprint(
 /// The same for a packet that the kernel would drop if it were handed over. So it also passes after a
 /// commit that cannot have added a rule to the forward path.
 #[inline(always)]
-pub fn knows_forward_path(freshness: &Freshness, family: Family) -> bool {
-    knows_firewall(freshness, family)
+pub fn knows_forward_path(family: Family) -> bool {
+    has_same_forward_path(family as u32) != 0
+}
+
+/// Exported, so that the verifier walks what follows it once, and not once for each way to say yes.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn has_same_forward_path(family: u32) -> u32 {
+    let Some(Board { freshness, .. }) = maps::board() else { return 0 };
+    let family: Family = if family == Family::V4 as u32 { Family::V4 } else { Family::V6 };
+    let is_known: bool = knows_firewall(freshness, family)
         || hooks_sum(freshness.hooks_address.get(), family, kernel_word)
-            == freshness.bare_hooks[family as usize].get()
+            == freshness.bare_hooks[family as usize].get();
+    is_known.into()
 }

@@ -90,7 +90,7 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
     let tree: &TreeSlot = find::<P>(&key).ok_or(Verdict::NoTree)?;
     if !frame.port.has(Port::replicating(P::FORWARD)) {
         return Err(Verdict::Guarded);
-    } else if !trust::knows_forward_path(&board.freshness, P::FAMILY) {
+    } else if !trust::knows_forward_path(P::FAMILY) {
         return Err(Verdict::Stale);
     }
     // The kernel would not forward a packet with options, so the relay checks and sends it.
