@@ -142,7 +142,7 @@ fn general(ctx: *mut xdp_md) -> Verdict {
         to_station(ctx)
     };
     // SAFETY: both functions return the number of a verdict.
-    unsafe { core::mem::transmute(number) }
+    unsafe { core::mem::transmute::<u32, Verdict>(number) }
 }
 
 /// Exported, so that the verifier walks it once.
