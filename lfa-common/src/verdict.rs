@@ -11,11 +11,12 @@ macro_rules! verdicts {
         impl Verdict {
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
+            /// The verdict whose number an exported eBPF function has returned.
             #[inline(always)]
-            pub const fn from_number(number: u32) -> Option<Self> {
+            pub const fn returned(number: u32) -> Self {
                 match number {
-                    $(_ if number == Self::$variant as u32 => Some(Self::$variant),)*
-                    _ => None,
+                    $(_ if number == Self::$variant as u32 => Self::$variant,)*
+                    _ => Self::Malformed,
                 }
             }
 

@@ -40,7 +40,16 @@ type Datagram = View<{ PAYLOAD + size_of::<Control>() }>;
 /// For a packet to this machine. Returns its verdict.
 #[inline(always)]
 pub fn note(frame: Frame<'_>) -> Verdict {
-    receive(frame).unwrap_or(Verdict::Local)
+    let [kind, place]: [u64; 2] = frame.pack();
+    Verdict::returned(note_bfd(frame.ctx.ctx, kind, place))
+}
+
+/// Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn note_bfd(ctx: *mut xdp_md, kind: u64, place: u64) -> u32 {
+    receive(Frame::unpack(&XdpContext::new(ctx), [kind, place])).unwrap_or(Verdict::Local) as u32
 }
 
 /// None for a packet that the kernel is to have.

@@ -55,6 +55,9 @@ pub trait Bytes: Copy {
     fn number(self, at: usize) -> Option<u32> {
         self.word(at).map(u32::from_be)
     }
+
+    /// [`hashed_header`], by way of an exported function that gives it as [`pack_hashed_header`] does.
+    fn packed_hashed_header(self, family: Family, policy: HashPolicy) -> u64;
 }
 
 /// A packet in XDP, behind some bytes of VLAN tag and labels.
@@ -71,6 +74,11 @@ impl Bytes for InFrame<'_> {
     fn word(self, at: usize) -> Option<u32> {
         let at: usize = black_box((self.tag & MAX_OFFSET) + at) & 0x3fff;
         Some(View::<{ ETHERNET + 4 }>::at(self.ctx, at)?.get(ETHERNET))
+    }
+
+    #[inline(always)]
+    fn packed_hashed_header(self, family: Family, policy: HashPolicy) -> u64 {
+        hashed_header_in_xdp(self.ctx.ctx, self.tag, family as u32, policy.0.into())
     }
 }
 
@@ -224,7 +232,7 @@ impl Transport {
 /// The offset of the IP header that a policy hashes, which is zero unless it is a quoted one, and
 /// what follows that header.
 #[inline(always)]
-pub fn hashed_header<H: Header>(
+fn find_hashed_header<H: Header>(
     packet: impl Bytes,
     policy: HashPolicy,
 ) -> Option<(usize, Transport)> {
@@ -239,10 +247,48 @@ pub fn hashed_header<H: Header>(
     Some((0, transport))
 }
 
+/// The result of [`find_hashed_header`] as one number, which is zero for none.
+#[inline(always)]
+pub fn pack_hashed_header(packet: impl Bytes, family: u32, policy: u32) -> u64 {
+    let policy: HashPolicy = HashPolicy(policy as u8);
+    let found: Option<(usize, Transport)> = if family == Family::V4 as u32 {
+        find_hashed_header::<V4>(packet, policy)
+    } else {
+        find_hashed_header::<V6>(packet, policy)
+    };
+    let Some((start, Transport { protocol, at, has_header })) = found else { return 0 };
+    1 << 48 | u64::from(has_header) << 40 | u64::from(protocol) << 32 | (at << 16 | start) as u64
+}
+
+/// The same as [`find_hashed_header`]. The verifier walks that search once, and so walks what follows it
+/// once too, and not for each chain of headers.
+#[inline(always)]
+pub fn hashed_header<H: Header>(
+    packet: impl Bytes,
+    policy: HashPolicy,
+) -> Option<(usize, Transport)> {
+    let packed: u64 = packet.packed_hashed_header(H::FAMILY, policy);
+    let (start, at): (u16, u16) = (packed as u16, (packed >> 16) as u16);
+    let (protocol, has_header): (u8, bool) = ((packed >> 32) as u8, packed >> 40 & 1 != 0);
+    (packed != 0).then_some((start.into(), Transport { protocol, at: at.into(), has_header }))
+}
+
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn hashed_header_in_xdp(
+    ctx: *mut xdp_md,
+    tag: usize,
+    family: u32,
+    policy: u32,
+) -> u64 {
+    pack_hashed_header(InFrame { ctx: &XdpContext::new(ctx), tag }, family, policy)
+}
+
 /// [`HashPolicy::OWN`].
 #[inline(always)]
 pub fn own_hash<H: Header>(packet: impl Bytes, seed: u64) -> Option<u32> {
-    let (at, transport): (usize, Transport) = hashed_header::<H>(packet, HashPolicy::OWN)?;
+    let (at, transport): (usize, Transport) = find_hashed_header::<H>(packet, HashPolicy::OWN)?;
     let (mut source, mut destination): (usize, usize) = H::ADDRESSES;
     let is_error: bool = at != 0;
     if is_error {

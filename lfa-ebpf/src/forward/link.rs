@@ -86,6 +86,21 @@ impl<'a> Frame<'a> {
         Self { ctx, tag: tag & TAG, ifindex: 0, parent: 0, port: Port { flags, mac: Mac(0) } }
     }
 
+    /// For an exported function that needs more than [`Frame::resume`] has. Such a function takes only
+    /// five numbers.
+    #[inline(always)]
+    pub fn pack(self) -> [u64; 2] {
+        let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
+        [join(self.tag as u32, self.port.flags), join(self.parent, self.ifindex)]
+    }
+
+    /// All but the port's MAC address.
+    #[inline(always)]
+    pub fn unpack(ctx: &'a XdpContext, [kind, place]: [u64; 2]) -> Self {
+        let frame: Self = Self::resume(ctx, (kind >> 32) as usize, kind as u32);
+        Self { ifindex: place as u32, parent: (place >> 32) as u32, ..frame }
+    }
+
     /// The address that it is for.
     #[inline(always)]
     pub fn destination(self) -> Option<Mac> {

@@ -136,13 +136,8 @@ fn declined(ctx: *mut xdp_md, board: &Board, verdict: Verdict) -> Verdict {
 #[inline(always)]
 fn general(ctx: *mut xdp_md) -> Verdict {
     let ethernet: Option<View<ETHERNET>> = View::of(&XdpContext::new(ctx));
-    let number: u32 = if ethernet.is_some_and(|header| header.get::<u8>(0) & 1 != 0) {
-        to_group(ctx)
-    } else {
-        to_station(ctx)
-    };
-    // SAFETY: both functions return the number of a verdict.
-    unsafe { core::mem::transmute::<u32, Verdict>(number) }
+    let is_for_group: bool = ethernet.is_some_and(|header| header.get::<u8>(0) & 1 != 0);
+    Verdict::returned(if is_for_group { to_group(ctx) } else { to_station(ctx) })
 }
 
 /// Exported, so that the verifier walks it once.
@@ -186,7 +181,7 @@ fn dispatch(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdict> {
     }
     let mut then: Then = Then::UNTOUCHED;
     if frame.ether_type() == Some(ETHER_TYPE_MPLS) {
-        match mpls::receive(frame, board)? {
+        match mpls::receive(frame)? {
             Some(sent) => return Ok(sent),
             None => then = Then::ROUTE,
         }

@@ -40,7 +40,7 @@ fn top(frame: Frame<'_>) -> Result<(u32, u8), Verdict> {
 
 /// Handles a labelled packet. None means that all its labels were this router's, and are gone.
 #[inline(always)]
-pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Option<Verdict>, Verdict> {
+pub fn receive(frame: Frame<'_>) -> Result<Option<Verdict>, Verdict> {
     let mut is_entropy: bool = false;
     for pops in 0..MAX_POPS {
         let (entry, _): (u32, u8) = top(frame)?;
@@ -56,7 +56,9 @@ pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Option<Verdict>, Verdi
             return Err(Verdict::TunnelFromEdge);
         }
         if action != UNWRAP {
-            return switch(frame, board, PathList(Arena.word(action)), pops == 0).map(Some);
+            let [kind, place]: [u64; 2] = frame.pack();
+            let verdict: u32 = switch_label(frame.ctx.ctx, kind, place, action, (pops == 0).into());
+            return Ok(Some(Verdict::returned(verdict)));
         }
         frame.unwrap(LABEL, expose(frame, entry, entry as u8)?)?;
         if entry & BOTTOM != 0 {
@@ -122,6 +124,25 @@ pub extern "C" fn flow_hash_mpls(ctx: *mut xdp_md, tag: usize, seed: u64) -> u32
         }
     }
     flow::finish(labels, 0, 0)
+}
+
+/// [`switch`] by the paths at an address. Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn switch_label(
+    ctx: *mut xdp_md,
+    kind: u64,
+    place: u64,
+    paths: u32,
+    is_untouched: u32,
+) -> u32 {
+    let Some(board) = maps::board() else { return Verdict::LeaseExpired as u32 };
+    let ctx: XdpContext = XdpContext::new(ctx);
+    let frame: Frame<'_> = Frame::unpack(&ctx, [kind, place]);
+    let (Ok(verdict) | Err(verdict)) =
+        switch(frame, board, PathList(Arena.word(paths)), is_untouched != 0);
+    verdict as u32
 }
 
 /// Replaces the top label by the next hop's, which may be none or several.

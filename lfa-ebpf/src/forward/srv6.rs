@@ -82,9 +82,7 @@ pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Then, Verdict> {
         if next == Then::UNTOUCHED {
             return Ok(then);
         } else if next.0 >= Then::REFUSED {
-            return Err(
-                Verdict::from_number(next.0 - Then::REFUSED).unwrap_or(Verdict::BadTunnelHeader)
-            );
+            return Err(Verdict::returned(next.0 - Then::REFUSED));
         } else if next != Then::AGAIN {
             return Ok(next);
         }

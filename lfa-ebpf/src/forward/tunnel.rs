@@ -26,7 +26,7 @@ const SENT: u32 = Verdict::Primary as u32;
 pub fn enter(frame: Frame<'_>, chosen: &Chosen) -> Result<Verdict, Verdict> {
     match enter_tunnel(frame.ctx.ctx, frame.tag, chosen.id.0.into()) {
         SENT => Ok(chosen.verdict),
-        other => Err(Verdict::from_number(other).unwrap_or(Verdict::BadTunnelHeader)),
+        other => Err(Verdict::returned(other)),
     }
 }
 

@@ -65,29 +65,29 @@ pub fn receive(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdict> {
     }
 }
 
-/// That of its source, of its group, or of its group's range.
+/// The slot of a packet's tree: that of its source, of its group, or of its group's range.
 #[inline(always)]
-fn find<P: Packet>(key: &Key) -> Option<&'static TreeSlot> {
+fn find<P: Packet>(key: &Key) -> Option<u32> {
     let [.., a, b, c, d]: Key = *key;
-    let slot: u32 = match TREE_INDEX
+    match TREE_INDEX
         .get_ptr(key)
         .or_else(|| TREE_INDEX.get_ptr(maps::unzeroed([0, 0, 0, 0, a, b, c, d])))
     {
         // SAFETY: the pointer is to a value that outlives this run of the program.
-        Some(slot) => unsafe { *slot },
+        Some(slot) => Some(unsafe { *slot }),
         None if multicast::is_any_source(P::FAMILY, u32::from_be(a)) => {
-            *RANGES.get(lpm_trie::Key::new(128, maps::unzeroed([a, b, c, d])))?
+            RANGES.get(lpm_trie::Key::new(128, maps::unzeroed([a, b, c, d]))).copied()
         }
-        None => return None,
-    };
-    TREES.get(slot)
+        None => None,
+    }
 }
 
 #[inline(always)]
 fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdict> {
     let packet: P = P::of(frame).ok_or(Verdict::Malformed)?;
     let key: Key = maps::unzeroed(packet.source_and_group());
-    let tree: &TreeSlot = find::<P>(&key).ok_or(Verdict::NoTree)?;
+    let slot: u32 = find::<P>(&key).ok_or(Verdict::NoTree)?;
+    let tree: &TreeSlot = TREES.get(slot).ok_or(Verdict::NoTree)?;
     if !frame.port.has(Port::replicating(P::FORWARD)) {
         return Err(Verdict::Guarded);
     } else if !trust::knows_forward_path(P::FAMILY) {
@@ -121,7 +121,8 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
             return Err(Verdict::Standby);
         }
         let own: &WaySlot = tree.way(way);
-        if accepts(frame, board, tree, packet, way, now) {
+        let (signature, sequence): (u64, Option<u32>) = identify(frame, packet);
+        if accepts_copy(slot, way, now, signature, sequence.map_or(u64::MAX, u64::from)) != 0 {
             if tree.has(TreeSlot::WATCHED) && controller::is_watched(tree, &key, now) {
                 hand_over(frame, packet, 0, flags | Handed::ACCEPTED);
             }
@@ -179,21 +180,23 @@ fn hand_over<P: Packet>(frame: Frame<'_>, packet: P, output: u32, flags: u64) ->
     controller::hand_over(frame.ctx.ctx, frame.tag, packet.length(), head.0) != 0
 }
 
-/// Whether the receivers get this copy.
-#[inline(always)]
-fn accepts<P: Packet>(
-    frame: Frame<'_>,
-    board: &Board,
-    tree: &TreeSlot,
-    packet: P,
+/// Whether the receivers of the tree in a slot get this copy. A `sequence` that does not fit 32 bits is
+/// none. Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn accepts_copy(
+    slot: u32,
     way: usize,
     now: u64,
-) -> bool {
+    signature: u64,
+    sequence: u64,
+) -> u32 {
+    let Some((tree, board)) = TREES.get(slot).zip(maps::board()) else { return 0 };
     let is_live = |way: &WaySlot| -> bool {
         let (link, peer): (LinkSlot, PeerSlot) = way.liveness();
         board.is_live(link, peer)
     };
-    let (signature, sequence): (u64, Option<u32>) = identify(frame, packet);
     let (own, active): (&WaySlot, usize) = (tree.way(way), tree.active.get() as usize);
     let copy: Arrival = Arrival {
         way,
@@ -207,14 +210,14 @@ fn accepts<P: Packet>(
     carrier::announce_traffic(board, own.liveness().0);
     let mut is_accepted: bool = tree.accepts(copy);
     let window: u32 = tree.window.get() as u32;
-    if let Some(sequence) = sequence
+    if let Ok(sequence) = u32::try_from(sequence)
         && window != 0
         && (way == active || own.role.get() != Role::Passive as u64)
         && let Some(entry) = WINDOWS.get((window - 1).wrapping_mul(WINDOW) | (sequence % WINDOW))
     {
         is_accepted = multicast::is_first_copy(entry, copy);
     }
-    is_accepted
+    is_accepted.into()
 }
 
 /// Exported, so that the verifier walks it once.

@@ -91,7 +91,7 @@ fn send<P: Packet>(skb: Skb, board: &Board) -> Option<i32> {
 fn tunnelled_backup(skb: Skb, board: &Board, paths: PathList) -> Option<NextHopId> {
     for index in (0..MAX_LEGS as u32).take_while(|&index| index < paths.count()) {
         let leg: Leg = paths.leg(&Arena, index);
-        if !works(board, leg.primary) {
+        if !works(leg.primary) {
             let hop: NextHop = board.next_hop(leg.backup).load();
             if hop.has(NextHop::STEERS) && skb.is_on(&hop) && skb.mac(0)? == hop.destination {
                 return Some(leg.backup);

@@ -100,7 +100,7 @@ fn is_last_resort(board: &Board, id: NextHopId) -> bool {
 #[inline(always)]
 fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> Option<Request> {
     let paths: PathList = select::path_list(P::FAMILY, packet.destination()).ok()?;
-    let is_whole: bool = legs::all_work(board, paths);
+    let is_whole: bool = legs::all_work(paths);
     let is_translated: bool = steering.has(Steering::nat(P::FAMILY));
     let trust: Trust = trust::in_tables(board);
     if trust != Trust::Current {
@@ -124,7 +124,7 @@ fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> 
     let is_filtered: bool = P::FAMILY == Family::V4 && steering.has(Steering::SOURCES);
     let takes_primary: bool = !(is_filtered && skb.is_on(&primary));
     let takes_backup: bool = !(is_filtered && skb.is_on(&backup));
-    if works(board, leg.primary) {
+    if works(leg.primary) {
         let has_route: bool = paths.count() == 1 && steering.has(Steering::BY_PREFIX);
         if is_steered && !(may_be_pinned && has_route) {
             return takes_primary.then_some((primary.mark, Connections::All));
@@ -142,7 +142,7 @@ fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> 
         return Some(KERNEL_S_ROUTE);
     }
     // The same order as XDP's.
-    if !works(board, leg.backup) && is_last_resort(board, leg.primary) {
+    if !works(leg.backup) && is_last_resort(board, leg.primary) {
         return takes_primary.then_some((primary.mark, Connections::All));
     }
     let waits: bool = is_translated && may_return(board, leg.primary);
@@ -171,7 +171,7 @@ fn may_return(board: &Board, id: NextHopId) -> bool {
 fn way_back(skb: Skb, board: &Board, paths: PathList) -> Option<u8> {
     for index in (0..MAX_LEGS as u32).take_while(|&index| index < paths.count()) {
         let leg: Leg = paths.leg(&Arena, index);
-        if !works(board, leg.primary) && skb.is_on(&select::live(board, leg.backup)?.load()) {
+        if !works(leg.primary) && skb.is_on(&select::live(board, leg.backup)?.load()) {
             return Some(slot_of(board, leg.backup));
         }
     }

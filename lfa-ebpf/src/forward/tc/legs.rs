@@ -3,7 +3,7 @@
 use aya_ebpf::bindings::{__sk_buff, bpf_hdr_start_off::BPF_HDR_START_NET};
 use lfa_common::{
     answer::Answer,
-    board::{Board, Mac},
+    board::Mac,
     device::Reader,
     hash_policy::HashPolicy,
     paths::{Leg, MAX_LEGS, NextHopId, PathList},
@@ -26,15 +26,28 @@ impl Bytes for Skb {
     fn word(self, at: usize) -> Option<u32> {
         self.load(BPF_HDR_START_NET, at)
     }
+
+    #[inline(always)]
+    fn packed_hashed_header(self, family: Family, policy: HashPolicy) -> u64 {
+        hashed_header_in_tc(self.0, family as u32, policy.0.into())
+    }
+}
+
+/// Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn hashed_header_in_tc(skb: *mut __sk_buff, family: u32, policy: u32) -> u64 {
+    flow::pack_hashed_header(Skb(skb), family, policy)
 }
 
 /// Whether every leg's primary is trusted, and has carrier at this moment.
 #[inline(always)]
-pub fn all_work(board: &Board, paths: PathList) -> bool {
+pub fn all_work(paths: PathList) -> bool {
     for index in 0..MAX_LEGS as u32 {
         if index >= paths.count() {
             break;
-        } else if !works(board, paths.leg(&Arena, index).primary) {
+        } else if !works(paths.leg(&Arena, index).primary) {
             return false;
         }
     }

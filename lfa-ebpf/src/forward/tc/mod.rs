@@ -152,8 +152,18 @@ fn leased_board() -> Option<&'static Board> {
 
 /// Whether a next hop is trusted, and has carrier at this moment.
 #[inline(always)]
-fn works(board: &Board, id: NextHopId) -> bool {
-    select::live(board, id).is_some_and(|slot: &NextHopSlot| carrier::probe(board, slot.link()))
+fn works(id: NextHopId) -> bool {
+    next_hop_works(id.0.into()) != 0
+}
+
+/// Exported, so that the verifier walks it once, and not once for each leg of a route.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn next_hop_works(id: u32) -> u32 {
+    let Some(board) = maps::board() else { return 0 };
+    let slot: Option<&NextHopSlot> = select::live(board, NextHopId(id as u16));
+    slot.is_some_and(|slot| carrier::probe(board, slot.link())).into()
 }
 
 #[inline(always)]
