@@ -287,6 +287,16 @@ fn a_tunnelled_repair_is_the_same_on_the_kernel_s_path_and_leaves_room_for_its_h
 }
 
 #[test]
+fn an_unfinished_packet_of_the_router_s_own_tunnel_leaves_by_an_srv6_repair_s_port() {
+    let (rig, router) = tunnels::start("srv6");
+    rig.router.sh("ip link add vx up type vxlan id 1 local 10.0.0.1 remote 192.0.2.1 dstport 4789
+        ip address add 10.7.0.1/24 dev vx; ip neighbour add 10.7.0.2 lladdr 02:00:00:00:07:02 dev vx");
+    assert_eq!(own_port(&rig, "10.7.0.2"), Some(1));
+    cut(&rig, &router);
+    eventually("the outer packet leaves", || own_port(&rig, "10.7.0.2") == Some(2));
+}
+
+#[test]
 fn a_stream_of_merged_segments_crosses_a_tunnelled_repair_behind_a_firewall() {
     let ring = r#"link = [{ ends = ["A", "B"] }, { ends = ["B", "C"] }, { ends = ["C", "D"] }, { ends = ["D", "E"] }, { ends = ["E", "F"] }, { ends = ["F", "A"] }]"#;
     for sids in ["mpls", "srv6"] {

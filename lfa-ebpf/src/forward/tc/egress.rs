@@ -82,8 +82,11 @@ fn send<P: Packet>(skb: Skb, board: &Board) -> Option<i32> {
     // The routes of a repair leave room, so a larger packet has come by some other route.
     let fits: bool = segment_length(skb, packet)? + tunnel::overhead(&hop) <= usize::from(hop.mtu);
     let is_bare: bool = skb.load(BPF_HDR_START_MAC, ETHER_TYPE) == Some(P::ETHER_TYPE);
-    // Without its tunnel the packet would come back.
-    (fits && is_bare).then(|| wrap(skb, packet, &hop, board.tunnel(id)).map_or(DROP, |()| NEXT))
+    // The kernel refuses SRv6's header for an unfinished packet of the router's own tunnels. That one leaves
+    // bare, as it does without `lfa` once the daemon has converged. If it comes back, it is in transit.
+    let on_refusal: i32 = if is_own(skb) { NEXT } else { DROP };
+    (fits && is_bare)
+        .then(|| wrap(skb, packet, &hop, board.tunnel(id)).map_or(on_refusal, |()| NEXT))
 }
 
 /// The one that the frame is addressed to, if its primary has failed.
