@@ -121,6 +121,15 @@ pub fn register<T: AsRawFd>(owner: T) -> Result<AsyncFd<T>> {
         .map_err(std::io::Error::from)?)
 }
 
+/// Asks for most of a busy processor. Unlike a punctual thread, this one may then work for long.
+pub fn become_preferred() {
+    const NICENESS: i32 = -15;
+    // On Linux, each thread has a niceness of its own.
+    if let Err(error) = rustix::process::setpriority_process(None, NICENESS) {
+        debug!("a surveying thread runs at normal priority: {error}");
+    }
+}
+
 /// Asks to be woken on time. The thread must sleep in every round, so that it starves no other.
 pub fn become_punctual() {
     rustix::thread::set_current_timer_slack(Some(std::num::NonZeroU64::MIN)).ok();

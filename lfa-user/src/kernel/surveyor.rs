@@ -17,7 +17,7 @@ use super::{
     solicitor::Solicitor,
     system::{Surveyor, System},
 };
-use crate::thread::{Helper, Inbox};
+use crate::thread::{self, Helper, Inbox};
 
 /// The least time between two surveys, and the same after one that failed.
 const PAUSE: Duration = Duration::from_millis(10);
@@ -76,6 +76,8 @@ impl Worker {
         report: impl Fn(Survey),
         on_silence: impl Fn((NeighborKey, bool)),
     ) {
+        // A capture or a setting that the kernel does not announce must be found in time on a busy router too.
+        thread::become_preferred();
         let (mut is_due, mut rested): (bool, Instant) = (false, Instant::now());
         let mut next_poll: Instant = rested + POLL;
         loop {
