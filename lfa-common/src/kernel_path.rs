@@ -28,6 +28,9 @@ impl Steering {
     pub const BYPASSES: u64 = 1 << 21;
     /// The kernel's tables have a route for every prefix that is being repaired.
     pub const BY_PREFIX: u64 = 1 << 22;
+    /// A strict reverse-path filter has no repair's route to find, so it accepts replies only by the
+    /// kernel's own routes.
+    pub const STRICT: u64 = 1 << 25;
 
     /// The flag that says that the firewall translates the addresses of a family.
     #[inline(always)]

@@ -5,7 +5,7 @@ use std::{thread, time::Duration};
 use lfa_tests::{
     eventually,
     frames::Packet,
-    kernel_path::{STATIC_ROUTES, cut, cut_unnoticed, rig},
+    kernel_path::{STATIC_ROUTES, cut, cut_unnoticed, own_port, rig},
     lfa::{Files, Router},
     rig::{Rig, V4, V6},
 };
@@ -13,6 +13,8 @@ use rustix::process::Signal;
 
 /// Any change holds after this long, whatever the controller does.
 const BOUND: Duration = Duration::from_millis(100);
+/// The mark's bits are taken, so the kernel's path cannot be steered by packet.
+const NO_FREE_MARKS: &str = "ip rule add pref 9 fwmark 0x7f000000 table 7";
 
 /// The port that each family's packet leaves by. The kernel's path is in order, so a later packet to a
 /// connected neighbour shows that they are through.
@@ -23,6 +25,10 @@ fn exits(rig: &Rig) -> [Option<usize>; 2] {
     let frames: Vec<_> = rig.wires.iter().map(|wire| wire.drain()).collect();
     packets
         .map(|packet| (1..frames.len()).find(|&port| frames[port].contains(&packet.leaving(port))))
+}
+
+fn own_ports(rig: &Rig) -> [Option<usize>; 2] {
+    [V4, V6].map(|to| own_port(rig, to))
 }
 
 fn start_in_xdp(rig: &Rig) -> Router {
@@ -59,8 +65,7 @@ fn no_packet_passes_a_firewall_rule_once_its_command_has_returned() {
 
 #[test]
 fn a_rule_holds_at_once_for_a_repair_that_only_xdp_can_make() {
-    // The mark's bits are taken, so the kernel's path cannot be steered.
-    let rig = rig(&format!("{STATIC_ROUTES}; ip rule add pref 9 fwmark 0x7f000000 table 7"));
+    let rig = rig(&format!("{STATIC_ROUTES}; {NO_FREE_MARKS}"));
     let router = start_in_xdp(&rig);
     cut_unnoticed(&rig, &router);
     thread::sleep(BOUND);
@@ -131,15 +136,45 @@ fn a_new_route_ends_the_repair_of_a_stopped_controller() {
     let rig = rig(STATIC_ROUTES);
     let router = start_in_xdp(&rig);
     cut(&rig, &router);
-    eventually("the repair has routes", || {
-        rig.router.sh("ip -6 rule").matches("iif lo").count() == 2
-    });
+    eventually("the repair has routes", || own_ports(&rig) == [Some(2); 2]);
     router.signal(Signal::STOP);
     rig.router.sh(
         "ip route replace 192.0.2.0/24 via 10.0.3.2; ip route replace blackhole 2001:db8:d::/48",
     );
     thread::sleep(BOUND);
     assert_eq!(exits(&rig), [Some(3), None]);
+}
+
+#[test]
+fn without_a_controller_a_repair_by_prefix_lasts_until_a_new_route_overlaps_it() {
+    for signal in [Signal::STOP, Signal::KILL] {
+        let rig = rig(&format!("{STATIC_ROUTES}; {NO_FREE_MARKS}"));
+        let router = rig.start_with_backups(&["--kernel-path", "--lease=10m"]);
+        cut(&rig, &router);
+        eventually("the repair has routes", || own_ports(&rig) == [Some(2); 2]);
+        router.signal(signal);
+        rig.router.sh(
+            "ip route add 198.51.100.0/24 via 10.0.3.2; ip route add blackhole 2001:db8:d::/64",
+        );
+        eventually("the blackhole holds", || exits(&rig)[1].is_none());
+        assert_eq!([exits(&rig), own_ports(&rig)], [[Some(2), None]; 2]);
+        rig.router.sh("ip route replace 192.0.2.0/24 via 10.0.3.2");
+        eventually("the new route holds", || own_port(&rig, V4) == Some(3));
+        assert_eq!(exits(&rig), [Some(3), None]);
+    }
+}
+
+/// The filter finds the covering route, and would refuse the replies by the backup.
+#[test]
+fn under_a_strict_filter_a_stopped_controller_leaves_traffic_to_a_covering_route() {
+    let rig = rig("ip route add default via 10.0.3.2; ip route add default via fd00:3::2
+        nft 'table inet t { chain c { type filter hook prerouting priority 0; meta l4proto udp fib saddr . iif oif missing drop; }; }'");
+    rig.route_by_objects();
+    let router = rig.start_with_backups(&[]);
+    cut_unnoticed(&rig, &router);
+    eventually("the kernel has deleted the routes", || rig.router.sh("ip nexthop").is_empty());
+    thread::sleep(BOUND);
+    rig.wait_for_path(0, 3, None);
 }
 
 #[test]
@@ -215,4 +250,15 @@ fn open_flows_stay_translated_while_the_nat_chain_is_empty() {
         let before = router.packets("primary");
         rig.try_route(0, V6) == Some(1) && router.packets("primary") > before
     });
+}
+
+#[test]
+fn nat_for_one_family_in_an_inet_table_leaves_the_other_family_untracked() {
+    let rig = rig(STATIC_ROUTES);
+    rig.router.sh("nft 'table inet t { chain out { type nat hook postrouting priority 100; oifname p1 snat ip6 to fd00:1::1; }; }'");
+    let _router = rig.start_with_backups(&[]);
+    assert_eq!(rig.route(&Packet::to(V4)), 1);
+    assert_eq!(rig.try_route(0, V6), Some(1));
+    let tracked = rig.router.sh("cat /proc/net/nf_conntrack");
+    assert!(tracked.contains("ipv6") && !tracked.contains("ipv4"), "{tracked}");
 }

@@ -5,6 +5,7 @@ use std::{thread, time::Duration};
 use lfa_tests::{
     assert_has, eventually,
     frames::Packet,
+    kernel_path::cut_unnoticed,
     rig::{Rig, V4, V6},
     tunnels::labelled,
 };
@@ -125,4 +126,16 @@ fn beside_a_daemon_the_kernel_gets_the_packet_and_the_hold_ends() {
         router.wait_for_route(V4, "p3>-");
         assert_eq!([V4, SIBLING].map(|to| from_the_host(&rig, to)), [[3], [2]]);
     }
+}
+
+#[test]
+fn without_marks_or_a_controller_a_packet_that_is_handed_back_takes_the_kernel_s_next_route() {
+    let rig = Rig::new(&[10, 20, 30]);
+    turn_round(&rig);
+    rig.router.sh("ip nexthop add id 7 via 10.0.1.2 dev p1; ip route add 192.0.2.0/24 nhid 7
+        ip route add default via 10.0.3.2; ip rule add pref 9 fwmark 0x7f000000 table 7");
+    let router = rig.start_with_backups(&[]);
+    cut_unnoticed(&rig, &router);
+    eventually("the kernel has deleted the route", || rig.router.sh("ip nexthop").is_empty());
+    eventually("the packet is delivered", || from_the_host(&rig, V4) == [2, 3]);
 }

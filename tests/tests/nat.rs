@@ -121,6 +121,17 @@ fn a_drain_and_its_undo_reset_no_connection() {
     }
 }
 
+#[test]
+fn a_drain_resets_no_connection_while_a_reload_of_the_firewall_has_removed_lfa_s_chains() {
+    let (rig, router) = start(MASQUERADE, &[]);
+    let mut old = Connections::open(&rig.peers[0]);
+    succeed(router.command("drain").arg("p1"));
+    eventually("the drain has routes", || [V4, V6].map(|to| own_port(&rig, to)) == [Some(2); 2]);
+    router.signal(Signal::STOP);
+    rig.router.sh(&MASQUERADE.replace("nft '", "nft 'flush ruleset; "));
+    assert_eq!(old.servers(), [1; 2]);
+}
+
 /// The other upstream would filter these packets, whose sources are the primary's address.
 #[test]
 fn a_drain_moves_neither_a_port_forward_s_replies_nor_udp_with_a_fixed_source() {

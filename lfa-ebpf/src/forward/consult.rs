@@ -20,6 +20,7 @@ use lfa_common::{
     board::{Board, Mac},
     freshness::Trust,
     hash_policy::HashPolicy,
+    kernel_path::Steering,
     paths::{Leg, MAX_LEGS, PathList},
     trie::Family,
 };
@@ -160,13 +161,16 @@ pub extern "C" fn leg_of(paths: u64, answer: u64, or_backup: u32) -> u32 {
     NO_LEG
 }
 
-/// Whether a route that covers the destination gives this answer. Exported, so that the verifier walks
-/// it once.
+/// Whether a route that covers the destination gives this answer, and the repair is to be kept over it.
+/// Exported, so that the verifier walks it once.
 #[unsafe(no_mangle)]
 #[cold]
 #[inline(never)]
 pub extern "C" fn is_from_cover(family: u32, destination: u64, answer: u64) -> u32 {
     let Some(board) = maps::board() else { return 0 };
+    if Answer(answer).is_gateway() && Steering(board.steering.get()).has(Steering::STRICT) {
+        return 0;
+    }
     for cover in &board.covers[family as usize & 1] {
         if destination & cover.mask.get() == cover.start.get()
             && Answer(cover.answer.get()).admits(Answer(answer))

@@ -25,7 +25,9 @@ use crate::{
         control::{self, Request},
         status::{Drained, Reloaded, Remaining, Routes, Status},
     },
+    fib::kernel_path::Controller,
     igp::frr::metrics::Journal,
+    kernel::routes::TableId,
     net,
 };
 
@@ -74,6 +76,8 @@ pub struct LeaseArguments {
     lease: Duration,
     #[arg(long)]
     controller: Option<u32>,
+    #[arg(long, default_value_t = TableId::MAIN.0)]
+    table: u32,
     #[command(flatten)]
     state: State,
 }
@@ -145,8 +149,10 @@ pub fn drain(
     })
 }
 
-pub fn watch_lease(LeaseArguments { lease, controller, state }: &LeaseArguments) -> Result<()> {
-    daemon::watch_lease(&state.state, *lease, *controller)
+pub fn watch_lease(arguments: &LeaseArguments) -> Result<()> {
+    let table: TableId = TableId(arguments.table);
+    let controller = arguments.controller.map(|process| Controller { process, table });
+    daemon::watch_lease(&arguments.state.state, arguments.lease, controller)
 }
 
 pub fn detach(State { state }: &State, format: Format) -> Result<()> {

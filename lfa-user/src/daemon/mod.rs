@@ -39,7 +39,11 @@ use self::{
     state_dir::StateDir,
     vrfs::Vrfs,
 };
-use crate::{fib::kernel_path::lease, igp::frr::metrics::Journal, kernel::privileges};
+use crate::{
+    fib::kernel_path::{Controller, lease},
+    igp::frr::metrics::Journal,
+    kernel::privileges,
+};
 
 /// How often the VRFs are looked at, and the service manager is told that the loop turns.
 const CHORES: Duration = Duration::from_millis(500);
@@ -123,7 +127,7 @@ pub fn detach(state: &Path) -> Result<bool> {
 }
 
 /// Ends the lease of a router's policy rules. Without a `controller`, those of its VRFs end too.
-pub fn watch_lease(state: &Path, duration: Duration, controller: Option<u32>) -> Result<()> {
+pub fn watch_lease(state: &Path, duration: Duration, controller: Option<Controller>) -> Result<()> {
     let vrfs = state_dir::of_vrfs(state).into_iter().filter(|_| controller.is_none());
     vrfs.chain([state.to_owned()]).try_for_each(|state| lease::watch(&state, duration, controller))
 }

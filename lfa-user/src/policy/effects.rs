@@ -96,6 +96,7 @@ pub struct Effects {
 }
 
 /// Where a rule is.
+#[derive(Clone)]
 struct Site {
     place: String,
     families: [bool; 2],
@@ -212,7 +213,12 @@ impl Effects {
                     self.add_tracking(site);
                     written = latest.filter(|_| *writes);
                 }
-                Expression::Nat(translation) => self.add_nat(*translation, site),
+                Expression::Nat(translation, None) => self.add_nat(*translation, site),
+                // In an `inet` table too, it turns connection tracking on for that one family.
+                Expression::Nat(translation, Some(only)) => {
+                    let families: [bool; 2] = Family::BOTH.map(|family| family == *only);
+                    self.add_nat(*translation, &Site { families, ..site.clone() })
+                }
                 Expression::Extension(extension) => self.add_extension(extension, site),
                 Expression::Other(name) if !HARMLESS.contains(&name.as_str()) => {
                     self.add_mark(u32::MAX, site)

@@ -19,6 +19,7 @@ use super::{
     tables::Contents,
 };
 use crate::{
+    adjacency::State,
     fib::bpf::{Bpf, TcPrograms},
     kernel::{bpf::Tcx, interfaces::Interface, routes::TableId, side_tables::Exit},
     model::{Gateway, Leg, NextHop},
@@ -32,6 +33,8 @@ const MIN_SLOTS: Slot = 15;
 #[derive(Default, PartialEq)]
 pub struct Intent {
     pub contents: Contents,
+    /// Some prefix is repaired by a route that is looked up before the router's table.
+    pub is_repairing: bool,
     /// The slot that steers packets to each next hop, once the contents are in the kernel.
     pub marks: HashMap<NextHop, Slot>,
     pub hooks: BTreeSet<Tcx>,
@@ -100,7 +103,8 @@ impl Planner {
         });
         self.note_absences(sources, now);
         let repairs: BTreeMap<IpNet, Exits> = self.repairs(sources);
-        self.flags = self.flags(fit, rib);
+        let is_repairing: bool = !repairs.is_empty();
+        self.flags = self.flags(fit, sources, is_repairing);
         let marks: HashMap<NextHop, Slot> = self.assign_slots(numbers, sources, installed);
 
         let is_excluded = |name: &String| bpf.ports.is_excluded(name);
@@ -112,6 +116,7 @@ impl Planner {
             |hook: &Tcx| !hook.is_egress || !adjacencies.links_on(hook.ifindex).is_empty();
         Intent {
             contents: self.contents(fit, sources, &families, &excluded, repairs, now),
+            is_repairing,
             marks,
             hooks: covered.flat_map(|port| Tcx::both(port.index)).filter(is_needed).collect(),
             programs: programs.ok(),
@@ -171,11 +176,12 @@ impl Planner {
             .collect()
     }
 
-    fn flags(&self, fit: Fit<'_>, rib: &Rib) -> u64 {
-        let has_tunnels: bool = !backups(rib).all(NextHop::is_plain);
+    fn flags(&self, fit: Fit<'_>, sources: Sources<'_>, is_repairing: bool) -> u64 {
+        let has_tunnels: bool = !backups(sources.rib).all(NextHop::is_plain);
         let [nat_v4, nat_v6]: [bool; 2] = fit.effects.translates;
-        let flags: [(bool, u64); 7] = [
-            (self.unmarked.is_some(), Steering::LOOPS),
+        let flags: [(bool, u64); 8] = [
+            (is_repairing && self.unmarked.is_some(), Steering::LOOPS),
+            (!is_repairing && has_strict_filter(sources), Steering::STRICT),
             (fit.checks_marked_sources(), Steering::SOURCES),
             (has_tunnels || fit.system.filters.ipsec.has_policies, Steering::FORWARDED),
             (self.has_moved, Steering::PINS),
@@ -218,6 +224,8 @@ impl Planner {
                     .filter_map(|it| system.interfaces.get(&it))
                     .collect(),
                 awaited: self.awaited(sources, family, now),
+                is_draining: (self.absent.keys())
+                    .any(|(gateway, _)| sources.adjacencies.state(gateway) == State::Drained),
                 unmarked: self.unmarked.is_none().then(|| fit.unmarked_bridges()),
             };
             fit.rules(family, &wants)

@@ -15,22 +15,27 @@ use std::{
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::{record::Record, tables};
-use crate::fib::bpf::TRUSTED_FOR;
+use super::{
+    lookout::{Controller, Lookout},
+    record::Record,
+    tables,
+};
+use crate::{fib::bpf::TRUSTED_FOR, kernel::routes::TableId};
 
-/// How often a watcher whose controller has gone looks for a successor.
-const PACE: Duration = Duration::from_millis(100);
+/// How often the watcher looks for a successor, and for routes that overtake a repair.
+const PACE: Duration = Duration::from_millis(40);
 
 pub struct Watcher {
     process: Child,
 }
 
 impl Watcher {
-    pub fn start(state: &Path, lease: Duration, table: &OwnedFd) -> Result<Self> {
+    pub fn start(state: &Path, lease: Duration, routes: TableId, table: &OwnedFd) -> Result<Self> {
         // By this name, the binary is there even after an upgrade has replaced its file.
         let mut command: Command = Command::new("/proc/self/exe");
         command.arg0(env::args_os().next().unwrap_or_default()).process_group(0);
         command.args(["watch-lease", &format!("--lease={}ms", lease.as_millis())]);
+        command.arg(format!("--table={}", routes.0));
         command.args([&format!("--controller={}", process::id()), "--state"]).arg(state);
         // It writes nothing, so its output can be the descriptor that it holds.
         command.stdin(Stdio::piped()).stdout(table.try_clone()?).stderr(Stdio::null());
@@ -40,10 +45,12 @@ impl Watcher {
         Ok(Self { process })
     }
 
-    /// Returns whether the process is still there.
-    pub fn renew(&mut self) -> bool {
+    /// `is_repairing` says that there are repairs by prefix. Returns whether the process is still there.
+    pub fn renew(&mut self, is_repairing: bool) -> bool {
         // A full pipe has news enough.
-        self.process.stdin.iter().for_each(|mut pipe| drop(pipe.write(&[0])));
+        if let Some(pipe) = &mut self.process.stdin {
+            pipe.write_all(&[is_repairing.into()]).ok();
+        }
         matches!(self.process.try_wait(), Ok(None))
     }
 
@@ -55,32 +62,52 @@ impl Watcher {
 
 /// The watcher's side. Each byte of its input renews the lease, which at zero ends with the input.
 /// It leaves alone what another process than `controller` has taken over by then.
-pub fn watch(state: &Path, lease: Duration, controller: Option<u32>) -> Result<()> {
+pub fn watch(state: &Path, lease: Duration, controller: Option<Controller>) -> Result<()> {
     let mut input: io::Stdin = io::stdin();
-    let patience: Option<Timespec> =
-        Some(lease).filter(|lease| !lease.is_zero()).and_then(|lease| lease.try_into().ok());
+    let mut lookout: Option<Lookout> = controller.map(Lookout::new);
     let (mut renewed, mut known): (Instant, Option<Record>) = (Instant::now(), None);
+    let mut bytes: [u8; 1 << 16] = [0; _];
     loop {
+        let is_listening: bool = lookout.as_ref().is_some_and(Lookout::is_listening);
+        let patience: Duration = if is_listening { PACE } else { lease };
+        let patience: Option<Timespec> = patience.try_into().ok().filter(|_| !patience.is_zero());
         let is_silent: bool =
             poll(&mut [PollFd::new(&input, PollFlags::IN)], patience.as_ref()) == Ok(0);
         known = Record::read(state).or(known);
-        if is_silent {
+        let mut is_repairing: Option<bool> = None;
+        if !is_silent {
+            let count: usize = input.read(&mut bytes)?;
+            let Some(&latest) = bytes[..count].last() else { break };
+            (renewed, is_repairing) = (Instant::now(), Some(latest != 0));
+        } else if let Some(record) = &known
+            && !lease.is_zero()
+            && renewed.elapsed() >= lease
+        {
             // The controller writes it all again if it wakes.
-            known.iter().for_each(|record| drop(tables::remove_all(record.tables)));
-        } else if input.read(&mut [0; 1 << 16])? == 0 {
-            break;
-        } else {
-            renewed = Instant::now();
+            tables::remove_all(record.tables).ok();
+            is_repairing = Some(false);
+        }
+        if let Some((lookout, is_repairing)) = lookout.as_mut().zip(is_repairing) {
+            lookout.renew(is_repairing);
+        }
+        if let Some((lookout, record)) = lookout.as_mut().zip(known.as_ref()) {
+            lookout.end_overtaken_repairs(record.tables).ok();
         }
     }
     let Some(last) = known else { return Ok(()) };
+    let is_successor =
+        |record: &Record| controller.is_some_and(|own| own.process != record.controller);
     // Returns whether a successor has come.
-    let wait = |patience: Duration| loop {
+    let mut wait = |patience: Duration| loop {
         match Record::read(state) {
-            Some(record) if controller.is_some_and(|own| own != record.controller) => return true,
-            Some(_) if renewed.elapsed() < patience => thread::sleep(PACE),
+            Some(record) if is_successor(&record) => return true,
+            Some(_) if renewed.elapsed() < patience => {}
             _ => return false,
         }
+        if let Some(lookout) = &mut lookout {
+            lookout.end_overtaken_repairs(last.tables).ok();
+        }
+        thread::sleep(PACE);
     };
     if !wait(lease) {
         tables::remove_all(last.tables)?;

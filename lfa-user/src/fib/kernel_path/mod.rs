@@ -12,6 +12,7 @@ mod chains;
 mod hooks;
 mod intent;
 pub mod lease;
+mod lookout;
 mod numbers;
 mod record;
 mod routes;
@@ -41,12 +42,18 @@ use self::{
 };
 pub use self::{
     intent::Planner,
+    lookout::Controller,
     numbers::{Numbers, Tables},
     routes::{MAX_PREFIXES, Sources},
     steering::Fit,
     worker::Installed,
 };
-use crate::{fib::bpf::Bpf, kernel::bpf::Tcx, model::NextHop, thread::Helper};
+use crate::{
+    fib::bpf::Bpf,
+    kernel::{bpf::Tcx, routes::TableId},
+    model::NextHop,
+    thread::Helper,
+};
 
 /// The least time between two rounds that no link's change calls for.
 const PAUSE: Duration = Duration::from_millis(25);
@@ -54,6 +61,8 @@ const PAUSE: Duration = Duration::from_millis(25);
 /// Dropping it leaves everything in the kernel until the lease ends.
 pub struct KernelPath {
     pub numbers: Numbers,
+    /// The table that the router forwards by.
+    table: TableId,
     state: PathBuf,
     lease: Duration,
     worker: Helper<Order>,
@@ -86,6 +95,7 @@ impl KernelPath {
     /// Nothing is written before the first [`KernelPath::advance`].
     pub fn start(
         numbers: Numbers,
+        table: TableId,
         state: &Path,
         lease: Duration,
         dispatcher: OwnedFd,
@@ -96,6 +106,7 @@ impl KernelPath {
         let now: Instant = Instant::now();
         Ok(Self {
             numbers,
+            table,
             state: state.to_owned(),
             lease,
             worker: Helper::start("lfa-kernel-path", move |inbox| worker.run(&inbox, report))?,
@@ -127,10 +138,13 @@ impl KernelPath {
     }
 
     pub fn renew_lease(&mut self) {
-        if self.sent.is_some() && !self.watcher.as_mut().is_some_and(Watcher::renew) {
-            self.watcher = Watcher::start(&self.state, self.lease, &self.dispatcher)
+        let Some(Intent { is_repairing, .. }) = self.sent.as_deref() else { return };
+        let renew = |watcher: &mut Watcher| watcher.renew(*is_repairing);
+        if !self.watcher.as_mut().is_some_and(renew) {
+            self.watcher = Watcher::start(&self.state, self.lease, self.table, &self.dispatcher)
                 .inspect_err(|error| warn!("{error:#}"))
                 .ok();
+            self.watcher.as_mut().map(renew);
         }
     }
 
@@ -159,8 +173,8 @@ impl KernelPath {
             Arc::new(self.planner.intend(self.numbers, sources, bpf, &self.installed.intent, now));
         self.due = self.planner.deadline(now);
         let old: Option<Arc<Intent>> = self.sent.replace(intent.clone());
-        // Before the worker's record sends a predecessor's watcher away.
-        if old.is_none() {
+        // Before the worker's record sends a predecessor's watcher away, and before a repair has routes.
+        if old.as_ref().is_none_or(|old| old.is_repairing != intent.is_repairing) {
             self.renew_lease();
         }
         let is_doubted: bool = std::mem::take(&mut self.is_doubted);

@@ -47,6 +47,8 @@ pub struct Wants<'a> {
     pub fallback_ports: Vec<&'a Interface>,
     /// The ports of the primaries that translated TCP connections wait for.
     pub awaited: Vec<&'a Interface>,
+    /// Some primary is drained.
+    pub is_draining: bool,
     /// The ports whose packets cannot be marked, or None if no packet can be.
     pub unmarked: Option<Vec<&'a Interface>>,
 }
@@ -300,10 +302,13 @@ impl<'a> Fit<'a> {
             );
             own.push(by_prefix.clone());
             // A rule cannot tell an established connection from a new one, so without marks both wait.
+            // A drain lasts through restarts and reloads of the firewall, which leave packets unmarked for a moment.
             match &wants.unmarked {
                 _ if wants.awaited.is_empty() => {}
-                Some(ports) => all.extend(ports.iter().map(|port| from(&port.name, tcp.clone()))),
-                None => all.push(tcp),
+                Some(ports) if !wants.is_draining => {
+                    all.extend(ports.iter().map(|port| from(&port.name, tcp.clone())))
+                }
+                _ => all.push(tcp),
             }
             all.push(by_prefix);
         }

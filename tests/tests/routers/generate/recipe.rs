@@ -60,7 +60,7 @@ const WORDS: &[(&str, &str)] = &[
     (
         "fib",
         "<fib saddr type local|fib daddr type local|fib daddr type != local|fib saddr type != unicast\
-         |fib daddr type unicast|fib saddr oif <missing|exists>|fib daddr oifname $wan>",
+         |fib daddr type unicast|fib saddr oif missing|fib daddr oifname $wan>",
     ),
     (
         "marked",

@@ -13,6 +13,7 @@ use crate::kernel::{
         NFTA_META_SREG, NFTA_VERDICT_CHAIN, NFTA_VERDICT_CODE, number,
     },
 };
+use crate::net::Family;
 
 const NFTA_CT_SREG: u16 = 4;
 const NFTA_LOOKUP_SET: u16 = 1;
@@ -30,6 +31,7 @@ const NFTA_FIB_FLAGS: u16 = 3;
 const NFT_FIB_RESULT_ADDRTYPE: i32 = 3;
 const NFTA_FIB_F_SADDR: i32 = 1;
 const NFTA_NAT_TYPE: u16 = 1;
+const NFTA_NAT_FAMILY: u16 = 2;
 const NFTA_XT_NAME: u16 = 1;
 const NFTA_XT_REV: u16 = 2;
 const NFTA_XT_INFO: u16 = 3;
@@ -107,7 +109,8 @@ pub enum Expression {
         offset: i32,
         length: i32,
     },
-    Nat(Translation),
+    /// With the family of the addresses that it names, if it names any.
+    Nat(Translation, Option<Family>),
     /// Reads the packet's connection, or writes to it.
     Conntrack {
         writes: bool,
@@ -188,11 +191,20 @@ fn parse(name: &str, data: &[u8]) -> Option<Expression> {
         }
         "exthdr" if has(NFTA_EXTHDR_DREG) => Expression::Unread,
         "payload" | "range" | "byteorder" | "rt" | "hash" => Expression::Unread,
-        "nat" if number(data, NFTA_NAT_TYPE)? == libc::NFT_NAT_SNAT => {
-            Expression::Nat(Translation::Source)
+        "nat" => {
+            let is_source: bool = number(data, NFTA_NAT_TYPE)? == libc::NFT_NAT_SNAT;
+            let family: Option<Family> = match number(data, NFTA_NAT_FAMILY)? {
+                libc::NFPROTO_IPV4 => Some(Family::V4),
+                libc::NFPROTO_IPV6 => Some(Family::V6),
+                _ => None,
+            };
+            Expression::Nat(
+                if is_source { Translation::Source } else { Translation::Destination },
+                family,
+            )
         }
-        "nat" | "redir" => Expression::Nat(Translation::Destination),
-        "masq" => Expression::Nat(Translation::Masquerade),
+        "redir" => Expression::Nat(Translation::Destination, None),
+        "masq" => Expression::Nat(Translation::Masquerade, None),
         "ct" => Expression::Conntrack { writes: has(NFTA_CT_SREG) },
         "match" | "target" => Expression::Extension(Extension {
             name: read_text(attribute(data, NFTA_XT_NAME)?),
