@@ -1,6 +1,11 @@
 //! Reads the kernel's memory, above all a `struct net_device`.
 
-use aya_ebpf::{Global, helpers::bpf_probe_read_kernel, macros::map, maps::DevMap};
+use aya_ebpf::{
+    Global,
+    helpers::{bpf_map_lookup_elem, bpf_probe_read_kernel},
+    macros::map,
+    maps::DevMap,
+};
 use lfa_common::device::{self, Access, CAST_PLACEHOLDER, Reader};
 
 /// Bits of `state`, from `enum netdev_state_t`.
@@ -28,6 +33,19 @@ pub fn access<T: Copy>(member: impl FnOnce(&Access) -> &T) -> T {
 pub fn read<T>(address: u64) -> Option<T> {
     // SAFETY: the helper checks the address, and any bits are a valid integer.
     unsafe { bpf_probe_read_kernel(address as *const T) }.ok()
+}
+
+/// The address of the device that a device map has under a key. The reader of memory must not be
+/// [`Reader::None`].
+#[inline(always)]
+pub fn address_in<Map>(map: &Map, key: u32) -> Option<u64> {
+    // SAFETY: these are a map and a key of its size.
+    let found =
+        unsafe { bpf_map_lookup_elem(core::ptr::from_ref(map) as _, (&raw const key).cast()) };
+    // Hidden, or the verifier would hold the sums below to the value's bounds.
+    let value: u64 = read((&raw const *core::hint::black_box(&(found as u64))) as u64)?;
+    let entry: u64 = value.checked_sub(access(|all| &all.entry_value).into())?;
+    read(entry + u64::from(access(|all| &all.entry_device)))
 }
 
 /// Whether it is up, with carrier, and not dormant. The reader must not be [`Reader::None`].

@@ -272,21 +272,15 @@ impl OutputSlot {
     /// What fits in a port's word, which is more than [`MAX_RELAYED`].
     const MAX_MTU: u64 = (1 << 15) - 1;
 
-    /// The low half is the ifindex. A port that is no link of the network has [`LinkSlot::DEAD`].
-    pub fn port(ifindex: u32, link: LinkSlot, is_marked: bool, mtu: u16) -> u64 {
+    /// The low half is the ifindex.
+    pub fn port(ifindex: u32, is_marked: bool, mtu: u16) -> u64 {
         u64::from(ifindex)
             | (u64::from(is_marked) * Self::MARKED)
             | u64::from(mtu).min(Self::MAX_MTU) << 33
-            | u64::from(link.0) << 48
     }
 
     pub fn mtu(port: u64) -> u16 {
         (port >> 33 & Self::MAX_MTU) as u16
-    }
-
-    #[inline(always)]
-    pub fn link(port: u64) -> LinkSlot {
-        LinkSlot((port >> 48) as u16)
     }
 }
 

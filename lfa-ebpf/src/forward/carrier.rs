@@ -7,7 +7,7 @@ use lfa_common::{
 };
 
 use crate::{
-    device::{DEVICES, START, access, has_carrier, state},
+    device::{DEVICES, access, has_carrier},
     maps::{self, TC_DEVICES},
 };
 
@@ -38,14 +38,6 @@ pub fn take(board: &Board, link: LinkSlot) -> bool {
 pub fn probe(board: &Board, link: LinkSlot) -> bool {
     let is_there: bool = TC_DEVICES.get_ifindex(device::key(link, 0)).is_some();
     settle(board, link, is_there && all_have_carrier(board, link, &TC_DEVICES, has_member_for_tc))
-}
-
-/// Whether the link's port is known to have been set down.
-#[inline(always)]
-pub fn is_set_down(board: &Board, link: LinkSlot) -> bool {
-    access(|all| &all.reader) != Reader::None
-        && DEVICES.get_ifindex(device::key(link, 0)).is_some()
-        && state(board.device(link, 0).get() & !FLAGS) & START == 0
 }
 
 #[inline(always)]

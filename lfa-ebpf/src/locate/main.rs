@@ -11,13 +11,12 @@ mod runtime;
 
 use aya_ebpf::{
     bindings::xdp_action::{XDP_DROP, XDP_PASS},
-    helpers::bpf_map_lookup_elem,
     macros::xdp,
     programs::XdpContext,
 };
 use lfa_common::device::Located;
 
-use crate::device::{DEVICES, access, has_carrier, read, word};
+use crate::device::{DEVICES, access, address_in, has_carrier, read, word};
 
 /// Programs that share a device map must agree on `frags`.
 #[xdp(frags)]
@@ -31,13 +30,7 @@ pub fn lfa_locate(ctx: XdpContext) -> u32 {
 
 #[inline(always)]
 fn locate(record: &mut Located) -> Option<()> {
-    let key: u32 = record.key;
-    // SAFETY: these are a map and a key of its size.
-    let found = unsafe { bpf_map_lookup_elem(&raw const DEVICES as _, (&raw const key).cast()) };
-    // Hidden, or the verifier would hold the sums below to the value's bounds.
-    let value: u64 = read((&raw const *core::hint::black_box(&(found as u64))) as u64)?;
-    let entry: u64 = value.checked_sub(access(|all| &all.entry_value).into())?;
-    record.address = read(entry + u64::from(access(|all| &all.entry_device)))?;
+    record.address = address_in(&DEVICES, record.key)?;
     record.ifindex = read::<u32>(record.address + u64::from(access(|all| &all.ifindex)))?.into();
     record.has_carrier = has_carrier(record.address).into();
     if record.is_veth != 0 {

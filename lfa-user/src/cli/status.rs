@@ -48,6 +48,7 @@ fn kernel_repair(status: &KernelRepairStatus) -> String {
     let forwarded: String = match (&status.hindrance, &status.reason) {
         (Some(why), _) => format!("not all repaired, since {why}"),
         (None, Some(why)) => format!("repaired by prefix only, since {why}"),
+        (None, None) if status.ports.is_empty() => "no port is covered yet".to_owned(),
         (None, None) => format!("repaired from the first packet on {}", status.ports.join(", ")),
     };
     let own: &str = if status.covers_own_traffic {

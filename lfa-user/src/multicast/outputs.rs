@@ -87,12 +87,7 @@ impl Outputs {
         }
         let slot: &OutputSlot = &maps.outputs[usize::from(id)];
         let words = set.iter().map(|(&port, &is_marked)| {
-            OutputSlot::port(
-                port,
-                context.liveness(port, &[]).0,
-                is_marked,
-                context.mtu(port, *family),
-            )
+            OutputSlot::port(port, is_marked, context.mtu(port, *family))
         });
         slot.ports.iter().zip(words.chain([0])).for_each(|(word, port)| word.set(port));
         slot.hop.store(common);

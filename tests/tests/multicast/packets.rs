@@ -5,6 +5,7 @@ use lfa_tests::{
     mesh::{Mesh, host},
     streams::Receiver,
 };
+use rustix::process::Signal;
 
 use crate::{start, stream};
 
@@ -61,4 +62,23 @@ fn a_program_on_the_router_gets_the_stream_of_a_port_where_it_has_joined() {
             routers[0].packets("multicast") > before
         });
     }
+}
+
+#[test]
+fn in_generic_mode_a_receiver_s_port_that_is_set_down_costs_the_other_ports_nothing() {
+    let mesh = Mesh::of(r#"link = [{ ends = ["S", "A"] }, { ends = ["A", "R"] }]"#, None);
+    let (routers, middle) = (start(&mesh, &["--xdp-mode=generic"]), mesh.find("A"));
+    let ((mut sender, far), (_, near)) =
+        (stream(&mesh, "S", "R", false), stream(&mesh, "S", "A", false));
+    sender.assert_reaches(&[&near, &far]);
+    let relayed = routers[middle].packets("relayed");
+    routers[middle].signal(Signal::STOP);
+    mesh.routers[middle].sh("ip link set host down");
+    let (sent, mut received) = (sender.send(5), Vec::new());
+    routers[middle].signal(Signal::CONT);
+    eventually("the far receiver has every packet", || {
+        received.extend(far.drain());
+        received == sent
+    });
+    assert_eq!(routers[middle].packets("relayed"), relayed + 5);
 }

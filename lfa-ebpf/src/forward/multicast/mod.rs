@@ -15,6 +15,7 @@ use aya_ebpf::{
 };
 use lfa_common::{
     board::{Board, LinkSlot, NextHop, PeerSlot, Port, Silence},
+    device::Reader,
     multicast::{
         self, Arrival, Handed, Key, MAX_OUTPUTS, MAX_PORTS, MAX_RANGES, MAX_WAYS, OutputSlot, Role,
         TreeSlot, WINDOW, WaySlot,
@@ -24,7 +25,9 @@ use lfa_common::{
 };
 
 use crate::{
-    carrier, egress, flow,
+    carrier,
+    device::{self, START, access},
+    egress, flow,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6, ETHERNET, View},
     link::{Frame, Headers},
     maps,
@@ -154,7 +157,7 @@ fn forward<P: Packet>(frame: Frame<'_>, board: &Board) -> Result<Verdict, Verdic
         || packet.length() > usize::from(hop.mtu)
         || packet.length() > frame.linear_length()
         || egress::check(frame, &hop, packet.length()).is_err()
-        || hop.ifindex == 0 && !frame.port.has(Port::NATIVE) && has_port_down(id) != 0
+        || hop.ifindex == 0 && !frame.port.has(Port::NATIVE) && may_have_port_down(id) != 0
     {
         let is_taken: bool = hand_over(frame, packet, id, flags | Handed::RELAYED);
         return Err(if is_taken { Verdict::Relayed } else { Verdict::RelayFull });
@@ -233,10 +236,19 @@ pub extern "C" fn link_works(link: u32) -> u32 {
 #[unsafe(no_mangle)]
 #[cold]
 #[inline(never)]
-pub extern "C" fn has_port_down(output: u32) -> u32 {
-    let Some((output, board)) = OUTPUTS.get(output).zip(maps::board()) else { return 0 };
-    let ports = output.ports.iter().map(Word::get).take_while(|&port| port != 0);
-    ports.map(OutputSlot::link).any(|link| carrier::is_set_down(board, link)).into()
+pub extern "C" fn may_have_port_down(id: u32) -> u32 {
+    if access(|all| &all.memory) == Reader::None {
+        return 1;
+    }
+    let Some((output, fanout)) = OUTPUTS.get(id).zip(FANOUTS.get(id)) else { return 0 };
+    for place in (0..MAX_PORTS).take_while(|&place| output.ports[place].get() != 0) {
+        if let Some(port) = device::address_in(fanout, place as u32)
+            && device::word(port, access(|all| &all.state)) & START == 0
+        {
+            return 1;
+        }
+    }
+    0
 }
 
 /// What tells a packet from others, and for RTP (RFC 3550) its place in the window.
