@@ -257,8 +257,9 @@ fn nat_for_one_family_in_an_inet_table_leaves_the_other_family_untracked() {
     let rig = rig(STATIC_ROUTES);
     rig.router.sh("nft 'table inet t { chain out { type nat hook postrouting priority 100; oifname p1 snat ip6 to fd00:1::1; }; }'");
     let _router = rig.start_with_backups(&[]);
-    assert_eq!(rig.route(&Packet::to(V4)), 1);
-    assert_eq!(rig.try_route(0, V6), Some(1));
+    for packet in [V4, V6].map(Packet::to) {
+        assert_eq!(rig.exchange(&packet.arriving(0), packet.marker()).0, 1);
+    }
     let tracked = rig.router.sh("cat /proc/net/nf_conntrack");
     assert!(tracked.contains("ipv6") && !tracked.contains("ipv4"), "{tracked}");
 }
