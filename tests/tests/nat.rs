@@ -132,6 +132,20 @@ fn a_drain_resets_no_connection_while_a_reload_of_the_firewall_has_removed_lfa_s
     assert_eq!(old.servers(), [1; 2]);
 }
 
+#[test]
+fn a_drain_resets_no_connection_while_the_nat_chain_is_empty() {
+    let tracking = "nft 'table inet t { chain in { type filter hook input priority 0; ct state invalid drop; }; }'";
+    let (rig, router) = start(&format!("{MASQUERADE}; {tracking}"), &[]);
+    let mut old = Connections::open(&rig.peers[0]);
+    succeed(router.command("drain").arg("p1"));
+    rig.router.sh("nft flush chain inet t out");
+    // A reload waits for a survey.
+    succeed(&mut router.command("reload"));
+    for _ in 0..5 {
+        assert_eq!(old.servers(), [1; 2]);
+    }
+}
+
 /// The other upstream would filter these packets, whose sources are the primary's address.
 #[test]
 fn a_drain_moves_neither_a_port_forward_s_replies_nor_udp_with_a_fixed_source() {

@@ -93,6 +93,8 @@ pub struct Effects {
     pub translates_sources: [bool; 2],
     /// Some rule has source NAT other than masquerading.
     pub fixes_sources: [bool; 2],
+    /// There is a NAT chain, with rules or without.
+    has_nat_chain: [bool; 2],
 }
 
 /// Where a rule is.
@@ -119,6 +121,9 @@ impl Effects {
                 if chain.base.as_ref().is_some_and(|base| is_outermost(table, base)) {
                     effects.outermost_chain = Some(site.place.clone());
                 }
+                if chain.base.as_ref().is_some_and(|base| base.is_nat) {
+                    include(&mut effects.has_nat_chain, &site);
+                }
                 chain.rules.iter().for_each(|rule| effects.add_rule(rule, &site));
             }
         }
@@ -126,6 +131,9 @@ impl Effects {
         for table in &filters.legacy {
             let families: [bool; 2] = Family::BOTH.map(|family| family == table.family);
             let site: Site = early(format!("legacy iptables table `{}`", table.name), families);
+            if table.name == "nat" {
+                include(&mut effects.has_nat_chain, &site);
+            }
             match &table.extensions {
                 Some(all) => {
                     all.iter().for_each(|extension| effects.add_extension(extension, &site))
@@ -148,6 +156,18 @@ impl Effects {
         );
         places.for_each(|place| effects.add_mark(u32::MAX, &early(place, [true; 2])));
         effects
+    }
+
+    /// Open connections stay translated after their rule has gone, for as long as they are tracked and
+    /// a NAT chain is left. So the NAT of an earlier rule set counts until then.
+    pub fn keep_translations(&mut self, earlier: &Self) {
+        for family in Family::BOTH.map(|family| family as usize) {
+            if self.tracks[family] && self.has_nat_chain[family] {
+                self.translates[family] |= earlier.translates[family];
+                self.translates_sources[family] |= earlier.translates_sources[family];
+                self.fixes_sources[family] |= earlier.fixes_sources[family];
+            }
+        }
     }
 
     /// The bits that a packet's mark may have when the packet is routed.

@@ -229,7 +229,7 @@ impl Router {
         self.updates.extend(updates);
     }
 
-    fn take_survey(&mut self, Survey { began, system }: Survey, policy: Policy, now: Instant) {
+    fn take_survey(&mut self, Survey { began, system }: Survey, mut policy: Policy, now: Instant) {
         self.set_blind_spot("the system", system.as_ref().err(), now);
         let Ok(system) = system else { return };
         self.kernel_routes.interfaces_changed();
@@ -246,6 +246,7 @@ impl Router {
         } else {
             self.surveyor.send(Order::Survey);
         }
+        policy.effects.keep_translations(&self.policy.effects);
         (self.system, self.policy) = (system, policy.into());
         let is_busy: bool = self.installation.is_running();
         let is_due = |(came, finding): &mut (Instant, Finding)| {

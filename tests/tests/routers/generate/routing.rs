@@ -55,7 +55,7 @@ pub const FEATURES: &[(u32, &str)] = &[
     ),
     (
         4,
-        "ip route add local $netC dev lo <table main|>
+        "ip route replace local $netC dev lo <table main|>
          ip route replace $partC $via2",
     ),
     (10, "ip address add <$ninth0 dev lan0|$hostA dev lo|$hostB dev wan1|$ninthC dev wan2>"),

@@ -39,6 +39,12 @@ const SETTINGS: &[&str] = &[
     "ip address replace <198.51.100.9|203.0.113.9|192.0.2.9> dev lo",
 ];
 
+/// Another rule keeps connection tracking on. With the last such rule the kernel alone would stop
+/// translating the open flows, while `lfa`'s chains keep them translated until the controller has read that.
+const FLUSH_OF_NAT: &str = "
+    nft add rule inet nat out ct state established accept
+    nft flush chain inet nat sources";
+
 fn change(cook: &mut Cook, name: &'static str, recipes: &[&str], grace: Duration) -> Step {
     let recipe = cook.pick(recipes);
     Step::Change { name, lines: super::in_order(cook.lines(recipe)), grace }
@@ -50,7 +56,7 @@ fn changes(cook: &mut Cook, setup: &[Line]) -> Vec<Step> {
     let has = |text: &str| setup.iter().any(|line| line.arguments.contains(text));
     if has("inet nat sources") && cook.chance(40) {
         return vec![
-            change(cook, "a flush of NAT", &["nft flush chain inet nat sources"], GRACE),
+            change(cook, "a flush of NAT", &[FLUSH_OF_NAT], GRACE),
             Step::Idle(GRACE * 5),
             change(cook, "a refill of NAT", &[NAT], at_once),
         ];
