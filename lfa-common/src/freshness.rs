@@ -45,6 +45,10 @@ pub struct Freshness {
     /// many of those the tables reflect.
     pub changes: Word,
     pub changes_read: Word,
+    /// For each family, [`hooks_sum`] when the firewall last had the chains that mark packets.
+    pub marking_hooks: [Word; 2],
+    /// When a packet first found other hooks than those, or zero.
+    pub unmarked_since: Word,
 }
 
 impl Freshness {

@@ -28,9 +28,22 @@ impl Steering {
     pub const BYPASSES: u64 = 1 << 21;
     /// The kernel's tables have a route for every prefix that is being repaired.
     pub const BY_PREFIX: u64 = 1 << 22;
-    /// A strict reverse-path filter has no repair's route to find, so it accepts replies only by the
-    /// kernel's own routes.
-    pub const STRICT: u64 = 1 << 25;
+    /// Some primary is drained, so translated connections may be on either link for a long time.
+    pub const DRAINS: u64 = 1 << 25;
+
+    /// The flag that says that a family's strict reverse-path filter has no repair's route to find. It then
+    /// accepts replies only by the kernel's own routes.
+    #[inline(always)]
+    pub const fn strict(family: Family) -> u64 {
+        1 << (26 + family as u32)
+    }
+
+    /// The flag that says that a family's traffic stays on a primary that works, although that is drained or
+    /// damped.
+    #[inline(always)]
+    pub const fn stays(family: Family) -> u64 {
+        1 << (28 + family as u32)
+    }
 
     /// The flag that says that the firewall translates the addresses of a family.
     #[inline(always)]

@@ -9,7 +9,7 @@ use crate::{
     frames::Packet,
     lfa::{Files, Router},
     namespace::succeed,
-    rig::Rig,
+    rig::{Rig, V4, V6},
 };
 
 pub const STATIC_ROUTES: &str =
@@ -49,4 +49,9 @@ pub fn own_port(rig: &Rig, destination: &str) -> Option<usize> {
     socket.send_to(&packet.payload, (packet.destination, 5000)).ok()?;
     thread::sleep(Duration::from_millis(30));
     rig.sent(packet.marker()).first().map(|(port, _)| *port)
+}
+
+/// The same to each family's usual destination.
+pub fn own_ports(rig: &Rig) -> [Option<usize>; 2] {
+    [V4, V6].map(|to| own_port(rig, to))
 }

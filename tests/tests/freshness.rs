@@ -5,7 +5,7 @@ use std::{thread, time::Duration};
 use lfa_tests::{
     eventually,
     frames::Packet,
-    kernel_path::{STATIC_ROUTES, cut, cut_unnoticed, own_port, rig},
+    kernel_path::{STATIC_ROUTES, cut, cut_unnoticed, own_port, own_ports, rig},
     lfa::{Files, Router},
     rig::{Rig, V4, V6},
 };
@@ -25,10 +25,6 @@ fn exits(rig: &Rig) -> [Option<usize>; 2] {
     let frames: Vec<_> = rig.wires.iter().map(|wire| wire.drain()).collect();
     packets
         .map(|packet| (1..frames.len()).find(|&port| frames[port].contains(&packet.leaving(port))))
-}
-
-fn own_ports(rig: &Rig) -> [Option<usize>; 2] {
-    [V4, V6].map(|to| own_port(rig, to))
 }
 
 fn start_in_xdp(rig: &Rig) -> Router {

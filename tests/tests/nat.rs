@@ -4,15 +4,16 @@
 use std::{
     io::{self, Read, Write},
     net::{IpAddr, TcpListener, TcpStream},
+    sync::mpsc::{self, RecvTimeoutError},
     thread,
     time::Duration,
 };
 
 use lfa_tests::{
-    eventually,
+    assert_has, eventually,
     frames::Packet,
-    kernel_path::{cut, cut_unnoticed, own_port, rig},
-    lfa::Router,
+    kernel_path::{cut, cut_unnoticed, own_port, own_ports, rig},
+    lfa::{Router, json},
     namespace::{Namespace, succeed},
     rig::{Rig, V4, V6},
 };
@@ -22,6 +23,7 @@ const DEFAULTS: &str = "ip route add default via 10.0.1.2; ip route add default 
 const MASQUERADE: &str = "nft 'table inet t { chain out { type nat hook postrouting priority 100; oifname { p1, p2 } masquerade; }; }'";
 /// It may set any bit of a mark, so packets cannot be steered one by one.
 const ANY_MARK: &str = "nft 'table inet m { chain c { type filter hook prerouting priority 0; meta mark set ct mark; }; }'";
+const STRICT_FILTER: &str = "nft 'table inet f { chain c { type filter hook prerouting priority 0; meta l4proto { tcp, udp } fib saddr . iif oif missing drop; }; }'";
 
 /// Each neighbour answers every byte with the number of its port.
 fn start(script: &str, options: &[&str]) -> (Rig, Router) {
@@ -35,7 +37,7 @@ fn start(script: &str, options: &[&str]) -> (Rig, Router) {
             listener.incoming().flatten().for_each(|it| drop(thread::spawn(move || serve(it))))
         });
     }
-    let router = rig.start_with_backups(&[&["--restore-after=100ms"], options].concat());
+    let router = rig.start_with_backups(options);
     (rig, router)
 }
 
@@ -84,14 +86,14 @@ fn udp_ports(rig: &Rig, port: u16) -> [usize; 2] {
 
 #[test]
 fn established_connections_wait_out_a_short_failure_and_new_ones_stay_on_the_backup() {
-    let (rig, router) = start(MASQUERADE, &["--nat-wait=5m"]);
+    let (rig, router) = start(MASQUERADE, &["--nat-wait=5m", "--restore-after=100ms"]);
     let (mut old, mut own) = (Connections::open(&rig.peers[0]), Connections::open(&rig.router));
     cut_unnoticed(&rig, &router);
     old.ask();
     let mut new = Connections::open(&rig.peers[0]);
     assert_eq!((new.servers(), udp_ports(&rig, 4000)), ([2; 2], [2; 2]));
     router.signal(Signal::CONT);
-    eventually("the repair has routes", || [V4, V6].map(|to| own_port(&rig, to)) == [Some(2); 2]);
+    eventually("the repair has routes", || own_ports(&rig) == [Some(2); 2]);
     own.ask();
     rig.restore(1);
     router.wait_for("10.0.1.2", true);
@@ -101,34 +103,115 @@ fn established_connections_wait_out_a_short_failure_and_new_ones_stay_on_the_bac
     assert_eq!((new.servers(), Connections::open(&rig.peers[0]).servers()), ([2; 2], [1; 2]));
 }
 
+fn reload_firewall(rig: &Rig) {
+    rig.router.sh(&MASQUERADE.replace("nft '", "nft 'flush ruleset; "));
+}
+
+fn drain(rig: &Rig, router: &Router) {
+    succeed(router.command("drain").arg("p1"));
+    eventually("the drain has routes", || own_ports(rig) == [Some(2); 2]);
+}
+
 #[test]
-fn a_drain_and_its_undo_reset_no_connection() {
-    for (script, during) in [(MASQUERADE.to_owned(), 2), (format!("{MASQUERADE}; {ANY_MARK}"), 1)] {
-        let (rig, router) = start(&script, &["--nat-wait=0s"]);
-        let mut old = Connections::open(&rig.peers[0]);
-        succeed(router.command("drain").arg("p1"));
-        eventually("the drain has routes", || {
-            [V4, V6].map(|to| own_port(&rig, to)) == [Some(2); 2]
-        });
-        let mut new = Connections::open(&rig.peers[0]);
-        assert_eq!(
-            (old.servers(), new.servers(), udp_ports(&rig, 4000)),
-            ([1; 2], [during; 2], [2; 2])
-        );
+fn a_drain_and_its_undo_reset_no_connection_of_a_host_s_or_of_the_router_s() {
+    let (rig, router) = start(MASQUERADE, &["--nat-wait=0s"]);
+    let open = || [&rig.peers[0], &rig.router].map(Connections::open);
+    let [mut old, mut old_own] = open();
+    drain(&rig, &router);
+    let [mut new, mut new_own] = open();
+    let mut servers = || [&mut old, &mut old_own, &mut new, &mut new_own].map(Connections::servers);
+    assert_eq!((servers(), udp_ports(&rig, 4000)), ([[1; 2], [1; 2], [2; 2], [1; 2]], [2; 2]));
+    succeed(router.command("drain").args(["p1", "--undo"]));
+    eventually("the routes are gone", || own_ports(&rig) == [Some(1); 2]);
+    assert_eq!(servers(), [[1; 2], [1; 2], [2; 2], [1; 2]]);
+}
+
+#[test]
+fn without_marks_or_under_a_strict_filter_a_primary_that_works_keeps_its_traffic() {
+    for (script, reason) in [(ANY_MARK, "without marks"), (STRICT_FILTER, "strict reverse-path")] {
+        let (rig, router) = start(&format!("{MASQUERADE}; {script}"), &["--restore-after=10m"]);
+        let is_on_primary = || {
+            assert_eq!(
+                (Connections::open(&rig.peers[0]).servers(), udp_ports(&rig, 4000)),
+                ([1; 2], [1; 2])
+            );
+            assert_eq!(router.status()["prefixes"]["repaired"], 0);
+        };
+        let drained = json(router.command("drain").arg("p1"));
+        assert_eq!(drained["moved"], 0);
+        assert_has(&drained["remaining"].to_string(), &[reason]);
+        is_on_primary();
         succeed(router.command("drain").args(["p1", "--undo"]));
-        eventually("the routes are gone", || [V4, V6].map(|to| own_port(&rig, to)) == [Some(1); 2]);
-        assert_eq!((old.servers(), new.servers()), ([1; 2], [during; 2]));
+
+        cut(&rig, &router);
+        eventually("the repair has routes", || own_ports(&rig) == [Some(2); 2]);
+        assert_eq!(udp_ports(&rig, 4001), [2; 2]);
+        rig.restore(1);
+        eventually("the routes are gone", || own_ports(&rig) == [Some(1); 2]);
+        is_on_primary();
     }
+}
+
+#[test]
+fn a_busy_connection_that_was_opened_in_a_drain_survives_restarts_and_reloads_of_the_firewall() {
+    let (rig, mut router) = start(MASQUERADE, &[]);
+    drain(&rig, &router);
+    let mut new = Connections::open(&rig.peers[0]);
+    thread::scope(|scope| {
+        let (is_busy, until_done) = mpsc::channel::<()>();
+        scope.spawn(move || {
+            while until_done.recv_timeout(Duration::from_millis(2))
+                == Err(RecvTimeoutError::Timeout)
+            {
+                new.0.iter_mut().for_each(|stream| stream.write_all(&[0]).unwrap());
+                assert_eq!(new.answers(), [Ok(2); 2]);
+            }
+        });
+        for _ in 0..2 {
+            router.replace(rig.backups_command(&router.files, &[]));
+            router.wait_until_ready();
+            reload_firewall(&rig);
+            eventually("the chains are back", || rig.router.sh("nft list tables").contains("lfa"));
+        }
+        drop(is_busy);
+    });
+}
+
+#[test]
+fn a_primary_that_returns_behind_a_stopped_controller_keeps_the_connections_that_waited() {
+    for script in ["true", STRICT_FILTER] {
+        let (rig, router) = start(&format!("{MASQUERADE}; {script}"), &["--nat-wait=0s"]);
+        let mut old = Connections::open(&rig.peers[0]);
+        cut(&rig, &router);
+        eventually("the repair has routes", || own_ports(&rig) == [Some(2); 2]);
+        router.signal(Signal::STOP);
+        rig.restore(1);
+        eventually("the routes are gone", || own_ports(&rig) == [Some(1); 2]);
+        assert_eq!(old.servers(), [1; 2]);
+        assert_eq!(
+            Connections::open(&rig.peers[0]).servers(),
+            [if script == "true" { 2 } else { 1 }; 2]
+        );
+    }
+}
+
+#[test]
+fn a_drained_primary_takes_the_traffic_of_a_backup_that_fails_behind_a_stopped_controller() {
+    let (rig, router) = start(MASQUERADE, &[]);
+    drain(&rig, &router);
+    router.signal(Signal::STOP);
+    rig.cut(2);
+    assert_eq!(udp_ports(&rig, 4000), [1; 2]);
+    eventually("the routes are gone", || own_ports(&rig) == [Some(1); 2]);
 }
 
 #[test]
 fn a_drain_resets_no_connection_while_a_reload_of_the_firewall_has_removed_lfa_s_chains() {
     let (rig, router) = start(MASQUERADE, &[]);
     let mut old = Connections::open(&rig.peers[0]);
-    succeed(router.command("drain").arg("p1"));
-    eventually("the drain has routes", || [V4, V6].map(|to| own_port(&rig, to)) == [Some(2); 2]);
+    drain(&rig, &router);
     router.signal(Signal::STOP);
-    rig.router.sh(&MASQUERADE.replace("nft '", "nft 'flush ruleset; "));
+    reload_firewall(&rig);
     assert_eq!(old.servers(), [1; 2]);
 }
 
@@ -185,7 +268,7 @@ fn without_marks_a_short_failure_resets_no_connection_and_udp_still_moves() {
     let (rig, router) = start(&format!("{legacy}; {ANY_MARK}"), &["--nat-wait=5m"]);
     let mut old = Connections::open(&rig.peers[0]);
     cut(&rig, &router);
-    eventually("the repair has routes", || [V4, V6].map(|to| own_port(&rig, to)) == [Some(2); 2]);
+    eventually("the repair has routes", || own_ports(&rig) == [Some(2); 2]);
     old.ask();
     assert_eq!(udp_ports(&rig, 4000), [2; 2]);
     rig.restore(1);

@@ -36,8 +36,21 @@ pub fn take(board: &Board, link: LinkSlot) -> bool {
 /// The same for a tc program, which aims nothing.
 #[inline(always)]
 pub fn probe(board: &Board, link: LinkSlot) -> bool {
-    let is_there: bool = TC_DEVICES.get_ifindex(device::key(link, 0)).is_some();
-    settle(board, link, is_there && all_have_carrier(board, link, &TC_DEVICES, has_member_for_tc))
+    settle(board, link, has_carrier_for_tc(board, link))
+}
+
+/// Whether a link that is down is seen to have carrier again. Only the controller raises it.
+#[inline(always)]
+pub fn has_returned(board: &Board, link: LinkSlot) -> bool {
+    access(|all| &all.reader) != Reader::None
+        && board.liveness(link).get() == Liveness::Down as u64
+        && has_carrier_for_tc(board, link)
+}
+
+#[inline(always)]
+fn has_carrier_for_tc(board: &Board, link: LinkSlot) -> bool {
+    TC_DEVICES.get_ifindex(device::key(link, 0)).is_some()
+        && all_have_carrier(board, link, &TC_DEVICES, has_member_for_tc)
 }
 
 #[inline(always)]

@@ -168,7 +168,9 @@ pub extern "C" fn leg_of(paths: u64, answer: u64, or_backup: u32) -> u32 {
 #[inline(never)]
 pub extern "C" fn is_from_cover(family: u32, destination: u64, answer: u64) -> u32 {
     let Some(board) = maps::board() else { return 0 };
-    if Answer(answer).is_gateway() && Steering(board.steering.get()).has(Steering::STRICT) {
+    let is_strict: bool =
+        Steering(board.steering.get()).has(Steering::strict(Family::BOTH[family as usize & 1]));
+    if is_strict && Answer(answer).is_gateway() {
         return 0;
     }
     for cover in &board.covers[family as usize & 1] {

@@ -77,3 +77,26 @@ pub extern "C" fn has_same_forward_path(family: u32) -> u32 {
             == freshness.bare_hooks[family as usize].get();
     is_known.into()
 }
+
+/// Whether a reload of the firewall may have just removed the chains that mark packets. The answer is yes for
+/// at most a second, in which a running controller puts them back. Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn awaits_chains(family: u32) -> u32 {
+    const PATIENCE_NS: u64 = 1_000_000_000;
+    let Some(Board { freshness, .. }) = maps::board() else { return 0 };
+    let (address, family): (u64, Family) =
+        (freshness.hooks_address.get(), Family::BOTH[family as usize & 1]);
+    if address == 0
+        || hooks_sum(address, family, kernel_word) == freshness.marking_hooks[family as usize].get()
+    {
+        return 0;
+    }
+    // SAFETY: the helper has no arguments.
+    let now: u64 = unsafe { bpf_ktime_get_coarse_ns() };
+    if freshness.unmarked_since.get() == 0 {
+        freshness.unmarked_since.set(now);
+    }
+    (now.saturating_sub(freshness.unmarked_since.get()) < PATIENCE_NS).into()
+}

@@ -26,7 +26,7 @@ use crate::{
     kernel::{
         interfaces::{self, Interfaces},
         mounts::PrivateMount,
-        netlink::Netlink,
+        netlink::{Message, Netlink},
     },
     model::LinkName,
     thread::{self, Helper, Inbox},
@@ -248,7 +248,12 @@ impl Worker {
     /// An overflow loses nothing: the same events make the control loop survey every link.
     fn read_notifications(&mut self) {
         let mut down: HashSet<u32> = HashSet::new();
-        self.netlink.drain(|message| down.extend(interfaces::reported_down(message))).ok();
+        let note = |message: Message<'_>| {
+            if let Some((ifindex, false)) = interfaces::reported_carrier(message) {
+                down.insert(ifindex);
+            }
+        };
+        self.netlink.drain(note).ok();
         self.fail_where(|Watched { watch, .. }| {
             watch.layers.iter().any(|ifindex| down.contains(ifindex))
         });

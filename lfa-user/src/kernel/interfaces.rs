@@ -162,13 +162,12 @@ fn has_carrier(flags: LinkFlags) -> bool {
     flags.contains(LinkFlags::Up | LinkFlags::LowerUp) && !flags.contains(LinkFlags::Dormant)
 }
 
-/// The interface that a notification declares gone or without carrier.
-pub fn reported_down(message: Message<'_>) -> Option<u32> {
+/// The interface that a link's notification is about, and whether it is still there and has carrier.
+pub fn reported_carrier(message: Message<'_>) -> Option<(u32, bool)> {
     let header: LinkHeader = LinkHeader::parse(message.payload).ok()?;
+    let works: bool = message.kind == libc::RTM_NEWLINK && has_carrier(header.flags);
     // A bridge reports on its ports in a family of its own.
-    let down: bool = header.interface_family == AddressFamily::Unspec
-        && (message.kind == libc::RTM_DELLINK || !has_carrier(header.flags));
-    down.then_some(header.index)
+    (header.interface_family == AddressFamily::Unspec).then_some((header.index, works))
 }
 
 fn parse_link(payload: &[u8]) -> Option<Interface> {

@@ -4,6 +4,7 @@ use netlink_packet_core::{NLA_F_NESTED, NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE};
 use rustix::io::Errno;
 
 use super::netlink::{self, Netlink, Raw, attribute};
+use crate::net::Family;
 
 /// How the names of `lfa`'s own tables begin.
 pub const OWN_TABLES: &str = "lfa_repair_";
@@ -48,6 +49,15 @@ const NFTA_GEN_ID: u16 = 1;
 
 pub fn number(bytes: &[u8], kind: u16) -> Option<i32> {
     Some(i32::from_be_bytes(*attribute(bytes, kind)?.first_chunk()?))
+}
+
+/// The family of one of `NFPROTO_*`, if it has just one.
+pub fn family(protocol: i32) -> Option<Family> {
+    match protocol {
+        libc::NFPROTO_IPV4 => Some(Family::V4),
+        libc::NFPROTO_IPV6 => Some(Family::V6),
+        _ => None,
+    }
 }
 
 pub fn kind(message: i32) -> u16 {

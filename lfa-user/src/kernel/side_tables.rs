@@ -17,7 +17,9 @@ use super::{
 };
 use crate::net::{self, Family};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct Exit {
     pub ifindex: u32,
     /// Unspecified on a link that needs none.

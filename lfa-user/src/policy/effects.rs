@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use libc::{NFT_META_MARK, NFT_META_PRIORITY};
+use libc::{NFT_META_MARK, NFT_META_NFPROTO, NFT_META_PRIORITY};
 
 use super::{
     firewall::has_family,
@@ -14,7 +14,7 @@ use crate::{
             Base, Chain, Expression, Extension, Register, Table, Translation, Verdict,
         },
         netlink::read_u32,
-        nftables::NF_INET_INGRESS,
+        nftables::{self, NF_INET_INGRESS},
         system::System,
     },
     net::Family,
@@ -85,7 +85,7 @@ pub struct Effects {
     /// What rewrites destinations without connection tracking.
     pub rewriter: Option<String>,
     /// The firewall has a reverse-path filter.
-    pub checks_sources: bool,
+    pub checks_sources: [bool; 2],
     /// Some rule of the operator's turns connection tracking on.
     pub tracks: [bool; 2],
     /// Some rule has NAT of any kind, and some rule has source NAT.
@@ -104,6 +104,14 @@ struct Site {
     families: [bool; 2],
     /// A packet may pass it before it is routed. A tunnel's payload has passed the input hook.
     is_early: bool,
+}
+
+impl Site {
+    fn narrowed(&self, only: Option<Family>) -> Self {
+        let families: [bool; 2] =
+            only.map_or(self.families, |only| Family::BOTH.map(|family| family == only));
+        Self { families, ..self.clone() }
+    }
 }
 
 impl Effects {
@@ -227,17 +235,15 @@ impl Effects {
                     self.rewriter = Some(site.place.clone())
                 }
                 Expression::Fib { is_of_source: true, is_type: false, .. } => {
-                    self.checks_sources = true
+                    include(&mut self.checks_sources, &site.narrowed(only_family(steps)))
                 }
                 Expression::Conntrack { writes } => {
                     self.add_tracking(site);
                     written = latest.filter(|_| *writes);
                 }
-                Expression::Nat(translation, None) => self.add_nat(*translation, site),
-                // In an `inet` table too, it turns connection tracking on for that one family.
-                Expression::Nat(translation, Some(only)) => {
-                    let families: [bool; 2] = Family::BOTH.map(|family| family == *only);
-                    self.add_nat(*translation, &Site { families, ..site.clone() })
+                // In an `inet` table too, it turns connection tracking on only for its addresses' family.
+                Expression::Nat(translation, only) => {
+                    self.add_nat(*translation, &site.narrowed(*only))
                 }
                 Expression::Extension(extension) => self.add_extension(extension, site),
                 Expression::Other(name) if !HARMLESS.contains(&name.as_str()) => {
@@ -258,7 +264,7 @@ impl Effects {
             "MASQUERADE" => self.add_nat(Translation::Masquerade, site),
             "DNAT" | "REDIRECT" => self.add_nat(Translation::Destination, site),
             "DNPT" => self.rewriter = Some(site.place.clone()),
-            "rpfilter" => self.checks_sources = true,
+            "rpfilter" => include(&mut self.checks_sources, site),
             "MARK" if *revision == 2 => self.add_mark(word(0), site),
             "CONNMARK" => {
                 self.add_tracking(site);
@@ -277,6 +283,19 @@ impl Effects {
             _ => self.add_mark(u32::MAX, site),
         }
     }
+}
+
+/// The family that a rule begins by asking for, as in `meta nfproto ipv6`.
+fn only_family(steps: &[Expression]) -> Option<Family> {
+    let [
+        Expression::LoadMeta(_, NFT_META_NFPROTO),
+        Expression::Compare { value, is_inverted: false, .. },
+        ..,
+    ] = steps
+    else {
+        return None;
+    };
+    nftables::family((*value.first()?).into())
 }
 
 fn is_outermost(table: &Table, base: &Base) -> bool {

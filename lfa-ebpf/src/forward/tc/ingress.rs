@@ -5,21 +5,23 @@
 
 use aya_ebpf::{helpers::bpf_ktime_get_coarse_ns, macros::classifier, programs::TcContext};
 use lfa_common::{
+    answer::Answer,
     board::{Board, NextHop, NextHopSlot},
     freshness::Trust,
-    kernel_path::{self, BYPASS, Connections, OWN_PRIORITY, Steering},
+    kernel_path::{self, BYPASS, CONNECTION_BITS, Connections, OWN_PRIORITY, Steering},
     paths::{Leg, MAX_LEGS, NextHopId, PathList},
     trie::Family,
     word::Word,
 };
 
 use super::{
-    DROP, IpScratch, NEXT, Skb, destination_words, leased_board,
+    DROP, IpScratch, NEXT, Skb, could_work, destination_words, leased_board,
     legs::{self, NO_LEG},
     taps, works,
 };
 use crate::{
     consult,
+    flow::TCP,
     frame::{ETHER_TYPE_V4, ETHER_TYPE_V6},
     loops,
     maps::Arena,
@@ -62,6 +64,16 @@ fn receive<P: Packet>(skb: Skb, board: &Board) -> Option<i32> {
     }
     let (request, priority): (u32, u32) =
         (steer(skb, board, packet)?, skb.get(|skb| &skb.priority));
+    // Without its mark, a connection that was opened on a drain's backup would go to the primary and be
+    // reset. Its sender repeats a packet that is dropped.
+    let is_by_connection: bool = request & CONNECTION_BITS != Connections::All as u32;
+    if is_by_connection
+        && packet.protocol() == TCP
+        && Steering(board.steering.get()).has(Steering::DRAINS)
+        && trust::awaits_chains(P::FAMILY as u32) != 0
+    {
+        return Some(DROP);
+    }
     if priority <= OWN_PRIORITY {
         // SAFETY: the context is the one that the kernel passed in.
         unsafe { (*skb.0).priority = priority | request };
@@ -141,22 +153,27 @@ fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> 
         loops::withdraw(leg, P::ETHER_TYPE, destination_words(packet));
         return Some(KERNEL_S_ROUTE);
     }
-    // The same order as XDP's.
-    if !works(leg.backup) && is_last_resort(board, leg.primary) {
-        return takes_primary.then_some((primary.mark, Connections::All));
+    let could_return: bool = could_work(leg.primary);
+    if could_return
+        && steering.has(Steering::stays(P::FAMILY))
+        && Answer(board.answer(leg.primary).get()).admits(legs::ask(skb, P::FAMILY))
+    {
+        return Some(KERNEL_S_ROUTE);
     }
-    let waits: bool = is_translated && may_return(board, leg.primary);
+    // The same order as XDP's. Unmarked, the packet would take a repair's route by the dead backup.
+    if !works(leg.backup) && could_return && primary.mark != 0 && takes_primary {
+        return Some((primary.mark, Connections::All));
+    } else if !works(leg.backup) && (could_return || !is_last_resort(board, leg.backup)) {
+        return (paths.count() == 1 || could_return).then_some(KERNEL_S_ROUTE);
+    }
+    let waits: bool = is_translated && (could_return || has_just_failed(board, leg.primary));
     let connections: Connections = if waits { Connections::ItsOwnAndNew } else { Connections::All };
-    (takes_backup && is_last_resort(board, leg.backup)).then_some((backup.mark, connections))
+    takes_backup.then_some((backup.mark, connections))
 }
 
-/// Whether a primary that is out of use still works, or failed so lately that its translated
-/// connections are to wait for it.
+/// Whether a primary failed so lately that its translated connections are to wait for it.
 #[inline(always)]
-fn may_return(board: &Board, id: NextHopId) -> bool {
-    if is_last_resort(board, id) {
-        return true;
-    }
+fn has_just_failed(board: &Board, id: NextHopId) -> bool {
     // SAFETY: the helper has no arguments.
     let (now, failed_at): (u64, &Word) =
         (unsafe { bpf_ktime_get_coarse_ns() }, board.failed_at(id));

@@ -166,6 +166,28 @@ pub extern "C" fn next_hop_works(id: u32) -> u32 {
     slot.is_some_and(|slot| carrier::probe(board, slot.link())).into()
 }
 
+/// Whether a next hop that is out of use could carry traffic at this moment. It is then drained or damped,
+/// or its link has returned while no controller runs.
+#[inline(always)]
+fn could_work(id: NextHopId) -> bool {
+    next_hop_could_work(id.0.into()) != 0
+}
+
+/// Exported, so that the verifier walks it once.
+#[unsafe(no_mangle)]
+#[cold]
+#[inline(never)]
+pub extern "C" fn next_hop_could_work(id: u32) -> u32 {
+    let Some(board) = maps::board() else { return 0 };
+    let slot: &NextHopSlot = board.next_hop(NextHopId(id as u16));
+    if board.is_last_resort(slot.link(), slot.peer()) {
+        carrier::probe(board, slot.link()).into()
+    } else {
+        (trust::in_tables(board) == Trust::Unattended && carrier::has_returned(board, slot.link()))
+            .into()
+    }
+}
+
 #[inline(always)]
 fn destination_words(packet: impl Packet) -> [u32; 4] {
     let [.., a, b, c, d] = packet.source_and_group();

@@ -53,7 +53,8 @@ impl Router {
             Ok(gateway) if !self.adjacencies.state(gateway).is_trusted() => {
                 Some(format!("its backup on {} is drained or damped", gateway.link))
             }
-            outcome => outcome.err(),
+            Ok(_) => self.kernel_path.tie(leg.primary.family).cloned(),
+            Err(why) => Some(why),
         };
         let (mut moved, mut stuck): (usize, HashMap<ListId, String>) = Default::default();
         for (id, list) in self.rib.lists() {

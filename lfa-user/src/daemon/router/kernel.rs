@@ -139,7 +139,9 @@ impl Router {
                 }
                 RTM_NEWNEXTHOP | RTM_DELNEXTHOP => {}
                 RTM_NEWLINK | RTM_DELLINK => {
-                    down.extend(interfaces::reported_down(message));
+                    if let Some((ifindex, false)) = interfaces::reported_carrier(message) {
+                        down.insert(ifindex);
+                    }
                     (wants_survey, doubts_own) = (true, doubts_own.max(Some(false)));
                 }
                 // The sentinel hears of these too, and has them surveyed.
@@ -187,8 +189,7 @@ impl Router {
             for (word, policy) in board.hash_policies.iter().zip(self.system.hash_policies) {
                 word.set(policy.0.into());
             }
-            let fingerprint = self.system.filters.fingerprint;
-            self.sentinel.surveyed(surveyed_changes, fingerprint, self.policy.has_chains);
+            self.sentinel.surveyed(surveyed_changes, &self.system.filters, self.policy.has_chains);
         }
         if is_drained && !has_overflowed && self.kernel_routes.is_complete() {
             self.sentinel.finish_reading(read_at.elapsed());

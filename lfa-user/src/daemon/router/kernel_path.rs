@@ -84,7 +84,7 @@ impl Router {
                 format!("rp_filter on {name}"),
                 format!("set net.ipv4.conf.{name}.src_valid_mark=1"),
             ),
-            None if self.policy.effects.checks_sources => (
+            None if self.policy.effects.checks_sources.contains(&true) => (
                 "a reverse-path rule in the firewall".to_owned(),
                 "exempt the backups' ports".to_owned(),
             ),

@@ -154,7 +154,9 @@ impl<'a> Judge<'a> {
             }
             Ok(backup)
                 if primary.is_down()
-                    || !primary.is_trusted() && state(&backup.next_hop).is_trusted() =>
+                    || !primary.is_trusted()
+                        && state(&backup.next_hop).is_trusted()
+                        && self.router.kernel_path.tie(leg.primary.family).is_none() =>
             {
                 Standing::Repaired
             }

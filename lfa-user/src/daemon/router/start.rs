@@ -319,6 +319,7 @@ impl Router {
             && !self.installation.is_running()
             && self.kernel_path.is_settled()
         {
+            self.bpf.program_and_ports().0.end_predecessors_leases();
             self.phase = Phase::Attaching;
         }
         // A reset waits until nothing can fail the start, and the kernel's path has its repairs.
@@ -355,6 +356,9 @@ impl Router {
                 bfd::dismiss(&program.attachments);
                 program.take_over(&calm)?
             }
+        }
+        if !self.kernel_path.has_inherited_slots {
+            program.end_predecessors_leases();
         }
         self.surveyor.send(Order::Survey);
         Ok(())

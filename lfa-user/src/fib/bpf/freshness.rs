@@ -20,7 +20,7 @@ use super::{mapping::SharedBoard, ring};
 use crate::{
     kernel::{
         changes::{Change, Changes},
-        filters::Fingerprint,
+        filters::{Filters, Fingerprint},
     },
     net::Family,
     thread::{self, Helper, Inbox},
@@ -81,7 +81,8 @@ impl Sentinel {
 
     /// The ports' entries now follow a survey that began after so many changes. `has_chains` says that
     /// the operator has chains on the forward path.
-    pub fn surveyed(&self, changes: u64, fingerprint: Option<Fingerprint>, has_chains: bool) {
+    pub fn surveyed(&self, changes: u64, filters: &Filters, has_chains: bool) {
+        let fingerprint: Option<Fingerprint> = filters.fingerprint;
         let freshness: &Freshness = &self.board.freshness;
         self.board.exceptions_address.set(fingerprint.map_or(0, |known| known.exceptions_address));
         if let Some(known) = fingerprint.filter(|_| !self.bypasses) {
@@ -90,6 +91,10 @@ impl Sentinel {
                 freshness.firewall[family].set(hooks.wrapping_add(known.generation));
                 // No sum of aligned addresses is odd.
                 freshness.bare_hooks[family].set(if has_chains { 1 } else { hooks });
+                if filters.nftables.has_own_table {
+                    freshness.marking_hooks[family].set(hooks);
+                    freshness.unmarked_since.set(0);
+                }
             }
             freshness.generation_address.set(known.generation_address);
             freshness.hooks_address.set(known.hooks_address);

@@ -173,7 +173,8 @@ impl NextHops {
                 self.board.failed_at(id).set(0);
             }
             self.board.next_hop(id).store(board::NextHop {
-                link: if link.neighbor_state(address).is_down() {
+                // A link that is down keeps its slot, by which the tc program sees its carrier return.
+                link: if link.neighbor_state(address).is_down() && !link.own_state().is_down() {
                     LinkSlot::DEAD
                 } else {
                     entry.slot

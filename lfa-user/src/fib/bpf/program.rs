@@ -96,6 +96,8 @@ pub struct Program {
     pub attachments: Attachments,
     pub dispatcher: Dispatcher,
     has_taken_over: bool,
+    /// Those whose programs have been taken over, and whose leases have yet to be ended.
+    predecessors: Vec<Predecessor>,
     reading: Reading,
     locator: Option<Locator>,
     /// Why packets do not read carrier although they were asked to.
@@ -184,6 +186,7 @@ impl Program {
             refusal,
             dispatcher,
             has_taken_over: false,
+            predecessors: Vec::new(),
         })
     }
 
@@ -272,19 +275,23 @@ impl Program {
     }
 
     /// Puts this forwarder in place of a predecessor's. An earlier release's program is replaced on
-    /// the ports that are `calm` about it, and on the others passes all to the kernel from now on.
+    /// the ports that are `calm` about it, and on the others passes all to the kernel once its lease is ended.
     pub fn take_over(&mut self, calm: &[u32]) -> Result<()> {
-        let predecessors: Vec<Predecessor> = Predecessor::all(&self.attachments);
+        self.predecessors = Predecessor::all(&self.attachments);
         self.attachments.take_over()?;
         self.dispatcher.lead_to(forwarder(&mut self.ebpf)?)?;
         self.has_taken_over = true;
         calm.iter().try_for_each(|&ifindex| self.replace(ifindex))?;
-        let lease: u64 = self.board.freshness.lease.get();
-        // With a dispatcher of its own on some port, this process is among them.
-        predecessors.iter().for_each(|other| other.end_lease(lease));
         // Earlier releases pin a tracing program, which would run for good.
         self.attachments.fresh_pin("hook");
         self.pin()
+    }
+
+    /// Has the programs that were taken over leave every packet alone from now on.
+    pub fn end_predecessors_leases(&mut self) {
+        let lease: u64 = self.board.freshness.lease.get();
+        // With a dispatcher of its own on some port, this process is among them.
+        self.predecessors.drain(..).for_each(|other| other.end_lease(lease));
     }
 
     fn pin(&mut self) -> Result<()> {

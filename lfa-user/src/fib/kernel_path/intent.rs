@@ -13,6 +13,7 @@ use lfa_common::kernel_path::Steering;
 
 use super::{
     chains::Chains,
+    lookout::Carriers,
     numbers::{Numbers, Slot, Tables},
     routes::{self, Exits, Sources},
     steering::{Fit, Slots, Wants},
@@ -29,12 +30,14 @@ use crate::{
 
 /// The chains serve at least this many slots.
 const MIN_SLOTS: Slot = 15;
+/// The lease's watcher is told of so many ports, which fit one write to its pipe.
+const MAX_CARRIERS: usize = 200;
 
 #[derive(Default, PartialEq)]
 pub struct Intent {
     pub contents: Contents,
-    /// Some prefix is repaired by a route that is looked up before the router's table.
-    pub is_repairing: bool,
+    pub carriers: Carriers,
+    pub slots: Slots,
     /// The slot that steers packets to each next hop, once the contents are in the kernel.
     pub marks: HashMap<NextHop, Slot>,
     pub hooks: BTreeSet<Tcx>,
@@ -60,6 +63,8 @@ pub struct Planner {
     pub own_destinations: Vec<IpAddr>,
     /// Why a family's packets may not reach the repairs.
     pub hindrances: [Option<String>; 2],
+    /// Why a family's traffic stays on a primary that works, although that is drained or damped.
+    pub ties: [Option<String>; 2],
     /// Why no packet is marked.
     pub unmarked: Option<String>,
     /// Some next hop needs a slot and has none.
@@ -82,6 +87,11 @@ impl Planner {
         Self { nat_wait, has_moved: has_predecessor, ..Self::default() }
     }
 
+    /// A predecessor's slots keep their numbers.
+    pub fn inherit(&mut self, slots: Slots) {
+        self.slots = slots;
+    }
+
     /// `installed` is what the kernel has, whose marks packets may still carry.
     pub fn intend(
         &mut self,
@@ -101,10 +111,11 @@ impl Planner {
         self.unmarked_bridges = fit.unmarked_bridges().first().map(|Interface { name, .. }| {
             format!("br_netfilter filters {name}, and the firewall tracks connections in only one family; set net.bridge.bridge-nf-call-iptables and -ip6tables to 0, or track both families")
         });
+        self.ties = Family::BOTH.map(|family| self.tie(sources, family));
         self.note_absences(sources, now);
         let repairs: BTreeMap<IpNet, Exits> = self.repairs(sources);
-        let is_repairing: bool = !repairs.is_empty();
-        self.flags = self.flags(fit, sources, is_repairing);
+        let carriers: Carriers = self.carriers(sources, &repairs);
+        self.flags = self.flags(fit, sources, !repairs.is_empty());
         let marks: HashMap<NextHop, Slot> = self.assign_slots(numbers, sources, installed);
 
         let is_excluded = |name: &String| bpf.ports.is_excluded(name);
@@ -116,19 +127,47 @@ impl Planner {
             |hook: &Tcx| !hook.is_egress || !adjacencies.links_on(hook.ifindex).is_empty();
         Intent {
             contents: self.contents(fit, sources, &families, &excluded, repairs, now),
-            is_repairing,
+            carriers,
+            slots: self.slots.clone(),
             marks,
             hooks: covered.flat_map(|port| Tcx::both(port.index)).filter(is_needed).collect(),
             programs: programs.ok(),
         }
     }
 
+    /// With source NAT, traffic leaves a primary that works only if its connections can be told apart, and
+    /// if the replies to those that move are accepted.
+    fn tie(&self, sources: Sources<'_>, family: Family) -> Option<String> {
+        if !sources.effects.translates_sources[family as usize] {
+            None
+        } else if let Some(why) = self.unmarked.as_ref().or(self.unmarked_bridges.as_ref()) {
+            Some(format!(
+                "without marks, the connections that NAT ties to its primary cannot be told from new ones: {why}"
+            ))
+        } else {
+            has_strict_filter(sources, family).then(|| {
+                "a strict reverse-path filter would refuse the translated replies by its backup; filter the uplinks with rp_filter=2".to_owned()
+            })
+        }
+    }
+
+    fn carriers(&self, sources: Sources<'_>, repairs: &BTreeMap<IpNet, Exits>) -> Carriers {
+        let used = repairs.values().flat_map(|exits| exits.iter().map(|exit| (exit.ifindex, true)));
+        let links =
+            self.absent.keys().filter_map(|(gateway, _)| sources.adjacencies.link(&gateway.link));
+        let avoided = links.filter_map(|link| Some((link.ifindex()?, !link.own_state().is_down())));
+        let all: Carriers = used.chain(avoided.take_while(|_| !repairs.is_empty())).collect();
+        all.into_iter().take(MAX_CARRIERS).collect()
+    }
+
     /// The table before the main one. Notes whether every prefix has its place there.
     fn repairs(&mut self, sources: Sources<'_>) -> BTreeMap<IpNet, Exits> {
-        let is_strict: bool = has_strict_filter(sources);
+        let yields: [bool; 2] = Family::BOTH.map(|family| {
+            has_strict_filter(sources, family) || self.ties[family as usize].is_some()
+        });
         let mut table: BTreeMap<IpNet, Exits> =
             routes::table(sources.rib, &self.own_destinations, |list| {
-                sources.repair(list, is_strict)
+                sources.repair(list, yields[list.legs.first()?.primary.family as usize])
             });
         let cut: Option<BTreeMap<IpNet, Exits>> = routes::without_ipv6_holes(&table);
         self.fits = routes::fits(sources.rib) && cut.is_some();
@@ -156,17 +195,16 @@ impl Planner {
         ends.filter(|end| *end > now).min()
     }
 
-    /// The ports of the primaries that a family's translated TCP connections wait for.
-    fn awaited<'a>(
+    /// The ports of a family's primaries that are out of use, and whose times of failure are as `selects`
+    /// wants them. A primary that works has no such time.
+    fn absent_ports<'a>(
         &self,
         sources: Sources<'a>,
         family: Family,
-        now: Instant,
+        selects: impl Fn(Option<Instant>) -> bool,
     ) -> Vec<&'a Interface> {
-        let waits = |since: &Option<Instant>| since.is_none_or(|since| now < since + self.nat_wait);
-        let gateways = self.absent.iter().filter(|((_, other), since)| {
-            *other == family && sources.effects.translates_sources[family as usize] && waits(since)
-        });
+        let gateways =
+            self.absent.iter().filter(|((_, other), since)| *other == family && selects(**since));
         let ports = gateways
             .filter_map(|((gateway, _), _)| sources.adjacencies.link(&gateway.link)?.ifindex());
         ports
@@ -176,20 +214,28 @@ impl Planner {
             .collect()
     }
 
+    fn is_draining(&self, sources: Sources<'_>) -> bool {
+        self.absent.keys().any(|(gateway, _)| sources.adjacencies.state(gateway) == State::Drained)
+    }
+
     fn flags(&self, fit: Fit<'_>, sources: Sources<'_>, is_repairing: bool) -> u64 {
         let has_tunnels: bool = !backups(sources.rib).all(NextHop::is_plain);
-        let [nat_v4, nat_v6]: [bool; 2] = fit.effects.translates;
-        let flags: [(bool, u64); 8] = [
+        let flags: [(bool, u64); 6] = [
             (is_repairing && self.unmarked.is_some(), Steering::LOOPS),
-            (!is_repairing && has_strict_filter(sources), Steering::STRICT),
             (fit.checks_marked_sources(), Steering::SOURCES),
             (has_tunnels || fit.system.filters.ipsec.has_policies, Steering::FORWARDED),
             (self.has_moved, Steering::PINS),
             (self.fits, Steering::BY_PREFIX),
-            (nat_v4, Steering::nat(Family::V4)),
-            (nat_v6, Steering::nat(Family::V6)),
+            (self.is_draining(sources), Steering::DRAINS),
         ];
-        flags.into_iter().filter(|(holds, _)| *holds).map(|(_, flag)| flag).sum()
+        let of_families = Family::BOTH.into_iter().flat_map(|family| {
+            [
+                (fit.effects.translates[family as usize], Steering::nat(family)),
+                (!is_repairing && has_strict_filter(sources, family), Steering::strict(family)),
+                (self.ties[family as usize].is_some(), Steering::stays(family)),
+            ]
+        });
+        flags.into_iter().chain(of_families).filter(|(holds, _)| *holds).map(|(_, flag)| flag).sum()
     }
 
     /// A family that may have no rules gets no routes either. Their tables may be someone else's,
@@ -214,6 +260,7 @@ impl Planner {
         let rules_of = |&family: &Family| {
             let fallbacks = fallbacks.iter().filter(|(network, _)| family_of(network) == family);
             let ports = fallbacks.flat_map(|(_, exits)| exits.iter().map(|exit| exit.ifindex));
+            let is_translated: bool = sources.effects.translates_sources[family as usize];
             let wants: Wants<'_> = Wants {
                 slots: &self.slots,
                 excluded,
@@ -223,9 +270,14 @@ impl Planner {
                     .dedup()
                     .filter_map(|it| system.interfaces.get(&it))
                     .collect(),
-                awaited: self.awaited(sources, family, now),
-                is_draining: (self.absent.keys())
-                    .any(|(gateway, _)| sources.adjacencies.state(gateway) == State::Drained),
+                awaited: self.absent_ports(sources, family, |since| {
+                    is_translated && since.is_none_or(|since| now < since + self.nat_wait)
+                }),
+                resting: self.absent_ports(sources, family, |since| since.is_none()),
+                has_failure: !self
+                    .absent_ports(sources, family, |since| since.is_some())
+                    .is_empty(),
+                is_draining: self.is_draining(sources),
                 unmarked: self.unmarked.is_none().then(|| fit.unmarked_bridges()),
             };
             fit.rules(family, &wants)
@@ -293,7 +345,13 @@ impl Planner {
     }
 }
 
-fn has_strict_filter(Sources { system, effects, .. }: Sources<'_>) -> bool {
-    effects.checks_sources
-        || system.forwarding().any(|port| system.settings(port.index).rp_filter == 1)
+/// Replies come by the ports of gateways, so a filter on any other port does not count.
+fn has_strict_filter(
+    Sources { system, effects, adjacencies, .. }: Sources<'_>,
+    family: Family,
+) -> bool {
+    let mut uplinks =
+        system.forwarding().filter(|port| !adjacencies.links_on(port.index).is_empty());
+    effects.checks_sources[family as usize]
+        || family == Family::V4 && uplinks.any(|port| system.settings(port.index).rp_filter == 1)
 }

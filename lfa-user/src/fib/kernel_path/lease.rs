@@ -14,15 +14,16 @@ use std::{
 
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use serde_json::json;
 
 use super::{
-    lookout::{Controller, Lookout},
+    lookout::{Carriers, Controller, Lookout},
     record::Record,
     tables,
 };
 use crate::{fib::bpf::TRUSTED_FOR, kernel::routes::TableId};
 
-/// How often the watcher looks for a successor, and for routes that overtake a repair.
+/// How often the watcher looks for a successor, and for news that outdates a repair.
 const PACE: Duration = Duration::from_millis(40);
 
 pub struct Watcher {
@@ -45,11 +46,11 @@ impl Watcher {
         Ok(Self { process })
     }
 
-    /// `is_repairing` says that there are repairs by prefix. Returns whether the process is still there.
-    pub fn renew(&mut self, is_repairing: bool) -> bool {
+    /// Returns whether the process is still there.
+    pub fn renew(&mut self, carriers: &Carriers) -> bool {
         // A full pipe has news enough.
         if let Some(pipe) = &mut self.process.stdin {
-            pipe.write_all(&[is_repairing.into()]).ok();
+            pipe.write_all(format!("{}\n", json!(carriers)).as_bytes()).ok();
         }
         matches!(self.process.try_wait(), Ok(None))
     }
@@ -60,7 +61,7 @@ impl Watcher {
     }
 }
 
-/// The watcher's side. Each byte of its input renews the lease, which at zero ends with the input.
+/// The watcher's side. Each line of its input has [`Carriers`] and renews the lease, which at zero ends with the input.
 /// It leaves alone what another process than `controller` has taken over by then.
 pub fn watch(state: &Path, lease: Duration, controller: Option<Controller>) -> Result<()> {
     let mut input: io::Stdin = io::stdin();
@@ -74,24 +75,27 @@ pub fn watch(state: &Path, lease: Duration, controller: Option<Controller>) -> R
         let is_silent: bool =
             poll(&mut [PollFd::new(&input, PollFlags::IN)], patience.as_ref()) == Ok(0);
         known = Record::read(state).or(known);
-        let mut is_repairing: Option<bool> = None;
+        let mut carriers: Option<Carriers> = None;
         if !is_silent {
             let count: usize = input.read(&mut bytes)?;
-            let Some(&latest) = bytes[..count].last() else { break };
-            (renewed, is_repairing) = (Instant::now(), Some(latest != 0));
+            let Some(latest) = bytes[..count].split_inclusive(|&byte| byte == b'\n').next_back()
+            else {
+                break;
+            };
+            (renewed, carriers) = (Instant::now(), serde_json::from_slice(latest).ok());
         } else if let Some(record) = &known
             && !lease.is_zero()
             && renewed.elapsed() >= lease
         {
             // The controller writes it all again if it wakes.
             tables::remove_all(record.tables).ok();
-            is_repairing = Some(false);
+            carriers = Some(Carriers::new());
         }
-        if let Some((lookout, is_repairing)) = lookout.as_mut().zip(is_repairing) {
-            lookout.renew(is_repairing);
+        if let Some((lookout, carriers)) = lookout.as_mut().zip(carriers) {
+            lookout.renew(carriers);
         }
         if let Some((lookout, record)) = lookout.as_mut().zip(known.as_ref()) {
-            lookout.end_overtaken_repairs(record.tables).ok();
+            lookout.end_outdated_repairs(record.tables).ok();
         }
     }
     let Some(last) = known else { return Ok(()) };
@@ -105,7 +109,7 @@ pub fn watch(state: &Path, lease: Duration, controller: Option<Controller>) -> R
             _ => return false,
         }
         if let Some(lookout) = &mut lookout {
-            lookout.end_overtaken_repairs(last.tables).ok();
+            lookout.end_outdated_repairs(last.tables).ok();
         }
         thread::sleep(PACE);
     };

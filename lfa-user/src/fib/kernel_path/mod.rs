@@ -38,6 +38,7 @@ use self::{
     lease::Watcher,
     numbers::Slot,
     record::Record,
+    steering::Slots,
     worker::{Order, Worker},
 };
 pub use self::{
@@ -52,6 +53,7 @@ use crate::{
     fib::bpf::Bpf,
     kernel::{bpf::Tcx, routes::TableId},
     model::NextHop,
+    net::Family,
     thread::Helper,
 };
 
@@ -77,6 +79,9 @@ pub struct KernelPath {
     rested: [Instant; 2],
     is_doubted: bool,
     pub has_tcx: bool,
+    /// A predecessor's tc programs ask for the same marks as this process's, so they may go on until they
+    /// are replaced.
+    pub has_inherited_slots: bool,
     planner: Planner,
 }
 
@@ -99,12 +104,17 @@ impl KernelPath {
         state: &Path,
         lease: Duration,
         dispatcher: OwnedFd,
-        planner: Planner,
+        mut planner: Planner,
         report: impl Fn(Installed) + Send + 'static,
     ) -> Result<Self> {
         let worker: Worker = Worker::new(state.to_owned(), numbers.tables, !lease.is_zero())?;
+        let inherited: Slots =
+            Record::read(state).map_or_else(Slots::new, |record| record.slots_for(numbers));
+        let has_inherited_slots: bool = !inherited.is_empty();
+        planner.inherit(inherited);
         let now: Instant = Instant::now();
         Ok(Self {
+            has_inherited_slots,
             numbers,
             table,
             state: state.to_owned(),
@@ -138,8 +148,8 @@ impl KernelPath {
     }
 
     pub fn renew_lease(&mut self) {
-        let Some(Intent { is_repairing, .. }) = self.sent.as_deref() else { return };
-        let renew = |watcher: &mut Watcher| watcher.renew(*is_repairing);
+        let Some(Intent { carriers, .. }) = self.sent.as_deref() else { return };
+        let renew = |watcher: &mut Watcher| watcher.renew(carriers);
         if !self.watcher.as_mut().is_some_and(renew) {
             self.watcher = Watcher::start(&self.state, self.lease, self.table, &self.dispatcher)
                 .inspect_err(|error| warn!("{error:#}"))
@@ -174,7 +184,7 @@ impl KernelPath {
         self.due = self.planner.deadline(now);
         let old: Option<Arc<Intent>> = self.sent.replace(intent.clone());
         // Before the worker's record sends a predecessor's watcher away, and before a repair has routes.
-        if old.as_ref().is_none_or(|old| old.is_repairing != intent.is_repairing) {
+        if old.as_ref().is_none_or(|old| old.carriers != intent.carriers) {
             self.renew_lease();
         }
         let is_doubted: bool = std::mem::take(&mut self.is_doubted);
@@ -202,10 +212,17 @@ impl KernelPath {
         self.installed.is_complete
     }
 
-    /// The slot that steers packets to a next hop now.
+    /// The slot that steers packets to a next hop now. The first round has its slots before it attaches this
+    /// process's tc programs, so those need not wait for its report.
     pub fn mark(&self, hop: &NextHop) -> Option<Slot> {
-        let slot: Option<&Slot> = self.installed.intent.marks.get(hop);
-        slot.copied().filter(|_| self.sent.as_ref().is_some_and(|sent| sent.marks.get(hop) == slot))
+        let slot: &Slot = self.sent.as_ref()?.marks.get(hop)?;
+        let is_first_round: bool = self.installed.intent.programs.is_none();
+        (is_first_round || self.installed.intent.marks.get(hop) == Some(slot)).then_some(*slot)
+    }
+
+    /// Why a family's traffic stays on a primary that works, although that is drained or damped.
+    pub fn tie(&self, family: Family) -> Option<&String> {
+        self.planner.ties[family as usize].as_ref()
     }
 
     pub fn steering(&self) -> Steering {

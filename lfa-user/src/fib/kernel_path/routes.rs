@@ -81,15 +81,15 @@ impl<'a> Sources<'a> {
         usable.min_by_key(|hop| !self.state(hop).is_trusted())
     }
 
-    /// A strict reverse-path filter accepts only what comes by the route that it finds. So there
-    /// a repair must not hide a route of the kernel's that works.
-    pub fn repair(self, list: &PathList, is_strict: bool) -> Option<Exits> {
+    /// With `yields`, a repair must not hide a route of the kernel's that works. That is so under a strict
+    /// reverse-path filter, which accepts only what comes by the route that it finds.
+    pub fn repair(self, list: &PathList, yields: bool) -> Option<Exits> {
         let moves = |leg: &Leg| self.chosen(leg).is_some_and(|hop| *hop != leg.primary);
         let works = |legs: Vec<Leg>| legs.iter().all(|leg| !self.state(&leg.primary).is_down());
         let chosen = || list.legs.iter().filter_map(|leg| self.chosen(leg));
         let is_needed: bool = (list.overrides_kernel() || list.legs.iter().any(moves))
             && !(list.recipe.is_own() && chosen().all(NextHop::is_plain))
-            && !(is_strict && self.rib.protection().legs(&list.recipe).is_some_and(works));
+            && !(yields && self.rib.protection().legs(&list.recipe).is_some_and(works));
         let exits: Vec<Exit> =
             is_needed.then(|| chosen().filter_map(|hop| self.exit(hop)).collect())?;
         let has_survivors: bool =

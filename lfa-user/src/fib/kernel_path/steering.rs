@@ -47,6 +47,10 @@ pub struct Wants<'a> {
     pub fallback_ports: Vec<&'a Interface>,
     /// The ports of the primaries that translated TCP connections wait for.
     pub awaited: Vec<&'a Interface>,
+    /// The ports of the primaries that work, and are drained or damped.
+    pub resting: Vec<&'a Interface>,
+    /// Some primary is down.
+    pub has_failure: bool,
     /// Some primary is drained.
     pub is_draining: bool,
     /// The ports whose packets cannot be marked, or None if no packet can be.
@@ -291,15 +295,23 @@ impl<'a> Fit<'a> {
         // Each lookup would pay for a search of the empty table, so its rules come and go.
         if wants.is_repairing {
             let tcp: Rule = Rule { protocol: Some(libc::IPPROTO_TCP as u8), ..skip.clone() };
-            let addresses = wants.awaited.iter().flat_map(|port| &port.addresses);
-            let is_used = |address: &&IpAddr| {
-                net::family(**address) == family && !net::is_link_local(**address)
-            };
-            own.extend(
-                addresses
-                    .filter(is_used)
-                    .map(|&address| Rule { source: Some(address), ..tcp.clone() }),
-            );
+            // The backup's network may filter a primary's address, or NAT may replace it.
+            for (ports, rule) in [(&wants.resting, &skip), (&wants.awaited, &tcp)] {
+                let addresses = ports.iter().flat_map(|port| &port.addresses);
+                let is_used = |address: &&IpAddr| {
+                    net::family(**address) == family && !net::is_link_local(**address)
+                };
+                own.extend(
+                    addresses
+                        .filter(is_used)
+                        .map(|&address| Rule { source: Some(address), ..rule.clone() }),
+                );
+            }
+            // A connection of the router's own that was opened on a backup would be reset when the primary is
+            // used again. So it is opened there only if it has no other way.
+            if !wants.awaited.is_empty() && !wants.has_failure {
+                own.push(tcp.clone());
+            }
             own.push(by_prefix.clone());
             // A rule cannot tell an established connection from a new one, so without marks both wait.
             // A drain lasts through restarts and reloads of the firewall, which leave packets unmarked for a moment.

@@ -112,8 +112,9 @@ impl Worker {
     fn keep_record(&mut self, intent: &Intent) -> Result<()> {
         let mut programs: BTreeSet<u32> =
             intent.programs.iter().flat_map(|both| both.ids()).collect();
+        let slots = Record::list(&intent.slots);
         if let Some(own) = &self.record {
-            if own.programs.is_superset(&programs) {
+            if own.programs.is_superset(&programs) && own.slots == slots {
                 return Ok(());
             }
             programs.extend(&own.programs);
@@ -127,7 +128,8 @@ impl Worker {
             programs.extend(predecessor.programs);
         }
         programs.retain(|&id| bpf::is_lfas(id));
-        let record: Record = Record { controller: process::id(), tables: self.tables, programs };
+        let record: Record =
+            Record { controller: process::id(), tables: self.tables, programs, slots };
         record.write(&self.state).map(|()| self.record = Some(record))
     }
 }

@@ -42,7 +42,8 @@ const SETTINGS: &[&str] = &[
 /// Another rule keeps connection tracking on. With the last such rule the kernel alone would stop
 /// translating the open flows, while `lfa`'s chains keep them translated until the controller has read that.
 const FLUSH_OF_NAT: &str = "
-    nft add rule inet nat out ct state established accept
+    nft add chain inet nat tracking
+    nft add rule inet nat tracking ct state established accept
     nft flush chain inet nat sources";
 
 fn change(cook: &mut Cook, name: &'static str, recipes: &[&str], grace: Duration) -> Step {

@@ -10,7 +10,7 @@ use crate::kernel::{
         NFTA_BITWISE_DREG, NFTA_BITWISE_MASK, NFTA_BITWISE_SREG, NFTA_BITWISE_XOR, NFTA_CMP_DATA,
         NFTA_CMP_OP, NFTA_CMP_SREG, NFTA_DATA_VALUE, NFTA_DATA_VERDICT, NFTA_EXPR_DATA,
         NFTA_EXPR_NAME, NFTA_IMMEDIATE_DATA, NFTA_IMMEDIATE_DREG, NFTA_META_DREG, NFTA_META_KEY,
-        NFTA_META_SREG, NFTA_VERDICT_CHAIN, NFTA_VERDICT_CODE, number,
+        NFTA_META_SREG, NFTA_VERDICT_CHAIN, NFTA_VERDICT_CODE, family, number,
     },
 };
 use crate::net::Family;
@@ -193,11 +193,7 @@ fn parse(name: &str, data: &[u8]) -> Option<Expression> {
         "payload" | "range" | "byteorder" | "rt" | "hash" => Expression::Unread,
         "nat" => {
             let is_source: bool = number(data, NFTA_NAT_TYPE)? == libc::NFT_NAT_SNAT;
-            let family: Option<Family> = match number(data, NFTA_NAT_FAMILY)? {
-                libc::NFPROTO_IPV4 => Some(Family::V4),
-                libc::NFPROTO_IPV6 => Some(Family::V6),
-                _ => None,
-            };
+            let family: Option<Family> = family(number(data, NFTA_NAT_FAMILY)?);
             Expression::Nat(
                 if is_source { Translation::Source } else { Translation::Destination },
                 family,

@@ -42,6 +42,7 @@ const ANONYMOUS: &str = "__set";
 pub struct Ruleset {
     /// Neither the dormant ones nor `lfa`'s own.
     pub tables: Arc<[Table]>,
+    pub has_own_table: bool,
     pub flowtables: Vec<Flowtable>,
 }
 
@@ -94,13 +95,16 @@ pub(super) struct RulesetReader {
     /// It rises before a commit takes effect, so the rules that were read may still be older.
     generation: Option<i32>,
     tables: Arc<[Table]>,
+    has_own_table: bool,
 }
 
 impl RulesetReader {
     pub fn read(&mut self, socket: &mut Netlink) -> netlink::Result<Ruleset> {
         let generation: Option<i32> = nftables::generation(socket);
         if generation.is_none() || generation != self.generation {
-            *self = Self { generation, tables: tables(socket)?.into() };
+            let (own, others): (Vec<Table>, Vec<Table>) =
+                tables(socket)?.into_iter().partition(|table| table.name.starts_with(OWN_TABLES));
+            *self = Self { generation, tables: others.into(), has_own_table: !own.is_empty() };
         }
         let flowtables: Vec<Flowtable> = dump(socket, NFT_MSG_GETFLOWTABLE, |_, flowtable| {
             let hook: &[u8] = attribute(flowtable, NFTA_FLOWTABLE_HOOK)?;
@@ -109,7 +113,7 @@ impl RulesetReader {
                 devices: devices(attribute(hook, NFTA_FLOWTABLE_HOOK_DEVS)?),
             })
         })?;
-        Ok(Ruleset { tables: self.tables.clone(), flowtables })
+        Ok(Ruleset { tables: self.tables.clone(), has_own_table: self.has_own_table, flowtables })
     }
 }
 
@@ -117,7 +121,7 @@ fn tables(socket: &mut Netlink) -> netlink::Result<Vec<Table>> {
     let active = dump(socket, libc::NFT_MSG_GETTABLE, |protocol, table| {
         let name: String = read_text(attribute(table, NFTA_TABLE_NAME)?);
         let is_dormant: bool = number(table, NFTA_TABLE_FLAGS)? & NFT_TABLE_F_DORMANT != 0;
-        (!is_dormant && !name.starts_with(OWN_TABLES))
+        (!is_dormant)
             .then(|| ((protocol, name.clone()), Table { protocol, name, ..Table::default() }))
     })?;
     let mut tables: BTreeMap<(i32, String), Table> = active.into_iter().collect();
