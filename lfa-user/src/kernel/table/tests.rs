@@ -227,6 +227,20 @@ fn a_daemon_s_churn_never_calls_for_another_dump() {
 }
 
 #[test]
+fn a_member_that_went_with_its_interface_and_came_back_elsewhere_is_not_kept_in_its_group() {
+    let mut kernel = Kernel::default();
+    kernel.set_object(1, 1);
+    kernel.set_object(2, 3);
+    let mut events = kernel.set_object(GROUP, 1);
+    kernel.remove_objects(|object| object.ifindex == Some(1));
+    events.push(Event::InterfaceDown(1));
+    events.extend(kernel.set_object(1, 2));
+    let (mut table, mut changes) = (dump([&kernel; 3]), Changes::default());
+    events.into_iter().for_each(|event| table.apply(event, &mut changes));
+    assert!(changes.in_doubt);
+}
+
+#[test]
 fn a_dead_route_gives_way_until_its_interface_is_back() {
     let (kernel, network) = (Kernel::default(), NETWORKS[0].parse().unwrap());
     let (mut table, mut changes) = (Table::default(), Changes::default());
