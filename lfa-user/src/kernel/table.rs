@@ -58,8 +58,8 @@ pub struct Table {
     hidden_objects: HashSet<u32>,
     /// The interfaces of dead legs, which the kernel revives without a word.
     dead_interfaces: HashSet<u32>,
-    /// Some interface has gone down since the dump, and has taken its nexthop objects along.
-    has_lost_interface: bool,
+    /// The nexthop objects that the table had whenever an interface went down, since the dump.
+    before_link_down: HashSet<u32>,
     /// The local table's IPv4 routes for more than one address, such as the subnets of `lo`.
     pub local_subnets: BTreeSet<IpNet>,
     /// The IPv4 routes of type `local` that are not in the local table.
@@ -90,13 +90,15 @@ impl Table {
                 self.edit(route.network, changes, |all| entries::remove(all, &route));
             }
             Event::Object(object) => {
+                // A table that is ahead of the events had this state of the object when its interface went
+                // down, and so may have removed it, or kept it, wrongly.
                 changes.in_doubt |=
-                    self.is_unsettled_by(&object) || self.may_have_left_group(object.id);
+                    self.is_unsettled_by(&object) || self.before_link_down.contains(&object.id);
                 changes.objects |= self.objects.insert(object.id, object.clone()) != Some(object);
             }
             Event::ObjectGone(id) => self.remove_objects(|object| object.id == id, changes),
             Event::InterfaceDown(ifindex) => {
-                self.has_lost_interface = true;
+                self.before_link_down.extend(self.objects.keys());
                 self.remove_objects(|object| object.ifindex == Some(ifindex), changes);
                 changes.in_doubt = changes.in_doubt || self.may_use(ifindex);
             }
@@ -163,15 +165,6 @@ impl Table {
         object.is_blackhole
             || members.any(|member| member.is_none_or(|member| member.is_blackhole))
             || self.hidden_objects.iter().any(is_hidden)
-    }
-
-    /// Whether an object that is announced may have gone with an interface, and be a new one with the same id.
-    /// A table that is ahead of the events has only the new one, and so has kept it in the old one's groups.
-    fn may_have_left_group(&self, id: u32) -> bool {
-        let mut members = self.objects.values().flat_map(|group| &group.members);
-        self.has_lost_interface
-            && self.objects.contains_key(&id)
-            && members.any(|member| member.id == id)
     }
 
     /// An object leaves its groups, an empty group goes too, and each takes its routes along.
