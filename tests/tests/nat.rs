@@ -285,3 +285,23 @@ fn a_saved_ruleset_with_lfa_s_chains_for_nat_loads_again() {
         router.files.write("saved.nft", saved)
     ));
 }
+
+#[test]
+fn a_drain_moves_no_labelled_ipv6_flow_between_the_legs_of_another_route() {
+    let legs = "ip route add 2001:db8:e::/48 nexthop via fd00:2::2 nexthop via fd00:3::2";
+    let (rig, router) = start(&format!("{MASQUERADE}; {legs}"), &[]);
+    let ports = || -> Vec<usize> {
+        let port = |flow: u8| {
+            let packet = Packet::to(&format!("2001:db8:e::{flow}"));
+            let mut frame = packet.arriving(0);
+            frame[15..18].copy_from_slice(&[1, 2, flow]);
+            rig.exchange(&frame, packet.marker()).0
+        };
+        (1..30).map(port).collect()
+    };
+    let before = ports();
+    succeed(router.command("drain").arg("p1"));
+    eventually("the drain has rules", || rig.router.sh("ip -6 rule").contains("from fd00:1::1"));
+    assert!(before.contains(&2) && before.contains(&3));
+    assert_eq!(ports(), before);
+}

@@ -79,6 +79,8 @@ struct Run<'a> {
     site: Site,
     hosts: Hosts,
     cut: Option<usize>,
+    /// In a rerouted run, the prefixes that have left the port that is cut.
+    moved: BTreeSet<String>,
     /// After a repair the two runs track different connections, so only new ones can be compared.
     renews: bool,
     counters: BTreeMap<String, [i64; 2]>,
@@ -100,6 +102,7 @@ pub fn run(case: &Case, role: Role) -> Result<Transcript, String> {
         hosts: Hosts::new(&site.outside),
         site,
         cut: None,
+        moved: BTreeSet::new(),
         renews: false,
         counters: BTreeMap::new(),
         current: Observation::default(),
@@ -166,11 +169,15 @@ impl<'a> Run<'a> {
             (Step::Idle(time), _) => self.wait(*time),
             (Step::Change { lines, grace, .. }, _) => {
                 // A repair outlives its route, since a daemon deletes the routes of a link that fails.
-                let is_held = matches!(self.role, Role::Rerouted(..)) && self.cut.is_some();
-                let stays = |line: &&Line| !(is_held && line.arguments.contains("route flush"));
+                let is_held = |line: &Line| {
+                    let flushed = line.arguments.split_once("route flush exact ");
+                    flushed.is_some_and(|(_, prefix)| self.moved.contains(prefix))
+                };
+                let stays = |line: &&Line| self.cut.is_none() || !is_held(line);
                 let lines: Vec<Line> = lines.iter().filter(stays).cloned().collect();
                 self.current.refusal = self.site.apply(&lines).err();
-                self.site.apply(&self.rerouting())?;
+                let rerouting = self.rerouting();
+                self.site.apply(&rerouting)?;
                 self.wait(*grace);
             }
             (Step::Capture(port), _) => {
@@ -319,7 +326,7 @@ impl<'a> Run<'a> {
 
     /// In a rerouted run, the commands that move the main table's routes off the port that is cut:
     /// to the run's own port if that is one of their legs, and otherwise to the backup.
-    fn rerouting(&self) -> Vec<Line> {
+    fn rerouting(&mut self) -> Vec<Line> {
         let (Role::Rerouted(_, other), Some(cut)) = (self.role, self.cut) else {
             return Vec::new();
         };
@@ -341,6 +348,7 @@ impl<'a> Run<'a> {
                     let (prefix, metric) =
                         (route["dst"].as_str().unwrap(), route["metric"].as_u64().unwrap_or(0));
                     let gateway = Subnet::of_port(other).host(family, 2);
+                    self.moved.insert(prefix.to_owned());
                     commands.push(Line::parse(&format!(
                         "{ip} route replace {prefix} metric {metric} via {gateway} dev {}",
                         PORTS[other]

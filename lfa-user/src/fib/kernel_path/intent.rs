@@ -274,6 +274,9 @@ impl Planner {
                     is_translated && since.is_none_or(|since| now < since + self.nat_wait)
                 }),
                 resting: self.absent_ports(sources, family, |since| since.is_none()),
+                has_multipath: (sources.rib.lists()).any(|(_, list)| {
+                    list.is_chosen_by_kernel() && list.legs[0].primary.family == family
+                }),
                 has_failure: !self
                     .absent_ports(sources, family, |since| since.is_some())
                     .is_empty(),

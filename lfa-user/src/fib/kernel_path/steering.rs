@@ -49,6 +49,8 @@ pub struct Wants<'a> {
     pub awaited: Vec<&'a Interface>,
     /// The ports of the primaries that work, and are drained or damped.
     pub resting: Vec<&'a Interface>,
+    /// The kernel spreads some route's flows over several legs.
+    pub has_multipath: bool,
     /// Some primary is down.
     pub has_failure: bool,
     /// Some primary is drained.
@@ -294,7 +296,11 @@ impl<'a> Fit<'a> {
         let mut own: Vec<Rule> = Vec::new();
         // Each lookup would pay for a search of the empty table, so its rules come and go.
         if wants.is_repairing {
-            let tcp: Rule = Rule { protocol: Some(libc::IPPROTO_TCP as u8), ..skip.clone() };
+            // From a first rule with a protocol on, IPv6 hashes flow labels in another way. That would move flows
+            // between legs that work, so there all protocols get what is meant for TCP.
+            let would_rehash: bool = family == Family::V6 && wants.has_multipath;
+            let protocol: Option<u8> = (!would_rehash).then_some(libc::IPPROTO_TCP as u8);
+            let tcp: Rule = Rule { protocol, ..skip.clone() };
             // The backup's network may filter a primary's address, or NAT may replace it.
             for (ports, rule) in [(&wants.resting, &skip), (&wants.awaited, &tcp)] {
                 let addresses = ports.iter().flat_map(|port| &port.addresses);

@@ -89,6 +89,8 @@ fn flow(cook: &mut Cook, id: u16, quirks: &[Quirk], has_transit: bool) -> Flow {
             Protocol::TunnelledTcp,
         ]),
         _ if is_in_fragments => Protocol::Udp,
+        // The router would answer the replies with resets of its own, which wait for a failed primary.
+        _ if source == Subnet::of_port(1).host(family, 1) => Protocol::Udp,
         (_, 0..45) => Protocol::Udp,
         (_, 45..85) => Protocol::Tcp,
         (_, 85..95) => Protocol::Echo,
