@@ -120,6 +120,23 @@ fn ports_are_covered_as_they_appear_but_for_those_left_out() {
 }
 
 #[test]
+fn the_check_finds_no_clash_with_the_running_router_of_its_state_directory() {
+    // Without free marks, the router has the fewest policy rules.
+    let rig = lfa_tests::kernel_path::rig(
+        "ip route add 192.0.2.0/24 via 10.0.1.2; ip rule add pref 9 fwmark 0x7f000000 table 7",
+    );
+    let router = rig.start_with_backups(&[]);
+    let config = router
+        .files
+        .write("check.toml", "[[backup]]\ngateway = \"10.0.1.2\"\nvia = \"10.0.2.2\"\n");
+    for options in [&[][..], &["--config", &config]] {
+        let findings = succeed(check(&rig, options).args(["--state", &router.files.path("state")]));
+        assert_has(&findings, &["p1: it has this router's program"]);
+        assert!(!findings.contains("--route-tables"), "{findings}");
+    }
+}
+
+#[test]
 fn the_check_of_a_config_file_refuses_what_run_would_and_names_the_place() {
     let (rig, files) = (Rig::new(&[10, 20]), Files::default());
     let of = |text: &str| check(&rig, &["--config", &files.write("lfa.toml", text)]);

@@ -42,7 +42,7 @@ fn line(Finding { level, subject, finding, remedy, .. }: &Finding) -> String {
 pub fn run(arguments: Arguments, format: Format) -> Result<()> {
     let found: Findings = match &arguments.config {
         Some(path) => {
-            let (run, stated) = config::of_file(path)?;
+            let (run, stated) = config::of_file(path, arguments.state.chosen())?;
             check::configured(run.options(stated).with_context(|| path.display().to_string())?)?
         }
         None => check::run(

@@ -66,9 +66,13 @@ pub fn arguments() -> Result<(run::Arguments, Stated)> {
     with_config(env::args_os().collect())
 }
 
-/// Those of a router that has nothing but this config file.
-pub fn of_file(path: &Path) -> Result<(run::Arguments, Stated)> {
-    with_config(vec!["lfa".into(), "run".into(), "--config".into(), path.into()])
+/// Those of a router that has nothing but this config file, and perhaps `--state`.
+pub fn of_file(path: &Path, state: Option<&Path>) -> Result<(run::Arguments, Stated)> {
+    let mut words: Vec<OsString> = vec!["lfa".into(), "run".into(), "--config".into(), path.into()];
+    if let Some(state) = state {
+        words.extend(["--state".into(), state.into()]);
+    }
+    with_config(words)
 }
 
 fn with_config(mut words: Vec<OsString>) -> Result<(run::Arguments, Stated)> {

@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, IsTerminal, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
     thread,
     time::Duration,
 };
@@ -34,8 +34,17 @@ use crate::{
 #[derive(Args)]
 pub struct State {
     /// The router's state directory. Routers with different ones share nothing
-    #[arg(long, value_name = "DIR", default_value = "/run/lfa")]
+    #[arg(long, value_name = "DIR", default_value = State::DEFAULT)]
     pub state: PathBuf,
+}
+
+impl State {
+    const DEFAULT: &str = "/run/lfa";
+
+    /// The directory, if it is another than the default one.
+    pub fn chosen(&self) -> Option<&Path> {
+        Some(self.state.as_path()).filter(|&path| path != Path::new(Self::DEFAULT))
+    }
 }
 
 #[derive(Args)]

@@ -31,6 +31,7 @@ use crate::{
         interfaces::{Interface, Vrf},
         privileges,
         routes::TableId,
+        rules::Rule,
         system::{self, Surveyor, System},
         table::Table,
     },
@@ -372,7 +373,8 @@ fn is_port(interface: &Interface) -> bool {
 
 /// With the tables of a router that runs already, which is not to clash with itself.
 fn usual_numbers(system: &System) -> Numbers {
-    let own = system.rules.iter().filter(|rule| rule.is_lfas && rule.ingress.is_none());
+    let is_of_main = |rule: &&Rule| rule.ingress.as_ref().is_none_or(|port| port == "lo");
+    let own = system.rules.iter().filter(|rule| rule.is_lfas).filter(is_of_main);
     let first: Option<u32> = own.map(|rule| rule.table).min();
     let tables: Tables = Tables(first.unwrap_or(state_dir::ids(Path::new("")).first()));
     Numbers { mask: Numbers::DEFAULT_MASK, priority: Numbers::DEFAULT_PRIORITY, tables }
