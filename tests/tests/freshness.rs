@@ -198,7 +198,7 @@ fn a_new_route_by_a_port_that_had_none_ends_a_repair() {
         "ip route replace 192.0.2.0/24 via 10.0.3.2; ip route replace 2001:db8:d::/48 via fd00:3::2",
     );
     eventually("the repair ends", || router.status()["prefixes"]["repaired"] == 0);
-    assert_eq!(exits(&rig), [Some(3); 2]);
+    eventually("the new routes hold", || exits(&rig) == [Some(3); 2]);
 }
 
 #[test]

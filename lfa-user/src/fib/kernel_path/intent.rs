@@ -12,6 +12,7 @@ use itertools::Itertools;
 use lfa_common::kernel_path::Steering;
 
 use super::{
+    absences::Absences,
     chains::Chains,
     lookout::Carriers,
     numbers::{Numbers, Slot, Tables},
@@ -20,10 +21,9 @@ use super::{
     tables::Contents,
 };
 use crate::{
-    adjacency::State,
     fib::bpf::{Bpf, TcPrograms},
     kernel::{bpf::Tcx, interfaces::Interface, routes::TableId, side_tables::Exit},
-    model::{Gateway, Leg, NextHop},
+    model::{Leg, NextHop},
     net::{self, Family},
     rib::Rib,
 };
@@ -51,12 +51,7 @@ pub struct Planner {
     slots: Slots,
     /// The chains serve every slot up to this one. It never falls, so that they seldom change.
     last_slot: Slot,
-    /// How long a translated TCP connection waits for its failed primary.
-    nat_wait: Duration,
-    /// The primaries that are out of use, each with the time of its failure unless it works.
-    absent: HashMap<(Gateway, Family), Option<Instant>>,
-    /// Some traffic has been on a backup, in this process or perhaps in a predecessor.
-    has_moved: bool,
+    pub absences: Absences,
     /// Why the packets of some bridges are not marked.
     pub unmarked_bridges: Option<String>,
     /// Only where not all prefixes fit.
@@ -84,7 +79,7 @@ fn backups(rib: &Rib) -> impl Iterator<Item = &NextHop> {
 
 impl Planner {
     pub fn new(nat_wait: Duration, has_predecessor: bool) -> Self {
-        Self { nat_wait, has_moved: has_predecessor, ..Self::default() }
+        Self { absences: Absences::new(nat_wait, has_predecessor), ..Self::default() }
     }
 
     /// A predecessor's slots keep their numbers.
@@ -112,7 +107,7 @@ impl Planner {
             format!("br_netfilter filters {name}, and the firewall tracks connections in only one family; set net.bridge.bridge-nf-call-iptables and -ip6tables to 0, or track both families")
         });
         self.ties = Family::BOTH.map(|family| self.tie(sources, family));
-        self.note_absences(sources, now);
+        self.absences.update(sources, now);
         let repairs: BTreeMap<IpNet, Exits> = self.repairs(sources);
         let carriers: Carriers = self.carriers(sources, &repairs);
         self.flags = self.flags(fit, sources, !repairs.is_empty());
@@ -153,10 +148,8 @@ impl Planner {
 
     fn carriers(&self, sources: Sources<'_>, repairs: &BTreeMap<IpNet, Exits>) -> Carriers {
         let used = repairs.values().flat_map(|exits| exits.iter().map(|exit| (exit.ifindex, true)));
-        let links =
-            self.absent.keys().filter_map(|(gateway, _)| sources.adjacencies.link(&gateway.link));
-        let avoided = links.filter_map(|link| Some((link.ifindex()?, !link.own_state().is_down())));
-        let all: Carriers = used.chain(avoided.take_while(|_| !repairs.is_empty())).collect();
+        let avoided = self.absences.without_carrier(sources).take_while(|_| !repairs.is_empty());
+        let all: Carriers = used.chain(avoided.map(|ifindex| (ifindex, false))).collect();
         all.into_iter().take(MAX_CARRIERS).collect()
     }
 
@@ -175,58 +168,15 @@ impl Planner {
         cut.unwrap_or(table)
     }
 
-    fn note_absences(&mut self, sources: Sources<'_>, now: Instant) {
-        let legs = sources.rib.lists().flat_map(|(_, list)| &list.legs);
-        let old = std::mem::take(&mut self.absent);
-        for hop in legs.filter(|leg| leg.backup.is_ok()).map(|leg| &leg.primary) {
-            let state = sources.state(hop);
-            if !state.is_trusted() {
-                let key: (Gateway, Family) = (hop.gateway.clone(), hop.family);
-                let since: Instant = old.get(&key).copied().flatten().unwrap_or(now);
-                self.absent.insert(key, state.is_down().then_some(since));
-            }
-        }
-        self.has_moved |= !self.absent.is_empty();
-    }
-
-    /// When the next wait of translated TCP connections ends.
-    pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let ends = self.absent.values().flatten().map(|since| *since + self.nat_wait);
-        ends.filter(|end| *end > now).min()
-    }
-
-    /// The ports of a family's primaries that are out of use, and whose times of failure are as `selects`
-    /// wants them. A primary that works has no such time.
-    fn absent_ports<'a>(
-        &self,
-        sources: Sources<'a>,
-        family: Family,
-        selects: impl Fn(Option<Instant>) -> bool,
-    ) -> Vec<&'a Interface> {
-        let gateways =
-            self.absent.iter().filter(|((_, other), since)| *other == family && selects(**since));
-        let ports = gateways
-            .filter_map(|((gateway, _), _)| sources.adjacencies.link(&gateway.link)?.ifindex());
-        ports
-            .sorted()
-            .dedup()
-            .filter_map(|ifindex| sources.system.interfaces.get(&ifindex))
-            .collect()
-    }
-
-    fn is_draining(&self, sources: Sources<'_>) -> bool {
-        self.absent.keys().any(|(gateway, _)| sources.adjacencies.state(gateway) == State::Drained)
-    }
-
     fn flags(&self, fit: Fit<'_>, sources: Sources<'_>, is_repairing: bool) -> u64 {
         let has_tunnels: bool = !backups(sources.rib).all(NextHop::is_plain);
         let flags: [(bool, u64); 6] = [
             (is_repairing && self.unmarked.is_some(), Steering::LOOPS),
             (fit.checks_marked_sources(), Steering::SOURCES),
             (has_tunnels || fit.system.filters.ipsec.has_policies, Steering::FORWARDED),
-            (self.has_moved, Steering::PINS),
+            (self.absences.has_moved, Steering::PINS),
             (self.fits, Steering::BY_PREFIX),
-            (self.is_draining(sources), Steering::DRAINS),
+            (self.absences.is_draining(sources), Steering::DRAINS),
         ];
         let of_families = Family::BOTH.into_iter().flat_map(|family| {
             [
@@ -260,7 +210,6 @@ impl Planner {
         let rules_of = |&family: &Family| {
             let fallbacks = fallbacks.iter().filter(|(network, _)| family_of(network) == family);
             let ports = fallbacks.flat_map(|(_, exits)| exits.iter().map(|exit| exit.ifindex));
-            let is_translated: bool = sources.effects.translates_sources[family as usize];
             let wants: Wants<'_> = Wants {
                 slots: &self.slots,
                 excluded,
@@ -270,17 +219,10 @@ impl Planner {
                     .dedup()
                     .filter_map(|it| system.interfaces.get(&it))
                     .collect(),
-                awaited: self.absent_ports(sources, family, |since| {
-                    is_translated && since.is_none_or(|since| now < since + self.nat_wait)
-                }),
-                resting: self.absent_ports(sources, family, |since| since.is_none()),
+                absent: self.absences.of_family(sources, family, now),
                 has_multipath: (sources.rib.lists()).any(|(_, list)| {
                     list.is_chosen_by_kernel() && list.legs[0].primary.family == family
                 }),
-                has_failure: !self
-                    .absent_ports(sources, family, |since| since.is_some())
-                    .is_empty(),
-                is_draining: self.is_draining(sources),
                 unmarked: self.unmarked.is_none().then(|| fit.unmarked_bridges()),
             };
             fit.rules(family, &wants)

@@ -23,7 +23,7 @@ use crate::{
     net::{self, Family},
 };
 
-/// The ports that the repairs by prefix avoid or use, by ifindex, each with whether it has carrier. It is
+/// The ports that the repairs by prefix use and the failed ones that they avoid, by ifindex, each with whether it has carrier. It is
 /// empty while there are no such repairs.
 pub type Carriers = BTreeMap<u32, bool>;
 

@@ -8,6 +8,7 @@
 //! - **By prefix.** Routes in two more tables repair a bounded number of prefixes for every lookup:
 //!   the router's own, a tunnel's, the reverse-path filter's, and the one after DNAT.
 
+mod absences;
 mod chains;
 mod hooks;
 mod intent;
@@ -181,7 +182,7 @@ impl KernelPath {
         let began: Instant = Instant::now();
         let intent: Arc<Intent> =
             Arc::new(self.planner.intend(self.numbers, sources, bpf, &self.installed.intent, now));
-        self.due = self.planner.deadline(now);
+        self.due = self.planner.absences.deadline(now);
         let old: Option<Arc<Intent>> = self.sent.replace(intent.clone());
         // Before the worker's record sends a predecessor's watcher away, and before a repair has routes.
         if old.as_ref().is_none_or(|old| old.carriers != intent.carriers) {

@@ -5,7 +5,10 @@ use std::{collections::BTreeMap, net::IpAddr};
 use itertools::Itertools;
 use lfa_common::kernel_path::BYPASS;
 
-use super::numbers::{Numbers, Slot};
+use super::{
+    absences::Absent,
+    numbers::{Numbers, Slot},
+};
 use crate::{
     kernel::{
         interfaces::{Interface, Vrf},
@@ -45,16 +48,9 @@ pub struct Wants<'a> {
     pub is_repairing: bool,
     /// The ports that the table after the main one has routes by. With none, no rule leads there.
     pub fallback_ports: Vec<&'a Interface>,
-    /// The ports of the primaries that translated TCP connections wait for.
-    pub awaited: Vec<&'a Interface>,
-    /// The ports of the primaries that work, and are drained or damped.
-    pub resting: Vec<&'a Interface>,
+    pub absent: Absent<'a>,
     /// The kernel spreads some route's flows over several legs.
     pub has_multipath: bool,
-    /// Some primary is down.
-    pub has_failure: bool,
-    /// Some primary is drained.
-    pub is_draining: bool,
     /// The ports whose packets cannot be marked, or None if no packet can be.
     pub unmarked: Option<Vec<&'a Interface>>,
 }
@@ -302,7 +298,7 @@ impl<'a> Fit<'a> {
             let protocol: Option<u8> = (!would_rehash).then_some(libc::IPPROTO_TCP as u8);
             let tcp: Rule = Rule { protocol, ..skip.clone() };
             // The backup's network may filter a primary's address, or NAT may replace it.
-            for (ports, rule) in [(&wants.resting, &skip), (&wants.awaited, &tcp)] {
+            for (ports, rule) in [(&wants.absent.resting, &skip), (&wants.absent.awaited, &tcp)] {
                 let addresses = ports.iter().flat_map(|port| &port.addresses);
                 let is_used = |address: &&IpAddr| {
                     net::family(**address) == family && !net::is_link_local(**address)
@@ -315,15 +311,15 @@ impl<'a> Fit<'a> {
             }
             // A connection of the router's own that was opened on a backup would be reset when the primary is
             // used again. So it is opened there only if it has no other way.
-            if !wants.awaited.is_empty() && !wants.has_failure {
+            if !wants.absent.awaited.is_empty() && !wants.absent.has_failure {
                 own.push(tcp.clone());
             }
             own.push(by_prefix.clone());
             // A rule cannot tell an established connection from a new one, so without marks both wait.
             // A drain lasts through restarts and reloads of the firewall, which leave packets unmarked for a moment.
             match &wants.unmarked {
-                _ if wants.awaited.is_empty() => {}
-                Some(ports) if !wants.is_draining => {
+                _ if wants.absent.awaited.is_empty() => {}
+                Some(ports) if !wants.absent.is_draining => {
                     all.extend(ports.iter().map(|port| from(&port.name, tcp.clone())))
                 }
                 _ => all.push(tcp),
