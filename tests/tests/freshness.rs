@@ -66,6 +66,12 @@ fn a_rule_holds_at_once_for_a_repair_that_only_xdp_can_make() {
     cut_unnoticed(&rig, &router);
     thread::sleep(BOUND);
     assert_eq!(exits(&rig), [Some(2); 2]);
+    for (verb, exit) in [("add", None), ("delete", Some(2))] {
+        rig.router.sh(&format!(
+            "ip rule {verb} pref 8 iif p0 prohibit; ip -6 rule {verb} pref 8 iif p0 prohibit"
+        ));
+        assert_eq!(exits(&rig), [exit; 2]);
+    }
     rig.router.sh(
         "nft 'table inet t { chain c { type filter hook forward priority 0; policy drop; }; }'",
     );

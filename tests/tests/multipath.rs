@@ -233,6 +233,19 @@ fn a_flow_keeps_its_leg_through_a_start_a_restart_a_firewall_and_another_leg_s_f
     }
 }
 
+/// The kernel forwards IPv6 from such a port, but does not tell which leg it gives a packet.
+#[test]
+fn a_cut_moves_no_healthy_flow_from_a_port_whose_own_ipv6_forwarding_is_off() {
+    let (rig, flows) = (weighted(&[(3, 1), (1, 2), (4, 1)]), many_flows(200));
+    rig.router.sysctl(&["ipv6/conf/p0/forwarding=0"]);
+    let before = legs(&rig, 0, &flows);
+    let (healthy, expected): (Vec<Datagram>, Vec<usize>) =
+        flows.into_iter().zip(before).filter(|(_, leg)| *leg != 1).unzip();
+    let router = rig.start_with_backups(&[]);
+    cut(&rig, &router);
+    assert_eq!(legs(&rig, 0, &healthy), expected);
+}
+
 #[test]
 fn weights_of_a_hundred_to_one_are_the_kernel_s() {
     let (rig, flows) = (weighted(&[(1, 100), (3, 1)]), many_flows(2000));

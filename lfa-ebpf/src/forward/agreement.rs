@@ -26,6 +26,7 @@ use crate::{
 
 /// Beside a family, in the argument of [`ask_in_xdp`].
 const MAY_HAVE_HASH: u32 = 2;
+const FOLLOWS_RULES: u32 = 4;
 
 /// Exported, so that the verifier walks it once.
 #[unsafe(no_mangle)]
@@ -45,6 +46,7 @@ pub extern "C" fn ask_in_xdp(
         ctx: ctx.cast(),
         ifindex,
         gateway: Mac(mac),
+        follows_rules: mac != 0 || kind & FOLLOWS_RULES != 0,
         checks_length: true,
         may_have_hash,
     };
@@ -74,7 +76,7 @@ pub extern "C" fn kernel_s_leg(
     let may_have_hash: bool = policy.has(HashPolicy::PACKET_HASH) && skb::may_have_hash(ctx, flags);
     let kind: u32 = (family & 1) | (u32::from(may_have_hash) * MAY_HAVE_HASH);
     let answer: Answer = Answer(ask_in_xdp(ctx, tag, ifindex, kind, 0));
-    if answer.is_guess() || answer == Answer::TOO_BIG {
+    if answer.is_guess() || matches!(answer, Answer::TOO_BIG | Answer::OTHERWISE) {
         UNKNOWN_LEG
     } else {
         consult::leg_of(paths, answer.0, 0)
@@ -151,9 +153,21 @@ pub extern "C" fn may_send(
         return 0;
     }
     let mac: u64 = if is_routine && paths.count() == 1 { hop.destination.0 } else { 0 };
-    let answer: Answer =
-        Answer(ask_in_xdp(ctx, (place >> 32) as usize, place as u32, family & 1, mac));
-    consult::upholds(answer, paths, is_repair, trust, (family, destination)).into()
+    // A repair's own rule would hide a new route, and the main table alone a new rule, so both are asked.
+    let questions: u32 = if trust == Trust::Unattended && mac == 0 { 2 } else { 1 };
+    let mut has_route: bool = false;
+    for question in 0..questions {
+        let kind: u32 = (family & 1) | (question * FOLLOWS_RULES);
+        let answer: Answer =
+            Answer(ask_in_xdp(ctx, (place >> 32) as usize, place as u32, kind, mac));
+        // In IPv6, a rule that refuses the packet gives this answer.
+        let is_refused: bool = has_route && answer == Answer::NO_ROUTE;
+        if is_refused || !consult::upholds(answer, paths, is_repair, trust, (family, destination)) {
+            return 0;
+        }
+        has_route = answer.is_gateway();
+    }
+    1
 }
 
 /// Whether the kernel would refuse an IPv6 packet as too large for a path MTU that it has learnt.

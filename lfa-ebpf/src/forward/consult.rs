@@ -61,9 +61,10 @@ pub struct Question {
     pub ctx: *mut c_void,
     /// The interface that the packet arrived on.
     pub ifindex: u32,
-    /// With the MAC address that XDP is about to send to, the answer also covers that address and the
-    /// policy rules. With zero, only the router's main table is asked.
+    /// The answer also covers the MAC address that XDP is about to send to, unless this is zero.
     pub gateway: Mac,
+    /// The answer also covers the policy rules. Otherwise only the router's main table is asked.
+    pub follows_rules: bool,
     /// The answer also covers the route's MTU.
     pub checks_length: bool,
     /// The packet has come with a transport hash, or may have.
@@ -115,9 +116,8 @@ pub fn ask<H: Header>(packet: impl Bytes, board: &Board, question: Question) -> 
             (AF_INET6, (first & 0x0ff0_0000).to_be() | label, (packet.number(4)? >> 16) + 40)
         }
     };
-    let is_whole: bool = question.gateway.0 != 0;
     lookup.length = if question.checks_length { length as u16 } else { 0 };
-    let flags: u32 = if is_whole { 0 } else { BPF_FIB_LOOKUP_DIRECT };
+    let flags: u32 = if question.follows_rules { 0 } else { BPF_FIB_LOOKUP_DIRECT };
     let size: i32 = size_of::<Lookup>() as i32;
     // SAFETY: the context is the one that the kernel passed in, and the size is the struct's.
     let status = unsafe { bpf_fib_lookup(question.ctx, (&raw mut *lookup).cast(), size, flags) };
@@ -131,7 +131,7 @@ pub fn ask<H: Header>(packet: impl Bytes, board: &Board, question: Question) -> 
         }
         BPF_FIB_LKUP_RET_UNSUPP_LWT => Answer::ENCAPSULATED,
         BPF_FIB_LKUP_RET_FRAG_NEEDED if question.checks_length => Answer::TOO_BIG,
-        _ if is_whole && mac != question.gateway => Answer::OTHERWISE,
+        _ if question.gateway.0 != 0 && mac != question.gateway => Answer::OTHERWISE,
         // With no length in the question, the kernel has found the gateway before it says too large.
         BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH | BPF_FIB_LKUP_RET_FRAG_NEEDED => {
             let answer: Answer = Answer::gateway(lookup.ifindex, lookup.destination);

@@ -79,6 +79,7 @@ pub extern "C" fn ask_in_tc(skb: *mut __sk_buff, family: u32) -> u64 {
         ctx: skb.cast(),
         ifindex,
         gateway: Mac(0),
+        follows_rules: false,
         checks_length: false,
         may_have_hash: false,
     };
@@ -124,6 +125,9 @@ pub extern "C" fn leg_in_tc(skb: *mut __sk_buff, family: u32, paths: u64, answer
             return if has_one_exit(paths.0) != 0 { index } else { NO_LEG };
         } else if index != NO_LEG {
             return index;
+        } else if answer == Answer::OTHERWISE {
+            // The kernel forwards IPv6 from a port whose own `forwarding` is off, but answers no question for it.
+            return if has_one_exit(paths.0) != 0 { 0 } else { NO_LEG };
         }
     }
     paths.leg_by_hash(own_hash_in_tc(skb, family, board.hash_seed.get()))
