@@ -102,7 +102,8 @@ fn assert_takes_over(source: Source, is_pinned: bool) {
     assert_both_clients_read(&router);
 
     let programs = || ["p0", "p1", "p2"].map(|port| rig.router.xdp_program(port).unwrap());
-    let before = programs();
+    let forwarders = || ["p0", "p1", "p2"].map(|port| rig.router.forwarder(port).unwrap());
+    let (before, old_forwarders) = (programs(), forwarders());
     assert_lossless(&rig, || {
         thread::sleep(Duration::from_millis(200));
         // As the packaged unit ends it for a restart.
@@ -112,9 +113,12 @@ fn assert_takes_over(source: Source, is_pinned: bool) {
         assert_eq!(programs(), before);
         router.replace(command(&binary(), &router.files));
         eventually("the new program forwards on every port", || {
-            programs().iter().all(|id| !before.contains(id)) && router.packets("primary") > 1000
+            forwarders().iter().all(|id| !old_forwarders.contains(id))
+                && router.packets("primary") > 1000
         });
     });
+    // To replace a port's own program would reset some NICs.
+    assert_eq!(programs(), before);
     assert_eq!(pins(&router), [is_pinned; 4]);
     assert_both_clients_read(&router);
 
