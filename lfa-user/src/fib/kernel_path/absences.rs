@@ -7,7 +7,7 @@ use std::{
 
 use itertools::Itertools;
 
-use super::routes::Sources;
+use super::{routes::Sources, steering::Absent};
 use crate::{
     adjacency::{LinkState, State},
     kernel::interfaces::Interface,
@@ -23,18 +23,6 @@ pub struct Absences {
     primaries: HashMap<(Gateway, Family), Option<Instant>>,
     /// Some traffic has been on a backup, in this process or perhaps in a predecessor.
     pub has_moved: bool,
-}
-
-/// What one family's absent primaries ask of the policy rules.
-pub struct Absent<'a> {
-    /// The ports of those that translated TCP connections wait for.
-    pub awaited: Vec<&'a Interface>,
-    /// The ports of those that work, and are drained or damped.
-    pub resting: Vec<&'a Interface>,
-    /// One of them is down.
-    pub has_failure: bool,
-    /// A primary of either family is drained.
-    pub is_draining: bool,
 }
 
 impl Absences {

@@ -5,10 +5,7 @@ use std::{collections::BTreeMap, net::IpAddr};
 use itertools::Itertools;
 use lfa_common::kernel_path::BYPASS;
 
-use super::{
-    absences::Absent,
-    numbers::{Numbers, Slot},
-};
+use super::numbers::{Numbers, Slot};
 use crate::{
     kernel::{
         interfaces::{Interface, Vrf},
@@ -37,6 +34,18 @@ pub struct Fit<'a> {
     pub system: &'a System,
     pub effects: &'a Effects,
     pub fragile_local: Option<FragileLocal>,
+}
+
+/// What one family's primaries that are out of use ask of the policy rules.
+pub struct Absent<'a> {
+    /// The ports of those that translated TCP connections wait for.
+    pub awaited: Vec<&'a Interface>,
+    /// The ports of those that work, and are drained or damped.
+    pub resting: Vec<&'a Interface>,
+    /// One of them is down.
+    pub has_failure: bool,
+    /// A primary of either family is drained.
+    pub is_draining: bool,
 }
 
 /// What one family's rules are for.
