@@ -161,9 +161,10 @@ fn repair<P: Packet>(skb: Skb, board: &Board, packet: P, steering: Steering) -> 
         return Some(KERNEL_S_ROUTE);
     }
     // The same order as XDP's. Unmarked, the packet would take a repair's route by the dead backup.
-    if !works(leg.backup) && could_return && primary.mark != 0 && takes_primary {
+    let has_backup: bool = works(leg.backup);
+    if !has_backup && could_return && primary.mark != 0 && takes_primary {
         return Some((primary.mark, Connections::All));
-    } else if !works(leg.backup) && (could_return || !is_last_resort(board, leg.backup)) {
+    } else if !has_backup && (could_return || !is_last_resort(board, leg.backup)) {
         return (paths.count() == 1 || could_return).then_some(KERNEL_S_ROUTE);
     }
     let waits: bool = is_translated && (could_return || has_just_failed(board, leg.primary));

@@ -225,7 +225,7 @@ impl Router {
             kernel_routes: KernelRoutes::new(kernel_table, linux.is_none()),
             kernel_path: KernelPath::start(
                 options.numbers(&system.rules),
-                Vrf::table_of(system.vrf.as_ref()),
+                table,
                 state.path(),
                 options.lease,
                 dispatcher,

@@ -31,15 +31,20 @@ pub struct Watcher {
 }
 
 impl Watcher {
-    pub fn start(state: &Path, lease: Duration, routes: TableId, table: &OwnedFd) -> Result<Self> {
+    pub fn start(
+        state: &Path,
+        lease: Duration,
+        table: TableId,
+        dispatcher: &OwnedFd,
+    ) -> Result<Self> {
         // By this name, the binary is there even after an upgrade has replaced its file.
         let mut command: Command = Command::new("/proc/self/exe");
         command.arg0(env::args_os().next().unwrap_or_default()).process_group(0);
         command.args(["watch-lease", &format!("--lease={}ms", lease.as_millis())]);
-        command.arg(format!("--table={}", routes.0));
+        command.arg(format!("--table={}", table.0));
         command.args([&format!("--controller={}", process::id()), "--state"]).arg(state);
         // It writes nothing, so its output can be the descriptor that it holds.
-        command.stdin(Stdio::piped()).stdout(table.try_clone()?).stderr(Stdio::null());
+        command.stdin(Stdio::piped()).stdout(dispatcher.try_clone()?).stderr(Stdio::null());
         let process: Child =
             command.spawn().context("cannot start the process that watches the lease")?;
         process.stdin.iter().try_for_each(|pipe| rustix::io::ioctl_fionbio(pipe, true))?;
