@@ -242,6 +242,12 @@ fn a_cut_moves_no_healthy_flow_from_a_port_whose_own_ipv6_forwarding_is_off() {
     let (healthy, expected): (Vec<Datagram>, Vec<usize>) =
         flows.into_iter().zip(before).filter(|(_, leg)| *leg != 1).unzip();
     let router = rig.start_with_backups(&[]);
+    let status = router.status();
+    assert_eq!(
+        (&status["prefixes"]["protected"], &status["prefixes"]["open"]),
+        (&1.into(), &1.into())
+    );
+    lfa_tests::assert_has(&status["open_reasons"].to_string(), &["net.ipv6.conf.p0.forwarding=1"]);
     cut(&rig, &router);
     assert_eq!(legs(&rig, 0, &healthy), expected);
 }

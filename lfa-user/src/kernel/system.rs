@@ -110,6 +110,9 @@ impl System {
 pub struct Settings {
     pub forward_v4: bool,
     pub forward_v6: bool,
+    /// The port's own IPv6 `forwarding` is off. The kernel may forward from it all the same, but then does
+    /// not tell a program which leg of a route a packet takes.
+    pub hides_legs_v6: bool,
     pub rp_filter: u32,
     /// The reverse-path filter looks routes up with the packet's mark.
     pub src_valid_mark: bool,
@@ -130,6 +133,7 @@ impl Settings {
                 && value("ipv6", interface, "disable_ipv6") == 0
                 && (value("ipv6", "all", "forwarding") != 0
                     || value("ipv6", interface, "force_forwarding") != 0),
+            hides_legs_v6: value("ipv6", interface, "forwarding") == 0,
             rp_filter: value("ipv4", "all", "rp_filter").max(value("ipv4", interface, "rp_filter")),
             src_valid_mark: Self::read_src_valid_mark(interface),
             route_localnet: ["all", interface]

@@ -9,7 +9,9 @@ use lfa_common::{board, hash_policy::HashPolicy, verdict::Verdict};
 use super::Router;
 use crate::{
     adjacency::{LinkState, State},
+    kernel::{interfaces::Interface, system::Settings},
     model::{Backup, Leg, NextHop},
+    net::Family,
     ports::Mode,
     rib::PathList,
     source::kernel,
@@ -191,9 +193,24 @@ impl<'a> Judge<'a> {
     fn multipath(&self, list: &PathList) -> Result<(), String> {
         let Router { system, kernel_path, rib, .. } = self.router;
         let pairs = || list.legs.iter().filter_map(|leg| Some((&leg.primary, leg.backup_hop()?)));
-        let policy: HashPolicy = system.hash_policies[list.legs[0].primary.family as usize];
+        let leaves_one_exit = |(failed, backup): (&NextHop, &NextHop)| {
+            pairs().map(|(primary, _)| if primary == failed { backup } else { primary }).all_equal()
+        };
+        let family: Family = list.legs[0].primary.family;
+        let hides_legs = |port: &&Interface| {
+            let settings: Settings = system.settings(port.index);
+            family == Family::V6 && settings.forward_v6 && settings.hides_legs_v6
+        };
+        let hiding: Option<&Interface> = system.forwarding().find(hides_legs);
+        if let Some(Interface { name, .. }) = hiding.filter(|_| !pairs().all(leaves_one_exit)) {
+            return Err(format!(
+                "the kernel does not tell which leg it gives the flows from {name}; set net.ipv6.conf.{name}.forwarding=1"
+            ));
+        }
+        let policy: HashPolicy = system.hash_policies[family as usize];
         let takes_hash: bool = policy.has(HashPolicy::PACKET_HASH);
         if policy.is_predictable()
+            && hiding.is_none()
             && !takes_hash
             && pairs().all(|(a, b)| self.obstacle(a, b).is_none())
         {
@@ -204,9 +221,6 @@ impl<'a> Judge<'a> {
                 "the kernel, which has no repair for it, chooses its legs and forwards: {cause}"
             )
         })?;
-        let leaves_one_exit = |(failed, backup): (&NextHop, &NextHop)| {
-            pairs().map(|(primary, _)| if primary == failed { backup } else { primary }).all_equal()
-        };
         let is_by_prefix: bool = kernel_path.fits() && self.router.sources().has_exact_copy(list);
         let is_by_packet: bool = kernel_path.unmarked().is_none()
             && policy.is_predictable()
